@@ -1,0 +1,13 @@
+"""The errors and warnings that callers may want to catch."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and, where there is one, the remedy."""
+
+
+class AccuracyWarning(UserWarning):
+    """A price failed its own resolution check."""
+
+
+class FitWarning(UserWarning):
+    """A calibration or an implied volatility rests on an assumption, or is not to be trusted as it stands."""
