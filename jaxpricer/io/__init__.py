@@ -1,0 +1,1 @@
+"""Reading books and quotes, and writing results. Nothing here imports JAX."""

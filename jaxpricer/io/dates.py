@@ -1,0 +1,106 @@
+"""One date, time or tenor as people write it."""
+
+import datetime as dt
+import re
+import unicodedata
+from functools import lru_cache
+
+DAYS_PER_YEAR = 365.0
+
+# English, then the German, French, Spanish, Italian, Portuguese and Dutch names, by their first letters.
+_MONTHS = (
+    "jan|ene|gen", "feb|fev", "mar|mrz|maa|mrt", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu",
+    "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|dic",
+)  # fmt: skip
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+")
+_TIME = re.compile(
+    r"(?:t|[\s,@]+(?:(?:at|um|a|a las|as|alle|om)\s+)?)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
+    r"\s*(z|utc|gmt|[a-z]{2,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?$"
+)
+_YEAR_FIRST = re.compile(r"((?:19|2[01])\d\d)(?:[-/. ]+(\d\d?|[a-z]{3,10})[-/. ]+(\d\d?)\.?|(\d\d)(\d\d)(?:\.0)?)")
+_DAY_FIRST = re.compile(r"(\d\d?)(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?([a-z]{3,10})[-/., ]*(?:de )?'?(\d{4}|\d\d)")
+_MONTH_FIRST = re.compile(r"([a-z]{3,10})[-/. ]*(\d\d?)(?:st|nd|rd|th)?[-/., ]+'?(\d{4}|\d\d)")
+_NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
+_TENOR_YEARS = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12.0), "y": (1, 1.0)}
+
+
+class AmbiguousDate(ValueError):
+    """A date that reads both day first and month first."""
+
+
+@lru_cache(maxsize=1 << 15)
+def read_moment(text: str, order: str | None) -> dt.datetime | None:
+    """The date in `text`, at midnight if it has no time, with a zone only if it states one. `None` if not a date."""
+    if len(text) > 80:
+        return None
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c))
+    plain = _WEEKDAY.sub("", " ".join(plain.split()))
+    if re.fullmatch(r"[1-4]\d{9}(\d{3}){0,3}(\.\d+)?", plain):  # Unix time, from seconds to nanoseconds
+        return dt.datetime.fromtimestamp(int(plain[:10]), dt.UTC)
+    if re.fullmatch(r"[3-7]\d{4}(\.\d+)?", plain):  # a spreadsheet's day number, 1982 to 2119
+        return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(float(plain) * 86400))
+    clock = _TIME.search(plain)
+    try:
+        day = _read_day(plain[: clock.start()] if clock else plain, order)
+        return dt.datetime.combine(day, _read_time(clock) if clock else dt.time()) if day else None
+    except AmbiguousDate:
+        raise
+    except ValueError:  # such as 30 February
+        return None
+
+
+def _read_day(text: str, order: str | None) -> dt.date | None:
+    if match := _YEAR_FIRST.fullmatch(text):
+        year, month, day = filter(None, match.groups())
+    elif match := _DAY_FIRST.fullmatch(text):
+        day, month, year = match.groups()
+    elif match := _MONTH_FIRST.fullmatch(text):
+        month, day, year = match.groups()
+    elif match := _NUMERIC.fullmatch(text):
+        day, mark, month, year = match.groups()
+        # No locale writes the month first with dots.
+        order = order or _only_order(int(day), int(month)) or ("dmy" if mark == "." else None)
+        if order is None and int(day) != int(month):
+            raise AmbiguousDate("could be day first or month first; give --date-order dmy or mdy")
+        if order == "mdy":
+            day, month = month, day
+    else:
+        return None
+    century = 0 if len(year) == 4 else 2000 if int(year) < 80 else 1900
+    return dt.date(century + int(year), month_number(month), int(day))
+
+
+def _read_time(clock: re.Match[str]) -> dt.time:
+    hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
+    offset = dt.timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
+    stated = dt.timezone(-offset if sign == "-" else offset) if sign or zone in ("z", "utc", "gmt") else None
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    return dt.time(hours, int(minute), int(second or 0), tzinfo=stated)
+
+
+def month_number(name: str) -> int:
+    """The number of a month given in digits or by a lower-case name; 0 if it is neither."""
+    if name.isdigit():
+        return int(name)
+    return next((number for number, start in enumerate(_MONTHS, start=1) if re.match(start, name)), 0)
+
+
+def _only_order(first: int, second: int) -> str | None:
+    return "dmy" if first > 12 else "mdy" if second > 12 else None
+
+
+def order_shown(text: str) -> str | None:
+    """The order of day and month that a date such as 25/03/2027 proves."""
+    match = _NUMERIC.match(text.strip())
+    order = match and _only_order(int(match[1]), int(match[3]))
+    return order if order and read_moment(text, order) else None
+
+
+def read_tenor(text: str) -> float | None:
+    """A tenor such as 10D, 2W, 6M or 1.5Y in years. `None` if the text is not one."""
+    match = _TENOR.fullmatch(text.strip().lower())
+    if not match:
+        return None
+    count, per_year = _TENOR_YEARS[match[2][0]]
+    return float(match[1].replace(",", ".")) * count / per_year
