@@ -173,6 +173,16 @@ def test_ragged_rows_are_reported_and_the_rest_read(save):
     assert read["strike"][-1] == 4
 
 
+def test_a_total_row_is_no_contract(save):
+    read = values(save("id,type,strike\nTotal,c,1\nb,,2\nTotal,,3\n"), defaults={"type": "put"})
+    assert read["message"].to_list() == [None, None, "the row is a total, not a contract"]
+
+
+def test_a_stray_legacy_byte_spoils_nothing_else(save):
+    book = save("type,strike,underlying\nc,\uff11\uff12,Nestlé\n".encode() + "c,1,Möller\n".encode("cp1252"))
+    assert values(book).select("strike", "underlying").rows() == [(12, "Nestlé"), (1, "Möller")]
+
+
 def test_repeated_and_blank_headers_pass_through(save):
     (chunk,) = read_book(save(",type,strike,note,note,\n1,c,2,a,b,\n"))
     assert chunk.source.to_dicts() == [{"column_1": "1", "type": "c", "strike": "2", "note": "a", "note_2": "b"}]

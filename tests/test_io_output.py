@@ -104,5 +104,5 @@ def test_a_terminal_gets_a_capped_table_with_every_filled_column(capsys, monkeyp
 
 
 def test_files_are_read_and_written_without_jax():
-    code = "import sys, jaxpricer.io.books, jaxpricer.io.output; print('jax' in sys.modules)"
+    code = "import sys, jaxpricer.io.books, jaxpricer.io.chains, jaxpricer.io.output; print('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

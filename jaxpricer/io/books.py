@@ -85,7 +85,7 @@ def read_book(
     if unknown := sorted(defaults.keys() - {*COLUMNS, "id"}):
         raise InputError(f"{unknown[0]!r} is not a book column, so it can have no default")
     day = None if date is None else cells.parse_date(date, options)
-    table = open_table(source, score_header, options)
+    table = open_table(source, score_header, "columns such as type and strike", options)
     positions = locate_columns(table.name, table.headers)
     for column in ("type", "strike"):
         if column not in positions and defaults.get(column) is None:
@@ -109,9 +109,8 @@ def read_book(
         notes = table.notes
         for rows, progress in _regroup(chain([first], table.blocks), chunk_rows):
             parsed = {c: in_file.parse(c, rows[str(at)], table.headers[at]) for c, at in positions.items()}
-            yield BookChunk(
-                rows.drop(RAGGED).rename(names), _assemble(rows[RAGGED], parsed, fallbacks), progress, notes
-            )
+            faults = _row_faults(rows, parsed.get("type"))
+            yield BookChunk(rows.drop(RAGGED).rename(names), _assemble(faults, parsed, fallbacks), progress, notes)
             notes = ()
 
     return chunks()
@@ -131,7 +130,7 @@ class _Parser:
             parsed = _TIMES[column](given, self.spelling, self.date)
         elif column == "underlying":  # NA is a ticker, so only a blank is empty here
             text = given.str.strip_chars().replace("", None) if given.dtype == pl.String else cells.as_text(given)
-            parsed = text.to_frame("value").with_columns(cells.NO_PROBLEM)
+            parsed = text.str.normalize("NFC").to_frame("value").with_columns(cells.NO_PROBLEM)
         else:
             percent = says_percent(header) or (column == "vol" and self.vol_unit == "percent")
             parsed = cells.parse_numbers(given, self.spelling, percent)
@@ -158,7 +157,18 @@ def _doubt_large_vols(parsed: pl.DataFrame, given: pl.Series) -> pl.DataFrame:
     )
 
 
-def _assemble(ragged: pl.Series, parsed: dict[str, pl.DataFrame], fallbacks: dict[str, pl.DataFrame]) -> pl.DataFrame:
+def _row_faults(rows: pl.DataFrame, kinds: pl.DataFrame | None) -> pl.Series:
+    """What is wrong with each row as a whole. Defaults must not make a contract out of a spreadsheet's total."""
+    untyped = pl.lit(True if kinds is None else kinds["value"].is_null())
+    if rows["0"].dtype != pl.String or (kinds is not None and not kinds["value"].null_count()):
+        return rows[RAGGED]
+    total = untyped & pl.col("0").str.contains(r"(?i)^\s*(grand |sub-?)?(totals?|sum):?\s*$")
+    return rows.select(
+        pl.coalesce(RAGGED, pl.when(total).then(pl.lit("the row is a total, not a contract")))
+    ).to_series()
+
+
+def _assemble(faults: pl.Series, parsed: dict[str, pl.DataFrame], fallbacks: dict[str, pl.DataFrame]) -> pl.DataFrame:
     values, problems = {}, []
     for column in COLUMNS:
         if column in _MATURITIES[1:]:
@@ -166,7 +176,7 @@ def _assemble(ragged: pl.Series, parsed: dict[str, pl.DataFrame], fallbacks: dic
         spellings = _MATURITIES if column == "maturity" else (column,)
         given = [parsed[name] for name in spellings if name in parsed]
         given += [fallbacks[name] for name in spellings if any(part.count() for part in fallbacks[name])]
-        filled = _first_filled(given or [fallbacks[column]], len(ragged))
+        filled = _first_filled(given or [fallbacks[column]], len(faults))
         values["sign" if column == "type" else column] = filled["value"]
         if filled["problem"].count():
             problems.append(filled["problem"])
@@ -176,7 +186,7 @@ def _assemble(ragged: pl.Series, parsed: dict[str, pl.DataFrame], fallbacks: dic
         .with_columns(
             dividend_times=pl.col("dividends").list.eval(pl.element().struct.field("time")),
             dividend_amounts=pl.col("dividends").list.eval(pl.element().struct.field("amount")),
-            message=pl.coalesce(ragged, message),
+            message=pl.coalesce(faults, message),
         )
         .drop("dividends")
     )

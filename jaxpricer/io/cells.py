@@ -38,7 +38,7 @@ def as_text(column: pl.Series) -> pl.Series:
         column = column.cast(pl.List(pl.String)).list.eval(pl.element().fill_null("?")).list.join("|")
     elif column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
         column = pl.Series([None if cell is None else str(cell) for cell in column.to_list()], dtype=pl.String)
-    text = column.cast(pl.String).str.strip_chars().str.strip_chars("\u200b\ufeff")
+    text = column.cast(pl.String).str.strip_chars().str.strip_chars("\0\u200b\ufeff")
     return text.set(text.str.contains(_EMPTY).fill_null(False), None).alias("text")  # type: ignore[arg-type]
 
 
@@ -46,7 +46,10 @@ def by_distinct(column: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -
     """Parse each distinct text once: a million rows hold a handful of types and a few hundred dates."""
     cells = (column if column.dtype == pl.String else as_text(column)).alias("cell")
     distinct = cells.drop_nulls().unique()
-    parsed = parse(as_text(distinct)).with_columns(distinct)
+    text = as_text(distinct)
+    if (wide := text.str.contains(r"[\uff01-\uff5e]")).any():  # as East Asian keyboards type digits and letters
+        text = text.str.normalize("NFKC").zip_with(wide, text)
+    parsed = parse(text).with_columns(distinct)
     return cells.to_frame().join(parsed, on="cell", how="left", maintain_order="left").drop("cell")
 
 

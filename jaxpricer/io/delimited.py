@@ -14,6 +14,7 @@ from jaxpricer.io.options import MAX_CELL_CHARACTERS, MAX_COLUMNS
 SEPARATORS = ",;\t|"
 BLOCK_CHARACTERS = 1 << 22
 RAGGED = "ragged"
+WINDOWS_FALLBACK = "jaxpricer-windows-1252"
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -26,23 +27,33 @@ _MARKS = {
 _QUOTED = r'"(?:[^"]|"")*"'
 
 
-def detect_encoding(path: Path, declared: str | None) -> str:
-    """The encoding given by a byte-order mark, else by the user, else the likeliest that fits the whole file."""
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+# Byte by byte, so that one legacy character pasted into a UTF-8 file does not garble all the others.
+codecs.register_error(WINDOWS_FALLBACK, _as_windows_1252)
+
+
+def detect_encoding(path: Path, declared: str | None) -> tuple[str, str]:
+    """The encoding that a byte-order mark gives, else the user, else the content; and its error handler."""
     with path.open("rb") as file:
         start = file.read(4096)
         marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
         if known := marked or declared:
-            return known
+            return known, "strict"
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le"
+            return "utf-16-be" if even > odd else "utf-16-le", "strict"
         file.seek(0)
         try:
             for _ in codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"):
                 pass
         except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8"
+            return "utf-8", WINDOWS_FALLBACK
+    return "utf-8", "strict"
 
 
 def split_records(text: str, separator: str) -> pl.Series:
@@ -69,7 +80,7 @@ def _lenient_cell(separator: str) -> str:
 
 
 def read_blocks(
-    path: Path, encoding: str, separator: str, skip: int, width: int, lengths: set[int]
+    path: Path, encoding: tuple[str, str], separator: str, skip: int, width: int, lengths: set[int]
 ) -> Iterator[tuple[pl.DataFrame, float]]:
     """Yield the rows after the first `skip` characters, and the share of the file read so far.
 
@@ -77,7 +88,7 @@ def read_blocks(
     not in `lengths`, or that has something past the last column.
     """
     size = path.stat().st_size
-    with path.open("rb") as raw, io.TextIOWrapper(raw, encoding) as file:
+    with path.open("rb") as raw, io.TextIOWrapper(raw, *encoding) as file:
         file.read(skip)
         rest, finished = "", False
         while not finished:

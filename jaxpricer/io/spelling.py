@@ -37,6 +37,9 @@ def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOpti
     if table.kind == "workbook":
         # A workbook's true numbers arrive with a point, whatever the cells typed as text use.
         return Spelling(None if comma and not point and not options.decimal else True, comma or mark == ",", order)
+    if mark == "," == table.separator and not options.decimal:
+        # Between commas, a decimal comma may be one person's slip: too little to turn 1.234 into 1234.
+        return Spelling(None, True, order)
     if mark:
         return Spelling(mark == ".", mark == ",", order)
     return Spelling(None if table.separator == ";" else True, None, order)

@@ -22,6 +22,7 @@ Blocks = Iterator[tuple[pl.DataFrame, float]]
 
 _SLICE_ROWS = 100_000
 _PREVIEW_CHARACTERS = 1 << 18
+_COMPRESSED_MARKS = (b"\x1f\x8b", b"BZh", b"\xfd7zX", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf")
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -46,12 +47,19 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
-def open_table(source: Any, score: HeaderScore, options: ReadOptions) -> Table:
-    """Open a path, or a polars or pandas frame. A file's format is told by its content, not by its name."""
+def open_table(source: Any, score: HeaderScore, wanted: str, options: ReadOptions) -> Table:
+    """Open a path, or a polars or pandas frame. A file's format is told by its content, not by its name.
+
+    Args:
+        wanted: What a header should name, for the message when there is none.
+    """
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         with _reading(str(path)):
-            return _open_file(path, score, options)
+            table = _open_file(path, score, options)
+        if table is None:
+            raise InputError(f"{path} has no header naming {wanted} in its first {MAX_TITLE_ROWS} rows")
+        return table
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
         frame = source.lazy().collect()
         return _typed_table("the frame", frame.columns, frame.lazy())
@@ -75,11 +83,13 @@ def _reading(name: str) -> Iterator[None]:
         raise InputError(f"cannot read {name}: {str(error).splitlines()[0]}") from None
 
 
-def _open_file(path: Path, score: HeaderScore, options: ReadOptions) -> Table:
+def _open_file(path: Path, score: HeaderScore, options: ReadOptions) -> Table | None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a folder, pipe or device; give the path of a file")
     with path.open("rb") as file:
         start = file.read(4)
+    if start.startswith(_COMPRESSED_MARKS):
+        raise InputError(f"{path} is compressed; unpack it first")
     if start == b"PAR1":
         scan = pl.scan_parquet(path, glob=False)
         return _typed_table(str(path), scan.collect_schema().names(), scan)
@@ -93,7 +103,7 @@ def _typed_table(name: str, headers: list[str], rows: pl.LazyFrame) -> Table:
     return Table(name, "typed", headers, _checked(name, headers, _slices(rows), drop_blank=False))
 
 
-def _open_workbook(path: Path, score: HeaderScore) -> Table:
+def _open_workbook(path: Path, score: HeaderScore) -> Table | None:
     from fastexcel import FastExcelError
 
     try:
@@ -106,24 +116,23 @@ def _open_workbook(path: Path, score: HeaderScore) -> Table:
                 return Table(str(path), "workbook", rows[at], blocks, _titles(rows[:at]))
     except FastExcelError:
         raise InputError(f"{path} is an archive, or a damaged or protected workbook; save it as .xlsx or CSV") from None
-    raise _no_header(path)
+    return None
 
 
-def _open_text(path: Path, score: HeaderScore, options: ReadOptions) -> Table:
+def _open_text(path: Path, score: HeaderScore, options: ReadOptions) -> Table | None:
     encoding = delimited.detect_encoding(path, options.encoding)
-    with path.open(encoding=encoding, errors="replace") as file:
+    guessed = encoding[1] == delimited.WINDOWS_FALLBACK
+    with path.open(encoding=encoding[0], errors=encoding[1]) as file:
         preview = file.read(_PREVIEW_CHARACTERS)
     if not preview.strip():
         raise InputError(f"{path} is empty")
-    if "\0" in preview:
-        raise InputError(f"{path} is not CSV text, .xlsx or Parquet; if it is compressed, unpack it first")
     records = {mark: delimited.split_records(preview + "\n", mark) for mark in delimited.SEPARATORS}
     splits = {mark: delimited.split_cells(records[mark].head(4 * MAX_TITLE_ROWS), mark).to_list() for mark in records}
     separator = max(splits, key=lambda mark: _find_header(splits[mark], score)[0])
     rows = splits[separator]
     best, at = _find_header(rows, score)
     if not best:
-        raise _no_header(path)
+        return None
     headers = rows[at]
     _check_width(str(path), len(headers))
 
@@ -137,7 +146,6 @@ def _open_text(path: Path, score: HeaderScore, options: ReadOptions) -> Table:
 
     skip = sum(len(record) + 1 for record in records[separator].head(at + 1))
     blocks = _checked(str(path), headers, delimited.read_blocks(path, encoding, separator, skip, len(headers), lengths))
-    guessed = encoding == "cp1252" and options.encoding is None
     notes = (f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding.",) * guessed
     return Table(str(path), "text", headers, blocks, _titles(rows[:at]), separator, notes)
 
@@ -146,10 +154,6 @@ def _find_header(rows: list[list[str]], score: HeaderScore) -> tuple[int, int]:
     """The best score among the first rows, and the first row to reach it."""
     scores = [score(row[: MAX_COLUMNS + 1]) for row in rows[: MAX_TITLE_ROWS + 1]] or [0]
     return max(scores), scores.index(max(scores))
-
-
-def _no_header(path: Path) -> InputError:
-    return InputError(f"{path} has no header naming columns such as type and strike in its first {MAX_TITLE_ROWS} rows")
 
 
 def _titles(rows: Iterable[list[str]]) -> list[list[str]]:

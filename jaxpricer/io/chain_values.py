@@ -1,0 +1,159 @@
+"""The cells of a quote file as numbers and dates, in the units that the rest of the package uses."""
+
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from jaxpricer.errors import InputError
+from jaxpricer.io import cells, schedules
+from jaxpricer.io.chain_columns import PRICE_ROLES, VOL_ROLES, Chain
+from jaxpricer.io.dates import read_tenor
+from jaxpricer.io.headers import header_key, says_percent
+from jaxpricer.io.options import ReadOptions
+from jaxpricer.io.spelling import Spelling
+from jaxpricer.io.symbols import parse_symbols
+
+_ZONES = {"listed": "America/New_York", "crypto": "UTC"}
+_COINS = ("BTC", "ETH")
+_LARGEST_DECIMAL_VOL, _LARGEST_DECIMAL_RATE = 3.0, 0.5
+
+
+class ChainValues:
+    """Parses a chain's columns by role. A role that the file lacks gives nulls.
+
+    Attributes:
+        venue: `listed` for a US exchange, `crypto`, or `None` for a plain table.
+        first_problem: Why the first unreadable strike, expiry or type could not be read.
+    """
+
+    def __init__(self, chain: Chain, spelling: Spelling, options: ReadOptions) -> None:
+        self._chain, self._spelling, self._options = chain, spelling, options
+        self.notes = chain.notes
+        self.first_problem: str | None = None
+        self.symbols = parse_symbols(self.column("symbol"))
+        self.venue: str | None = self.symbols["venue"].drop_nulls().first()  # type: ignore[assignment]
+        coin_headers = any(header_key(header).upper().endswith(_COINS) for header in chain.headers.values())
+        if self.venue is None and (coin_headers or self.text("underlying").str.to_uppercase().is_in(_COINS).any()):
+            self.venue = "crypto"
+        if self.venue is None and header_key(chain.headers.get("underlying_price", "")) == "underlyinglast":
+            self.venue = "listed"  # optionsDX, which has no symbols
+
+    def column(self, role: str) -> pl.Series:
+        """The cells as given."""
+        frame = self._chain.cells
+        return frame[role] if role in frame else pl.repeat(None, len(frame), dtype=pl.String, eager=True)
+
+    def text(self, role: str) -> pl.Series:
+        """The cells as trimmed text."""
+        return cells.as_text(self.column(role))
+
+    def frame(self, dated: bool) -> pl.DataFrame:
+        """Every role parsed, symbols filling in for missing columns. `dated` says that the caller has the date."""
+        symbols = self.symbols
+        expiry, years = self._expiries()
+        vol, bid_vol, ask_vol = self._vols()
+        kind = self._accept("type", cells.parse_words(self.column("type"), cells.SIGNS))
+        # The side comes last: a symbol knows better than a column's position.
+        sign = kind.fill_null(symbols["sign"]).fill_null(self.column("side"))
+        return pl.DataFrame(
+            {
+                "sign": sign,
+                "bad_type": sign.is_null() & self.text("type").is_not_null(),
+                "strike": symbols["strike"].fill_null(self._numbers("strike", needed=not symbols["strike"].count())),
+                "relative": cells.has_percent_sign(self.column("strike")) | self._in_percent("strike"),
+                "expires": symbols["expiry"].cast(pl.Datetime).fill_null(expiry),
+                "years": years,
+                "root": symbols["root"].fill_null(self.text("underlying")),
+                "stamp": self._moments("date", needed=not dated),
+                "last_trade": self._moments("last_trade", needed=False),
+                "implied_vol": vol.fill_null((bid_vol + ask_vol) / 2),
+                **{role: self._numbers(role) for role in (*PRICE_ROLES, "spot", "underlying_price", "forward")},
+                **{role: self._rates(role) for role in ("rate", "dividend_yield")},
+            }
+        )
+
+    def _accept(self, role: str, parsed: pl.DataFrame, needed: bool = True) -> pl.Series:
+        """The values. A doubt that a flag would settle stops the reading; a plainly bad cell is left empty."""
+        problems = self._chain.headers.get(role, role) + ": " + parsed["problem"].drop_nulls()
+        if needed and len(doubts := problems.filter(problems.str.contains("; give --"))):
+            raise InputError(doubts[0])
+        if role in ("strike", "type", "expiry", "years", "days", "term"):
+            self.first_problem = self.first_problem or (problems[0] if len(problems) else None)
+        elif needed and len(problems := problems.filter(~problems.str.contains("not a finite"))):
+            self.notes.append(f"{len(problems)} unreadable cells were taken as empty ({problems[0]}).")
+        return parsed["value"]
+
+    def _in_percent(self, role: str) -> bool:
+        return says_percent(self._chain.headers.get(role, ""))
+
+    def _numbers(self, role: str, needed: bool = True) -> pl.Series:
+        return self._accept(
+            role, cells.parse_numbers(self.column(role), self._spelling, self._in_percent(role)), needed
+        )
+
+    def _moments(self, role: str, needed: bool = True) -> pl.Series:
+        zone = ZoneInfo(_ZONES[self.venue]) if self.venue else None
+        return self._accept(role, cells.parse_moments(self.column(role), self._spelling, zone), needed)
+
+    def _expiries(self) -> tuple[pl.Series, pl.Series]:
+        """Expiry dates, and times to expiry in years. A column named Expiry or Maturity may hold either."""
+        needed = not self.symbols["expiry"].count()
+        dates, years = [], [self._numbers("years", needed), schedules.days_to_years(self._numbers("days", needed))]
+        for role in ("expiry", "term"):
+            text = self.text(role)
+            moments = cells.parse_moments(text, self._spelling)
+            tenors = text.replace_strict(
+                {cell: read_tenor(cell) for cell in text.drop_nulls().unique()}, default=None, return_dtype=pl.Float64
+            )
+            # What looks like a date, or is a tenor, is not tried as a number.
+            dated = moments["value"].is_not_null() | moments["problem"].str.contains("; give --").fill_null(False)
+            numbers = cells.parse_numbers(self.column(role), self._spelling).select(
+                pl.when(~dated & tenors.is_null()).then(pl.all())
+            )
+            unread = dated | numbers["problem"].str.ends_with("not a number").fill_null(False)
+            dates.append(self._accept(role, moments.select(pl.when(unread).then(pl.all())), needed))
+            years.append(tenors.fill_null(self._term_in_years(role, self._accept(role, numbers, needed))))
+        return pl.select(pl.coalesce(dates)).to_series(), pl.select(pl.coalesce(years)).to_series()
+
+    def _term_in_years(self, role: str, numbers: pl.Series) -> pl.Series:
+        whole = (numbers == numbers.round()).all()
+        if (numbers > (30 if whole else 50)).any():
+            self.notes.append(
+                f"The numbers under {self._chain.headers[role]!r} are too large for years and were read as days."
+            )
+            return schedules.days_to_years(numbers)
+        if whole and (numbers > 5).any():
+            self.notes.append(
+                f"The numbers under {self._chain.headers[role]!r} were read as years; for days, name it days."
+            )
+        return numbers
+
+    def _unitless(self, role: str, values: pl.Series) -> pl.Series:
+        """The values whose unit neither their cell nor their header gives; null elsewhere."""
+        stated = cells.has_percent_sign(self.column(role)) | self._in_percent(role)
+        return pl.select(pl.when(~stated).then(values)).to_series()
+
+    def _from_percent(self, role: str) -> pl.Series:
+        return cells.parse_numbers(self.column(role), self._spelling, percent=True)["value"]
+
+    def _vols(self) -> list[pl.Series]:
+        vols = [self._numbers(role) for role in VOL_ROLES]
+        unitless = pl.concat(self._unitless(role, values) for role, values in zip(VOL_ROLES, vols, strict=True))
+        # The median, because chains carry absurd vols far from the money.
+        typical = _median(unitless.filter(unitless > 0))
+        unit = self._options.vol_unit or ("percent" if typical > _LARGEST_DECIMAL_VOL else "decimal")
+        if self._options.vol_unit is None and typical > _LARGEST_DECIMAL_VOL / 2:
+            doubt = ", which is in doubt; --vol-unit settles it" if typical < 2 * _LARGEST_DECIMAL_VOL else ""
+            self.notes.append(f"Implied vols, typically {typical:.3g}, were read as {unit} values{doubt}.")
+        return [self._from_percent(role) for role in VOL_ROLES] if unit == "percent" else vols
+
+    def _rates(self, role: str) -> pl.Series:
+        rates = self._numbers(role)
+        if _median(self._unitless(role, rates).abs()) <= _LARGEST_DECIMAL_RATE:
+            return rates
+        self.notes.append(f"The values under {self._chain.headers[role]!r} were read as percentages.")
+        return self._from_percent(role)
+
+
+def _median(values: pl.Series) -> float:
+    return pl.select(pl.lit(values).median().fill_null(0.0)).item()
