@@ -1,0 +1,1 @@
+"""The pricing methods. `routing` says which one takes which contract."""

@@ -1,0 +1,1 @@
+"""Chebyshev elements, Kronecker operators, contours and quadrature. Nothing here knows about finance."""

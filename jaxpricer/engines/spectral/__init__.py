@@ -1,0 +1,1 @@
+"""Chebyshev collocation in space; a Laplace contour in time, or stepping where exercise needs it."""

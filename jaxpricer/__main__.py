@@ -1,0 +1,4 @@
+from jaxpricer.cli import main
+
+if __name__ == "__main__":
+    main()

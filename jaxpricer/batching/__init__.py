@@ -1,0 +1,1 @@
+"""Run a method over many rows: concrete ones with shared work and refinement, traced ones in a fixed shape."""

@@ -1,0 +1,75 @@
+"""Arrange rows into groups that share work, padded to a method's fixed shapes. A field of one row serves them all."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpricer.engines.method import Layout, Method
+from jaxpricer.fields import Fields
+
+# What one kernel call costs, in rows of a cheap method.
+_CALL_COST = 200.0
+
+
+def take(fields: Fields, rows: np.ndarray) -> Fields:
+    return {name: value if len(value) == 1 else value[rows] for name, value in fields.items()}
+
+
+def sort_into_runs(keys: list[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """An order in which rows with equal keys are adjacent, and where each run starts in it."""
+    columns = [column for key in keys if len(key) > 1 for column in key.reshape(count, -1).T]
+    if not columns:
+        return np.arange(count), np.zeros(1, dtype=int)
+    # Sorting by a hash is quick, and a collision can only split a run, since runs are then found by value.
+    digest = np.zeros(count, dtype=np.uint64)
+    for column in columns:
+        digest = (digest ^ (digest >> np.uint64(29)) ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    order = np.argsort(digest)
+    differs = np.zeros(count - 1, dtype=bool)
+    for column in columns:
+        ordered = column[order]
+        differs |= ordered[1:] != ordered[:-1]
+    return order, np.flatnonzero(np.append(True, differs))
+
+
+class Plan(NamedTuple):
+    layout: Layout
+    slots: np.ndarray  # (group, place): the row in each place; spare places repeat the group's last row
+
+
+def _fill(order: np.ndarray, starts: np.ndarray, layouts: tuple[Layout, ...], shared_cost: float) -> Plan:
+    """The cheapest layout for these runs. A run longer than a group fills several."""
+    lengths = np.diff(starts, append=len(order))
+
+    def cost(layout: Layout) -> float:
+        groups = int((-(-lengths // layout.rows)).sum())
+        calls = -(-groups // layout.groups)
+        computed = calls * layout.groups if layout.side_by_side else groups
+        return computed * (shared_cost + layout.rows) + calls * _CALL_COST
+
+    layout = min(layouts, key=cost)
+    pieces = -(-lengths // layout.rows)
+    within_run = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    first, last = np.repeat(starts, pieces) + within_run * layout.rows, np.repeat(starts + lengths - 1, pieces)
+    return Plan(layout, order[np.minimum(first[:, None] + np.arange(layout.rows), last[:, None])])
+
+
+def plan_runs(keys: list[np.ndarray], count: int, layouts: tuple[Layout, ...], shared_cost: float) -> Plan:
+    """Groups whose rows have equal keys."""
+    return _fill(*sort_into_runs(keys, count), layouts, shared_cost)
+
+
+def plan(method: Method, fields: Fields, count: int) -> Plan:
+    if method.row_fields is not None:
+        shared = [fields[name] for name in sorted(fields.keys() - method.row_fields)]
+        return plan_runs(shared, count, method.layouts, method.shared_cost)
+    effort = method.effort(fields)
+    order = np.arange(count) if effort is None or len(effort) == 1 else np.argsort(effort, kind="stable")
+    return _fill(order, np.zeros(1, dtype=int), method.layouts, 0.0)
+
+
+def first_places(slots: np.ndarray) -> np.ndarray:
+    """True at the first place that holds each row, and False where padding repeats it."""
+    first = np.zeros(slots.size, dtype=bool)
+    first[np.unique(slots, return_index=True)[1]] = True
+    return first.reshape(slots.shape)

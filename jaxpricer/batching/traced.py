@@ -1,0 +1,100 @@
+"""Value rows under a JAX transformation. Work is shared along broadcast axes; nothing can be refined or raised."""
+
+import math
+from functools import partial
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.batching.outputs import Outputs, output_names, outputs
+from jaxpricer.engines.method import Family, Method
+from jaxpricer.engines.routing import Settings, routes
+from jaxpricer.errors import InputError
+from jaxpricer.fields import SCHEDULES, Fields, Numeric, checks, is_traced, namespace, shape_of
+
+# With no way to warn, a price whose estimated error is above this fraction of the strike becomes NaN.
+GROSS_ERROR = 1e-3
+
+
+@partial(jax.jit, static_argnums=(0, 1, 3))
+def _by_groups(method: Method, family: Family, fields: Fields, greeks: bool) -> Outputs:
+    """The axes along which a shared field varies number the groups; the others number the rows of each."""
+    shape, row_fields = shape_of(fields), method.row_fields or fields.keys()
+    shared = shape_of({name: value for name, value in fields.items() if name not in row_fields})
+    shared = (1,) * (len(shape) - len(shared)) + shared
+    order = sorted(range(len(shape)), key=lambda axis: shared[axis] == 1)
+
+    def arrange(name: str, value: Array) -> Array:
+        tail = value.shape[-1:] if name in SCHEDULES else ()
+        full = jnp.broadcast_to(value, (shape if name in row_fields else shared) + tail)
+        full = full.transpose([*order, *range(len(shape), full.ndim)])
+        return full.reshape(math.prod(shared), *([-1] if name in row_fields else []), *tail)
+
+    def one_group(group: Fields) -> Outputs:
+        found = outputs(method, family, group, greeks)
+        return {name: jnp.broadcast_to(value, group["spot"].shape) for name, value in found.items()}
+
+    groups = {name: arrange(name, value) for name, value in fields.items()}
+    if math.prod(shared) == 1:
+        found = one_group({name: value[0] for name, value in groups.items()})
+    else:
+        found = jax.vmap(one_group)(groups) if method.layouts[0].side_by_side else lax.map(one_group, groups)
+    restored = [shape[axis] for axis in order]
+    return {name: value.reshape(restored).transpose(np.argsort(order).tolist()) for name, value in found.items()}
+
+
+def _differentiable_only(where: Numeric, fields: Fields) -> Fields:
+    """Cut the derivatives of rows that another route prices, so that a NaN here cannot leak into them."""
+
+    def cut(name: str, value: Numeric) -> Numeric:
+        if not is_traced(value):
+            return value
+        return jnp.where(
+            *jnp.broadcast_arrays(where[..., None] if name in SCHEDULES else where, value, lax.stop_gradient(value))
+        )
+
+    return {name: cut(name, value) for name, value in fields.items()}
+
+
+def _both(one: Numeric, other: Numeric) -> Numeric:
+    return namespace((one, other)).logical_and(*namespace((one, other)).broadcast_arrays(one, other))
+
+
+def value_traced(family: Family, fields: Fields, settings: Settings, greeks: bool) -> tuple[Outputs, Array]:
+    """The outputs, and the tolerance that applies to each row. Invalid and refused rows are NaN."""
+    shape, usable = shape_of(fields), np.True_
+    for name, passed, _ in checks(fields):
+        if is_traced(passed):
+            usable = _both(usable, passed.all(axis=-1) if name in SCHEDULES else passed)
+            if name in ("spot", "strike"):
+                # Rows that share a grid must not be spoilt by one of their number.
+                fields = fields | {name: jnp.where(passed, fields[name], 1.0)}
+
+    blank = {name: jnp.full(shape, jnp.nan) for name in output_names(family, greeks)}
+    results, tolerance, pending = blank, jnp.zeros(shape), np.True_
+    *special, general = routes(family, fields, settings)
+    for route in (*special, general):
+        if any(not is_traced(mask) and not np.any(mask) for mask in (route.where, pending)):
+            continue
+        chosen, pending = _both(pending, route.where), _both(pending, ~route.where)
+        if route.method is None:
+            if route is general or (not is_traced(chosen) and np.any(chosen)):
+                raise InputError(route.message)
+            continue
+        method = route.method.at(max(route.method.level, route.method.traced_level))
+        compute = partial(_by_groups, method, family, _differentiable_only(chosen, fields), greeks)
+        if route is general or not is_traced(chosen):
+            found = compute()
+        else:
+            # Under vmap a batched condition would run the branch whatever its value.
+            found = lax.cond(eqxi.unvmap_any(chosen.any()), compute, lambda: blank)
+        chosen = jnp.broadcast_to(chosen, shape)
+        results = {name: jnp.where(chosen, found[name], results[name]) for name in results}
+        tolerance = jnp.where(chosen, method.tolerance(settings.accuracy), tolerance)
+
+    limit = jnp.maximum(GROSS_ERROR, 100 * tolerance) if settings.grid is None else jnp.inf
+    poison = jnp.where(jnp.broadcast_to(usable, shape) & (results["error"] <= limit), 1.0, jnp.nan)
+    return {name: value if name == "error" else value * poison for name, value in results.items()}, tolerance

@@ -1,0 +1,56 @@
+"""A fit as a pure function, for `jit` and for `vmap` over many surfaces."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxpricer.calibration.descent import OPTIMISERS, Objective, begin, descend, pricer
+from jaxpricer.calibration.parameters import Box, as_model, as_vector
+from jaxpricer.calibration.surface import Surface, start_from
+from jaxpricer.fields import Numeric, is_traced
+from jaxpricer.models import Model
+from jaxpricer.precision import float64, for_caller, require_float64
+
+
+class SurfaceFit(NamedTuple):
+    model: Model
+    rmse_vol: Numeric
+    converged: Numeric
+
+
+def fit_surface(
+    surface: Surface,
+    model: Model | type[Model],
+    *,
+    engine: str = "auto",
+    optimizer: optax.GradientTransformation = OPTIMISERS["lm"],
+    fixed: Collection[str] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    feller_penalty: float = 0.0,
+    max_steps: int = 200,
+) -> SurfaceFit:
+    """Fit one `Surface` from one start. `jax.vmap` it over a stack of surfaces of one shape.
+
+    The arguments are those of `calibrate`; names in `fixed` keep the value that they have in `model`.
+    """
+    start = model if isinstance(model, Model) else start_from(surface, model)
+    box, method = Box.of(start, bounds or {}, fixed), pricer(type(start), engine)
+
+    def run() -> SurfaceFit:
+        objective = Objective(surface, box, np.float64(feller_penalty))
+        first = begin(optimizer, objective, box.free(as_vector(start)))
+        state = descend(method.at(max(method.traced_level, 0)), optimizer, objective, first, max_steps)
+        used = surface.weight > 0
+        rmse = jnp.sqrt(jnp.where(used, (state.best.vols - surface.vol) ** 2, 0.0).sum() / used.sum())
+        return SurfaceFit(as_model(type(start), state.best.parameters), rmse, state.stationary)
+
+    if is_traced((surface, start)):
+        require_float64((surface, start))
+        return run()
+    with float64():
+        found = jax.tree.map(np.asarray, run())
+    return jax.tree.map(for_caller, found)

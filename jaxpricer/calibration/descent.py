@@ -1,0 +1,170 @@
+"""The compiled fit: weighted implied-vol errors, minimised by any Optax optimiser."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
+from jaxpricer.calibration.parameters import Box, as_model
+from jaxpricer.calibration.surface import Surface
+from jaxpricer.contracts import Terms
+from jaxpricer.engines.analytic import black
+from jaxpricer.engines.fourier import Fourier
+from jaxpricer.engines.inversion import implied_deviation, out_of_the_money, unit_vega
+from jaxpricer.engines.method import Family, Method
+from jaxpricer.engines.spectral.engine import SpectralEuropean
+from jaxpricer.fields import Numeric, choice
+from jaxpricer.models import Model
+
+# Made once, because a compiled loop is cached by its optimiser's identity.
+OPTIMISERS = {"lm": levenberg_marquardt(), "lbfgs": optax.lbfgs()}
+
+
+def pricer(kind: type[Model], engine: str) -> Method:
+    choice("engine", engine, ("auto", "fourier", "spectral"))
+    return (SpectralEuropean if engine == "spectral" else Fourier)(Family(kind, Terms("european")))
+
+
+class Objective(NamedTuple):
+    surface: Surface
+    box: Box
+    feller_penalty: Numeric
+
+    def residuals(self, method: Method, free: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Residuals whose squares sum to the weighted mean square error; the model's vols, and the pricer's error in them."""
+        surface, model = self.surface, as_model(method.family.model, self.box.values(free))
+
+        def expiry(row: tuple[Array, Array]) -> tuple[Array, Array]:
+            maturity, x = row
+            rows = {
+                "sign": out_of_the_money(x),
+                "spot": jnp.exp(x),
+                "strike": 1 + 0 * x,
+                "rate": 0 * x,
+                "dividend_yield": 0 * x,
+            }
+            return method.value(model.fields() | rows | {"maturity": maturity})
+
+        rows = (surface.maturity, surface.moneyness)
+        prices, errors = jax.vmap(expiry)(rows) if method.layouts[0].side_by_side else lax.map(expiry, rows)
+        x, root = surface.moneyness, jnp.sqrt(surface.maturity)[:, None]
+        # A price that is lost in the pricer's own error has no usable vol or slope.
+        floor = jnp.minimum(errors + 1e-15, 0.01 * black(out_of_the_money(x), x, surface.vol * root)) + 1e-200
+        deviation = implied_deviation(jnp.clip(prices, floor, (1 - 1e-9) * jnp.exp(jnp.minimum(x, 0.0))), x)
+        residuals = (deviation / root - surface.vol) * jnp.sqrt(surface.weight / surface.weight.sum())
+        parameters = model.fields()
+        feller = parameters.get("heston_sigma", 0.0) ** 2 - 2 * parameters.get("heston_kappa", 0.0) * parameters.get(
+            "heston_theta", 0.0
+        )
+        doubt = jnp.minimum(errors / (root * unit_vega(x, surface.vol * root) + 1e-200), 1.0)
+        return jnp.append(residuals, jnp.sqrt(self.feller_penalty) * jnp.maximum(feller, 0.0)), (
+            deviation / root,
+            doubt,
+        )
+
+    def linearised(self, method: Method, free: Array) -> "Point":
+        def with_values(free: Array) -> tuple[Array, tuple[Array, tuple[Array, Array]]]:
+            residuals, extras = self.residuals(method, free)
+            return residuals, (residuals, extras)
+
+        jacobian, (residuals, (vols, doubt)) = jax.jacfwd(with_values, has_aux=True)(free)
+        noise = (doubt**2 * self.surface.weight).sum() / self.surface.weight.sum()
+        values, scales = jax.jvp(self.box.values, (free,), (jnp.ones_like(free),))
+        return Point(
+            free,
+            values,
+            scales,
+            residuals @ residuals,
+            2 * residuals @ jacobian,
+            2 * jacobian.T @ jacobian,
+            vols,
+            noise,
+        )
+
+
+class Point(NamedTuple):
+    """The objective around one set of parameters. Derivatives are in the unconstrained ones."""
+
+    free: Array
+    parameters: Array
+    scales: Array  # of each parameter in its unconstrained one
+    loss: Array
+    gradient: Array
+    curvature: Array
+    vols: Array
+    noise: Array  # the mean square error that the pricer itself may contribute
+
+    def is_stationary(self) -> Array:
+        """Whether a full Gauss-Newton step would gain nothing that matters, or that the pricer could resolve."""
+        ridge = (1e-8 * jnp.trace(self.curvature) + 1e-300) * jnp.eye(len(self.free))
+        gain = self.gradient @ jnp.linalg.solve(self.curvature + ridge, self.gradient) / 2
+        return gain <= 1e-5 * self.loss + jnp.minimum(self.noise, 1e-8) + 1e-15
+
+
+class Descent(NamedTuple):
+    free: Array
+    optimiser_state: Any
+    best: Point
+    steps: Array
+    idle: Array  # steps since the last real gain
+    finished: Array
+    stationary: Array
+
+
+@partial(jax.jit, static_argnums=0)
+def begin(optimiser: optax.GradientTransformation, objective: Objective, free: Array) -> Descent:
+    infinite, zero = jnp.full((), jnp.inf, float), jnp.zeros((), int)
+    unknown = Point(
+        free,
+        objective.box.values(free),
+        0 * free,
+        infinite,
+        0 * free,
+        jnp.diag(0 * free),
+        0 * objective.surface.vol,
+        infinite,
+    )
+    state = Descent(free, optimiser.init(free), unknown, zero, zero, zero > 0, zero > 0)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def descend(
+    method: Method, optimiser: optax.GradientTransformation, objective: Objective, state: Descent, until: Array
+) -> Descent:
+    """Take steps until the fit is finished or has taken `until` of them in all."""
+    update = optax.with_extra_args_support(optimiser).update
+    second_order = isinstance(state.optimiser_state, Marquardt)
+
+    def loss(free: Array) -> Array:
+        residuals = objective.residuals(method, free)[0]
+        return residuals @ residuals
+
+    def step(state: Descent) -> Descent:
+        if second_order:
+            here = objective.linearised(method, state.free)
+            extras = {"curvature": here.curvature}
+        else:
+            value, gradient = jax.value_and_grad(loss)(state.free)
+            here = state.best._replace(free=state.free, loss=value, gradient=gradient)
+            extras = {"grad": gradient, "value_fn": loss}
+        change, memory = update(here.gradient, state.optimiser_state, state.free, value=here.loss, **extras)
+        best = jax.tree.map(partial(jnp.where, here.loss < state.best.loss), here, state.best)
+        idle = jnp.where(here.loss < (1 - 1e-9) * state.best.loss, 0, state.idle + 1)
+        if second_order:
+            finished = (idle >= 8) | ((memory.promised <= 1e-11 * best.loss + 1e-27) & (memory.damping < 1e-2))
+        else:
+            finished = (idle >= 300) | (here.gradient @ here.gradient <= 1e-15 * here.loss + 1e-30)
+        # Beyond this a parameter is on its bound to rounding, and could never come back.
+        free = jnp.clip(state.free + change, -25.0, 25.0)
+        return Descent(
+            free, memory, best, state.steps + 1, idle, finished | ~jnp.isfinite(free).all(), state.stationary
+        )
+
+    state = lax.while_loop(lambda state: ~state.finished & (state.steps < until), step, state)
+    best = state.best if second_order else objective.linearised(method, state.best.free)
+    return state._replace(best=best, stationary=best.is_stationary())

@@ -1,0 +1,198 @@
+"""Calibration, from quotes to a `Fit`."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from jaxpricer.calibration import diagnostics
+from jaxpricer.calibration.descent import OPTIMISERS, Descent, Objective, begin, descend, pricer
+from jaxpricer.calibration.parameters import Box, as_model, as_vector, scattered
+from jaxpricer.calibration.result import Fit
+from jaxpricer.calibration.selection import Filters, Selection, as_smiles, select
+from jaxpricer.calibration.surface import Surface, start_from
+from jaxpricer.engines.method import Method
+from jaxpricer.errors import FitWarning, InputError
+from jaxpricer.fields import choice, shape_of
+from jaxpricer.models import Model
+from jaxpricer.precision import float64
+
+Progress = Callable[[int, float], None]
+
+
+@dataclass(frozen=True)
+class _Search:
+    method: Method
+    optimiser: optax.GradientTransformation | None
+    box: Box
+    feller_penalty: float
+    max_steps: int | None
+    progress: Progress | None
+
+    def _descend(self, optimiser: optax.GradientTransformation, surface: Surface, free: np.ndarray) -> Descent:
+        """Run the compiled loop in stretches, so that progress can be shown and an interrupt heard."""
+        objective = Objective(surface, self.box, np.float64(self.feller_penalty))
+        limit, stretch = (300, 25) if optimiser is OPTIMISERS["lm"] else (3000, 100)
+        limit = limit if self.max_steps is None else self.max_steps
+        with float64():
+            state = begin(optimiser, objective, free)
+            for until in range(stretch, limit + stretch, stretch):
+                state = descend(self.method, optimiser, objective, state, np.int64(min(until, limit)))
+                if self.progress:
+                    self.progress(int(state.steps), float(state.best.loss) ** 0.5)
+                if state.finished:
+                    break
+        return jax.tree.map(np.asarray, state._replace(optimiser_state=None))
+
+    def run(self, surface: Surface, starts: np.ndarray) -> Descent:
+        first = self.optimiser or OPTIMISERS["lm"]
+        best = min((self._descend(first, surface, free) for free in starts), key=lambda state: state.best.loss)
+        if not best.stationary and self.optimiser is None and self.max_steps is None:
+            best = min(
+                self._descend(OPTIMISERS["lbfgs"], surface, best.best.free), best, key=lambda state: state.best.loss
+            )
+        # Fit again on a finer pricer if this one's error shows beside the residuals.
+        if best.best.noise > max(1e-4 * best.best.loss, _noise_floor(self.method)) and self.method.level < 2:
+            return replace(self, method=self.method.refined()).run(surface, best.best.free[None])
+        return best
+
+
+def _noise_floor(method: Method) -> float:
+    return (100 * method.tolerance("standard")) ** 2
+
+
+def _starting_model(model: Any, surface: Surface, fixed: Collection[str]) -> Model:
+    start = model.model if isinstance(model, Fit) else model
+    if isinstance(start, type) and issubclass(start, Model):
+        start = start_from(surface, start)
+    if not isinstance(start, Model) or shape_of(start.fields()):
+        raise InputError(f"model must be a model class, one model to start from, or a Fit, not {model!r}")
+    values = {name: getattr(start, name) for name in start.columns()}
+    return type(start)(
+        **values | {name: fixed[name] for name in values if isinstance(fixed, Mapping) and name in fixed}
+    )
+
+
+def _model_vols(selection: Selection, model: Model, european_vols: np.ndarray) -> np.ndarray:
+    """For American quotes, the vols of true American model prices, stripped as the market's were."""
+    smiles, vols = selection.smiles, np.empty(len(selection.rows))
+    vols[selection.slots] = european_vols
+    if smiles.chain.quotes.style == "european" or smiles.chain.vols_only:
+        return vols
+    prices = np.full(len(smiles.premium), np.nan)
+    prices[selection.rows] = smiles.prices(model, selection.rows, "american")
+    american = smiles.vols(prices)[selection.rows]
+    # A far option's price can be below the grid's error, and then it has no premium to speak of.
+    return np.where(prices[selection.rows] > 1e-4 * smiles.curve.spot, np.where(american > 0, american, vols), vols)
+
+
+def calibrate(
+    quotes: Any,
+    model: type[Model] | Model | Fit,
+    *,
+    engine: str = "auto",
+    optimizer: optax.GradientTransformation | str | None = None,
+    weights: str | None = None,
+    min_days: float | None = None,
+    max_days: float | None = None,
+    max_sd: float | None = None,
+    fixed: Mapping[str, float] | Collection[str] = (),
+    bounds: Mapping[str, tuple[float, float]] | None = None,
+    feller_penalty: float = 0.0,
+    starts: int | None = None,
+    seed: int = 0,
+    max_steps: int | None = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """Minimise the weighted mean square implied-vol error of a model.
+
+    Args:
+        quotes: From `read_quotes`, or anything that it reads.
+        model: A model class, to start from the data; or a model or an earlier `Fit` to start from.
+        engine: "auto" or "fourier", or "spectral" to fit through the Laplace solver.
+        optimizer: Any Optax optimiser, or "lm" or "lbfgs". By default Levenberg-Marquardt steps come first, and L-BFGS
+            takes over if they stall.
+        weights: "equal", or "spread" for the inverse square of the bid-ask in vol.
+        min_days, max_days: The expiries to keep.
+        max_sd: Keep quotes with |ln(K / F)| <= max_sd * vol * sqrt(T).
+        fixed: Parameters to hold: values by name, or names that keep their starting value.
+        bounds: (low, high) by parameter name.
+        feller_penalty: The weight of max(sigma^2 - 2 kappa theta, 0)^2 in the loss.
+        starts: How many starts to try, scattered by `seed`: by default 1, or 4 for a model with jumps.
+        max_steps: The most optimiser steps for each start.
+        progress: Called now and then with the number of steps and the weighted error so far.
+    """
+    if isinstance(optimizer, str):
+        choice("optimizer", optimizer, tuple(OPTIMISERS))
+        optimizer = OPTIMISERS[optimizer]
+    for name, value, least in (
+        ("feller_penalty", feller_penalty, 0),
+        ("starts", starts, 1),
+        ("max_steps", max_steps, 1),
+        ("seed", seed, 0),
+    ):
+        if value is not None and not least <= value < np.inf:
+            raise InputError(f"{name} must be at least {least}, not {value!r}")
+    filters = Filters(weights, min_days, max_days, max_sd)
+    selection = select(as_smiles(quotes), filters)
+    start = _starting_model(model, selection.surface, fixed)
+    kind, box = type(start), Box.of(start, bounds or {}, fixed)
+    if len(selection.rows) < (unknowns := (box.high > box.low).sum()):
+        raise InputError(
+            f"{len(selection.rows)} usable quotes cannot determine {unknowns} parameters; add quotes, or hold some with --fix"
+        )
+
+    search = _Search(pricer(kind, engine), optimizer, box, feller_penalty, max_steps, progress)
+    others = scattered(start, (starts or (1 if start.jumps is None else 4)) - 1, seed)
+    state = search.run(selection.surface, box.free(np.vstack([as_vector(start), others])))
+    if not np.isfinite(state.best.loss):
+        raise InputError(
+            f"the {kind.name} model cannot price these quotes from this start; try another start or tighter bounds"
+        )
+    source = selection.smiles.chain.quotes
+    if source.style == "american" and not selection.smiles.chain.vols_only:
+        selection = select(selection.smiles.with_premium_of(as_model(kind, state.best.parameters)), filters)
+        state = search.run(selection.surface, state.best.free[None])
+    fit = _report(selection, kind, state, box, engine)
+    for message in fit.warnings:
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return fit
+
+
+def _report(selection: Selection, kind: type[Model], state: Descent, box: Box, engine: str) -> Fit:
+    point, count, source = state.best, len(selection.rows), selection.smiles.chain.quotes
+    model = as_model(kind, np.clip(point.parameters, box.low, box.high))
+    model_vols = _model_vols(selection, model, point.vols)
+    errors = model_vols - selection.vols[0]
+    spreads = diagnostics.sensitivities(point, box, count) * diagnostics.scatter(point, box, count)
+    stalled = (
+        []
+        if state.stationary
+        else [f"the fit did not converge in {state.steps} steps; try more --starts or --max-steps"]
+    )
+    return Fit(
+        model=model,
+        curve=selection.smiles.curve,
+        rmse_vol=float(np.sqrt(np.mean(errors**2))),
+        quotes_used=count,
+        converged=bool(state.stationary),
+        date=source.date,
+        underlying=source.underlying,
+        style=source.style,
+        engine=engine,
+        steps=int(state.steps),
+        standard_errors={
+            name: float(spread) if np.isfinite(spread) else None
+            for name, spread in zip(kind.columns(), spreads, strict=True)
+        },
+        expiry_errors=diagnostics.errors_by_expiry(selection.smiles.chain.maturity[selection.rows], errors),
+        inside_spread=diagnostics.share_inside_spread(selection, model_vols),
+        dropped=selection.dropped,
+        notes=(*source.notes, *selection.smiles.notes),
+        warnings=(*stalled, *diagnostics.parameter_warnings(model, point, box, selection)),
+        quotes=diagnostics.quote_table(selection, model_vols),
+    )

@@ -1,0 +1,50 @@
+"""Levenberg-Marquardt as an Optax transformation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+class Marquardt(NamedTuple):
+    """The best point so far with its local model, and the gain that the model promised for the latest trial."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    curvature: Array
+    damping: Array
+    promised: Array
+
+
+def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> optax.GradientTransformationExtraArgs:
+    """Step by -(H + damping * mean(diag H) I)^-1 g from the best point so far, for a vector of parameters.
+
+    `update` takes the loss as `value` and its Gauss-Newton matrix H as `curvature`. A trial that did worse is undone
+    by the next update, so each iteration needs one Jacobian and nothing else. The damping follows Nielsen (1999).
+    """
+
+    def init(params: Array) -> Marquardt:
+        infinite = jnp.full((), jnp.inf, params.dtype)
+        return Marquardt(params, infinite, 0 * params, jnp.diag(0 * params), jnp.full_like(infinite, damping), infinite)
+
+    def update(
+        updates: Array, state: Marquardt, params: Array, *, value: Array, curvature: Array, **_: Any
+    ) -> tuple[Array, Marquardt]:
+        better = (value < state.value) & jnp.isfinite(curvature).all()
+        gain = jnp.where(jnp.isfinite(state.value), (state.value - value) / state.promised, 0.5)
+        relaxed = jnp.clip(
+            state.damping * jnp.where(better, jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3), 6.0), 1e-16, 1e12
+        )
+        trial = Marquardt(params, value, updates, curvature, relaxed, state.promised)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, state)
+
+        ridge = relaxed * jnp.diag(best.curvature).mean() + 1e-300
+        step = -jnp.linalg.solve(best.curvature + ridge * jnp.eye(len(params)), best.gradient)
+        step *= longest_step / jnp.maximum(jnp.abs(step).max(), longest_step)
+        promised = -step @ (best.gradient + best.curvature @ step / 2)
+        return best.point + step - params, best._replace(damping=relaxed, promised=promised)
+
+    return optax.GradientTransformationExtraArgs(init, update)

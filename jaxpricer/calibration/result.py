@@ -1,0 +1,163 @@
+"""A fitted model with its market and diagnostics, and its saved form."""
+
+import datetime as dt
+import json
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxpricer.calibration.curve import Curve
+from jaxpricer.errors import InputError
+from jaxpricer.fields import Numeric
+from jaxpricer.io.output import write_text_atomically
+from jaxpricer.market import Market
+from jaxpricer.models import MODELS, Model
+
+FORMAT = 1
+_PLAIN = ("rmse_vol", "quotes_used", "converged", "underlying", "style", "engine", "steps", "inside_spread", "dropped")
+
+
+def describe(dropped: dict[str, int]) -> str:
+    return ", ".join(f"{count} {reason}" for reason, count in dropped.items())
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The result of `calibrate`.
+
+    Attributes:
+        rmse_vol: The unweighted root mean square implied-vol error, as a decimal.
+        standard_errors: By parameter; None where it was fixed or cannot be estimated.
+        expiry_errors: For each maturity that was fitted, its number of quotes and their `rmse_vol`.
+        inside_spread: The share of model prices inside the bid-ask, if there is one.
+        dropped: How many quotes were left out, by reason.
+        notes: Assumptions made about the quotes.
+        warnings: Reasons to distrust the fit.
+        quotes: Each quote used, with its market and model vols. It is not saved.
+    """
+
+    model: Model
+    curve: Curve
+    rmse_vol: float
+    quotes_used: int
+    converged: bool
+    date: dt.date | None = None
+    underlying: str | None = None
+    style: str = "european"
+    engine: str = "auto"
+    steps: int = 0
+    standard_errors: dict[str, float | None] = field(default_factory=dict)
+    expiry_errors: dict[float, tuple[int, float]] = field(default_factory=dict)
+    inside_spread: float | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    quotes: pl.DataFrame | None = field(default=None, repr=False)
+
+    @property
+    def spot(self) -> float:
+        return self.curve.spot
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {name: float(getattr(self.model, name)) for name in self.model.columns()}
+
+    @property
+    def expiries(self) -> pl.DataFrame:
+        """Each expiry's maturity, forward, discount factor, number of quotes used and error."""
+        counts, errors = zip(
+            *(self.expiry_errors.get(maturity, (0, None)) for maturity in self.curve.maturities), strict=True
+        )
+        columns = {
+            "maturity": self.curve.maturities,
+            "forward": self.curve.forwards,
+            "discount_factor": self.curve.discounts,
+        }
+        return pl.DataFrame(columns | {"quotes": counts, "rmse_vol": pl.Series(errors, dtype=pl.Float64)})
+
+    def market(self, maturity: Numeric) -> Market:
+        """The market whose flat rate and yield give the fitted forward and discount factor at `maturity`."""
+        rate, dividend_yield = self.curve.rates(np.asarray(maturity, dtype=float))
+        return Market(spot=self.spot, rate=rate, dividend_yield=dividend_yield)
+
+    def headline(self) -> str:
+        inside = (
+            "" if self.inside_spread is None else f" {self.inside_spread:.0%} of model prices are inside the bid-ask."
+        )
+        outcome = "Converged" if self.converged else "Did not converge"
+        return f"{outcome}: {100 * self.rmse_vol:.3f} vol points of error on {self.quotes_used:,} {self.style.title()} quotes.{inside}"
+
+    def summary(self) -> str:
+        """A few lines for a person to read."""
+        lines = [
+            *(f"note: {note}" for note in self.notes),
+            f"dropped: {describe(self.dropped) or 'none'}",
+            f"model: {self.model.name}",
+        ]
+        for name, value in self.parameters.items():
+            error = self.standard_errors.get(name)
+            lines.append(f"  {name:<15}{value:>12.6g}" + ("" if error is None else f"  +/- {error:.2g}"))
+        return "\n".join([*lines, self.headline()])
+
+    def to_json(self) -> str:
+        head = {
+            "format": FORMAT,
+            "model": self.model.name,
+            "parameters": self.parameters,
+            "standard_errors": self.standard_errors,
+        }
+        market = {"date": self.date and self.date.isoformat(), "spot": self.spot, "expiries": self.expiries.to_dicts()}
+        plain = {name: getattr(self, name) for name in (*_PLAIN, "notes", "warnings")}
+        return json.dumps(head | plain | market, indent=2, allow_nan=False) + "\n"
+
+    def save(self, path: Path | str) -> None:
+        write_text_atomically(Path(path), self.to_json())
+
+
+def _from_record(record: dict[str, Any]) -> Fit:
+    if record["model"] not in MODELS:
+        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {record['model']!r}")
+    expiries = sorted(record["expiries"], key=lambda expiry: expiry["maturity"])
+    columns = (
+        np.array([float(expiry[name]) for expiry in expiries]) for name in ("maturity", "forward", "discount_factor")
+    )
+    curve = Curve(float(record["spot"]), *columns)
+    if not expiries or not all(0 < value < math.inf for value in np.hstack(curve)):
+        raise ValueError("the spot and every expiry's maturity, forward and discount_factor must be positive")
+    return Fit(
+        model=MODELS[record["model"]](**{name: float(value) for name, value in record["parameters"].items()}),
+        curve=curve,
+        date=dt.date.fromisoformat(record["date"]) if record.get("date") else None,
+        standard_errors=record.get("standard_errors", {}),
+        expiry_errors={row["maturity"]: (row["quotes"], row["rmse_vol"]) for row in expiries if row.get("quotes")},
+        notes=tuple(record.get("notes", ())),
+        warnings=tuple(record.get("warnings", ())),
+        **{name: record[name] for name in _PLAIN if name in record},
+    )
+
+
+def load_fit(path: Path | str) -> Fit:
+    """Read a fit that `Fit.save` or `jaxpricer calibrate` wrote."""
+    try:
+        record = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read the fit {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a saved fit: it is not JSON ({error})") from None
+    version = record.get("format") if isinstance(record, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{path} is not a saved fit: it has no format number")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has the newer format {version}, and this jaxpricer reads up to {FORMAT}; upgrade jaxpricer"
+        )
+    try:
+        return _from_record(record)
+    except KeyError as error:
+        raise InputError(f"the fit {path} lacks {error}") from None
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"the fit {path} is damaged: {error}") from None

@@ -1,0 +1,145 @@
+"""Which quotes a fit uses, with what weight, and why the others went."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpricer.calibration.chain import Chain
+from jaxpricer.calibration.result import describe
+from jaxpricer.calibration.smiles import Smiles
+from jaxpricer.calibration.surface import Surface, arrange
+from jaxpricer.errors import InputError
+from jaxpricer.fields import choice
+from jaxpricer.io.chains import read_quotes
+from jaxpricer.io.quotes import Quotes
+
+DAYS = 365.0
+
+
+@dataclass(frozen=True)
+class Filters:
+    """None is the default for the kind of file: a table is used whole with equal weights, and a chain with bids and
+    asks is weighted by spread, from one day out and within four deviations."""
+
+    weights: str | None = None
+    min_days: float | None = None
+    max_days: float | None = None
+    max_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        choice("weights", self.weights or "equal", ("equal", "spread"))
+        for name in ("min_days", "max_days", "max_sd"):
+            if not (getattr(self, name) or 0) >= 0:
+                raise InputError(f"{name} must not be negative, not {getattr(self, name)!r}")
+
+
+@dataclass(frozen=True)
+class Selection:
+    smiles: Smiles
+    rows: np.ndarray
+    vols: np.ndarray  # (mid, bid or ask; used quote)
+    surface: Surface
+    slots: np.ndarray
+    dropped: dict[str, int]
+
+
+def _arbitrage(smiles: Smiles, rows: np.ndarray, vol: np.ndarray) -> np.ndarray:
+    """Quotes to drop so that no vertical spread or butterfly can be traded at a profit, even across the bid-ask."""
+    chain, forward = smiles.chain, smiles.forwards()
+    growth = np.exp(smiles.curve.rates(chain.maturity)[0] * chain.maturity)
+    # Without a bid and an ask, prices may have been rounded.
+    low, high = (
+        (chain.bid, chain.ask) if chain.has_market else (chain.price - 5e-5 * forward, chain.price + 5e-5 * forward)
+    )
+    as_call = np.where(chain.sign < 0, forward - chain.strike, 0.0)
+    low, high = ((side - smiles.premium) * growth + as_call for side in (low, high))
+    rows, dropped = rows[np.lexsort((chain.strike[rows], chain.maturity[rows]))], np.zeros(len(vol), dtype=bool)
+    while len(rows) >= 3:
+        left, middle, right = triple = np.stack([rows[:-2], rows[1:-1], rows[2:]])
+        share = (chain.strike[right] - chain.strike[middle]) / np.maximum(
+            chain.strike[right] - chain.strike[left], 1e-12
+        )
+        slack = 1e-9 * forward[middle]
+        broken = low[middle] > share * high[left] + (1 - share) * high[right] + slack
+        for near, far in ((left, middle), (middle, right)):
+            broken |= (low[far] > high[near] + slack) | (
+                low[near] > high[far] + chain.strike[far] - chain.strike[near] + slack
+            )
+        broken &= chain.maturity[left] == chain.maturity[right]
+        if not broken.any():
+            break
+        # Of the three, blame the vol that is furthest from the median of its neighbours.
+        around = rows[np.clip(np.arange(len(rows))[:, None] + np.arange(-2, 3), 0, len(rows) - 1)]
+        neighbours = np.where(chain.maturity[around] == chain.maturity[rows, None], vol[around], np.nan)
+        oddness = np.zeros(len(vol))
+        oddness[rows] = np.abs(vol[rows] - np.nanmedian(neighbours, axis=1))
+        suspects = triple[:, broken]
+        dropped[np.take_along_axis(suspects, oddness[suspects].argmax(axis=0)[None], axis=0)] = True
+        rows = rows[~dropped[rows]]
+    return dropped
+
+
+def _has_better_twin(chain: Chain, usable: np.ndarray, in_the_money: np.ndarray) -> np.ndarray:
+    """In-the-money quotes go if their expiry has out-of-the-money ones on that side of the forward."""
+    side = np.where(in_the_money, -chain.sign, chain.sign) * chain.maturity
+    return in_the_money & np.isin(side, side[usable & ~in_the_money])
+
+
+def select(smiles: Smiles, filters: Filters) -> Selection:
+    chain, dropped = smiles.chain, {}
+    usable = np.ones(len(chain.strike), dtype=bool)
+
+    def drop(reason: str, rows: np.ndarray) -> None:
+        if count := int((usable & rows).sum()):
+            dropped[reason] = count
+            usable[rows] = False
+
+    if chain.quotes.unreadable:
+        dropped["unreadable"] = chain.quotes.unreadable
+    for reason, rows in chain.faults.items():
+        drop(reason, rows)
+    days, market = chain.maturity * DAYS, chain.has_market
+    min_days = (
+        filters.min_days
+        if filters.min_days is not None
+        else 1.0
+        if market and days[usable].max(initial=0) >= 1
+        else 0.0
+    )
+    drop("too near expiry", days < min_days - 1e-9)
+    drop("too far from expiry", days > (np.inf if filters.max_days is None else filters.max_days + 1e-9))
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        moneyness = np.log(smiles.forwards() / chain.strike)
+        vol = chain.quoted_vol if chain.vols_only else smiles.vols(chain.price)
+        if not chain.vols_only:
+            in_the_money = (chain.sign > 0) == (moneyness > 0)
+            drop("in the money", _has_better_twin(chain, usable, in_the_money))
+            drop("outside the no-arbitrage bounds", ~(vol > 0))
+            drop("arbitrage across strikes", _arbitrage(smiles, np.flatnonzero(usable), vol))
+        max_sd = filters.max_sd if filters.max_sd is not None else 4.0 if market else np.inf
+        drop("too far from the money", np.abs(moneyness) > max_sd * vol * np.sqrt(chain.maturity))
+
+    rows = np.flatnonzero(usable)
+    if not len(rows):
+        raise InputError(f"no quote is left to fit: {describe(dropped) or 'the file has none'}")
+    sides = [smiles.vols(side)[rows] if market else np.full(len(rows), np.nan) for side in (chain.bid, chain.ask)]
+    weight = np.ones(len(rows))
+    if (filters.weights or ("spread" if market else "equal")) == "spread":
+        if not market:
+            raise InputError("weights by spread need bids and asks, and these quotes have none; use --weights equal")
+        spread = np.nan_to_num(sides[1], nan=10.0) - np.nan_to_num(sides[0])
+        # The floor keeps a few locked markets from taking over the fit.
+        weight = 1 / (spread**2 + (0.5 * np.median(spread)) ** 2 + 1e-8)
+    surface, slots = arrange(chain.maturity[rows], moneyness[rows], vol[rows], weight)
+    return Selection(smiles, rows, np.stack([vol[rows], *sides]), surface, slots, dropped)
+
+
+def as_smiles(quotes: Any) -> Smiles:
+    return Smiles.of(Chain.of(quotes if isinstance(quotes, Quotes) else read_quotes(quotes)))
+
+
+def prepare_surface(quotes: Any, **filters: Any) -> Surface:
+    """The surface that `calibrate` would fit, for `fit_surface`. Keywords are `weights`, `min_days`, `max_days`, `max_sd`."""
+    return select(as_smiles(quotes), Filters(**filters)).surface

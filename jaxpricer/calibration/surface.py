@@ -1,0 +1,56 @@
+"""Implied vols arranged for fitting, and a starting model read from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpricer.batching.grouping import first_places, plan_runs
+from jaxpricer.engines.method import Layout
+from jaxpricer.fields import Numeric, namespace
+from jaxpricer.models import Model
+
+_LAYOUTS = tuple(Layout(8, rows, side_by_side=True) for rows in (16, 64, 256))
+
+
+class Surface(NamedTuple):
+    """A pytree of arrays with one row for each expiry; padding has no weight. Stack several to `vmap` over them."""
+
+    maturity: Numeric  # (expiry,)
+    moneyness: Numeric  # (expiry, quote): ln(forward / strike)
+    vol: Numeric
+    weight: Numeric
+
+
+def arrange(
+    maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray, weight: np.ndarray
+) -> tuple[Surface, np.ndarray]:
+    """The surface of a list of quotes, and the quote in each of its places."""
+    plan = plan_runs([maturity], len(maturity), _LAYOUTS, shared_cost=16.0)
+    slots = np.pad(plan.slots, ((0, -len(plan.slots) % plan.layout.groups), (0, 0)), mode="edge")
+    return Surface(maturity[slots[:, 0]], moneyness[slots], vol[slots], weight[slots] * first_places(slots)), slots
+
+
+def start_from(surface: Surface, kind: type[Model]) -> Model:
+    """Variances from the short and the long at-the-money vols, and the sign of the correlation from the skew."""
+    xp, maturity = namespace(surface), surface.maturity[:, None]
+    standard = surface.moneyness / (surface.vol * xp.sqrt(maturity))
+    near = (surface.weight > 0) / (1 + standard**2) ** 2
+
+    def mean(values: Numeric, weights: Numeric) -> Numeric:
+        return (values * weights).sum() / weights.sum()
+
+    short, long = mean(surface.vol**2, near / maturity**2), mean(surface.vol**2, near * maturity**2)
+    centred = standard - mean(standard, near)
+    skew = mean(centred * xp.log(surface.vol), near) / (mean(centred**2, near) + 1e-9)
+    guesses = {
+        "vol": 0.8 * xp.sqrt(short),
+        "v0": short,
+        "kappa": 2.0,
+        "theta": long,
+        "sigma": 3 * xp.sqrt(long),
+        "rho": xp.clip(-4 * skew, -0.7, 0.7),
+        "jump_intensity": 0.3,
+        "jump_mean": xp.clip(-skew, -0.2, 0.2),
+        "jump_std": 0.15,
+    }
+    return kind.from_fields({column: guesses[name] for name, column in kind.columns().items()})

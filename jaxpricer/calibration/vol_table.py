@@ -1,0 +1,35 @@
+"""The implied vol of every quote in a file."""
+
+import numpy as np
+import polars as pl
+
+from jaxpricer.calibration.smiles import Smiles
+from jaxpricer.implied import REASONS, SOLVED
+
+
+def vol_table(smiles: Smiles) -> pl.DataFrame:
+    """One row for each quote, in order. A quote with no vol is `invalid`, and its message says why."""
+    chain, style = smiles.chain, smiles.chain.quotes.style
+    vols, statuses = (
+        (chain.quoted_vol, np.full(len(chain.strike), SOLVED))
+        if chain.vols_only
+        else smiles.implied(chain.price, style)
+    )
+    reasons = chain.faults | {f"the price is {reason}": statuses == status for status, reason in REASONS.items()}
+    message = pl.coalesce(pl.when(pl.Series(rows)).then(pl.lit(reason)) for reason, rows in reasons.items())
+    numbers = {
+        "price": chain.price if chain.has_market else chain.quotes.table["price"],
+        "forward": smiles.forwards(),
+        "rate": smiles.curve.rates(chain.maturity)[0],
+        "implied_vol": vols,
+    }
+    if chain.has_market:
+        numbers |= {"bid_vol": smiles.implied(chain.bid, style)[0], "ask_vol": smiles.implied(chain.ask, style)[0]}
+    kind = pl.col("sign").replace_strict({1.0: "call", -1.0: "put"}, default=None).alias("type")
+    return (
+        chain.quotes.table.select(kind, "strike", "expiry", "maturity", "bid", "ask")
+        .with_columns(pl.Series(name, values).fill_nan(None) for name, values in numbers.items())
+        .with_columns(
+            status=pl.when(message.is_null()).then(pl.lit("ok")).otherwise(pl.lit("invalid")), message=message
+        )
+    )

@@ -1,0 +1,40 @@
+"""The `jaxpricer` command. Each command imports what it needs as it runs, so that help does not wait for JAX."""
+
+import os
+import signal
+import sys
+import warnings
+
+import typer
+
+from jaxpricer.cli import calibrate, info, price, risk
+from jaxpricer.cli.console import UNUSABLE, tell
+from jaxpricer.errors import InputError
+
+app = typer.Typer(
+    help="Price options, compute Greeks and calibrate models.\n\n"
+    "Exit status: 0 every row is fine; 1 output written, but some rows are not; 2 unusable input, nothing written.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.risk, info.info):
+    app.command()(command)
+
+
+def main() -> None:
+    # An exit that unwinds lets unfinished output be cleared away.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    try:
+        app(risk.join_shocks(sys.argv[1:]), prog_name="jaxpricer")
+    except InputError as error:
+        tell(f"error: {error}")
+        sys.exit(UNUSABLE)
+    except Exception as error:
+        if os.environ.get("JAXPRICER_DEBUG"):
+            raise
+        tell(f"error: {type(error).__name__}: {str(error)[:500]}\nSet JAXPRICER_DEBUG=1 to see where this came from.")
+        sys.exit(UNUSABLE)

@@ -1,0 +1,169 @@
+"""`jaxpricer calibrate` and `jaxpricer implied-vol`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from jaxpricer.cli import options as shared
+from jaxpricer.cli.cache import use_cache
+from jaxpricer.cli.console import SOME_ROWS_FAILED, progress, tell
+from jaxpricer.cli.options import parse_number, text
+from jaxpricer.errors import InputError
+
+QuoteFile = Annotated[Path, Argument(help="An option chain as downloaded, or a table of prices or implied vols.")]
+Style = Annotated[
+    Literal["european", "american"] | None, Option(help="The exercise style, in place of the inferred one.")
+]
+
+
+def _read(flags: dict[str, Any]) -> Any:
+    from jaxpricer.io.chains import read_quotes
+    from jaxpricer.io.options import ReadOptions
+
+    market = {
+        name: parse_number(f"--{name.replace('_', '-')}", flags[name])
+        for name in ("spot", "rate", "dividend_yield")
+        if flags[name] is not None
+    }
+    options = ReadOptions(flags["date_order"], flags["decimal"], flags["vol_unit"], flags["encoding"])
+    return read_quotes(flags["quotes"], date=flags["date"], style=flags["style"], options=options, **market)
+
+
+def _by_name(flag: str, form: str, items: list[str] | None) -> dict[str, list[float]]:
+    found = {}
+    for item in items or ():
+        name, _, values = item.partition("=")
+        if not values or values.count(":") != form.count(":"):
+            raise InputError(f"{flag} takes {form}, not {item!r}")
+        found[name.strip().removeprefix("heston_")] = [parse_number(flag, value) for value in values.split(":")]
+    return found
+
+
+def calibrate(
+    context: typer.Context,
+    quotes: QuoteFile,
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="FIT.json", help="The saved fit; else standard output.")
+    ] = None,
+    model: Annotated[
+        Literal["heston", "bates", "merton"] | None, Option(help="The model: heston, or that of --start.")
+    ] = None,
+    engine: Annotated[Literal["auto", "fourier", "spectral"], Option(help="The pricer inside the fit.")] = "auto",
+    report: shared.Report = None,
+    date: shared.Date = None,
+    spot: shared.Spot = None,
+    rate: shared.Rate = None,
+    dividend_yield: shared.Yield = None,
+    style: Style = None,
+    weights: Annotated[
+        Literal["equal", "spread"] | None, Option(help="spread where there are bids and asks, else equal.")
+    ] = None,
+    min_days: Annotated[float | None, text("Leave out nearer expiries.", "N")] = None,
+    max_days: Annotated[float | None, text("Leave out further expiries.", "N")] = None,
+    max_sd: Annotated[float | None, text("Keep quotes with |ln(K/F)| <= X * vol * sqrt(T).")] = None,
+    start: Annotated[Path | None, text("A saved fit to start from.", "FIT.json")] = None,
+    starts: Annotated[int | None, text("How many starts to try.", "N")] = None,
+    fix: Annotated[list[str] | None, text("Hold a parameter. Repeatable.", "NAME=VALUE")] = None,
+    bound: Annotated[list[str] | None, text("Bound a parameter. Repeatable.", "NAME=LOW:HIGH")] = None,
+    feller_penalty: Annotated[float, Option(help="The weight of breaking the Feller condition.")] = 0.0,
+    optimizer: Annotated[Literal["lm", "lbfgs"] | None, Option(help="Use only this optimiser.")] = None,
+    max_steps: Annotated[int | None, text("The most optimiser steps for each start.", "N")] = None,
+    date_order: shared.DateOrder = None,
+    decimal: shared.Decimal = None,
+    vol_unit: shared.VolUnit = None,
+    encoding: shared.Encoding = None,
+) -> None:
+    """Fit a model to option quotes. The exit status is 1 if the fit does not converge.
+
+    \b
+    Examples:
+      jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
+      jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
+    """
+    use_cache()
+    from jaxpricer.calibration.fit import calibrate as fit_quotes
+    from jaxpricer.calibration.result import load_fit
+    from jaxpricer.io.output import write_text_atomically
+    from jaxpricer.models import MODELS
+
+    shared.check_targets(quotes, output, report)
+    first: Any = load_fit(start).model if start else MODELS[model or "heston"]
+    if model and first.name != model:
+        raise InputError(f"--start is a {first.name} fit, but --model is {model}")
+    chosen = {
+        name: context.params[name]
+        for name in (
+            "engine",
+            "optimizer",
+            "weights",
+            "min_days",
+            "max_days",
+            "max_sd",
+            "feller_penalty",
+            "starts",
+            "max_steps",
+        )
+    }
+    with progress("calibrating") as show:
+        fit = fit_quotes(
+            _read(context.params),
+            first,
+            fixed={name: value for name, (value,) in _by_name("--fix", "NAME=VALUE", fix).items()},
+            bounds={name: (low, high) for name, (low, high) in _by_name("--bound", "NAME=LOW:HIGH", bound).items()},
+            progress=lambda steps, error: show(None, f"step {steps}, error {100 * error:.3f} vol points"),
+            **chosen,
+        )
+    tell(fit.summary())
+    if output:
+        fit.save(output)
+    elif not sys.stdout.isatty():
+        print(fit.to_json(), end="")
+    if report:
+        from jaxpricer.report.fit import fit_report
+
+        write_text_atomically(report, fit_report(fit))
+    if not fit.converged:
+        raise typer.Exit(SOME_ROWS_FAILED)
+
+
+def implied_vol(
+    context: typer.Context,
+    quotes: QuoteFile,
+    output: shared.Output = None,
+    date: shared.Date = None,
+    spot: shared.Spot = None,
+    rate: shared.Rate = None,
+    dividend_yield: shared.Yield = None,
+    style: Style = None,
+    date_order: shared.DateOrder = None,
+    decimal: shared.Decimal = None,
+    vol_unit: shared.VolUnit = None,
+    encoding: shared.Encoding = None,
+) -> None:
+    """Write the implied vol of every quote, or why it has none.
+
+    \b
+    Examples:
+      jaxpricer implied-vol quotedata.csv -o vols.csv
+      jaxpricer implied-vol calls.csv --spot 100 --rate 0.05 --style american
+    """
+    use_cache()
+    from jaxpricer.calibration.selection import as_smiles
+    from jaxpricer.calibration.vol_table import vol_table
+    from jaxpricer.io.output import open_output
+
+    shared.check_targets(quotes, output)
+    with open_output(output) as writer, progress("inverting"):
+        smiles = as_smiles(_read(context.params))
+        writer.write(table := vol_table(smiles))
+    for note in (*smiles.chain.quotes.notes, *smiles.notes):
+        tell(f"note: {note}")
+    unreadable = smiles.chain.quotes.unreadable
+    if failed := (table["status"] != "ok").sum() + unreadable:
+        tell(
+            f"warning: {failed:,} of {len(table) + unreadable:,} quotes have no implied vol; the message column says why"
+        )
+        raise typer.Exit(SOME_ROWS_FAILED)

@@ -1,0 +1,40 @@
+"""Messages, progress and exit statuses. All of it goes to standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+SOME_ROWS_FAILED, UNUSABLE = 1, 2
+_SECONDS_BETWEEN_LINES = 10
+
+
+def tell(message: str) -> None:
+    # Messages quote the input, which must not be able to drive the terminal.
+    print("".join(char if char.isprintable() or char == "\n" else "?" for char in message), file=sys.stderr)
+
+
+@contextmanager
+def progress(task: str) -> Iterator[Callable[..., None]]:
+    """Yields a function of the share done (None if unknown) and a detail. A terminal gets a bar, and a log a few lines."""
+    if not sys.stderr.isatty():
+        last = time.monotonic()
+
+        def log(share: float | None, detail: str = "") -> None:
+            nonlocal last
+            if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
+                last = time.monotonic()
+                tell(f"{task}: {detail if share is None else f'{share:.0%} {detail}'}")
+
+        yield log
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress, TimeElapsedColumn
+
+    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        line = bar.add_task(f"{task} (the first run compiles)", total=None)
+        yield lambda share, detail="": bar.update(
+            line, description=f"{task} {detail}", total=share and 1, completed=share
+        )

@@ -1,0 +1,83 @@
+"""Options that several commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from jaxpricer.errors import InputError
+
+
+def text(help: str, metavar: str = "X") -> Any:
+    return Option(help=help, metavar=metavar, show_default=False)
+
+
+Output = Annotated[
+    Path | None, Option("-o", "--output", metavar="OUT", help="A .csv or .parquet file; else standard output.")
+]
+Report = Annotated[Path | None, text("Write a self-contained HTML report here.", "FILE.html")]
+Engine = Annotated[Literal["auto", "spectral", "analytic", "fourier", "integral"], Option(help="The pricing method.")]
+Accuracy = Annotated[Literal["fast", "standard", "high"], Option(help="The accuracy to aim for.")]
+Fits = Annotated[
+    list[str] | None,
+    text("A saved fit, for empty model and market cells. Repeat it as NAME=FILE for each underlying.", "FIT.json"),
+]
+Date = Annotated[str | None, text("The valuation date, such as 2027-03-15.", "D")]
+Spot = Annotated[str | None, text("The spot, where the file has none.", "S")]
+Rate = Annotated[str | None, text("The continuously compounded rate, as 0.05 or 5%.", "R")]
+Yield = Annotated[str | None, text("The continuously compounded dividend yield.", "Q")]
+Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")]
+ChunkRows = Annotated[
+    int | None, Option(min=1, help="Rows priced at a time: 100000, or 10000 on a cluster.", show_default=False)
+]
+DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 03/04/2027.")]
+Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 is ambiguous.")]
+VolUnit = Annotated[Literal["decimal", "percent"] | None, Option(help="Whether a vol of 20 means 20%.")]
+Encoding = Annotated[str | None, text("The file's text encoding, such as cp1251.", "NAME")]
+
+
+def parse_number(flag: str, given: str) -> float:
+    try:
+        value = float(given.strip().removesuffix("%")) / (100 if given.strip().endswith("%") else 1)
+    except ValueError:
+        value = float("nan")
+    if not abs(value) < float("inf"):
+        raise InputError(f"{flag}: {given!r} is not a number")
+    return value
+
+
+def check_targets(source: Path | None, *targets: Path | None) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace the input or another output."""
+    from jaxpricer.io.output import check_writable
+
+    taken = [source.resolve()] if source else []
+    for target in filter(None, targets):
+        check_writable(target)
+        if target.resolve() in taken:
+            raise InputError(f"{target} is already the input or another output; choose another name")
+        taken.append(target.resolve())
+
+
+def parse_fits(given: list[str] | None) -> Any:
+    """NAME=FILE labels a fit; a bare file among several goes by the underlying that it records."""
+    from jaxpricer.portfolio.source import fits_by_underlying
+
+    labelled = [item.split("=", 1) for item in given or () if "=" in item and not Path(item).exists()]
+    if len(dict(labelled)) < len(labelled):
+        raise InputError("--fit names one underlying twice")
+    bare = [item for item in given or () if "=" not in item or Path(item).exists()]
+    return fits_by_underlying(bare) | dict(labelled)
+
+
+@contextmanager
+def cluster(scheduler: str | None, chunk_rows: int | None) -> Iterator[tuple[Any, dict[str, int]]]:
+    """A client if one was asked for, and the chunk size as a keyword."""
+    from jaxpricer.portfolio.cluster import connect
+
+    if scheduler is None:
+        yield None, {"chunk_rows": chunk_rows} if chunk_rows else {}
+    else:
+        with connect(scheduler) as client:
+            yield client, {"chunk_rows": chunk_rows or 10_000}

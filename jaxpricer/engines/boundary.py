@@ -1,0 +1,165 @@
+"""The exercise boundary of a Black-Scholes put with a unit strike, as the fixed point of an integral equation.
+
+The unknown is the depth, ln(limit / boundary), at Chebyshev points in the root of the time to expiry. Its square is
+what gets interpolated, because that is nearly a polynomial. Arrays have the batch on their last axis.
+"""
+
+from functools import cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.engines.analytic import perpetual_powers
+from jaxpricer.fields import Numeric
+from jaxpricer.numerics import chebyshev, elementary, quadrature
+from jaxpricer.numerics.guards import exp_ratio
+
+
+class Scheme(NamedTuple):
+    """The paper's n, l, m and p. System B gets three times the sweeps."""
+
+    nodes: int
+    points: int
+    sweeps: int
+    pricing_points: int
+
+
+class Put(NamedTuple):
+    rate: Array
+    dividend_yield: Array
+    vol: Array
+    maturity: Array
+
+    @property
+    def log_limit(self) -> Array:
+        """The log of the boundary just before expiry."""
+        lowered = self.dividend_yield > self.rate
+        return elementary.log(jnp.where(lowered, self.rate / jnp.where(lowered, self.dividend_yield, 1.0), 1.0))
+
+
+def normal_pair(x: Array) -> tuple[Array, Array]:
+    """The normal distribution function and density, from one exponential."""
+    density, side = elementary.normal_pdf(x), jnp.where(x < 0, -1.0, 1.0)
+    return (1 + side) / 2 - side * density * elementary.mills_ratio(side * x), density
+
+
+@cache
+def _root_times(nodes: int) -> np.ndarray:
+    return (chebyshev.points(nodes)[1:, None] + 1) / 2
+
+
+def _root(square: Array) -> Array:
+    return jnp.sqrt(jnp.maximum(square, 1e-30))
+
+
+def boundary_at(depth: Array, root_time: Array) -> Array:
+    """The depth at sqrt(time to expiry / maturity), by Clenshaw's recurrence: (point, batch)."""
+    coefficients = (chebyshev.to_coefficients(len(depth))[:, 1:] @ depth**2)[:, None]
+    x = 2 * root_time - 1
+    latest, previous = coefficients[-1], jnp.zeros(())
+    for order in range(len(depth) - 1, 0, -1):
+        latest, previous = coefficients[order] + 2 * x * latest - previous, latest
+    return _root(coefficients[0] + x * latest - previous)
+
+
+def qd_plus(nodes: int, put: Put) -> Array:
+    """Li's QD+ approximation, by safeguarded Newton steps from a guess between the two limits."""
+    rate, dividend_yield, vol, maturity = (value[None] for value in put)
+    time, limit = maturity * _root_times(nodes) ** 2, put.log_limit[None]
+    spread, discount, retained = vol * jnp.sqrt(time), jnp.exp(-rate * time), jnp.exp(-dividend_yield * time)
+    pace, skew = 2 / (vol**2 * time * exp_ratio(-rate * time)), 2 * (rate - dividend_yield) / vol**2 - 1
+    root = jnp.sqrt(skew**2 + 4 * pace)
+    power = -(skew + root) / 2 + discount * pace * (1 - pace / root**2) / root
+    deepest = limit + elementary.log1p(-1 / jnp.minimum(perpetual_powers(rate, dividend_yield, vol**2)[0], -1e-12))
+    deepest = jnp.maximum(deepest, 1e-14)
+
+    def mismatch(depth: Array) -> Array:
+        stock = jnp.exp(limit - depth)
+        upper = (limit - depth + (rate - dividend_yield) * time) / spread + spread / 2
+        (share, density), (money, _) = normal_pair(-upper), normal_pair(spread - upper)
+        premium = 1 - stock - discount * money + stock * retained * share
+        theta = rate * discount * money - stock * retained * (dividend_yield * share + density * spread / (2 * time))
+        return stock * (1 - retained * share) + power * premium - 2 * theta / (vol**2 * root)
+
+    def improve(_: int, depth: Array) -> Array:
+        value, slope = jax.jvp(mismatch, (depth,), (jnp.ones_like(depth),))
+        proposal = jnp.where(slope < 0, depth - value / slope, jnp.where(value > 0, 2 * depth, depth / 2))
+        return jnp.minimum(jnp.clip(proposal, depth / 2, 2 * depth), deepest)
+
+    reach = jnp.where(limit < -spread, 0.65, 1.8) * spread
+    return lax.fori_loop(0, 3, improve, deepest * reach / (deepest + reach))
+
+
+def _sweeper(scheme: Scheme, put: Put) -> "partial[Array]":
+    """One pass of the fixed-point map, with all that does not depend on the boundary worked out beforehand."""
+    nodes, weights = quadrature.gauss(scheme.points)
+    # u = tau cos^2 takes the square roots out of both ends of the integral. The last "point" is the European term.
+    sine, cosine = np.sin(np.pi / 2 * nodes), np.cos(np.pi / 2 * nodes)
+    targets = 2 * cosine[:, None] * _root_times(scheme.nodes).T - 1
+    resample = np.pad(chebyshev.resampling(scheme.nodes, targets)[..., 1:], ((0, 1), (0, 0), (0, 0)))
+    european = (np.arange(scheme.points + 1) == scheme.points)[:, None, None]
+
+    rate, dividend_yield, vol, maturity = (value[None, None] for value in put)
+    root_lag = np.append(sine, 1.0)[:, None, None] * _root_times(scheme.nodes)[None]
+    measure = maturity * (
+        np.append(np.pi * weights * sine * cosine, 0.0)[:, None, None] * _root_times(scheme.nodes) ** 2
+    )
+    lag, spread = maturity * root_lag**2, vol * jnp.sqrt(maturity) * root_lag
+    cash = jnp.where(european, 1.0, rate * measure) * jnp.exp(-rate * lag)
+    stock = jnp.where(european, 1.0, dividend_yield * measure) * jnp.exp(-dividend_yield * lag)
+    offset = (rate - dividend_yield) * lag + jnp.where(european, put.log_limit[None, None], 0.0) - spread**2 / 2
+    pasting = pastes(rate - dividend_yield, vol, maturity)
+    return partial(_sweep, resample, put.log_limit[None], offset, spread, cash, stock, pasting)
+
+
+def pastes(carry: Numeric, vol: Numeric, maturity: Numeric) -> Numeric:
+    """Whether to use system A (smooth pasting), which is three times faster than B (value matching) until it oscillates."""
+    return carry**2 * maturity < 0.25 * vol**2
+
+
+def _sweep(
+    resample: np.ndarray,
+    limit: Array,
+    offset: Array,
+    spread: Array,
+    cash: Array,
+    stock: Array,
+    pasting: Array,
+    depth: Array,
+) -> Array:
+    lower = (_root(jnp.tensordot(resample, depth**2, 1)) - depth[None] + offset) / spread
+    (money, lower_density), (share, upper_density) = normal_pair(lower), normal_pair(lower + spread)
+    numerator = (cash * jnp.where(pasting, lower_density / spread, money)).sum(axis=0)
+    denominator = (stock * (share + jnp.where(pasting, upper_density / spread, 0.0))).sum(axis=0)
+    ratio = jnp.maximum(denominator, 1e-150) / jnp.maximum(numerator, 1e-150)
+    return jnp.maximum(limit + elementary.log(ratio), depth / 4)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve_boundary(scheme: Scheme, put: Put) -> tuple[Array, Array]:
+    """The depth at each node, and a measure of how far it still has to move."""
+    sweep, start = _sweeper(scheme, put), qd_plus(scheme.nodes, put)
+    pasting = pastes(put.rate - put.dividend_yield, put.vol, put.maturity)
+    sweeps = jnp.where(pasting, scheme.sweeps, 3 * scheme.sweeps)[None]
+
+    def repeat(done: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where(done < sweeps, sweep(pair[0]), pair[0]), jnp.where(done < sweeps, *pair)
+
+    depth, previous = lax.fori_loop(0, sweeps.max(), repeat, (start, start))
+    return depth, jnp.abs(depth - previous).max(axis=0) * jnp.where(pasting, 1.0, 10.0)
+
+
+@solve_boundary.defjvp
+def _implicit_jvp(
+    scheme: Scheme, primals: tuple[Put], tangents: tuple[Put]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """At the fixed point d = F(d, put), the derivative solves (I - F_d) d' = F_put."""
+    depth, unsettled = solve_boundary(scheme, *primals)
+    forcing = jax.jvp(lambda put: _sweeper(scheme, put)(depth), primals, tangents)[1]
+    sweep, identity = _sweeper(scheme, *primals), jnp.eye(scheme.nodes)
+    columns = jax.vmap(lambda unit: jax.jvp(sweep, (depth,), (jnp.broadcast_to(unit[:, None], depth.shape),))[1])
+    inverse = jnp.linalg.inv(identity[None] - columns(identity).T)
+    return (depth, unsettled), ((inverse.T * forcing[:, None]).sum(axis=0), jnp.zeros_like(unsettled))

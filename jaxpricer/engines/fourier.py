@@ -1,0 +1,161 @@
+"""Europeans from the characteristic function, integrated along a sinh-shaped contour.
+
+With M(p) = E[exp(p X)] and x = ln(forward / strike), the put is the integral of M(p) exp(p x) / (p (p - 1)) / (2 pi i)
+up a line left of zero. The line is bent into p = centre + radius sin(tilt + i y), towards the side where the integrand
+dies, and the midpoint rule in y then converges exponentially whatever the maturity. The error that the poles at 0 and 1
+cause is known exactly, so the contour may pass on either side of them and needs no control variate.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Value, european_value, log_moneyness
+from jaxpricer.fields import Fields
+from jaxpricer.models import Model
+from jaxpricer.numerics import elementary
+from jaxpricer.numerics.complex import Complex
+from jaxpricer.numerics.fusion import stored
+
+# Contours tilted by up to this angle still decay as a Gaussian does (the limit is pi / 4).
+_WIDEST_TILT = 0.7
+# How far the log of the integrand may rise above its value at the poles, and how far it must fall at the cut-off.
+_GROWTH, _DECAY = 4.0, math.log(1e-13)
+# The rule's error depends on the integrand at the edge of the cone of contours, which is larger than on its axis.
+_MARGIN = 30.0
+
+
+class _Survey(NamedTuple):
+    left: Array  # the usable powers run from -left to 1 + right
+    right: Array
+    cutoff: Array  # the frequency at which the integrand is negligible
+    watershed: Array  # above this moneyness the far integrand dies to the left, below it to the right
+    widest_tilt: Array
+
+
+def _survey(model: Model, maturity: Array) -> _Survey:
+    """Three bisections in the log of the power: along the real axis to each side, and up the imaginary one."""
+    jumps = model.jumps
+    natural = -0.5 * elementary.log(model.total_variance(maturity) + 1e-20)
+
+    def search(direction: Array) -> tuple[Array, Array, Array]:
+        upward = direction == 0
+
+        def halve(_count: int, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            low, high, _ = bracket
+            middle = (low + high) / 2
+            size = jnp.exp(middle)
+            power = Complex((1 + direction) / 2 + direction * size, jnp.where(upward, size, 0.0))
+            moment = model.diffusion_log_moment(power, maturity)
+            growth = moment.re if jumps is None else moment.re + jumps.log_moment(power).re * maturity
+            usable = model.moment_exists(power.re, maturity) & (growth < _GROWTH)
+            further = stored(jnp.where(jnp.where(upward, moment.re - middle > _DECAY, usable), 1.0, 0.0)) > 0
+            return jnp.where(further, middle, low), jnp.where(further, high, middle), moment.im / size
+
+        low = jnp.where(upward, natural, -6.0)
+        high = jnp.where(upward, jnp.clip(natural + 16, 20.0, 30.0), jnp.maximum(natural + 2, 0.0))
+        return lax.fori_loop(0, 6, halve, (jnp.minimum(low, high), high, 0 * low))
+
+    low, high, phase = lax.map(search, jnp.array([-1.0, 1.0, 0.0]))
+    left, right = jnp.where(low[:2] > -6, jnp.exp(low[:2]), 0.0)
+    watershed, tilt = -phase[2], jnp.asarray(_WIDEST_TILT)
+    if jumps is not None:
+        # Off the vertical, narrow jumps with a large mean grow doubly exponentially before they decay.
+        allowed = jnp.sqrt(jnp.log1p(2 / (jumps.intensity * maturity + 1e-3)))
+        sharpness = (jnp.abs(jumps.mean) + 1e-12) / (allowed * jumps.std + allowed**2 / jnp.exp(high[2]))
+        tilt = jnp.minimum(tilt, jnp.arctan(1 / jnp.hypot(sharpness, 1.2)))
+        watershed -= jumps.drift * maturity
+    return stored(_Survey(left, right, 1.25 * jnp.exp(high[2]), watershed, tilt))
+
+
+class _Rule(NamedTuple):
+    """The integral at moneyness x is Re sum(exp(power (x - watershed)) * weight), before the poles are allowed for."""
+
+    power: Complex
+    weight: Complex
+    poles: Array  # how far to the right of the poles 0 and 1 the contour passes, scaled by 2 pi / step
+    damping: Array  # the factor by which the rule's error is below the integrand
+
+
+def _rule(model: Model, maturity: Array, survey: _Survey, side: Array, count: int) -> _Rule:
+    """The contour that leans to the left (side -1) or to the right (side 1)."""
+    reach = jnp.where(side < 0, survey.left, survey.right)
+    reach = jnp.minimum(reach, _GROWTH / jnp.maximum(side * survey.watershed, 1e-30))
+    radius, centre = (1 + reach) / elementary.sincos(survey.widest_tilt)[0], (1 - side) / 2
+    tilt = side * survey.widest_tilt / 2
+    sine, cosine = stored(elementary.sincos(tilt))
+    stretch = survey.cutoff / (radius * cosine)
+    step = elementary.log(stretch + jnp.sqrt(stretch**2 + 1)) / count
+
+    radius, step = stored((radius, step))
+    rising = jnp.exp(step * (jnp.arange(count, dtype=float) + 0.5))
+    cosh, sinh = radius * (rising + 1 / rising) / 2, radius * (rising - 1 / rising) / 2
+    power = stored(Complex(centre + sine * cosh, cosine * sinh))
+    slope = Complex(cosine * cosh, -sine * sinh) * (step / math.pi)
+    weight = (model.log_moment(power, maturity) + power * survey.watershed).exp() * (slope / (power * (power - 1.0)))
+
+    height = jnp.clip((jnp.array([0.0, 1.0]) - centre) / radius, -1.0, 1.0)
+    poles = 2 * math.pi / step * (tilt - elementary.atan2(height, jnp.sqrt(1 - height**2)))
+    return _Rule(power, stored(weight), poles, jnp.exp(-math.pi * survey.widest_tilt / step))
+
+
+@dataclass(frozen=True)
+class Fourier(Method):
+    layouts: ClassVar[tuple[Layout, ...]] = (
+        Layout(32, 1, True),
+        Layout(1024, 1, True),
+        Layout(16, 16, True),
+        Layout(16, 256, True),
+    )
+    shared_cost: ClassVar[float] = 16.0
+    finest: ClassVar[int] = 6
+    level_step: ClassVar[int] = 2
+    traced_level: ClassVar[int] = 1
+
+    @property
+    def row_fields(self) -> frozenset[str]:
+        return FORWARD_FIELDS
+
+    def tolerance(self, accuracy: str) -> float:
+        return {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]
+
+    def value(self, fields: Fields) -> Value:
+        moneyness = log_moneyness(fields)
+        price, error = self.undiscounted(
+            self.family.model.from_fields(fields), fields["maturity"], fields["sign"], moneyness
+        )
+        return european_value(price, error, moneyness, fields)
+
+    def undiscounted(self, model: Model, maturity: Array, sign: Array, moneyness: Array) -> tuple[Array, Array]:
+        """Unit-strike prices at one maturity, and their error."""
+        count = int((48 if model.jumps is None else 96) * 2 ** max(self.level, 0))
+        survey = _survey(*lax.stop_gradient((model, maturity)))
+        offset = stored(moneyness - survey.watershed)
+        leftward = offset > 0
+        # A lone row needs only its own contour.
+        sides = jnp.where(leftward, -1.0, 1.0) if len(moneyness) == 1 else jnp.array([-1.0, 1.0])
+        rule = jax.vmap(lambda side: _rule(model, maturity, survey, side, count))(sides)
+
+        def for_rows(both: Array) -> Array:
+            return jnp.where(leftward, both[0], both[-1])
+
+        def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
+            power, weight = jax.tree.map(for_rows, node)
+            sine, cosine = elementary.sincos(power.im * offset)
+            return integral + jnp.exp(power.re * offset) * (cosine * weight.re - sine * weight.im), None
+
+        integral, _ = lax.scan(add_node, 0 * moneyness, jax.tree.map(jnp.transpose, (rule.power, rule.weight)))
+        crossed = [jax.nn.sigmoid(-sign * for_rows(pole)) for pole in rule.poles.T]
+        price = integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])
+
+        # Each contour leans so that its terms shrink away from the watershed, the first node's most slowly.
+        rule, offset = lax.stop_gradient((rule, offset))
+        size = jnp.abs(rule.weight.re) + jnp.abs(rule.weight.im)
+        error = (
+            size.sum(axis=1) * ((_MARGIN if model.jumps is None else _MARGIN**2) * rule.damping + 1e-15) + size[:, -1]
+        )
+        return price, for_rows(error) * jnp.exp(for_rows(rule.power.re[:, 0]) * offset)

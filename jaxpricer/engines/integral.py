@@ -1,0 +1,102 @@
+"""Black-Scholes Americans by collocation of the exercise boundary.
+
+Reference: Andersen, Lake and Offengenden, High-performance American option pricing (2016). Everything is for a put
+with a unit strike; arrays have the batch on their last axis.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.engines.analytic import black
+from jaxpricer.engines.boundary import Put, Scheme, boundary_at, normal_pair, pastes, solve_boundary
+from jaxpricer.engines.method import Layout, Method, Value, as_put
+from jaxpricer.fields import Fields
+from jaxpricer.numerics import chebyshev, elementary, quadrature
+from jaxpricer.numerics.guards import hold_within
+
+SCHEMES = {
+    -1: Scheme(nodes=4, points=4, sweeps=1, pricing_points=12),
+    0: Scheme(nodes=8, points=7, sweeps=3, pricing_points=24),
+    1: Scheme(nodes=12, points=12, sweeps=6, pricing_points=48),
+    2: Scheme(nodes=24, points=32, sweeps=12, pricing_points=128),
+    3: Scheme(nodes=32, points=64, sweeps=20, pricing_points=2048),
+}
+
+
+class _Premium(NamedTuple):
+    value: Array
+    sensitivity: Array  # to a shift in the log of the boundary
+    error: Array
+
+
+def _premium(put: Put, depth: Array, moneyness: Array, count: int) -> _Premium:
+    """The interest on the strike less the yield on the spot, earned while the spot is beyond the boundary."""
+    deviation = put.vol * jnp.sqrt(put.maturity)
+    # Near the boundary the integrand turns within a short time, and gamma comes from that layer: gather points there.
+    layer = lax.stop_gradient(jnp.clip(jnp.abs(moneyness - put.log_limit + depth[-1]) / deviation, 1e-5, 2.0))
+    extent = elementary.log(1 / layer + jnp.sqrt(1 / layer**2 + 1))[None]
+    nodes, weights = (array[:, None] for array in quadrature.gauss(count))
+    rising = jnp.exp(extent * np.sin(np.pi / 2 * nodes))
+    root = layer[None] * (rising - 1 / rising) / 2
+    measure = (
+        root * (layer * put.maturity)[None] * (rising + 1 / rising) * extent * (np.pi / 2 * np.cos(np.pi / 2 * nodes))
+    )
+
+    row = Put(*(value[None] for value in put))
+    time, spread = row.maturity * root**2, deviation[None] * root
+    log_boundary = row.log_limit - boundary_at(depth, jnp.sqrt(jnp.maximum(1 - root**2, 0.0)))
+    log_forward = moneyness[None] + (row.rate - row.dividend_yield) * time
+    lower = (log_forward - log_boundary) / spread - spread / 2
+    (lower_tail, density), (upper_tail, _) = normal_pair(-lower), normal_pair(-lower - spread)
+    measure *= jnp.exp(-row.rate * time)
+    integrand = measure * (row.rate * lower_tail - row.dividend_yield * jnp.exp(log_forward) * upper_tail)
+    sensitivity = measure * jnp.abs(row.rate - row.dividend_yield * jnp.exp(log_boundary)) * density / spread
+    roughness = jnp.abs(quadrature.highest_modes(count) @ integrand).sum(axis=0)
+    return _Premium((weights * integrand).sum(axis=0), (weights * sensitivity).sum(axis=0), roughness)
+
+
+def unit_put(fields: Fields) -> Put:
+    """The put equivalent to each row, cut short where a strong drift has made it perpetual."""
+    put = as_put(fields)
+    drift = put["rate"] - put["dividend_yield"] - put["vol"] ** 2 / 2
+    horizon = 36 * put["vol"] ** 2 / jnp.maximum(drift, 1e-30) ** 2
+    maturity = jnp.where(put["maturity"] < horizon, put["maturity"], lax.stop_gradient(horizon))
+    return Put(put["rate"], put["dividend_yield"], put["vol"], maturity)
+
+
+def american_value(fields: Fields, scheme: Scheme) -> Value:
+    symmetric, put = as_put(fields), unit_put(fields)
+    moneyness = jnp.log(symmetric["spot"] / symmetric["strike"])
+    depth, unsettled = solve_boundary(scheme, put)
+    premium = _premium(put, depth, moneyness, scheme.pricing_points)
+    forward = moneyness + (put.rate - put.dividend_yield) * put.maturity
+    european = jnp.exp(-put.rate * put.maturity) * black(-jnp.ones(()), forward, put.vol * jnp.sqrt(put.maturity))
+
+    intrinsic = -jnp.expm1(moneyness)
+    held = hold_within(european + premium.value, jnp.maximum(intrinsic, european))
+    price = jnp.where(moneyness > put.log_limit - depth[-1], held, intrinsic)
+    unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
+    error = premium.sensitivity * (0.05 * unsettled + 0.005 * unresolved) + 1e-4 * premium.error + 1e-12
+    return Value(symmetric["strike"] * price, lax.stop_gradient(error * symmetric["strike"] / fields["strike"]))
+
+
+@dataclass(frozen=True)
+class BoundaryIntegral(Method):
+    layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 32), Layout(16, 256))
+    finest: ClassVar[int] = 3
+
+    def for_accuracy(self, accuracy: str) -> Self:
+        return self.at({"fast": -1, "standard": 0, "high": 2}[accuracy])
+
+    def effort(self, fields: Fields) -> np.ndarray:
+        return ~pastes(fields["rate"] - fields["dividend_yield"], fields["vol"], fields["maturity"])
+
+    def tolerance(self, accuracy: str) -> float:
+        return {"fast": 1e-4, "standard": 1e-6, "high": 1e-8}[accuracy]
+
+    def value(self, fields: Fields) -> Value:
+        return american_value(fields, SCHEMES[self.level])

@@ -1,0 +1,113 @@
+"""The shape that every pricing method has."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.contracts import Terms
+from jaxpricer.fields import SCHEDULES, Fields
+from jaxpricer.models import Model
+from jaxpricer.numerics.guards import hold_within
+
+
+class Family(NamedTuple):
+    """Everything about a contract and its model that is not a number. One compiled kernel serves a family."""
+
+    model: type[Model]
+    terms: Terms
+    schedules: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, model: type[Model], terms: Terms, fields: Fields) -> "Family":
+        return cls(model, terms, tuple(name for name in SCHEDULES if name in fields))
+
+
+class Value(NamedTuple):
+    """A price, and an estimate of its error as a fraction of the strike."""
+
+    price: Array
+    error: Array
+
+
+class Layout(NamedTuple):
+    """A kernel call takes `groups` groups of `rows` rows, either side by side or one group after another."""
+
+    groups: int
+    rows: int
+    side_by_side: bool = False
+
+
+# What the rows of a European may differ in while they share a model and a maturity.
+FORWARD_FIELDS = frozenset({"sign", "strike", "spot", "rate", "dividend_yield"})
+ROUNDING = 1e-15
+ACCURACIES = ("fast", "standard", "high")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A pure function from the fields of one group of rows to their values.
+
+    `level` sets the resolution: 0 meets `tolerance` on ordinary parameters, and each step up is finer.
+    """
+
+    family: Family
+    level: int = 0
+
+    layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 256), Layout(8, 2048))
+    # The cost of what a group's rows share, in rows.
+    shared_cost: ClassVar[float] = 0.0
+    finest: ClassVar[int] = 0
+    level_step: ClassVar[int] = 1
+    # A traced call cannot refine, so a cheap method starts at this level.
+    traced_level: ClassVar[int] = -1
+
+    @property
+    def row_fields(self) -> frozenset[str] | None:
+        """The fields that are vectors over a group's rows, the rest being scalars; None if all are vectors."""
+        return None
+
+    def tolerance(self, accuracy: str) -> float:
+        """The error, as a fraction of the strike, beyond which a row is refined and in the end flagged."""
+        return 1e-9
+
+    def value(self, fields: Fields) -> Value:
+        raise NotImplementedError
+
+    def effort(self, fields: Fields) -> np.ndarray | None:
+        """True for rows that take longer, where putting those together speeds up the rest."""
+        return None
+
+    def for_accuracy(self, accuracy: str) -> Self:
+        return self.at(ACCURACIES.index(accuracy) - 1)
+
+    def at(self, level: int) -> Self:
+        return replace(self, level=min(level, self.finest))
+
+    def refined(self) -> "Method | None":
+        return self.at(max(self.level, 0) + self.level_step) if self.level < self.finest else None
+
+
+def log_moneyness(fields: Fields) -> Array:
+    """ln(forward / strike)."""
+    carry = (fields["rate"] - fields["dividend_yield"]) * fields["maturity"]
+    return jnp.log(fields["spot"] / fields["strike"]) + carry
+
+
+def european_value(unit_price: Array, error: Array, moneyness: Array, fields: Fields) -> Value:
+    """Discount an undiscounted unit-strike price. Any step outside the no-arbitrage bounds counts as error."""
+    sign = fields["sign"]
+    floor, ceiling = jnp.maximum(sign * jnp.expm1(moneyness), 0.0), jnp.where(sign > 0, jnp.exp(moneyness), 1.0)
+    bounded = hold_within(unit_price, floor, ceiling)
+    discount = jnp.exp(-fields["rate"] * fields["maturity"])
+    error = lax.stop_gradient(discount * jnp.maximum(error, jnp.abs(bounded - unit_price)))
+    return Value(fields["strike"] * discount * bounded, error)
+
+
+def as_put(fields: Fields) -> Fields:
+    """The put that early-exercise symmetry makes of a call: spot and strike swap, and so do rate and yield."""
+    call = fields["sign"] > 0
+    pairs = (("spot", "strike"), ("strike", "spot"), ("rate", "dividend_yield"), ("dividend_yield", "rate"))
+    return fields | {name: jnp.where(call, fields[other], fields[name]) for name, other in pairs}

@@ -1,0 +1,73 @@
+"""Carry a solution over an interval with no decisions in it, by Laplace inversion."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.spectral.space import CARRIED, Space, State
+from jaxpricer.numerics import resolvent
+from jaxpricer.numerics.contour import hyperbolic_contour
+from jaxpricer.numerics.kronecker import Factored
+
+
+@dataclass(frozen=True)
+class Laplace:
+    """The three coefficients of the lines join the unknowns, which makes the system homogeneous."""
+
+    space: Space
+    grid: Grid
+    solver: str
+
+    def shift_for(self, duration: Array) -> Array:
+        return lax.stop_gradient(duration) / (11 * self.grid.substeps)
+
+    def factor(self, duration: Array) -> Factored:
+        return Factored.of(self.space.operator, self.shift_for(duration))
+
+    def suits(self, factored: Factored, duration: Array) -> Array:
+        """A factorisation serves intervals within a factor of two of the one it was made for."""
+        return jnp.abs(jnp.log2(self.shift_for(duration) / factored.shift)) < 1
+
+    def advance(self, state: State, factored: Factored, duration: Array) -> State:
+        def substep(state: State, _: None) -> tuple[State, None]:
+            later = self.evolve(state, factored, duration[None] / self.grid.substeps)
+            return jax.tree.map(lambda leaf: leaf[0], later), None
+
+        return lax.scan(substep, state, length=self.grid.substeps)[0]
+
+    def evolve(self, state: State, factored: Factored, times: Array, window: float = 1.0) -> State:
+        """The state after each time, from one set of resolvents. The times span a ratio of at most `window`."""
+        space, shape, shift = self.space, state.inner.shape, factored.shift
+        own_part = jnp.eye(3)[:, None]
+        sources = jax.vmap(space.forcing)(state.lines[None] * own_part, state.walls[None] * own_part[..., 0])
+        sources = sources.reshape(3, -1)
+
+        def solve(vector: Array) -> Array:
+            amplitudes = vector[-3:] / (1 + shift * space.decay)
+            right = (vector[:-3] + shift * amplitudes @ sources).reshape(shape)
+            return jnp.append(factored.solve(space.operator, right), amplitudes)
+
+        start = jnp.append(state.inner, jnp.ones(3))
+        steps = round(self.grid.contour_steps * (1 + 0.6 * (window > 1) * window**0.35))
+        contour = hyperbolic_contour(times.max(), steps, window)
+        if self.solver == "direct":
+            matrix = jnp.block([[space.operator.dense(), sources.T], [0 * sources, -jnp.diag(space.decay)]])
+            evolution = resolvent.direct(matrix, start, contour, times)
+        else:
+            evolution = resolvent.reduced(solve, shift, start, self.grid.basis, contour, times)
+
+        vectors = evolution.coefficients @ evolution.basis
+        exact = jnp.exp(-times[:, None] * space.decay[None])
+        # The outer lines take the computed amplitudes, so that end values stay in step with the unknowns.
+        outer = (state.lines[:CARRIED] - state.lines[CARRIED:])[None] * vectors[:, None, -3:]
+        carried = state.lines[None, CARRIED:] * exact[:, None]
+        doubt = jnp.abs(evolution.doubt @ evolution.basis).max(axis=1) + jnp.abs(vectors[:, -3:] - exact).max(axis=1)
+        return State(
+            vectors[:, :-3].reshape(-1, *shape),
+            jnp.concatenate([outer + carried, carried], axis=1),
+            state.walls[None] * vectors[:, -3, None],
+            state.doubt + lax.stop_gradient(doubt),
+        )

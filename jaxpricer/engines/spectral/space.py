@@ -1,0 +1,114 @@
+"""A model on a grid, and a solution on that grid.
+
+The grid coordinate is y = ln(spot / strike) + speed * (time to expiry), and values are per unit of strike.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.engines.spectral.jump_integral import jump_integral
+from jaxpricer.models import Model
+from jaxpricer.numerics import chebyshev
+from jaxpricer.numerics.elements import Mesh
+from jaxpricer.numerics.kronecker import KroneckerSum
+
+LEFT, RIGHT, CARRIED = range(3)
+
+
+class State(NamedTuple):
+    """The solution at one time.
+
+    A line is (a, b, c) for a + b + c exp(y): cash that stays, cash that is discounted, and stock. The solution is a
+    known line beyond each end of the grid. On the grid it is the `CARRIED` line plus `inner`, which keeps the unknowns
+    of a call bounded.
+    """
+
+    inner: Array  # (element, inner node, variance)
+    lines: Array  # (LEFT, RIGHT or CARRIED; coefficient)
+    walls: Array  # what the value at each end of the grid has over the line beyond it
+    doubt: Array  # the time integrator's error so far
+
+
+def line_value(line: Array, y: Array) -> Array:
+    return line[..., 0] + line[..., 1] + line[..., 2] * jnp.exp(y)
+
+
+class Space(NamedTuple):
+    mesh: Mesh
+    variance: Mesh | None
+    operator: KroneckerSum
+    speed: Array
+    decay: Array  # the rate at which each coefficient of a line decays
+    lift: Array  # the operator on a unit value at each end
+    tails: Array | None  # the jump integral of each line coefficient beyond each end
+
+    @classmethod
+    def of(
+        cls, model: Model, mesh: Mesh, variance: Mesh | None, rate: Array, dividend_yield: Array, speed: Array
+    ) -> "Space":
+        if variance is None:
+            across = model.generator(*jnp.zeros((3, 1)))
+        else:
+            across = model.generator(variance.nodes()[0], *(matrix[0] for matrix in variance.derivatives()))
+        loss, drift, integral, tails = rate, rate - dividend_yield - speed, None, None
+        if model.jumps is not None:
+            loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift
+            integral, tails = jump_integral(mesh, model.jumps)
+            tails = tails[:, jnp.array([0, 0, 1])]
+        across += jnp.stack([-loss, drift, 0 * drift])[:, None, None] * jnp.eye(across.shape[1])[None]
+        operator = KroneckerSum.on(mesh, across, integral)
+        lift = jnp.stack([operator.apply(jnp.zeros(operator.shape), end) for end in jnp.eye(2)])
+        return cls(mesh, variance, operator, speed, jnp.stack([0 * rate, rate, dividend_yield + speed]), lift, tails)
+
+    @property
+    def limits(self) -> Array:
+        return self.mesh.edges[:: self.mesh.count]
+
+    def inner_nodes(self) -> Array:
+        """(element, inner node, 1), to broadcast against the unknowns."""
+        return self.mesh.nodes()[:, 1:-1, None]
+
+    def _ends(self, lines: Array, walls: Array) -> Array:
+        return line_value(lines[:CARRIED] - lines[CARRIED:], self.limits) + walls
+
+    def forcing(self, lines: Array, walls: Array) -> Array:
+        """What the world beyond the grid adds to the rate of change of the unknowns."""
+        ends = self._ends(lines, walls)
+        forcing = ends[0] * self.lift[0] + ends[1] * self.lift[1]
+        if self.tails is None:
+            return forcing
+        return forcing + jnp.tensordot(lines[:CARRIED] - lines[CARRIED:], self.tails, 2)[..., None]
+
+    def complete(self, state: State) -> Array:
+        """The unknowns at every node, edges included."""
+        return self.operator.complete(state.inner, self._ends(state.lines, state.walls))
+
+    def at_variance(self, values: Array, variance: Array) -> Array:
+        """Interpolate the last axis, which keeps a length of one."""
+        return values if self.variance is None else values @ self.variance.locate(variance)[1][:, None]
+
+    def interpolate(self, values: Array, y: Array) -> Array:
+        element, weights = self.mesh.locate(y)
+        return (weights[..., None] * values[element]).sum(axis=-2)
+
+    def read(self, state: State, y: Array, variance: Array | None = None) -> Array:
+        """The solution at any `y`, with a last axis for the variance nodes, or for the one variance asked for."""
+        values = self.complete(state)
+        inside = self.interpolate(values if variance is None else self.at_variance(values, variance), y)
+        left, right, carried = (line_value(line, y)[..., None] for line in state.lines)
+        column = y[..., None]
+        return jnp.where(column <= self.limits[0], left, jnp.where(column >= self.limits[1], right, inside + carried))
+
+    def roughness(self, state: State, y: Array, variance: Array) -> Array:
+        """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator.
+
+        The weights come from comparing the parts with true errors over random parameters.
+        """
+        space, state, y, variance = lax.stop_gradient((self, state, y, variance))
+        values = space.complete(state)
+        error = 0.5 * chebyshev.tail(space.at_variance(values, variance), 1).max() + state.doubt + 0 * y
+        if space.variance is None:
+            return error
+        return error + 0.2 * chebyshev.tail(values, 2).max() + chebyshev.tail(space.interpolate(values, y), y.ndim)

@@ -1,0 +1,53 @@
+"""Laplace inversion by the trapezoidal rule on a hyperbola, z(s) = mu (1 + sin(i s - alpha)).
+
+Reference: Ngounda, Patidar and Pindza, A robust spectral method for solving Heston's model, section 4.2.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class Hyperbola(NamedTuple):
+    """With M steps for times in [t0, L t0]: step = span / M, mu = scale M / (L t0), error = O(exp(-decay M))."""
+
+    alpha: float
+    span: float
+    scale: float
+    decay: float
+
+
+@cache
+def optimal_hyperbola(window: float = 1.0) -> Hyperbola:
+    """The parameters that balance discretisation and truncation error over a window L = latest / earliest time."""
+    alpha = np.linspace(np.pi / 4, np.pi / 2, 20_001)[1:-1]
+    span = np.arccosh(((np.pi - 2 * alpha) * window + 4 * alpha - np.pi) / ((4 * alpha - np.pi) * np.sin(alpha)))
+    scale, decay = (4 * np.pi * alpha - np.pi**2) / span, (np.pi**2 - 2 * np.pi * alpha) / span
+    best = np.argmax(decay)
+    return Hyperbola(*(float(values[best]) for values in (alpha, span, scale, decay)))
+
+
+class Contour(NamedTuple):
+    """The upper half of the contour: f(t) = Re sum(weights * exp(nodes * t) * F(nodes))."""
+
+    nodes: Array
+    weights: Array
+
+    def invert(self, transforms: Array, times: Array) -> Array:
+        """The function at each time, from its transform at each node: (node, n) to (time, n)."""
+        growth = jnp.exp(times[:, None].astype(complex) * self.nodes[None]) * self.weights[None]
+        return growth.real @ transforms.real - growth.imag @ transforms.imag
+
+
+def hyperbolic_contour(latest: Array, steps: int, window: float = 1.0) -> Contour:
+    """The contour for times from `latest / window` to `latest`. It is a choice, so it carries no derivative."""
+    shape = optimal_hyperbola(window)
+    step = shape.span / steps
+    angles = 1j * step * np.arange(steps + 1) - shape.alpha
+    weights = step / np.pi * np.cos(angles)
+    weights[0] /= 2
+    mu = (shape.scale * steps / lax.stop_gradient(latest)).astype(complex)
+    return Contour(mu * (1 + np.sin(angles)), mu * weights)

@@ -1,0 +1,163 @@
+"""An operator on a tensor grid as a sum of Kronecker products, and the solve of I - shift * A.
+
+Unknowns are the inner nodes of each element on the first axis, times every node of the second: (element, node, other).
+Edge values follow from them by slope matching, so what is left is an ordinary system of differential equations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.numerics.elements import Mesh
+
+Solve = Callable[[Array], Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KroneckerSum:
+    """A = I (x) across[0] + D (x) across[1] + D2 (x) across[2] + integral (x) I."""
+
+    along: Array  # (3, element, node, node): identity, first and second derivative
+    across: Array  # (3, other, other)
+    completion: Array
+    integral: Array | None = None  # (element, inner node, element, node)
+
+    @classmethod
+    def on(cls, mesh: Mesh, across: Array, integral: Array | None = None) -> "KroneckerSum":
+        first, second = mesh.derivatives()
+        identity = jnp.broadcast_to(jnp.eye(mesh.degree + 1), first.shape)
+        return cls(jnp.stack([identity, first, second]), across, mesh.completion(), integral)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.along.shape[1], self.along.shape[2] - 2, self.across.shape[1]
+
+    def complete(self, inner: Array, ends: Array | None = None) -> Array:
+        """Values at every node of every element, given the two end values (zero by default)."""
+        edges = self.completion[:, :-2] @ inner.reshape(-1, inner.shape[-1])
+        if ends is not None:
+            edges = edges + (self.completion[:, -2:] @ ends)[:, None]
+        return jnp.concatenate([edges[:-1, None], inner, edges[1:, None]], axis=1)
+
+    def apply(self, inner: Array, ends: Array | None = None) -> Array:
+        values = self.complete(inner, ends)
+        derivatives = jnp.einsum("keij,ejb->eikb", self.along[:, :, 1:-1], values)
+        result = jnp.einsum("eikb,kab->eia", derivatives, self.across)
+        return result if self.integral is None else result + jnp.tensordot(self.integral, values, 2)
+
+    def dense(self) -> Array:
+        """The whole matrix, over flattened unknowns."""
+        elements, inner, other = self.shape
+        size = elements * inner
+        spread = self.complete(jnp.eye(size).reshape(elements, inner, size))
+        along = jnp.einsum("keij,ejn->kein", self.along[:, :, 1:-1], spread).reshape(3, size, size)
+        matrix = sum(jnp.kron(along[k], self.across[k]) for k in range(3))
+        if self.integral is not None:
+            matrix += jnp.kron(jnp.tensordot(self.integral, spread, 2).reshape(size, size), jnp.eye(other))
+        return jnp.asarray(matrix)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Condensed:
+    """The inverse of I - shift * A without the integral term, by eliminating each element's inside on its own.
+
+    That costs elements * (nodes * other)^3, where factoring the whole matrix costs (elements * nodes * other)^3.
+    """
+
+    inverse: Array  # each element's inside, with its edges held at zero
+    response: Array  # its inside, for unit values on its two edges
+    slopes: Array  # slopes at its two edges, from its inside
+    coupling: Array  # inner edge values, from the jumps in slope across them
+
+    @classmethod
+    def of(cls, operator: KroneckerSum, shift: Array) -> "Condensed":
+        elements, inner, other = operator.shape
+        size, ends = inner * other, slice(None, None, inner + 1)
+
+        def block(columns: slice) -> Array:
+            along = operator.along[:, :, 1:-1, None, columns, None]
+            terms = [along[k] * operator.across[k, None, None, :, None, :] for k in range(3)]
+            return shift * (terms[0] + terms[1] + terms[2]).reshape(elements, size, -1)
+
+        inverse = jnp.linalg.inv(jnp.eye(size)[None] - block(slice(1, -1)))
+        response = inverse @ block(ends)
+        slopes = operator.along[1, :, ends]
+        stiffness = jnp.einsum("esi,eiatb->esatb", slopes[..., 1:-1], response.reshape(elements, inner, other, 2, -1))
+        stiffness += slopes[:, :, None, ends, None] * jnp.eye(other)[None, None, :, None, :]
+        bands = {
+            -1: stiffness[:-1, 1, :, 0],
+            0: stiffness[:-1, 1, :, 1] - stiffness[1:, 0, :, 0],
+            1: -stiffness[1:, 0, :, 1],
+        }
+        schur = sum(jnp.eye(elements - 1, k=k)[:, None, :, None] * band[:, :, None] for k, band in bands.items())
+        coupling = -jnp.linalg.inv(jnp.reshape(schur, ((elements - 1) * other, -1)))
+        return cls(inverse, response, slopes[..., 1:-1], coupling)
+
+    def __call__(self, right: Array) -> Array:
+        elements, _, other = right.shape
+        held = jnp.einsum("eij,ej->ei", self.inverse, right.reshape(elements, -1)).reshape(right.shape)
+        slopes = (self.slopes[..., None] * held[:, None]).sum(axis=2)
+        edges = (self.coupling @ (slopes[:-1, 1] - slopes[1:, 0]).ravel()).reshape(-1, other)
+        pairs = jnp.concatenate([jnp.pad(edges, ((1, 0), (0, 0))), jnp.pad(edges, ((0, 1), (0, 0)))], axis=1)
+        return held + jnp.einsum("eij,ej->ei", self.response, pairs).reshape(right.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Factored:
+    """I - shift * A, ready to solve with. The factors are constants; derivatives come from the operator."""
+
+    shift: Array
+    factors: Condensed | Array
+
+    @classmethod
+    def of(cls, operator: KroneckerSum, shift: Array) -> "Factored":
+        fixed, fixed_shift = lax.stop_gradient((operator, shift))
+        if operator.integral is not None and operator.shape[2] == 1:
+            matrix = fixed.dense()
+            return cls(shift, jnp.linalg.inv(jnp.eye(len(matrix)) - fixed_shift * matrix))
+        return cls(shift, Condensed.of(replace(fixed, integral=None), fixed_shift))
+
+    @classmethod
+    def blank(cls, operator: KroneckerSum) -> "Factored":
+        """A placeholder of the right shapes, whose shift suits nothing."""
+        shapes = jax.eval_shape(cls.of, operator, jnp.ones(()))
+        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, 1e-30), shapes)
+
+    def solve(self, operator: KroneckerSum, right: Array) -> Array:
+        factors = self.factors
+
+        def direct(vector: Array) -> Array:
+            return factors(vector) if callable(factors) else (factors @ vector.ravel()).reshape(vector.shape)
+
+        def transposed(vector: Array) -> Array:
+            return jax.linear_transpose(direct, vector)(vector)[0]
+
+        def using(inverse: Solve) -> Callable[[Solve, Array], Array]:
+            if operator.integral is not None and callable(factors):
+                return lambda product, vector: _iterate(inverse, product, vector)
+            return lambda _, vector: inverse(vector)
+
+        return lax.custom_linear_solve(
+            lambda x: x - self.shift * operator.apply(x), right, using(direct), using(transposed)
+        )
+
+
+def _iterate(inverse: Solve, product: Solve, right: Array) -> Array:
+    """Add in the integral term, which is bounded and so contracts, until the correction is rounding."""
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        solution, change, sweeps = state
+        return (change > 1e-11 * jnp.abs(solution).max()) & (sweeps < 400)
+
+    def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        solution, _, sweeps = state
+        correction = inverse(right - product(solution))
+        return solution + correction, jnp.abs(correction).max(), sweeps + 1
+
+    return lax.while_loop(unfinished, correct, (jnp.zeros_like(right), jnp.array(jnp.inf), jnp.array(0)))[0]

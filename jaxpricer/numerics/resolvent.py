@@ -1,0 +1,71 @@
+"""exp(tA) u by resolvent solves at the contour nodes: in full, or in a small shift-and-invert basis."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.numerics.contour import Contour
+
+
+class Evolution(NamedTuple):
+    """The solution at each time is `coefficients @ basis`; `doubt` is the part of them that has not settled."""
+
+    coefficients: Array  # (time, vector)
+    doubt: Array  # (time, vector)
+    basis: Array  # (vector, unknown)
+
+
+def direct(matrix: Array, start: Array, contour: Contour, times: Array) -> Evolution:
+    """One dense complex solve for each node."""
+    matrix, start, identity = (array.astype(complex) for array in (matrix, start, jnp.eye(len(start))))
+    transforms = jax.vmap(lambda node: jnp.linalg.solve(node * identity - matrix, start))(contour.nodes)
+    # The basis is the real and imaginary part of each resolvent.
+    unit = jnp.eye(len(contour.nodes), dtype=complex)
+    coefficients = contour.invert(jnp.concatenate([unit, 1j * unit], axis=1), times)
+    return Evolution(coefficients, jnp.zeros_like(coefficients), jnp.concatenate([transforms.real, transforms.imag]))
+
+
+def arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[Array, Array, Array]:
+    """An orthonormal Krylov basis (by rows), the operator in that basis, and the length of `start`."""
+
+    def normalised(vector: Array) -> tuple[Array, Array]:
+        # Once the space is exhausted the remainder is rounding, and the floor lets it fade instead of dividing by zero.
+        length = jnp.sqrt(vector @ vector + 1e-26)
+        return vector / length, length
+
+    def extend(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, newest = carry
+        basis = basis.at[index].set(newest)
+        image = apply(newest)
+        column = basis @ image
+        image = image - column @ basis
+        # Any basis of the space will do, so the second pass against rounding is a constant.
+        again = lax.stop_gradient(basis @ image)
+        newest, length = normalised(image - again @ basis)
+        return (basis, newest), column + again + jnp.where(jnp.arange(size) == index + 1, length, 0.0)
+
+    first, length = normalised(start)
+    (basis, _), columns = lax.scan(extend, (jnp.zeros((size, len(start))), first), jnp.arange(size))
+    return basis, columns.T, length
+
+
+def reduced(
+    solve: Callable[[Array], Array], shift: Array, start: Array, size: int, contour: Contour, times: Array
+) -> Evolution:
+    """Resolvents in the Krylov space of `solve`, which applies (I - shift * A)^-1.
+
+    With H that operator in the basis, (z - A)^-1 becomes shift ((shift z - 1) H + I)^-1 H.
+    """
+    basis, small, length = arnoldi(solve, start, size)
+
+    def coefficients(matrix: Array) -> Array:
+        matrix, identity, scale = (array.astype(complex) for array in (matrix, jnp.eye(len(matrix)), shift))
+        resolvents = jax.vmap(lambda node: jnp.linalg.solve((scale * node - 1) * matrix + identity, matrix[:, 0]))
+        return shift * length * contour.invert(resolvents(contour.nodes), times)
+
+    full = coefficients(small)
+    # The residual is a multiple of the last coefficients: what the next vector would have had to correct.
+    return Evolution(full, lax.stop_gradient(jnp.where(jnp.arange(size)[None] >= size - 2, full, 0.0)), basis)

@@ -1,0 +1,77 @@
+"""Price a book."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from jaxpricer.batching.outputs import BARRIERS, GREEKS
+from jaxpricer.engines.routing import Settings
+from jaxpricer.errors import AccuracyWarning
+from jaxpricer.portfolio.cluster import map_chunks
+from jaxpricer.portfolio.positions import PARAMETERS
+from jaxpricer.portfolio.source import Book, open_book
+from jaxpricer.portfolio.valuation import PriceChunk
+
+
+def priced_chunks(
+    book: Book, settings: Settings, greeks: bool, error_estimate: bool, client: Any = None
+) -> Iterator[tuple[pl.DataFrame, float]]:
+    """The book's own columns followed by the results, and the share of the book done."""
+    by_parameter = (f"d_{name}" for name in (*PARAMETERS, *BARRIERS) if name in book.columns and name != "vol")
+    task = PriceChunk(settings, book.fallbacks, (*GREEKS, *by_parameter) if greeks else ())
+    for chunk, results in map_chunks(task, book.chunks, client):
+        results = results if error_estimate else results.drop("error_estimate")
+        taken, renames = {*chunk.source.columns, *results.columns}, {}
+        for name in set(chunk.source.columns) & set(results.columns):
+            renames[name] = f"input_{name}"
+            while renames[name] in taken:
+                renames[name] = f"input_{renames[name]}"
+        yield chunk.source.rename(renames).hstack(results), chunk.progress
+
+
+def price_book(
+    book: Any,
+    *,
+    greeks: bool = False,
+    engine: str = "auto",
+    accuracy: str = "standard",
+    error_estimate: bool = False,
+    client: Any = None,
+    **reading: Any,
+) -> Any:
+    """Price every row of a book. A bad row becomes `invalid`, with a message, and the others are still priced.
+
+    Args:
+        book: The path of a CSV, Parquet or .xlsx file, or a polars or pandas frame.
+        client: A `dask.distributed.Client` to run the chunks on.
+        **reading: `fit` (a `Fit`, a saved one's path, or a dict of them by underlying), `date` (for expiry dates),
+            `options` (a `ReadOptions`), `chunk_rows`, and any book column with a value for its empty cells.
+
+    Returns:
+        The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> book = pl.DataFrame({"type": ["call", "put"], "strike": [100.0, -1.0]})
+    >>> jp.price_book(book, maturity=1.0, spot=100.0, rate=0.05, vol=0.2)["status"].to_list()
+    ['ok', 'invalid']
+    """
+    settings = Settings(engine, accuracy)
+    priced = pl.concat(
+        frame for frame, _ in priced_chunks(open_book(book, **reading), settings, greeks, error_estimate, client)
+    )
+    if doubtful := (priced["status"] == "inaccurate").sum():
+        warnings.warn(
+            f"{doubtful} of {len(priced)} prices may be inaccurate; see the status column",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(book, pandas.DataFrame):
+        return priced
+    # The caller's own columns and index come back untouched.
+    width = len(book.columns)
+    names = [new if new.startswith("input_") else old for old, new in zip(book.columns, priced.columns, strict=False)]
+    return book.set_axis(names, axis=1).assign(**{name: priced[name].to_numpy() for name in priced.columns[width:]})

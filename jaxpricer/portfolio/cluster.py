@@ -1,0 +1,79 @@
+"""Run a function over a book's chunks in order, here or on dask.distributed."""
+
+import logging
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import polars as pl
+
+from jaxpricer.errors import InputError
+from jaxpricer.io.books import BookChunk
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 4, 60
+
+
+@contextmanager
+def connect(scheduler: str) -> Iterator[Any]:
+    """A client for a scheduler's address, or for "local": a cluster of this machine's cores on loopback."""
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError('--scheduler needs dask.distributed; install it with: pip install ".[cluster]"') from None
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if scheduler == "local":
+            workers = min(os.cpu_count() or 1, 8)
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.ERROR,
+            )
+            address = stack.enter_context(cluster)
+        try:
+            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        yield client
+
+
+def _result(client: Any, future: Any) -> Any:
+    """Wait for one chunk. The scheduler reruns a lost worker's chunks, so only the loss of all of them ends the run."""
+    from distributed import KilledWorker
+
+    last_seen = time.monotonic()
+    while True:
+        try:
+            return future.result(timeout=2)
+        except TimeoutError:
+            if client.status != "running":
+                raise InputError("the connection to the Dask scheduler was lost") from None
+            last_seen = time.monotonic() if client.nthreads() else last_seen
+            if time.monotonic() - last_seen > _WORKER_SECONDS:
+                raise InputError(f"the Dask scheduler has had no worker for {_WORKER_SECONDS} seconds") from None
+        except KilledWorker:
+            raise InputError(
+                "Dask workers keep dying on one chunk; give them more memory, or lower --chunk-rows"
+            ) from None
+
+
+def map_chunks(
+    function: Callable[[pl.DataFrame], pl.DataFrame], chunks: Iterable[BookChunk], client: Any = None
+) -> Iterator[tuple[BookChunk, pl.DataFrame]]:
+    """Each chunk with the function of its values. Only a few chunks for each worker are in flight at once."""
+    if client is None:
+        yield from ((chunk, function(chunk.values)) for chunk in chunks)
+        return
+    in_flight: deque[tuple[BookChunk, Any]] = deque()
+    for chunk in chunks:
+        # The rows travel inside the task, not scattered, so that the scheduler can run it again.
+        in_flight.append((chunk, client.submit(function, chunk.values, pure=False)))
+        while len(in_flight) > 2 * max(len(client.nthreads()), 1):
+            oldest, future = in_flight.popleft()
+            yield oldest, _result(client, future)
+    yield from ((chunk, _result(client, future)) for chunk, future in in_flight)

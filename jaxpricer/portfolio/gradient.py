@@ -1,0 +1,78 @@
+"""A book's value as a JAX function of its models."""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import polars as pl
+
+from jaxpricer.batching.grouping import first_places, plan, take
+from jaxpricer.batching.traced import value_traced
+from jaxpricer.engines.method import Family
+from jaxpricer.engines.routing import Settings, routes
+from jaxpricer.errors import InputError
+from jaxpricer.fields import Fields, Numeric, is_traced, validate
+from jaxpricer.models import Model
+from jaxpricer.portfolio.positions import Part, split
+from jaxpricer.portfolio.source import open_book
+from jaxpricer.precision import float64, for_caller, require_float64
+
+
+def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> tuple[Family, Fields, np.ndarray]:
+    """Fields shaped (group, row) or (group, 1), so that broadcasting shares each solve, and the quantity in each place."""
+    stand_in = dict.fromkeys(part.family.model.columns().values(), np.ones(1))
+    general = routes(part.family, take(part.fields, np.zeros(1, int)) | stand_in, settings)[-1]
+    if general.method is None:
+        raise InputError(general.message)
+    if general.method.row_fields is None:
+        return part.family, part.fields, quantity[part.rows]
+    slots = plan(general.method, part.fields, len(part.rows)).slots
+    fields = {
+        name: value[slots if name in general.method.row_fields else slots[:, :1]] for name, value in part.fields.items()
+    }
+    return part.family, fields, quantity[part.rows][slots] * first_places(slots)
+
+
+def book_value(
+    book: Any, *, engine: str = "auto", accuracy: str = "standard", **reading: Any
+) -> Callable[[Model | Mapping[str, Model]], Numeric]:
+    """A function from a model, or a dict of models by underlying, to the sum of quantity times price.
+
+    `jax.grad` of it gives the derivative in every parameter of every model in one reverse pass. The book's own model
+    columns are not read, and an invalid row raises. The other arguments are those of `price_book`.
+    """
+    opened, settings = open_book(book, **reading), Settings(engine, accuracy)
+    values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()
+
+    @cache
+    def batches(underlying: str | None, kind: type[Model]) -> list[tuple[Family, Fields, np.ndarray]]:
+        rows = values if underlying is None else values.filter(pl.col("underlying") == underlying)
+        parts, messages = split(rows, kind)
+        for at in messages.is_not_null().arg_true()[:1]:
+            raise InputError(f"row {rows['index'][at] + 1} of the book is invalid: {messages[at]}")
+        return [_by_group(part, rows["quantity"].to_numpy(), settings) for part in parts]
+
+    def total(models: Mapping[Any, Model]) -> Numeric:
+        value = jnp.zeros(())
+        for underlying, model in models.items():
+            validate(model.fields())
+            for family, fields, quantity in batches(underlying, type(model)):
+                value += (
+                    quantity * value_traced(family, fields | model.fields(), settings, greeks=False)[0]["price"]
+                ).sum()
+        return value
+
+    def function(models: Model | Mapping[str, Model]) -> Numeric:
+        if isinstance(models, Mapping) and (missing := set(values["underlying"]) - models.keys()):
+            raise InputError(f"there is no model for the underlying {missing.pop()!r}")
+        by_underlying: Mapping[Any, Model] = models if isinstance(models, Mapping) else {None: models}
+        if is_traced(models):
+            require_float64(models)
+            return total(by_underlying)
+        with float64():
+            value = np.asarray(total(by_underlying))
+        return for_caller(value)
+
+    return function

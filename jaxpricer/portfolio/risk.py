@@ -1,0 +1,130 @@
+"""A book's value and Greeks by underlying, and its full revaluation under shocks."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxpricer.batching.outputs import GREEKS
+from jaxpricer.engines.routing import Settings
+from jaxpricer.errors import AccuracyWarning, InputError
+from jaxpricer.portfolio.cluster import map_chunks
+from jaxpricer.portfolio.positions import Fallbacks, Part, split
+from jaxpricer.portfolio.source import open_book
+from jaxpricer.portfolio.valuation import value_parts
+
+KEYS = ("underlying", "spot_shock", "vol_shock")
+_MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
+
+
+def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: float) -> Part:
+    """The rows once for each spot shock, in one batch, so that they share their solves."""
+    fields = {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.fields.items()}
+    fields["spot"] = np.outer(1 + np.array(spot_shocks), part.fields["spot"]).ravel()
+    column, power = part.family.model.vol_column, 2 if part.family.model.stochastic_variance else 1
+    if vol_shock:
+        fields[column] = np.maximum(fields[column] ** (1 / power) + vol_shock, 0.0) ** power
+    return Part((count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), part.family, fields)
+
+
+def _totals(frame: pl.DataFrame) -> pl.DataFrame:
+    return frame.group_by(KEYS, maintain_order=True).agg(
+        pl.exclude(*KEYS, "message").sum(), pl.col("message").drop_nulls().first()
+    )
+
+
+@dataclass(frozen=True)
+class _RiskChunk:
+    settings: Settings
+    fallbacks: Fallbacks
+    spot_shocks: tuple[float, ...]
+    vol_shocks: tuple[float, ...]
+
+    def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
+        values = self.fallbacks.complete(values)
+        (parts, messages), count = split(values), len(values)
+        base = value_parts(parts, messages, self.settings, GREEKS)
+        positions = values.select("underlying", "quantity", base=base["price"])
+
+        def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
+            rows = pl.concat([positions] * len(spot_shocks)).hstack(priced)
+            invalid = pl.col("status") == "invalid"
+            return _totals(
+                rows.select(
+                    "underlying",
+                    spot_shock=pl.Series(np.repeat(spot_shocks, count), dtype=pl.Float64),
+                    vol_shock=pl.lit(vol_shock, pl.Float64),
+                    value=pl.col("price") * pl.col("quantity"),
+                    pnl=(pl.col("price") - pl.col("base")) * pl.col("quantity"),
+                    **{name: pl.col(name) * pl.col("quantity") if name in priced else pl.lit(0.0) for name in GREEKS},
+                    rows=pl.lit(1, pl.Int64),
+                    invalid=invalid.cast(pl.Int64),
+                    inaccurate=(pl.col("status") == "inaccurate").cast(pl.Int64),
+                    message=pl.when(invalid).then("message"),
+                )
+            )
+
+        found, at_once = [totals(base, [0.0], 0.0)], max(_ROWS_AT_ONCE // max(count, 1), 1)
+        for vol_shock in self.vol_shocks:
+            wanted = [shock for shock in self.spot_shocks if shock or vol_shock]
+            for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
+                shocked = [_shocked(part, count, shocks, vol_shock) for part in parts]
+                priced = value_parts(shocked, pl.concat([messages] * len(shocks)), self.settings, ())
+                found.append(totals(priced, shocks, vol_shock))
+        return pl.concat(found)
+
+
+def _checked(name: str, shocks: Sequence[float], highest: float) -> tuple[float, ...]:
+    for shock in shocks:
+        if not -1 < shock < highest:
+            raise InputError(f"{name} are decimals between -1 and {highest:g} (write 10% as 0.1), not {shock!r}")
+    return tuple(sorted({0.0, *map(float, shocks)}))
+
+
+def risk(
+    book: Any,
+    *,
+    spot_shocks: Sequence[float] = (),
+    vol_shocks: Sequence[float] = (),
+    engine: str = "auto",
+    accuracy: str = "standard",
+    client: Any = None,
+    progress: Callable[[float], None] | None = None,
+    **reading: Any,
+) -> pl.DataFrame:
+    """Totals by `underlying`, weighted by `quantity`: one row for each pair of shocks, with Greeks on the unshocked one.
+
+    A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, or to sqrt(v0). Invalid rows are left out
+    of a total, which then says so. The other arguments are those of `price_book`.
+    """
+    shocks = _checked("spot shocks", spot_shocks, 4.0), _checked("vol shocks", vol_shocks, 1.0)
+    if len(shocks[0]) * len(shocks[1]) > _MOST_SCENARIOS:
+        raise InputError(
+            f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
+        )
+    opened, found = open_book(book, **reading), []
+    for chunk, totals in map_chunks(
+        _RiskChunk(Settings(engine, accuracy), opened.fallbacks, *shocks), opened.chunks, client
+    ):
+        found = [_totals(pl.concat([*found, totals]))]
+        if progress:
+            progress(chunk.progress)
+
+    unshocked = (pl.col("spot_shock") == 0) & (pl.col("vol_shock") == 0)
+    left_out = pl.format("leaves out {} invalid of {} rows, such as: {}", "invalid", "rows", "message")
+    doubtful = pl.when(pl.col("inaccurate") > 0).then(pl.format("includes {} inaccurate rows", "inaccurate"))
+    message = pl.concat_str(left_out, doubtful, separator="; ", ignore_nulls=True).replace("", None)
+    table = found[0].with_columns(*(pl.when(unshocked).then(name).alias(name) for name in GREEKS), message=message)
+    for row in (
+        table.filter(pl.col("message").is_not_null())
+        .unique("underlying", keep="first", maintain_order=True)
+        .head(5)
+        .iter_rows(named=True)
+    ):
+        warnings.warn(
+            f"the total for {row['underlying'] or 'the book'} {row['message']}", AccuracyWarning, stacklevel=2
+        )
+    return table.sort("underlying", ~unshocked, "spot_shock", "vol_shock", nulls_last=True)

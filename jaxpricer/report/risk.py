@@ -1,0 +1,51 @@
+"""The report of a book's risk."""
+
+import numpy as np
+import polars as pl
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from jaxpricer.report.page import page, table, tag
+
+_TOTALS = ("value", "delta", "gamma", "vega", "theta", "rho")
+
+
+def _heat_map(scenarios: pl.DataFrame) -> str:
+    """Profit and loss, with vol shocks down the side and spot shocks across."""
+    cells = (
+        scenarios.group_by("vol_shock", "spot_shock").agg(pl.col("pnl").sum()).sort(-pl.col("vol_shock"), "spot_shock")
+    )
+    vols, spots = (cells[name].unique(maintain_order=True) for name in ("vol_shock", "spot_shock"))
+    pnl = cells["pnl"].to_numpy().reshape(len(vols), len(spots))
+    colours = colormaps["RdBu"](0.5 + 0.3 * pnl / (np.abs(pnl).max() or 1.0))
+    rows = (
+        [f"vol {100 * vol:+g} points", *(f"{value:,.2f}" for value in row)] for vol, row in zip(vols, pnl, strict=True)
+    )
+    return table(
+        ["", *(f"spot {100 * spot:+g}%" for spot in spots)], rows, [["none", *map(to_hex, row)] for row in colours]
+    )
+
+
+def risk_report(risk: pl.DataFrame, name: str) -> str:
+    """One HTML page for a table from `risk`: the totals, and a heat map for the book and for each underlying."""
+    risk = risk.with_columns(pl.col("underlying").fill_null("(no underlying)"))
+    base = risk.filter(spot_shock=0, vol_shock=0)
+    faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
+    totals = (
+        [row[0], *(f"{value:,.2f}" for value in row[1:-1]), row[-1]]
+        for row in base.select("underlying", *_TOTALS, "rows").iter_rows()
+    )
+    sections = [
+        tag("p", f"{base['rows'].sum():,} positions, worth {base['value'].sum():,.2f}."),
+        *(
+            tag("p", f"The total for {row['underlying']} {row['message']}", "warning")
+            for row in faults.iter_rows(named=True)
+        ),
+        tag("h2", "Totals"),
+        table(("underlying", *_TOTALS, "rows"), totals),
+    ]
+    if len(base) > 1:
+        sections += [tag("h2", "Profit and loss: whole book"), _heat_map(risk)]
+    for (underlying,), scenarios in risk.group_by("underlying", maintain_order=True):
+        sections += [tag("h2", f"Profit and loss: {underlying}"), _heat_map(scenarios)]
+    return page(f"Risk: {name}", sections)
