@@ -19,6 +19,7 @@ from jaxpricer.engines.method import Family, Method
 from jaxpricer.engines.spectral.engine import SpectralEuropean
 from jaxpricer.fields import Numeric, choice
 from jaxpricer.models import Model
+from jaxpricer.numerics import dense
 
 # Made once, because a compiled loop is cached by its optimiser's identity.
 OPTIMISERS = {"lm": levenberg_marquardt(), "lbfgs": optax.lbfgs()}
@@ -101,7 +102,7 @@ class Point(NamedTuple):
     def is_stationary(self) -> Array:
         """Whether a full Gauss-Newton step would gain nothing that matters, or that the pricer could resolve."""
         ridge = (1e-8 * jnp.trace(self.curvature) + 1e-300) * jnp.eye(len(self.free))
-        gain = self.gradient @ jnp.linalg.solve(self.curvature + ridge, self.gradient) / 2
+        gain = self.gradient @ dense.solve(self.curvature + ridge, self.gradient) / 2
         return gain <= 1e-5 * self.loss + jnp.minimum(self.noise, 1e-8) + 1e-15
 
 

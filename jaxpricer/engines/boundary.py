@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxpricer.engines.analytic import perpetual_powers
 from jaxpricer.fields import Numeric
-from jaxpricer.numerics import chebyshev, elementary, quadrature
+from jaxpricer.numerics import chebyshev, dense, elementary, quadrature
 from jaxpricer.numerics.guards import exp_ratio
 
 
@@ -161,5 +161,5 @@ def _implicit_jvp(
     forcing = jax.jvp(lambda put: _sweeper(scheme, put)(depth), primals, tangents)[1]
     sweep, identity = _sweeper(scheme, *primals), jnp.eye(scheme.nodes)
     columns = jax.vmap(lambda unit: jax.jvp(sweep, (depth,), (jnp.broadcast_to(unit[:, None], depth.shape),))[1])
-    inverse = jnp.linalg.inv(identity[None] - columns(identity).T)
+    inverse = jax.vmap(dense.inverse)(identity[None] - columns(identity).T)
     return (depth, unsettled), ((inverse.T * forcing[:, None]).sum(axis=0), jnp.zeros_like(unsettled))

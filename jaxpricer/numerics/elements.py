@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.numerics import chebyshev
+from jaxpricer.numerics import chebyshev, dense
 
 
 @jax.tree_util.register_dataclass
@@ -67,7 +67,7 @@ class Mesh:
         on_edges = jnp.pad(jumps[..., 0], ((0, 0), (0, 1))) + jnp.pad(jumps[..., -1], ((0, 0), (1, 0)))
         known = jnp.concatenate([jumps[..., 1:-1].reshape(self.count - 1, -1), on_edges[:, :: self.count]], axis=1)
         ends = jnp.eye(known.shape[1])[-2:]
-        return jnp.concatenate([ends[:1], -jnp.linalg.solve(on_edges[:, 1:-1], known), ends[1:]])
+        return jnp.concatenate([ends[:1], -dense.solve(on_edges[:, 1:-1], known), ends[1:]])
 
 
 def single(low: Array, high: Array, centre: Array, width: Array, degree: int) -> Mesh:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.numerics import dense
 from jaxpricer.numerics.elements import Mesh
 
 Solve = Callable[[Array], Array]
@@ -49,7 +50,7 @@ class KroneckerSum:
         result = jnp.einsum("eikb,kab->eia", derivatives, self.across)
         return result if self.integral is None else result + jnp.tensordot(self.integral, values, 2)
 
-    def dense(self) -> Array:
+    def matrix(self) -> Array:
         """The whole matrix, over flattened unknowns."""
         elements, inner, other = self.shape
         size = elements * inner
@@ -84,7 +85,7 @@ class Condensed:
             terms = [along[k] * operator.across[k, None, None, :, None, :] for k in range(3)]
             return shift * (terms[0] + terms[1] + terms[2]).reshape(elements, size, -1)
 
-        inverse = jnp.linalg.inv(jnp.eye(size)[None] - block(slice(1, -1)))
+        inverse = jax.vmap(dense.inverse)(jnp.eye(size)[None] - block(slice(1, -1)))
         response = inverse @ block(ends)
         slopes = operator.along[1, :, ends]
         stiffness = jnp.einsum("esi,eiatb->esatb", slopes[..., 1:-1], response.reshape(elements, inner, other, 2, -1))
@@ -95,7 +96,7 @@ class Condensed:
             1: -stiffness[1:, 0, :, 1],
         }
         schur = sum(jnp.eye(elements - 1, k=k)[:, None, :, None] * band[:, :, None] for k, band in bands.items())
-        coupling = -jnp.linalg.inv(jnp.reshape(schur, ((elements - 1) * other, -1)))
+        coupling = -dense.inverse(jnp.reshape(schur, ((elements - 1) * other, -1)))
         return cls(inverse, response, slopes[..., 1:-1], coupling)
 
     def __call__(self, right: Array) -> Array:
@@ -119,8 +120,8 @@ class Factored:
     def of(cls, operator: KroneckerSum, shift: Array) -> "Factored":
         fixed, fixed_shift = lax.stop_gradient((operator, shift))
         if operator.integral is not None and operator.shape[2] == 1:
-            matrix = fixed.dense()
-            return cls(shift, jnp.linalg.inv(jnp.eye(len(matrix)) - fixed_shift * matrix))
+            matrix = fixed.matrix()
+            return cls(shift, dense.inverse(jnp.eye(len(matrix)) - fixed_shift * matrix))
         return cls(shift, Condensed.of(replace(fixed, integral=None), fixed_shift))
 
     @classmethod

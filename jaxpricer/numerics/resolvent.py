@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.numerics import dense
 from jaxpricer.numerics.contour import Contour
 
 
@@ -21,7 +22,7 @@ class Evolution(NamedTuple):
 def direct(matrix: Array, start: Array, contour: Contour, times: Array) -> Evolution:
     """One dense complex solve for each node."""
     matrix, start, identity = (array.astype(complex) for array in (matrix, start, jnp.eye(len(start))))
-    transforms = jax.vmap(lambda node: jnp.linalg.solve(node * identity - matrix, start))(contour.nodes)
+    transforms = jax.vmap(lambda node: dense.solve(node * identity - matrix, start))(contour.nodes)
     # The basis is the real and imaginary part of each resolvent.
     unit = jnp.eye(len(contour.nodes), dtype=complex)
     coefficients = contour.invert(jnp.concatenate([unit, 1j * unit], axis=1), times)
@@ -63,7 +64,7 @@ def reduced(
 
     def coefficients(matrix: Array) -> Array:
         matrix, identity, scale = (array.astype(complex) for array in (matrix, jnp.eye(len(matrix)), shift))
-        resolvents = jax.vmap(lambda node: jnp.linalg.solve((scale * node - 1) * matrix + identity, matrix[:, 0]))
+        resolvents = jax.vmap(lambda node: dense.solve((scale * node - 1) * matrix + identity, matrix[:, 0]))
         return shift * length * contour.invert(resolvents(contour.nodes), times)
 
     full = coefficients(small)

@@ -54,7 +54,7 @@ class Laplace:
         steps = round(self.grid.contour_steps * (1 + 0.6 * (window > 1) * window**0.35))
         contour = hyperbolic_contour(times.max(), steps, window)
         if self.solver == "direct":
-            matrix = jnp.block([[space.operator.dense(), sources.T], [0 * sources, -jnp.diag(space.decay)]])
+            matrix = jnp.block([[space.operator.matrix(), sources.T], [0 * sources, -jnp.diag(space.decay)]])
             evolution = resolvent.direct(matrix, start, contour, times)
         else:
             evolution = resolvent.reduced(solve, shift, start, self.grid.basis, contour, times)
