@@ -16,12 +16,12 @@ from jaxpricer.engines.method import Method, as_put
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.engines.spectral import timeline
 from jaxpricer.engines.spectral.engine import Spectral
-from jaxpricer.engines.spectral.perpetual import PerpetualCollocation, solve_put, symmetric_model
+from jaxpricer.engines.spectral.perpetual import PerpetualCollocation, PerpetualMarch, equivalent_put, solve_put
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
 from jaxpricer.fields import Fields, Numeric, is_traced, validate
 from jaxpricer.market import Market
-from jaxpricer.models import Model
+from jaxpricer.models import Heston, Model
 from jaxpricer.precision import float64
 from jaxpricer.solution import one_contract
 
@@ -71,7 +71,8 @@ def _from_grid(method: Spectral, fields: Fields, variances: Array) -> Array:
     found = jax.vmap(edges, in_axes=1, out_axes=1)(gaps[order])
     if problem.space.variance is None:
         return found
-    return jax.vmap(partial(jnp.interp, variances, problem.space.variance.nodes()[0]))(found)
+    between = jax.vmap(partial(jnp.interp, variances, problem.space.variance.nodes()[0]))(jnp.minimum(found, 1e30))
+    return jnp.where(between < 1e3, between, jnp.inf)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -81,14 +82,13 @@ def _depths(method: Method, fields: Fields, times: Array, variances: Array) -> A
     def at_time(time: Array) -> Array:
         later = fields | {name: fields[name] - time for name in ("maturity", "dividend_times") if name in fields}
         put, far = as_put(later), jnp.full(variances.shape, jnp.inf)
+        if isinstance(method, PerpetualMarch):
+            return _from_grid(method, method.with_horizon(equivalent_put(later)), variances)
         if isinstance(method, Spectral):
-            return jnp.nan_to_num(_from_grid(method, later, variances), nan=jnp.inf, posinf=jnp.inf)
+            return _from_grid(method, later, variances)
         if isinstance(method, BoundaryIntegral):
             unit = unit_put({name: value[None] for name, value in later.items()})
             return jnp.stack([solve_boundary(SCHEMES[2], unit)[0][-1] - unit.log_limit, far])
-        if isinstance(method, PerpetualCollocation):
-            solution = solve_put(symmetric_model(later), put["rate"], put["dividend_yield"], 1, variances)
-            return jnp.stack([-solution.boundary_at(variances), far])
         variance = method.family.model.from_fields(later).total_variance(jnp.ones(()))
         powers = jnp.stack(perpetual_powers(put["rate"], put["dividend_yield"], variance))
         return jnp.where(powers < 0, jnp.log1p(-1 / powers), jnp.inf)[:, None] * jnp.ones((1, len(variances)))
@@ -126,6 +126,6 @@ def exercise_boundary(
     depths = np.full((len(times), 2, len(variances)), np.inf)
     if route.method.family.terms.style != "european":
         with float64():
-            depths = np.asarray(_depths(route.method, fields, times, variances))
+            depths = np.asarray(_depths(route.method.for_tracing(), fields, times, variances))
     levels = fields["strike"] * np.exp(fields["sign"] * depths)
     return ExerciseBoundary(times, variances, levels[:, 0], levels[:, 1])

@@ -84,7 +84,7 @@ def value_traced(family: Family, fields: Fields, settings: Settings, greeks: boo
             if route is general or (not is_traced(chosen) and np.any(chosen)):
                 raise InputError(route.message)
             continue
-        method = route.method.at(max(route.method.level, route.method.traced_level))
+        method = route.method.for_tracing()
         compute = partial(_by_groups, method, family, _differentiable_only(chosen, fields), greeks)
         if route is general or not is_traced(chosen):
             found = compute()

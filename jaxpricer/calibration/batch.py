@@ -43,7 +43,7 @@ def fit_surface(
     def run() -> SurfaceFit:
         objective = Objective(surface, box, np.float64(feller_penalty))
         first = begin(optimizer, objective, box.free(as_vector(start)))
-        state = descend(method.at(max(method.traced_level, 0)), optimizer, objective, first, max_steps)
+        state = descend(method.for_tracing(), optimizer, objective, first, max_steps)
         used = surface.weight > 0
         rmse = jnp.sqrt(jnp.where(used, (state.best.vols - surface.vol) ** 2, 0.0).sum() / used.sum())
         return SurfaceFit(as_model(type(start), state.best.parameters), rmse, state.stationary)

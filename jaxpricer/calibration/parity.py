@@ -40,7 +40,7 @@ def _robust_weights(residuals: np.ndarray, uncertainty: np.ndarray) -> np.ndarra
     return np.maximum(1 - (standard / (7 * np.median(standard) + 1e-9)) ** 2, 0.0) ** 2 / uncertainty**2
 
 
-def _discount(pairs: _Pairs) -> tuple[float, float]:
+def _discount(pairs: _Pairs, least_scatter: float) -> tuple[float, float]:
     """The discount factor and its variance, by reweighted least squares from the median of slopes."""
     strike, difference, uncertainty = pairs
     half = len(strike) // 2
@@ -53,15 +53,16 @@ def _discount(pairs: _Pairs) -> tuple[float, float]:
         slope = weights @ (x * y) / leverage
         residuals = y - slope * x
     scatter = weights @ residuals**2 / (len(strike) - 2) if len(strike) > 3 else 0.1
-    return float(-slope), float(scatter / leverage + 1e-30)
+    return float(-slope), float(max(scatter, least_scatter) / leverage + 1e-30)
 
 
-def _rates(pairs: list[_Pairs], maturities: np.ndarray, given: np.ndarray) -> np.ndarray:
+def _rates(pairs: list[_Pairs], maturities: np.ndarray, given: np.ndarray, quoted: bool) -> np.ndarray:
     """A short expiry says almost nothing about the rate, so each leans on the others as far as it is unsure."""
     rates, variances = given.copy(), np.where(np.isfinite(given), 1e-30, np.inf)
     for at in np.flatnonzero(np.isnan(given)):
         if len(pairs[at].strike) >= 2:
-            discount, variance = _discount(pairs[at])
+            # Mids lie on a lattice of ticks, so they can fall on a straight line by accident.
+            discount, variance = _discount(pairs[at], 1e-3 * quoted)
             if discount > 0:
                 rates[at], variances[at] = (
                     -np.log(discount) / maturities[at],
@@ -109,7 +110,7 @@ def imply_curve(chain: Chain, prices: np.ndarray) -> tuple[Curve, list[str]]:
         no_pairs if chain.vols_only else _pairs(chain, prices, rows, quotes.style == "american")
         for rows in np.split(live, starts[1:])
     ]
-    rates, forwards = _rates(pairs, maturities, given("rate", quotes.rate)), given("forward")
+    rates, forwards = _rates(pairs, maturities, given("rate", quotes.rate), chain.has_market), given("forward")
     if np.isnan(rates).any():
         if not chain.vols_only and np.isnan(forwards).all():
             raise InputError(

@@ -20,7 +20,7 @@ DAYS = 365.0
 @dataclass(frozen=True)
 class Filters:
     """None is the default for the kind of file: a table is used whole with equal weights, and a chain with bids and
-    asks is weighted by spread, from one day out and within four deviations."""
+    asks is weighted by spread, from a week out and within two deviations."""
 
     weights: str | None = None
     min_days: float | None = None
@@ -100,13 +100,10 @@ def select(smiles: Smiles, filters: Filters) -> Selection:
     for reason, rows in chain.faults.items():
         drop(reason, rows)
     days, market = chain.maturity * DAYS, chain.has_market
-    min_days = (
-        filters.min_days
-        if filters.min_days is not None
-        else 1.0
-        if market and days[usable].max(initial=0) >= 1
-        else 0.0
-    )
+    min_days = filters.min_days
+    if min_days is None:
+        longest = days[usable & (days <= (filters.max_days or np.inf))].max(initial=0)
+        min_days = 7.0 if market and longest >= 7 else 0.0
     drop("too near expiry", days < min_days - 1e-9)
     drop("too far from expiry", days > (np.inf if filters.max_days is None else filters.max_days + 1e-9))
 
@@ -118,7 +115,7 @@ def select(smiles: Smiles, filters: Filters) -> Selection:
             drop("in the money", _has_better_twin(chain, usable, in_the_money))
             drop("outside the no-arbitrage bounds", ~(vol > 0))
             drop("arbitrage across strikes", _arbitrage(smiles, np.flatnonzero(usable), vol))
-        max_sd = filters.max_sd if filters.max_sd is not None else 4.0 if market else np.inf
+        max_sd = filters.max_sd if filters.max_sd is not None else 2.0 if market else np.inf
         drop("too far from the money", np.abs(moneyness) > max_sd * vol * np.sqrt(chain.maturity))
 
     rows = np.flatnonzero(usable)

@@ -29,7 +29,7 @@ class KnockIn(Method):
         return self.knock_out.tolerance(accuracy)
 
     def at(self, level: int) -> Self:
-        vanilla = self.vanilla.at(max(level, self.vanilla.traced_level))
+        vanilla = self.vanilla.at(level).for_tracing()
         return replace(self, level=level, vanilla=vanilla, knock_out=self.knock_out.at(level))
 
     def refined(self) -> Method | None:

@@ -83,6 +83,9 @@ class Method:
     def for_accuracy(self, accuracy: str) -> Self:
         return self.at(ACCURACIES.index(accuracy) - 1)
 
+    def for_tracing(self) -> "Method":
+        return self.at(max(self.level, self.traced_level))
+
     def at(self, level: int) -> Self:
         return replace(self, level=min(level, self.finest))
 

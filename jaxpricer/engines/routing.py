@@ -16,7 +16,7 @@ from jaxpricer.engines.knock_in import KnockIn
 from jaxpricer.engines.method import ACCURACIES, Family, Method
 from jaxpricer.engines.spectral.engine import Spectral, SpectralEuropean
 from jaxpricer.engines.spectral.grid import SOLVERS, Grid
-from jaxpricer.engines.spectral.perpetual import PerpetualCollocation
+from jaxpricer.engines.spectral.perpetual import LONG_AMERICAN, PerpetualCollocation, PerpetualMarch
 from jaxpricer.fields import Fields, Numeric, choice, namespace
 from jaxpricer.models import BlackScholes, Merton
 
@@ -149,6 +149,8 @@ def _perpetual(family: Family, fields: Fields, settings: Settings) -> Iterator[R
         yield Route(earned <= 0, None, "a Heston perpetual needs a positive rate (a put) or dividend_yield (a call)")
         explosive = (fields["sign"] > 0) & (fields["heston_kappa"] <= fields["heston_rho"] * fields["heston_sigma"])
         yield Route(explosive, None, "a Heston perpetual call needs kappa above rho * sigma")
+        reaches_zero = fields["heston_sigma"] ** 2 > fields["heston_kappa"] * fields["heston_theta"]
+        yield Route(reaches_zero, PerpetualMarch(LONG_AMERICAN))
     else:
         yield Route(_ALL if settings.allows("analytic") else (earned <= 0) | model.is_still(), PerpetualFormula(family))
     yield Route(_ALL, PerpetualCollocation(family))

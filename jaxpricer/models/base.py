@@ -59,11 +59,11 @@ class Model(Record):
         """The band that the variance keeps to before maturity."""
         raise NotImplementedError
 
-    def generator(self, variance: Array, first: Array, second: Array) -> Array:
+    def generator(self, variance: Array, noise: Array, first: Array, second: Array) -> Array:
         """The diffusion's generator at zero carry, as the matrices in variance that go with u, u_x and u_xx.
 
-        The arguments are the nodes and differentiation matrices of the variance axis, and are empty of meaning where
-        the variance does not move.
+        The arguments are the variance axis's nodes, a factor (0 or 1) on the variance's own noise at each, and its
+        differentiation matrices. They mean nothing where the variance does not move.
         """
         raise NotImplementedError
 

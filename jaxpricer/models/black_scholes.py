@@ -26,7 +26,7 @@ class ConstantVol(Model):
     def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
         return power * (power - 1.0) * (0.5 * self.total_variance(maturity))
 
-    def generator(self, variance: Array, first: Array, second: Array) -> Array:
+    def generator(self, variance: Array, noise: Array, first: Array, second: Array) -> Array:
         return 0.5 * self.vol**2 * jnp.array([0.0, -1.0, 1.0]).reshape(3, 1, 1)
 
 

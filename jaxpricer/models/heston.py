@@ -74,11 +74,10 @@ class SquareRootVariance(Model):
         low, high = jnp.maximum(mean - 2 * spread, 0.0).min() ** 2, (mean + spread).max() ** 2
         return 0.8 * low, 1.2 * high + 1e-12
 
-    def generator(self, variance: Array, first: Array, second: Array) -> Array:
-        """The equation itself holds at both ends. A lower end above zero drops u_vv, without which it is unstable."""
-        column, half = variance[:, None], 0.5 * jnp.diag(variance)
-        own = 0.5 * self.sigma**2 * column * second.at[0].set(0.0) + self.kappa * (self.theta - column) * first
-        return jnp.stack([own, self.rho * self.sigma * column * first - half, half])
+    def generator(self, variance: Array, noise: Array, first: Array, second: Array) -> Array:
+        half, spread = 0.5 * jnp.diag(variance), (noise * variance)[:, None]
+        own = 0.5 * self.sigma**2 * spread * second + self.kappa * (self.theta - variance[:, None]) * first
+        return jnp.stack([own, self.rho * self.sigma * spread * first - half, half])
 
 
 class Heston(SquareRootVariance):

@@ -33,13 +33,14 @@ def reach(model: Model, maturity: Array, drift: Array, tolerance: float) -> Reac
     return Reach(down, up, deviation)
 
 
-def variance_axis(model: Model, maturity: Array, degree: int, stretch: float, cover: Array | None) -> Mesh | None:
+def variance_axis(
+    model: Model, maturity: Array, degree: int, deviations: float, stretch: float, cover: Array | None
+) -> Mesh | None:
     """Nodes gather in the lowest `stretch` of the axis, and the axis takes in the variances in `cover`."""
     if not model.stochastic_variance:
         return None
     model, maturity = lax.stop_gradient((model, maturity))
-    # A finer axis can afford to reach further into the tail.
-    low, high = model.variance_range(maturity, 1.9 + degree / 16)
+    low, high = model.variance_range(maturity, deviations)
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())
     return elements.single(low, high, 0 * low, stretch * high, degree)

@@ -11,7 +11,7 @@ from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Value, euro
 from jaxpricer.engines.spectral import timeline
 from jaxpricer.engines.spectral.grid import Grid, preset
 from jaxpricer.engines.spectral.laplace import Laplace
-from jaxpricer.engines.spectral.problem import Cover, Problem, pose
+from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.fields import Fields
 
 # Europeans whose expiries lie within this ratio share one set of resolvents.
@@ -52,7 +52,7 @@ class Spectral(Method):
             standard = 1e-6 if plane else 1e-8
         return standard * {"fast": 30.0, "standard": 1.0, "high": 0.1}[accuracy]
 
-    def pose(self, fields: Fields, x: Array, grid: Grid, cover: Cover = Cover()) -> Problem:  # noqa: B008
+    def pose(self, fields: Fields, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
         tail_mass = self.tolerance("standard") * 10.0 ** (-1 - self.level)
         return pose(self.family, fields, x, grid, tail_mass, cover)
 

@@ -5,13 +5,19 @@ variance node.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.engines.analytic import perpetual_powers
-from jaxpricer.engines.method import Layout, Method, Value, as_put
+from jaxpricer.engines.method import Family, Method, Value, as_put
+from jaxpricer.contracts import Terms
+from jaxpricer.engines.spectral.engine import Spectral
+from jaxpricer.engines.spectral.features import Payoff
+from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem
+from jaxpricer.engines.spectral.space import Space
 from jaxpricer.fields import Fields
 from jaxpricer.models import Heston
 from jaxpricer.numerics import elements
@@ -19,7 +25,7 @@ from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.newton import gauss_newton
 
-_DEGREES = {-2: (14, 8), -1: (22, 13), 0: (30, 19), 1: (40, 27), 2: (50, 35)}
+_DEGREES = {-1: (22, 14), 0: (28, 17), 1: (36, 22)}
 
 
 def landau_operator(
@@ -54,25 +60,37 @@ class PerpetualPut(NamedTuple):
         return jnp.where(beyond > 0, hold_within(held, jnp.maximum(intrinsic, 0.0)), intrinsic)
 
 
-def solve_put(model: Heston, rate: Array, dividend_yield: Array, level: int, cover: Array) -> PerpetualPut:
-    """The variance axis takes in the variances in `cover`."""
-    fixed, (interest, payout) = lax.stop_gradient(model), lax.stop_gradient((rate, dividend_yield))
-    along, across = _DEGREES[level]
-    high = jnp.maximum(
-        fixed.variance_range(3 / (fixed.kappa + interest), 1.9 + across / 16)[1], lax.stop_gradient(cover).max()
-    )
-    variance = elements.single(0 * high, high, 0 * high, 0.04 * high, across)
+class Scales(NamedTuple):
+    """Black-Scholes at the variance expected over the option's effective life, as a first guess and to size the grid."""
 
-    # Black-Scholes, at the variance expected over the option's effective life, is the first guess.
-    memory = (2 * interest + 0.2) / (2 * interest + 0.2 + fixed.kappa)
-    expected = fixed.theta + memory * (variance.nodes()[0] - fixed.theta)
-    powers = perpetual_powers(interest, payout, jnp.maximum(expected, 1e-4 * high))[0]
-    slowest = -perpetual_powers(interest, payout, jnp.maximum(fixed.theta, expected.mean()))[0]
-    # Vol of variance fattens the tail: no moment beyond about this power stays finite.
-    slowest = 1 / (1 / slowest + fixed.sigma * (1 - fixed.rho) / (fixed.kappa + interest))
-    distance = elements.single(0 * high, 12 / slowest, 0 * high, 0.15 / jnp.maximum(-powers[0], 1.0), along)
+    variance: Mesh
+    powers: Array  # of the spot, at each variance node
+    slowest: Array  # the decay of the far tail
+
+    @classmethod
+    def of(cls, model: Heston, rate: Array, dividend_yield: Array, degree: int, cover: Array) -> "Scales":
+        """The variance axis takes in the variances in `cover`."""
+        model, rate, dividend_yield, cover = lax.stop_gradient((model, rate, dividend_yield, cover))
+        high = jnp.maximum(model.variance_range(3 / (model.kappa + rate), 2.2 + degree / 16)[1], cover.max())
+        variance = elements.single(0 * high, high, 0 * high, 0.05 * high, degree)
+        memory = (2 * rate + 0.2) / (2 * rate + 0.2 + model.kappa)
+        expected = jnp.maximum(model.theta + memory * (variance.nodes()[0] - model.theta), 1e-4 * high)
+        slowest = -perpetual_powers(rate, dividend_yield, jnp.maximum(model.theta, expected.mean()))[0]
+        # Vol of variance fattens the tail: no moment beyond about this power stays finite.
+        slowest = 1 / (1 / slowest + model.sigma * (1 - model.rho) / (model.kappa + rate))
+        return cls(variance, perpetual_powers(rate, dividend_yield, expected)[0], slowest)
+
+
+def solve_put(model: Heston, rate: Array, dividend_yield: Array, level: int, cover: Array) -> PerpetualPut:
+    along, across = _DEGREES[level]
+    variance, powers, slowest = Scales.of(model, rate, dividend_yield, across, cover)
+    distance = elements.single(0 * slowest, 12 / slowest, 0 * slowest, 0.4 / jnp.maximum(-powers[0], 1.0), along)
     start = jnp.exp(distance.nodes().T * powers[None]) / (1 - powers[None])
     slope = distance.derivatives()[0][0, 0]
+    # The variance has no noise on the top node, so it cannot leave the axis.
+    damped = Heston.from_fields(
+        model.fields() | {"heston_sigma": model.sigma * jnp.ones((1, across + 1)).at[0, -1].set(0)}
+    )
 
     def unpack(unknowns: Array) -> tuple[Array, Array]:
         table = unknowns.reshape(along, across + 1)
@@ -80,47 +98,81 @@ def solve_put(model: Heston, rate: Array, dividend_yield: Array, level: int, cov
 
     def residual(unknowns: Array) -> Array:
         values, log_boundary = unpack(unknowns)
-        equation = landau_operator(model, rate, rate - dividend_yield, distance, variance, values, log_boundary)
-        return equation[:-1].at[0].set(slope @ values + jnp.exp(log_boundary)).ravel()
+        equation = landau_operator(damped, rate, rate - dividend_yield, distance, variance, values, log_boundary)
+        # At zero variance there is no diffusion to paste smoothly, and the equation itself holds on the boundary.
+        pasting = (slope @ values + jnp.exp(log_boundary)).at[0].set(equation[0, 0])
+        return equation[:-1].at[0].set(pasting).ravel()
 
-    root, unsettled = gauss_newton(residual, start[:-1].at[0].set(-jnp.log1p(-1 / powers)).ravel())
+    root, unsettled = gauss_newton(residual, start[:-1].at[0].set(-jnp.log1p(-1 / powers)).ravel(), most_steps=15)
     return PerpetualPut(distance, variance, *unpack(root), unsettled)
 
 
-def symmetric_model(fields: Fields) -> Heston:
-    """The model of the equivalent put. For a call that is the variance's law with the stock as numeraire."""
+def equivalent_put(fields: Fields) -> Fields:
+    """The Heston put of the same value. For a call, the variance takes its law with the stock as numeraire."""
+    put, zero = as_put(fields) | {"sign": -jnp.ones(())}, jnp.zeros(())
     if "vol" in fields:
-        variance, zero = fields["vol"] ** 2, jnp.zeros(())
-        return Heston.from_fields(
-            dict(zip(Heston.columns().values(), (variance, zero + 1, variance, zero, zero), strict=True))
-        )
+        variance = fields["vol"] ** 2
+        return put | dict(zip(Heston.columns().values(), (variance, zero + 1, variance, zero, zero), strict=True))
     model, call = Heston.from_fields(fields), fields["sign"] > 0
     kappa = jnp.where(call, model.kappa - model.rho * model.sigma, model.kappa)
     theta = jnp.where(call, model.kappa * model.theta / jnp.where(call, kappa, 1.0), model.theta)
-    return Heston.from_fields(
-        fields | {"heston_kappa": kappa, "heston_theta": theta, "heston_rho": -fields["sign"] * model.rho}
-    )
+    return put | {"heston_kappa": kappa, "heston_theta": theta, "heston_rho": -fields["sign"] * model.rho}
+
+
+LONG_AMERICAN = Family(Heston, Terms("american"))
 
 
 @dataclass(frozen=True)
-class PerpetualCollocation(Method):
-    layouts: ClassVar[tuple[Layout, ...]] = (Layout(4, 32), Layout(2, 1024))
-    shared_cost: ClassVar[float] = 3000.0
-    finest: ClassVar[int] = 2
+class PerpetualMarch(Spectral):
+    """The American's stepping, run to its steady state. Slower and coarser than collocation, but it needs no smooth
+    boundary, which the Feller condition's failure takes away at low variance."""
 
-    @property
-    def row_fields(self) -> frozenset[str]:
-        return frozenset({"spot", "strike"})
+    def pose(self, fields: Fields, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
+        model, rate, dividend_yield = Heston.from_fields(fields), fields["rate"], fields["dividend_yield"]
+        wanted = model.v0 if cover.variances is None else cover.variances
+        variance, powers, slowest = Scales.of(model, rate, dividend_yield, grid.variance_degree, wanted)
+        edges = -jnp.log1p(-1 / powers)
+        centres = jnp.stack([edges[0], jnp.interp(lax.stop_gradient(model.v0), variance.nodes()[0], edges)])
+        widths = 0.15 * jnp.minimum(-centres, 1.0)
+        mesh = elements.graded(
+            1.5 * edges[-1] - 0.2, 12 / slowest, centres[:1], centres, widths, grid.elements, grid.degree
+        )
+        zero, no = jnp.zeros(()), jnp.zeros(2, bool)
+        space = Space.of(model, mesh, variance, rate, dividend_yield, zero, stepped=True)
+        return Problem(space, Payoff(zero - 1, zero, no, zero, no[0]), [], fields["maturity"], american=True)
 
-    def tolerance(self, accuracy: str) -> float:
-        return {"fast": 6e-4, "standard": 2e-5, "high": 2e-6}[accuracy]
+    @staticmethod
+    def with_horizon(put: Fields) -> Fields:
+        """Add the maturity beyond which the right to wait is worth nothing."""
+        rate, dividend_yield, theta = lax.stop_gradient((put["rate"], put["dividend_yield"], put["heston_theta"]))
+        level = jnp.maximum(theta, lax.stop_gradient(put["heston_v0"])) + 1e-4
+        return put | {
+            "maturity": 14
+            / (rate + jnp.minimum((rate - dividend_yield - theta / 2) ** 2 / (8 * level), rate + level / 8))
+        }
 
     def value(self, fields: Fields) -> Value:
-        def unit_price(fields: Fields, level: int) -> tuple[Array, Array]:
-            put, model = as_put(fields), symmetric_model(fields)
+        put = self.with_horizon(equivalent_put(fields))
+        price, error = self.unit_value(put, jnp.log(put["spot"] / put["strike"]))
+        return Value(put["strike"] * price, lax.stop_gradient(error * put["strike"] / fields["strike"]))
+
+
+@dataclass(frozen=True)
+class PerpetualCollocation(Spectral):
+    def refined(self) -> Method:
+        return PerpetualMarch(LONG_AMERICAN, max(self.level, 0))
+
+    def for_tracing(self) -> Method:
+        """Gauss-Newton does not always converge, and a traced call could not fall back."""
+        return self.refined()
+
+    def value(self, fields: Fields) -> Value:
+        def on(fields: Fields, level: int) -> tuple[Array, Array]:
+            put = equivalent_put(fields)
+            model = Heston.from_fields(put)
             solution = solve_put(model, put["rate"], put["dividend_yield"], level, model.v0)
             return put["strike"] * solution.price(jnp.log(put["spot"] / put["strike"]), model.v0), solution.unsettled
 
-        price, unsettled = unit_price(fields, self.level)
-        coarse, _ = unit_price(lax.stop_gradient(fields), self.level - 1)
+        level = min(max(self.level, 0), 1)
+        (price, unsettled), (coarse, _) = on(fields, level), on(lax.stop_gradient(fields), level - 1)
         return Value(price, lax.stop_gradient(jnp.abs(price - coarse) / fields["strike"] + unsettled))

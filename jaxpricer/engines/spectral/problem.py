@@ -35,6 +35,9 @@ class Cover(NamedTuple):
     variances: Array | None = None
 
 
+TODAY = Cover()
+
+
 def _log_barriers(fields: Fields) -> Array:
     """ln(barrier / strike) for the lower and the upper barrier; infinite where there is none."""
     levels = jnp.stack([fields.get("barrier_lower", 0.0), fields.get("barrier_upper", jnp.inf)])
@@ -105,8 +108,10 @@ def pose(family: Family, fields: Fields, x: Array, grid: Grid, tolerance: float,
         edge = _exercise_edge(fields, deviation)
         centres, widths = jnp.append(centres, jnp.clip(edge, low, high)), jnp.append(widths, 0.2 * deviation)
     mesh = elements.graded(low, high, breaks, centres, widths, grid.elements, grid.degree)
+    # A finer axis can afford to reach further into the tail.
+    deviations = (2.6 if american else 1.9) + grid.variance_degree / 16
     stretch = 0.03 if family.terms.knock or american else 0.05
-    variance = domain.variance_axis(model, maturity, grid.variance_degree, stretch, cover.variances)
+    variance = domain.variance_axis(model, maturity, grid.variance_degree, deviations, stretch, cover.variances)
 
     rebate = fields.get("rebate", 0.0) / strike
     payoff = Payoff(fields["sign"], fields.get("cash", 0.0) / strike, walled, rebate, within[1])
@@ -117,5 +122,5 @@ def pose(family: Family, fields: Fields, x: Array, grid: Grid, tolerance: float,
         events.append(Dividends(fields["dividend_times"], amounts))
     if "exercise_times" in fields:
         events.append(ExerciseDates(fields["exercise_times"], payoff))
-    space = Space.of(model, mesh, variance, fields["rate"], fields["dividend_yield"], speed)
+    space = Space.of(model, mesh, variance, fields["rate"], fields["dividend_yield"], speed, american)
     return Problem(space, payoff, events, maturity, american)

@@ -46,12 +46,22 @@ class Space(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, mesh: Mesh, variance: Mesh | None, rate: Array, dividend_yield: Array, speed: Array
+        cls,
+        model: Model,
+        mesh: Mesh,
+        variance: Mesh | None,
+        rate: Array,
+        dividend_yield: Array,
+        speed: Array,
+        stepped: bool = False,
     ) -> "Space":
         if variance is None:
-            across = model.generator(*jnp.zeros((3, 1)))
+            across = model.generator(*jnp.zeros((4, 1)))
         else:
-            across = model.generator(variance.nodes()[0], *(matrix[0] for matrix in variance.derivatives()))
+            # The equation itself holds at both ends, with no boundary condition, which converges fastest. It needs the
+            # noise off at a lower end above zero, and at the top too over many time steps, or a stray mode grows.
+            noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
+            across = model.generator(variance.nodes()[0], noise, *(matrix[0] for matrix in variance.derivatives()))
         loss, drift, integral, tails = rate, rate - dividend_yield - speed, None, None
         if model.jumps is not None:
             loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift

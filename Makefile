@@ -1,0 +1,44 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
+
+.PHONY: demo test lint sweep bench papers notebooks
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-base: pyproject.toml | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch $@
+
+demo: $(VENV)/installed-base
+	mkdir -p build
+	$(BIN)/jaxpricer price examples/book.csv --greeks
+	$(BIN)/jaxpricer price examples/book.csv --engine spectral --error-estimate
+	$(BIN)/jaxpricer calibrate examples/synthetic_chain.csv -o build/fit.json --report build/fit.html
+	$(BIN)/jaxpricer price --fit build/fit.json --type call --strike 100 --maturity 1 --barrier-upper 125
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+sweep: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 -m slow
+
+notebooks: $(VENV)/installed-dev
+	$(BIN)/python -m experiments.notebooks
+
+papers: $(VENV)/installed-dev
+	$(BIN)/python -m experiments.papers
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m experiments.benchmarks

@@ -1,0 +1,91 @@
+"""Standard inputs, seeded draws and independent prices."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import quad, solve_ivp
+from scipy.stats import norm
+
+import jaxpricer as jp
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA, EXAMPLES, MARKET_FILES = ROOT / "tests" / "data", ROOT / "examples", ROOT.parent / "shared" / "market"
+
+MARKET = jp.Market(spot=100.0, rate=0.04, dividend_yield=0.01)
+BLACK_SCHOLES = jp.BlackScholes(vol=0.25)
+VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.5, "rho": -0.7}
+JUMPS = {"jump_intensity": 0.6, "jump_mean": -0.12, "jump_std": 0.18}
+HESTON, MERTON, BATES = jp.Heston(**VARIANCE), jp.Merton(vol=0.2, **JUMPS), jp.Bates(**VARIANCE, **JUMPS)
+
+ORDINARY = {"v0": (0.01, 0.16), "kappa": (0.8, 5), "theta": (0.02, 0.16), "sigma": (0.2, 1), "rho": (-0.85, 0.2)}
+ORDINARY |= {"vol": (0.1, 0.6), "jump_intensity": (0.05, 1.5), "jump_mean": (-0.3, 0.05), "jump_std": (0.05, 0.35)}
+HARSH = ORDINARY | {
+    "v0": (0.005, 0.9),
+    "kappa": (0.05, 20),
+    "theta": (0.01, 0.6),
+    "sigma": (0.01, 3.5),
+    "rho": (-0.98, 0.7),
+}
+
+
+def draw(kind, count, seed, ranges=ORDINARY, maturities=(7 / 365, 0.1, 0.25, 0.5, 1, 2)):
+    """A model, a market, maturities and strikes within two and a half deviations, each `count` long."""
+    rng = np.random.default_rng(seed)
+    model = kind(**{name: rng.uniform(*ranges[name], count) for name in kind.columns()})
+    market = jp.Market(spot=100.0, rate=rng.uniform(-0.01, 0.08, count), dividend_yield=rng.uniform(0, 0.05, count))
+    maturity, vol = rng.choice(maturities, count), np.sqrt(model.v0) if kind.stochastic_variance else model.vol
+    return model, market, maturity, 100 * np.exp(rng.uniform(-2.5, 2.5, count) * np.minimum(vol * np.sqrt(maturity), 1))
+
+
+def black_scholes(sign, spot, strike, maturity, rate, dividend_yield, vol):
+    forward, deviation = spot * np.exp((rate - dividend_yield) * maturity), vol * np.sqrt(maturity)
+    upper = np.log(forward / strike) / deviation + deviation / 2
+    return (
+        sign
+        * np.exp(-rate * maturity)
+        * (forward * norm.cdf(sign * upper) - strike * norm.cdf(sign * (upper - deviation)))
+    )
+
+
+def riccati_log_moment(model, power, maturity):
+    """Heston's log E[exp(power X)] by integrating its differential equations, which have no branch to choose."""
+
+    def slope(_, state):
+        pull = model.kappa - model.rho * model.sigma * power
+        return [
+            power * (power - 1) / 2 - pull * state[0] + model.sigma**2 * state[0] ** 2 / 2,
+            model.kappa * model.theta * state[0],
+        ]
+
+    weight, constant = solve_ivp(slope, (0, maturity), [0j, 0j], method="DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
+    return constant + weight * model.v0
+
+
+def lognormal_mean(function, spot, time, carry, vol, kinks=()):
+    """E[function(spot at time)] by adaptive quadrature."""
+    centre, deviation = np.log(spot) + (carry - vol**2 / 2) * time, vol * np.sqrt(time)
+    points = [(np.log(kink) - centre) / deviation for kink in kinks]
+    return quad(
+        lambda z: function(np.exp(centre + deviation * z)) * norm.pdf(z), -12, 12, points=points or None, limit=200
+    )[0]
+
+
+def slope(function, at, step):
+    """A fourth-order central difference."""
+    return (8 * (function(at + step) - function(at - step)) - function(at + 2 * step) + function(at - 2 * step)) / (
+        12 * step
+    )
+
+
+def python(*arguments, **options):
+    return subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=600, **options
+    )
+
+
+def command(*arguments, **options):
+    done = python("-m", "jaxpricer", *arguments, **options)
+    assert "Traceback" not in done.stderr
+    return done

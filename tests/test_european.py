@@ -1,0 +1,204 @@
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxpricer as jp
+from jaxpricer.numerics.complex import Complex
+from tests.support import (
+    BATES,
+    BLACK_SCHOLES,
+    HARSH,
+    HESTON,
+    MARKET,
+    MERTON,
+    VARIANCE,
+    black_scholes,
+    draw,
+    riccati_log_moment,
+    slope,
+)
+
+STRIKES = np.array([70.0, 90.0, 100.0, 110.0, 140.0])
+PUTS = jp.European(kind="put", strike=STRIKES, maturity=1.0)
+EDGES = [
+    {"sigma": 0.0},
+    {"kappa": 0.0},
+    {"kappa": 0.0, "sigma": 0.0},
+    {"v0": 0.0},
+    {"theta": 0.0},
+    {"rho": 1.0},
+    {"rho": -1.0},
+]
+
+
+@pytest.mark.parametrize("change", [{}, *EDGES, {"sigma": 3.0, "rho": 0.9, "kappa": 0.1}], ids=str)
+def test_characteristic_function_solves_the_riccati_equations_off_the_axis(change):
+    model, powers = (
+        jp.Heston(**VARIANCE | change),
+        0.5 + np.outer([0.3, 3, 30], np.exp(1j * np.pi / 2 + 0.35j * np.arange(-1, 2))).ravel(),
+    )
+    for maturity in (0.01, 10.0):
+        found = model.log_moment(Complex(jnp.array(powers.real), jnp.array(powers.imag)), jnp.array(maturity))
+        assert_allclose(
+            found.re + 1j * found.im,
+            [riccati_log_moment(model, power, maturity) for power in powers],
+            rtol=1e-8,
+            atol=1e-10,
+        )
+
+
+def test_heston_without_vol_of_variance_is_black_scholes():
+    variance = 0.04 + 0.05 * (1 - np.exp(-1.5)) / 1.5
+    expected = black_scholes(-1, 100, STRIKES, 1, 0.04, 0.01, np.sqrt(variance))
+    for sigma in (0.0, 1e-12):
+        assert_allclose(
+            jp.price(PUTS, jp.Heston(**VARIANCE | {"v0": 0.09, "sigma": sigma}), MARKET), expected, atol=1e-9
+        )
+
+
+@pytest.mark.parametrize("engine", ["auto", "spectral"])
+def test_limiting_parameters_have_finite_greeks_that_match_nearby_ones(engine):
+    parameters = {name: np.array([(VARIANCE | edge)[name] for edge in EDGES]) for name in VARIANCE}
+    nearby = {
+        name: np.clip(values, -1 + 1e-9, 1 - 1e-9) if name == "rho" else values + 1e-12
+        for name, values in parameters.items()
+    }
+    option = jp.European(kind="put", strike=95.0, maturity=1.0)
+    grid = jp.Grid() if engine == "spectral" else None
+    found = jp.greeks(option, jp.Heston(**parameters), MARKET, engine=engine, grid=grid, accuracy="standard")
+    expected = jp.greeks(option, jp.Heston(**nearby), MARKET)
+    assert all(
+        np.isfinite(value).all() for value in (found.vanna, found.volga, found.theta, *found.parameters.values())
+    )
+    assert_allclose(found.price, expected.price, atol=1e-6 if engine == "auto" else 0.05)
+    assert_allclose(found.delta, expected.delta, atol=1e-6 if engine == "auto" else 0.02)
+
+
+@pytest.mark.parametrize("engine", ["auto", "spectral"])
+def test_no_time_or_no_vol_gives_the_discounted_intrinsic_value(engine):
+    option = jp.European(kind="call", strike=STRIKES[:, None], maturity=[0.0, 1.0])
+    found = jp.greeks(option, jp.BlackScholes(vol=[0.3, 0.0]), MARKET, engine=engine)
+    gain = 100 * np.exp(-0.01 * np.array([0, 1])) - STRIKES[:, None] * np.exp(-0.04 * np.array([0, 1]))
+    assert_allclose(found.price, np.maximum(gain, 0), atol=1e-12)
+    assert_allclose(found.delta, (gain > 0) * np.exp(-0.01 * np.array([[0, 1]])), atol=1e-12)
+    assert not np.any([found.gamma, found.volga])
+
+
+@pytest.mark.parametrize(
+    ("model", "engine"),
+    [(BLACK_SCHOLES, "auto"), (HESTON, "auto"), (HESTON, "spectral")],
+    ids=["bs", "heston", "spectral"],
+)
+def test_second_order_greeks_match_differences_of_first_order_ones(model, engine):
+    def at_vol(vol):
+        change = {"v0": vol**2} if model.stochastic_variance else {"vol": vol}
+        return jp.greeks(PUTS, dataclasses.replace(model, **change), MARKET)
+
+    found, vol = jp.greeks(PUTS, model, MARKET, engine=engine), 0.2 if model.stochastic_variance else 0.25
+    slack = 1e-6 if engine == "auto" else 2e-2
+    assert_allclose(found.vanna, slope(lambda vol: at_vol(vol).delta, vol, 1e-3), atol=slack / 10)
+    assert_allclose(found.volga, slope(lambda vol: at_vol(vol).vega, vol, 1e-3), atol=slack * 10)
+    by_yield = slope(lambda q: jp.price(PUTS, model, dataclasses.replace(MARKET, dividend_yield=q)), 0.01, 1e-4)
+    assert_allclose(found.dividend_rho, by_yield, atol=slack)
+
+
+@pytest.mark.parametrize("kind", [jp.BlackScholes, jp.Merton, jp.Heston, jp.Bates])
+def test_parity_bounds_monotonicity_and_convexity(kind):
+    model, market, maturity, _ = draw(kind, 40, seed=1)
+    strikes = np.linspace(40, 220, 16)[:, None]
+    call, put = (
+        np.asarray(jp.price(jp.European(kind=side, strike=strikes, maturity=maturity), model, market))
+        for side in ("call", "put")
+    )
+    stock, cash = 100 * np.exp(-market.dividend_yield * maturity), strikes * np.exp(-market.rate * maturity)
+    assert_allclose(call - put, stock - cash, atol=1e-9)
+    assert ((put >= 0) & (put <= cash) & (call >= 0) & (call <= stock)).all()
+    assert np.diff(put, axis=0).min() > -1e-9 and np.diff(call, axis=0).max() < 1e-9
+    assert np.diff(put, 2, axis=0).min() > -1e-9
+
+
+@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+def test_spectral_error_falls_exponentially():
+    exact = jp.price(PUTS, HESTON, MARKET)
+    grids = [
+        jp.Grid(elements=6, degree=degree, variance_degree=2 * degree, basis=2 * degree + 4) for degree in (4, 8, 12)
+    ]
+    errors = [abs(jp.price(PUTS, HESTON, MARKET, engine="spectral", grid=grid) - exact).max() for grid in grids]
+    # An algebraic rate would gain less from 8 to 12 than from 4 to 8 by a power of 0.58.
+    assert errors[2] < errors[1] / 50 < errors[0] / 2500
+    assert errors[2] < 1e-6
+
+
+def test_direct_and_reduced_resolvents_agree():
+    direct, reduced = (
+        jp.price(PUTS, HESTON, MARKET, engine="spectral", solver=solver) for solver in ("direct", "reduced")
+    )
+    assert_allclose(direct, reduced, atol=1e-5)
+    assert not np.array_equal(direct, reduced)
+
+
+def test_one_set_of_resolvents_serves_a_window_of_expiries(monkeypatch):
+    from jaxpricer.batching import devices
+
+    groups, run = [], devices.run
+    monkeypatch.setattr(devices, "run", lambda *call: groups.append(len(call[4].slots)) or run(*call))
+    option = jp.European(kind="call", strike=STRIKES[:, None], maturity=np.linspace(0.3, 1.0, 8))
+    found = jp.price(option, HESTON, MARKET, engine="spectral")
+    assert groups == [1]
+    assert_allclose(found, jp.price(option, HESTON, MARKET), atol=1e-4)
+
+
+def test_whole_solution_matches_fourier():
+    put = jp.European(kind="put", strike=100.0, maturity=1.0)
+    solution = jp.solve(put, HESTON, MARKET)
+    markets = dataclasses.replace(MARKET, spot=solution.spots[:, None])
+    assert_allclose(
+        solution.prices, jp.price(put, dataclasses.replace(HESTON, v0=solution.variances), markets), atol=2e-5
+    )
+
+
+@pytest.mark.parametrize("jump_std", [0.0, 0.004, 0.03])
+def test_narrow_jumps_stay_accurate(jump_std):
+    model = dataclasses.replace(MERTON, jump_std=jump_std)
+    series = jp.price(PUTS, model, MARKET)
+    assert_allclose(jp.price(PUTS, model, MARKET, engine="spectral"), series, atol=1e-6)
+    flat = jp.Bates(**BATES_AS_MERTON | {"jump_std": jump_std})
+    assert_allclose(jp.price(PUTS, flat, MARKET), series, atol=1e-7)
+
+
+BATES_AS_MERTON = {name: getattr(BATES, name) for name in BATES.columns()} | {"sigma": 0.0}
+
+
+def test_merton_series_holds_with_hundreds_of_jumps():
+    model = jp.Merton(vol=0.1, jump_intensity=400.0, jump_mean=-0.002, jump_std=0.01)
+    assert_allclose(jp.price(PUTS, model, MARKET), jp.price(PUTS, model, MARKET, engine="fourier"), atol=1e-8)
+
+
+def check_against_fourier(count, seed, tolerance, **ranges):
+    model, market, maturity, strike = draw(jp.Heston, count, seed, **ranges)
+    option = jp.European(kind="put", strike=strike, maturity=maturity)
+    found = jp.evaluate(option, model, market, engine="spectral")
+    assert (abs(found.price - jp.price(option, model, market)) / strike)[found.accurate].max() < tolerance
+    return found.accurate.mean()
+
+
+def test_spectral_matches_fourier_on_random_draws():
+    assert check_against_fourier(150, 2, 1e-6) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+def test_spectral_sweep():
+    assert check_against_fourier(3000, 3, 1e-6) == 1
+    assert check_against_fourier(600, 4, 1e-5, ranges=HARSH, maturities=(1 / 365, 7 / 365, 0.25, 1, 5, 15)) > 0.9
+
+
+def test_a_grid_that_is_too_coarse_is_flagged_with_a_fair_estimate():
+    with pytest.warns(jp.AccuracyWarning, match="5 of 5 prices"):
+        found = jp.evaluate(
+            PUTS, HESTON, MARKET, engine="spectral", grid=jp.Grid(elements=6, degree=4, variance_degree=8, basis=12)
+        )
+    assert 0.01 < abs(found.price - jp.price(PUTS, HESTON, MARKET)).max() / found.error_estimate.max() < 3

@@ -1,0 +1,213 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+import QuantLib as ql
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+
+import jaxpricer as jp
+from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, draw, lognormal_mean
+
+PUT = jp.American(kind="put", strike=100.0, maturity=1.0)
+PERPETUAL = jp.Perpetual(kind="put", strike=100.0)
+FLAT_HESTON = jp.Heston(v0=0.0625, kappa=1.0, theta=0.0625, sigma=0.0, rho=0.0)
+LADDER = dataclasses.replace(MARKET, spot=np.linspace(60, 130, 32))
+
+
+def test_one_year_premium_of_andersen_lake_offengenden():
+    market = jp.Market(spot=100.0, rate=0.05, dividend_yield=0.05)
+    premium = jp.price(PUT, BLACK_SCHOLES, market, accuracy="high") - black_scholes(-1, 100, 100, 1, 0.05, 0.05, 0.25)
+    assert abs(premium - 0.106952702747) < 1e-8
+
+
+def quantlib_american(kind, strike, days, rate, dividend_yield, vol):
+    today = ql.Settings.instance().evaluationDate
+    rates = [
+        ql.YieldTermStructureHandle(ql.FlatForward(today, float(r), ql.Actual365Fixed()))
+        for r in (dividend_yield, rate)
+    ]
+    surface = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(today, ql.NullCalendar(), float(vol), ql.Actual365Fixed())
+    )
+    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), *rates, surface)
+    option = ql.VanillaOption(
+        ql.PlainVanillaPayoff(1 if kind == "call" else -1, float(strike)), ql.AmericanExercise(today, today + int(days))
+    )
+    option.setPricingEngine(ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.highPrecisionScheme()))
+    return option.NPV()
+
+
+def test_integral_engine_matches_quantlib_on_random_draws():
+    rng, count = np.random.default_rng(8), 300
+    kind, strike, days = rng.choice(["call", "put"], count), rng.uniform(60, 160, count), rng.integers(1, 1800, count)
+    rate, dividend_yield, vol = (
+        rng.uniform(0.001, 0.12, count),
+        rng.uniform(0.001, 0.12, count),
+        rng.uniform(0.05, 0.8, count),
+    )
+    market = jp.Market(spot=100.0, rate=rate, dividend_yield=dividend_yield)
+    found = jp.price(jp.American(kind=kind, strike=strike, maturity=days / 365), jp.BlackScholes(vol=vol), market)
+    expected = np.vectorize(quantlib_american)(kind, strike, days, rate, dividend_yield, vol)
+    assert (abs(found - expected) / strike).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("rate", "dividend_yield", "spot"), [(0.05, 0.0, 100.0), (0.02, 0.1, 22.0), (0.02, 0.1, 90.0), (0.0, 0.05, 95.0)]
+)
+def test_tiny_vol_tends_to_the_best_fixed_exercise_date(rate, dividend_yield, spot):
+    times = np.linspace(0, 3, 300_001)
+    expected = max((100 * np.exp(-rate * times) - spot * np.exp(-dividend_yield * times)).max(), 0)
+    market = jp.Market(spot=spot, rate=rate, dividend_yield=dividend_yield)
+    found = jp.price(dataclasses.replace(PUT, maturity=3.0), jp.BlackScholes(vol=[0.0, 1e-7, 1e-4]), market)
+    assert_allclose(found, expected, atol=1e-4)
+
+
+def test_integral_greeks_are_smooth_and_exact_where_exercised():
+    edge = jp.exercise_boundary(PUT, BLACK_SCHOLES, MARKET, times=0.0).boundary.item()
+    offsets = np.array([-1e-3, 1e-4, 1e-3, 1e-2])
+    found = jp.greeks(PUT, BLACK_SCHOLES, dataclasses.replace(MARKET, spot=edge * (1 + offsets)))
+    assert_allclose(
+        [found.price[0], found.delta[0], found.gamma[0], found.vega[0]], [100 - 0.999 * edge, -1, 0, 0], atol=1e-12
+    )
+    # On the boundary the pricing equation fixes gamma.
+    assert_allclose(found.gamma[1:], 2 * (4 - 0.01 * edge) / (0.25 * edge) ** 2, rtol=0.01)
+
+
+def test_spectral_american_greeks_match_the_integral_engine():
+    exact, found = (jp.greeks(PUT, BLACK_SCHOLES, LADDER, engine=engine) for engine in ("integral", "spectral"))
+    away = abs(LADDER.spot - 72.5) > 3
+    for name, slack in {
+        "price": 1e-3,
+        "delta": 5e-4,
+        "gamma": 5e-4,
+        "vega": 0.05,
+        "theta": 0.01,
+        "rho": 0.1,
+        "volga": 8.0,
+    }.items():
+        assert_allclose(getattr(found, name)[away], getattr(exact, name)[away], atol=slack, err_msg=name)
+    assert (found.gamma >= 0).all() and np.diff(found.delta).min() > -1e-12
+    assert_allclose(found.delta[LADDER.spot < 70], -1, atol=1e-14)
+
+
+def test_heston_boundary_falls_with_variance_and_time_and_matches_black_scholes():
+    arguments = {"times": [0.0, 0.75], "variances": [0.02, 0.0625, 0.12]}
+    boundary = jp.exercise_boundary(PUT, HESTON, MARKET, **arguments).boundary
+    assert (np.diff(boundary, axis=1) < 0).all() and (np.diff(boundary, axis=0) > 0).all()
+    flat = jp.exercise_boundary(PUT, FLAT_HESTON, MARKET, **arguments).boundary[:, 1]
+    assert_allclose(flat, jp.exercise_boundary(PUT, BLACK_SCHOLES, MARKET, times=[0.0, 0.75]).boundary[:, 0], rtol=5e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [MERTON, HESTON, BATES], ids=["merton", "heston", "bates"])
+def test_bermudans_extrapolate_to_the_american(model):
+    coarse, fine = (
+        jp.price(
+            jp.Bermudan(kind="put", strike=100.0, maturity=1.0, exercise_times=np.arange(1, n + 1) / n), model, MARKET
+        )
+        for n in (32, 64)
+    )
+    assert_allclose(2 * fine - coarse, jp.price(PUT, model, MARKET), atol=2e-3)
+
+
+def test_bates_without_vol_of_variance_is_merton_with_exercise_dates_and_dividends():
+    option, market = (
+        jp.Bermudan(kind="put", strike=100.0, maturity=1.0, exercise_times=[0.3, 0.6]),
+        dataclasses.replace(MARKET, dividends=[(0.45, 2.0)]),
+    )
+    assert_allclose(
+        jp.price(option, dataclasses.replace(BATES, sigma=0.0), market), jp.price(option, MERTON, market), atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(("sign", "dividend"), [(1, 5.0), (-1, 5.0), (1, 80.0), (-1, 80.0), (-1, 400.0)])
+def test_one_cash_dividend_matches_quadrature(sign, dividend):
+    def after(spot):
+        return black_scholes(sign, max(spot - dividend, 1e-300), 100, 0.6, 0.04, 0.01, 0.25)
+
+    option = jp.European(kind="call" if sign > 0 else "put", strike=100.0, maturity=1.0)
+    found = jp.price(option, BLACK_SCHOLES, dataclasses.replace(MARKET, dividends=[(0.4, dividend), (2.0, 9.0)]))
+    assert_allclose(found, np.exp(-0.016) * lognormal_mean(after, 100, 0.4, 0.03, 0.25, [dividend]), atol=1e-3)
+
+
+def test_a_call_is_exercised_just_before_the_ex_date():
+    def held(spot):
+        return black_scholes(1, spot - 6, 90, 0.2, 0.04, 0, 0.25)
+
+    kink = brentq(lambda spot: held(spot) - spot + 90, 80, 200)
+    expected = np.exp(-0.032) * lognormal_mean(
+        lambda spot: max(held(max(spot, 6.001)), spot - 90), 100, 0.8, 0.04, 0.25, [kink]
+    )
+    market = jp.Market(spot=100.0, rate=0.04, dividends=[(0.8, 6.0)])
+    assert_allclose(
+        jp.price(jp.American(kind="call", strike=90.0, maturity=1.0), BLACK_SCHOLES, market), expected, atol=9e-4
+    )
+
+
+def test_a_dividend_can_knock_an_option_out():
+    def after(spot):
+        option = jp.Barrier(kind="call", strike=100.0, maturity=0.999, lower=92.0, rebate=1.0)
+        return float(jp.price(option, BLACK_SCHOLES, dataclasses.replace(MARKET, spot=spot - 7)))
+
+    option = jp.Barrier(kind="call", strike=100.0, maturity=1.0, lower=92.0, rebate=1.0)
+    found = jp.price(option, BLACK_SCHOLES, dataclasses.replace(MARKET, dividends=[(0.001, 7.0)]))
+    assert_allclose(found, np.exp(-4e-5) * lognormal_mean(after, 100, 0.001, 0.03, 0.25, [99]), atol=1e-3)
+
+
+def test_an_american_knock_out_call_is_the_european_with_the_payoff_as_rebate():
+    market, terms = (
+        jp.Market(spot=[100.0, 115.0], rate=0.04),
+        {"kind": "call", "strike": 100.0, "maturity": 1.0, "upper": 120.0},
+    )
+    found = jp.price(jp.Barrier(**terms, style="american"), BLACK_SCHOLES, market)
+    assert_allclose(found, jp.price(jp.Barrier(**terms, rebate=20.0), BLACK_SCHOLES, market), atol=1e-3)
+
+
+def test_reverse_mode_memory_grows_as_the_root_of_the_steps():
+    def stored_bytes(steps):
+        def price(model):
+            return jp.price(PUT, model, MARKET, grid=jp.Grid(time_steps=steps))
+
+        residuals = jax.eval_shape(lambda model: jax.vjp(price, model)[1], MERTON)
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(residuals) if hasattr(leaf, "size"))
+
+    one_state = 8 * 56 * 4
+    assert stored_bytes(10_000) - stored_bytes(100) < 0.3 * one_state * 10_000
+
+
+@pytest.mark.parametrize("kind", ["put", "call"])
+def test_perpetual_collocation_matches_the_closed_form(kind):
+    option, market = (
+        jp.Perpetual(kind=kind, strike=100.0),
+        jp.Market(spot=[40.0, 100.0, 150.0], rate=0.05, dividend_yield=0.04),
+    )
+    assert_allclose(jp.price(option, FLAT_HESTON, market), jp.price(option, BLACK_SCHOLES, market), atol=1e-3)
+
+
+def test_perpetuals_say_when_there_is_no_value_or_no_exercise():
+    with pytest.warns(UserWarning, match="never exercised"):
+        assert jp.price(jp.Perpetual(kind="call", strike=90.0), BLACK_SCHOLES, jp.Market(spot=100.0, rate=0.05)) == 100
+    with pytest.raises(ValueError, match="no finite value"):
+        jp.price(PERPETUAL, BLACK_SCHOLES, jp.Market(spot=100.0, rate=-0.01))
+    with pytest.raises(ValueError, match="merton"):
+        jp.price(PERPETUAL, MERTON, MARKET)
+
+
+def test_a_perpetual_with_two_boundaries_is_the_limit_of_long_americans():
+    model, market = jp.BlackScholes(vol=0.15), jp.Market(spot=[8.0, 50.0, 100.0], rate=-0.01, dividend_yield=-0.12)
+    assert_allclose(
+        jp.price(PERPETUAL, model, market), jp.price(dataclasses.replace(PUT, maturity=40.0), model, market), atol=5e-3
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "count", "tolerance"), [(jp.BlackScholes, 400, 1e-5), (jp.Heston, 40, 2e-5)])
+def test_american_sweep(kind, count, tolerance):
+    model, market, maturity, strike = draw(kind, count, seed=9)
+    option = jp.American(kind=np.random.default_rng(9).choice(["call", "put"], count), strike=strike, maturity=maturity)
+    expected = jp.price(
+        option, model, market, accuracy="high", grid=jp.Grid(elements=56, variance_degree=33, time_steps=2025)
+    )
+    assert (abs(jp.price(option, model, market, engine="spectral") - expected) / strike).max() < 2 * tolerance

@@ -1,0 +1,80 @@
+"""The books in tests/data, whose values were computed independently."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import jaxpricer as jp
+from tests.support import DATA
+
+SLOW = pytest.mark.slow
+
+
+def misses(book, priced, floor):
+    """A Greek gets thirty times the price's tolerance, in its own natural units."""
+
+    def column(name):
+        return book[name].cast(pl.Float64).to_numpy() if name in book else np.full(len(book), np.nan)
+
+    tolerance, maturity = np.maximum(column("tolerance"), floor * column("strike")), column("maturity")
+    vol = np.where(np.isnan(column("vol")), np.sqrt(column("heston_v0")), column("vol"))
+    for name in (name.removeprefix("expected_") for name in book.columns if name.startswith("expected_")):
+        expected, allowed = column(f"expected_{name}"), tolerance
+        if name not in priced:
+            continue
+        if name != "price":
+            move = column("spot") * vol * np.sqrt(maturity)
+            units = {
+                "delta": move,
+                "gamma": move**2 / 10,
+                "vega": vol,
+                "theta": maturity,
+                "rho": vol / np.sqrt(maturity),
+                "d_heston_rho": 1,
+            }
+            allowed = 30 * tolerance / units.get(name, column(name.removeprefix("d_"))) + 1e-5 * abs(expected)
+        wrong = np.isfinite(expected) & ~(abs(priced[name].to_numpy() - expected) <= allowed)
+        yield from ((row, name) for row in book["id"].filter(wrong))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "floor"),
+    [
+        *(
+            (name, {"greeks": True}, 0)
+            for name in ("european_bs", "european_heston", "european_heston_harsh", "european_jumps", "barrier_bs")
+        ),
+        *(
+            (name, {}, 0)
+            for name in ("published_european", "published_barrier", "barrier_discrete", "barrier_heston", "american_bs")
+        ),
+        *(
+            (name, {}, 0)
+            for name in ("american_heston", "published_american", "dividends_bermudan", "perpetual", "edge_cases")
+        ),
+        ("european_bs", {"engine": "spectral"}, 1e-8),
+        ("european_bs", {"engine": "fourier"}, 1e-9),
+        ("european_heston", {"engine": "spectral", "greeks": True}, 1e-6),
+        ("european_jumps", {"engine": "spectral"}, 1e-6),
+        ("barrier_bs", {"engine": "spectral"}, 0),
+        pytest.param("european_heston", {"engine": "spectral", "accuracy": "high"}, 1e-7, marks=SLOW),
+        pytest.param("european_heston_harsh", {"engine": "spectral"}, 1e-5, marks=SLOW),
+        pytest.param("european_bs", {"engine": "spectral", "greeks": True}, 1e-8, marks=SLOW),
+        pytest.param("barrier_bs", {"engine": "spectral", "greeks": True}, 0, marks=SLOW),
+        *(
+            pytest.param(name, {"greeks": True}, 0, marks=SLOW)
+            for name in ("american_bs", "edge_cases", "perpetual", "dividends_bermudan")
+        ),
+    ],
+    ids=str,
+)
+def test_book(name, options, floor):
+    book = pl.read_csv(DATA / f"{name}.csv", infer_schema=False)
+    priced = jp.price_book(book, **options)
+    assert set(priced["status"]) == {"ok"}
+    assert not list(misses(book, priced, floor))
+
+
+def test_american_greeks_with_one_boundary():
+    book = pl.read_csv(DATA / "american_bs.csv", infer_schema=False).drop_nulls("expected_delta")
+    assert not list(misses(book, jp.price_book(book, greeks=True, engine="integral"), 0))
