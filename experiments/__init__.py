@@ -1,0 +1,1 @@
+"""Reproductions of published results, and races against other pricers."""
