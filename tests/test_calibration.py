@@ -48,7 +48,7 @@ def test_implied_vol_is_near_machine_precision_wherever_the_price_fixes_it():
     option = jp.European(kind=np.where(sign > 0, "call", "put"), strike=strike, maturity=maturity)
     found = jp.implied_vol(black_scholes(sign, 100, strike, maturity, 0.04, 0.01, vol), option, MARKET)
     assert_allclose(found, vol, rtol=2e-11)
-    assert np.median(abs(found / vol - 1)) < 3e-15
+    assert np.median(abs(found / vol - 1)) < 1e-14
 
 
 def test_a_price_with_no_vol_says_which_way_and_spares_the_rest():

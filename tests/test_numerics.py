@@ -17,7 +17,7 @@ RNG = np.random.default_rng(0)
 @pytest.fixture(scope="module")
 def mesh():
     breaks = jnp.array([0.3, -0.5, 0.3, 7.0])
-    return elements.graded(jnp.array(-2.0), jnp.array(3.0), breaks, breaks[:2], jnp.array([0.2, 0.4]), 6, 14)
+    return elements.graded(jnp.array(-2.0), jnp.array(3.0), breaks, breaks[:2], jnp.array([0.2, 0.4]), 6, 17)
 
 
 def test_elementary_functions_match_the_library():
@@ -67,7 +67,7 @@ def test_contour_inverts_over_its_window(window, steps):
 @pytest.mark.parametrize("with_integral", [False, True])
 def test_block_solve_and_both_resolvent_solvers_match_dense_algebra(mesh, with_integral):
     across = jnp.array(0.05 * RNG.normal(size=(3, 3, 3)) + np.array([0, 0, 0.5])[:, None, None] * np.eye(3))
-    integral = jnp.array(RNG.uniform(0, 0.01, (6, 13, 6, 15))) if with_integral else None
+    integral = jnp.array(RNG.uniform(0, 0.01, (6, 16, 6, 18))) if with_integral else None
 
     @jax.jit
     def run(start):

@@ -91,9 +91,11 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     monkeypatch.setattr(devices, "run", lambda *call: groups.append(len(call[4].slots)) or run(*call))
     rng = np.random.default_rng(0)
     jp.price(
-        jp.European(kind="put", strike=rng.uniform(80, 120, 600), maturity=np.tile([0.5, 1, 2], 200)), HESTON, MARKET
+        jp.European(kind="put", strike=rng.uniform(80, 120, 3000), maturity=np.tile(np.linspace(0.2, 2, 15), 200)),
+        HESTON,
+        MARKET,
     )
-    assert groups == [3]
+    assert groups == [15]
     for count in range(100, 9000, 700):
         jp.price(jp.European(kind="put", strike=np.linspace(80, 120, count), maturity=1.0), BLACK_SCHOLES, MARKET)
     method = jp.engines.analytic.BlackFormula(jp.implied.EUROPEAN)

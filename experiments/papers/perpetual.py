@@ -1,4 +1,4 @@
-"""Zhu and Chen, A spectral-collocation method for pricing perpetual American puts with stochastic volatility."""
+"""The perpetual Heston put by a Landau transform, collocation and Gauss-Newton."""
 
 import jax
 import jax.numpy as jnp

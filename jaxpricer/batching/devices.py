@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,18 @@ from jaxpricer.precision import float64
 
 # A generous bound on the working memory of one call at a method's own layout, with Greeks.
 _BYTES_PER_CALL = 2**27
+
+
+@cache
+def _compiler_options() -> dict[str, Any]:
+    """Full-width vectors, and XLA's own loops in place of library ones, if this version of XLA knows the options."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        with float64():
+            jax.jit(lax.neg, compiler_options=options)(0.0)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 @cache
@@ -38,9 +51,12 @@ def kernel(method: Method, family: Family, greeks: bool, side_by_side: bool, dev
         return jax.vmap(one_group)(fields) if side_by_side else lax.map(if_real, (fields, real))
 
     if devices == 1:
-        return jax.jit(all_groups)
+        return jax.jit(all_groups, compiler_options=_compiler_options())
     mesh, by_group = Mesh(np.array(jax.local_devices()), ("groups",)), PartitionSpec("groups")
-    return jax.jit(jax.shard_map(all_groups, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False))
+    return jax.jit(
+        jax.shard_map(all_groups, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False),
+        compiler_options=_compiler_options(),
+    )
 
 
 def memory_multiple(free_bytes: int | None) -> int:

@@ -8,7 +8,7 @@ from jaxpricer.engines.method import Layout, Method
 from jaxpricer.fields import Fields
 
 # What one kernel call costs, in rows of a cheap method.
-_CALL_COST = 200.0
+_CALL_COST = 1000.0
 
 
 def take(fields: Fields, rows: np.ndarray) -> Fields:

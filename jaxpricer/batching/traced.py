@@ -13,7 +13,7 @@ from jaxpricer.batching.outputs import Outputs, output_names, outputs
 from jaxpricer.engines.method import Family, Method
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.errors import InputError
-from jaxpricer.fields import SCHEDULES, Fields, Numeric, checks, is_traced, namespace, shape_of
+from jaxpricer.fields import SCHEDULES, Fields, Numeric, checks, is_traced, shape_of
 
 # With no way to warn, a price whose estimated error is above this fraction of the strike becomes NaN.
 GROSS_ERROR = 1e-3
@@ -24,7 +24,7 @@ def _by_groups(method: Method, family: Family, fields: Fields, greeks: bool) -> 
     """The axes along which a shared field varies number the groups; the others number the rows of each."""
     shape, row_fields = shape_of(fields), method.row_fields or fields.keys()
     shared = shape_of({name: value for name, value in fields.items() if name not in row_fields})
-    shared = (1,) * (len(shape) - len(shared)) + shared
+    shared = shared or (1,) * len(shape)
     order = sorted(range(len(shape)), key=lambda axis: shared[axis] == 1)
 
     def arrange(name: str, value: Array) -> Array:
@@ -59,16 +59,17 @@ def _differentiable_only(where: Numeric, fields: Fields) -> Fields:
     return {name: cut(name, value) for name, value in fields.items()}
 
 
-def _both(one: Numeric, other: Numeric) -> Numeric:
-    return namespace((one, other)).logical_and(*namespace((one, other)).broadcast_arrays(one, other))
-
-
 def value_traced(family: Family, fields: Fields, settings: Settings, greeks: bool) -> tuple[Outputs, Array]:
     """The outputs, and the tolerance that applies to each row. Invalid and refused rows are NaN."""
     shape, usable = shape_of(fields), np.True_
+    # With one rank throughout, nothing below relies on rank promotion, which callers may have forbidden.
+    fields = {
+        name: value[(None,) * (len(shape) + (name in SCHEDULES) - np.ndim(value))] if shape else value
+        for name, value in fields.items()
+    }
     for name, passed, _ in checks(fields):
         if is_traced(passed):
-            usable = _both(usable, passed.all(axis=-1) if name in SCHEDULES else passed)
+            usable = usable & (passed.all(axis=-1) if name in SCHEDULES else passed)
             if name in ("spot", "strike"):
                 # Rows that share a grid must not be spoilt by one of their number.
                 fields = fields | {name: jnp.where(passed, fields[name], 1.0)}
@@ -79,7 +80,7 @@ def value_traced(family: Family, fields: Fields, settings: Settings, greeks: boo
     for route in (*special, general):
         if any(not is_traced(mask) and not np.any(mask) for mask in (route.where, pending)):
             continue
-        chosen, pending = _both(pending, route.where), _both(pending, ~route.where)
+        chosen, pending = pending & route.where, pending & ~route.where
         if route.method is None:
             if route is general or (not is_traced(chosen) and np.any(chosen)):
                 raise InputError(route.message)

@@ -4,6 +4,7 @@ The unknown is the depth, ln(limit / boundary), at Chebyshev points in the root 
 what gets interpolated, because that is nearly a polynomial. Arrays have the batch on their last axis.
 """
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jax import Array, lax
 from jaxpricer.engines.analytic import perpetual_powers
 from jaxpricer.fields import Numeric
 from jaxpricer.numerics import chebyshev, dense, elementary, quadrature
+from jaxpricer.numerics.fusion import stored
 from jaxpricer.numerics.guards import exp_ratio
 
 
@@ -93,49 +95,45 @@ def qd_plus(nodes: int, put: Put) -> Array:
     return lax.fori_loop(0, 3, improve, deepest * reach / (deepest + reach))
 
 
-def _sweeper(scheme: Scheme, put: Put) -> "partial[Array]":
-    """One pass of the fixed-point map, with all that does not depend on the boundary worked out beforehand."""
-    nodes, weights = quadrature.gauss(scheme.points)
-    # u = tau cos^2 takes the square roots out of both ends of the integral. The last "point" is the European term.
-    sine, cosine = np.sin(np.pi / 2 * nodes), np.cos(np.pi / 2 * nodes)
-    targets = 2 * cosine[:, None] * _root_times(scheme.nodes).T - 1
-    resample = np.pad(chebyshev.resampling(scheme.nodes, targets)[..., 1:], ((0, 1), (0, 0), (0, 0)))
-    european = (np.arange(scheme.points + 1) == scheme.points)[:, None, None]
-
-    rate, dividend_yield, vol, maturity = (value[None, None] for value in put)
-    root_lag = np.append(sine, 1.0)[:, None, None] * _root_times(scheme.nodes)[None]
-    measure = maturity * (
-        np.append(np.pi * weights * sine * cosine, 0.0)[:, None, None] * _root_times(scheme.nodes) ** 2
-    )
-    lag, spread = maturity * root_lag**2, vol * jnp.sqrt(maturity) * root_lag
-    cash = jnp.where(european, 1.0, rate * measure) * jnp.exp(-rate * lag)
-    stock = jnp.where(european, 1.0, dividend_yield * measure) * jnp.exp(-dividend_yield * lag)
-    offset = (rate - dividend_yield) * lag + jnp.where(european, put.log_limit[None, None], 0.0) - spread**2 / 2
-    pasting = pastes(rate - dividend_yield, vol, maturity)
-    return partial(_sweep, resample, put.log_limit[None], offset, spread, cash, stock, pasting)
-
-
 def pastes(carry: Numeric, vol: Numeric, maturity: Numeric) -> Numeric:
-    """Whether to use system A (smooth pasting), which is three times faster than B (value matching) until it oscillates."""
+    """Whether to use system A (smooth pasting): three times faster than B (value matching), until it oscillates."""
     return carry**2 * maturity < 0.25 * vol**2
 
 
-def _sweep(
-    resample: np.ndarray,
-    limit: Array,
-    offset: Array,
-    spread: Array,
-    cash: Array,
-    stock: Array,
-    pasting: Array,
-    depth: Array,
-) -> Array:
-    lower = (_root(jnp.tensordot(resample, depth**2, 1)) - depth[None] + offset) / spread
-    (money, lower_density), (share, upper_density) = normal_pair(lower), normal_pair(lower + spread)
-    numerator = (cash * jnp.where(pasting, lower_density / spread, money)).sum(axis=0)
-    denominator = (stock * (share + jnp.where(pasting, upper_density / spread, 0.0))).sum(axis=0)
-    ratio = jnp.maximum(denominator, 1e-150) / jnp.maximum(numerator, 1e-150)
-    return jnp.maximum(limit + elementary.log(ratio), depth / 4)
+def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
+    """One pass of the fixed-point map, with all that does not depend on the boundary worked out beforehand."""
+    nodes, weights = quadrature.gauss(scheme.points)
+    # u = tau cos^2 takes the square roots out of both ends of the integral. The last "point" is the European term.
+    sine, cosine, root_times = np.sin(np.pi / 2 * nodes), np.cos(np.pi / 2 * nodes), _root_times(scheme.nodes)
+    resamplers = chebyshev.resampling(scheme.nodes, 2 * cosine[:, None] * root_times.T - 1)[..., 1:]
+    resamplers = np.pad(resamplers, ((0, 1), (0, 0), (0, 0)))
+    european = (np.arange(scheme.points + 1) == scheme.points)[:, None, None]
+    root_lag = np.append(sine, 1.0)[:, None, None] * root_times[None]
+    unit_measure = np.append(np.pi * weights * sine * cosine, 0.0)[:, None, None] * root_times**2
+
+    rate, dividend_yield, vol, maturity = (value[None, None] for value in put)
+    limit, deviation = stored((put.log_limit[None], vol * jnp.sqrt(maturity)))
+    lag, spreads, measure = maturity * root_lag**2, deviation * root_lag, maturity * unit_measure
+    cashes = jnp.where(european, 1.0, rate * measure) * jnp.exp(-rate * lag)
+    stocks = jnp.where(european, 1.0, dividend_yield * measure) * jnp.exp(-dividend_yield * lag)
+    offsets = (rate - dividend_yield) * lag + jnp.where(european, limit[None], 0.0) - spreads**2 / 2
+    pasting = pastes(rate - dividend_yield, vol, maturity)[0]
+
+    def sweep(depth: Array) -> Array:
+        def add_point(sums: tuple[Array, Array], point: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+            resampler, offset, spread, cash, stock = point
+            steepness = 1 / spread
+            lower = (_root(resampler @ depth**2) - depth + offset) * steepness
+            (money, lower_density), (share, upper_density) = normal_pair(lower), normal_pair(lower + spread)
+            numerator = cash * jnp.where(pasting, lower_density * steepness, money)
+            denominator = stock * (share + jnp.where(pasting, upper_density * steepness, 0.0))
+            return (sums[0] + numerator, sums[1] + denominator), None
+
+        sums, _ = lax.scan(add_point, (0 * depth, 0 * depth), (resamplers, offsets, spreads, cashes, stocks))
+        ratio = jnp.maximum(sums[1], 1e-150) / jnp.maximum(sums[0], 1e-150)
+        return jnp.maximum(limit + elementary.log(ratio), depth / 4)
+
+    return sweep
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

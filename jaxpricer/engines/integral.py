@@ -16,6 +16,7 @@ from jaxpricer.engines.boundary import Put, Scheme, boundary_at, normal_pair, pa
 from jaxpricer.engines.method import Layout, Method, Value, as_put
 from jaxpricer.fields import Fields
 from jaxpricer.numerics import chebyshev, elementary, quadrature
+from jaxpricer.numerics.fusion import summed
 from jaxpricer.numerics.guards import hold_within
 
 SCHEMES = {
@@ -39,7 +40,7 @@ def _premium(put: Put, depth: Array, moneyness: Array, count: int) -> _Premium:
     # Near the boundary the integrand turns within a short time, and gamma comes from that layer: gather points there.
     layer = lax.stop_gradient(jnp.clip(jnp.abs(moneyness - put.log_limit + depth[-1]) / deviation, 1e-5, 2.0))
     extent = elementary.log(1 / layer + jnp.sqrt(1 / layer**2 + 1))[None]
-    nodes, weights = (array[:, None] for array in quadrature.gauss(count))
+    nodes, weights = quadrature.gauss(count)[0][:, None], quadrature.gauss(count)[1]
     rising = jnp.exp(extent * np.sin(np.pi / 2 * nodes))
     root = layer[None] * (rising - 1 / rising) / 2
     measure = (
@@ -56,7 +57,7 @@ def _premium(put: Put, depth: Array, moneyness: Array, count: int) -> _Premium:
     integrand = measure * (row.rate * lower_tail - row.dividend_yield * jnp.exp(log_forward) * upper_tail)
     sensitivity = measure * jnp.abs(row.rate - row.dividend_yield * jnp.exp(log_boundary)) * density / spread
     roughness = jnp.abs(quadrature.highest_modes(count) @ integrand).sum(axis=0)
-    return _Premium((weights * integrand).sum(axis=0), (weights * sensitivity).sum(axis=0), roughness)
+    return _Premium(summed(integrand, weights), summed(sensitivity, weights), roughness)
 
 
 def unit_put(fields: Fields) -> Put:
@@ -80,7 +81,9 @@ def american_value(fields: Fields, scheme: Scheme) -> Value:
     held = hold_within(european + premium.value, jnp.maximum(intrinsic, european))
     price = jnp.where(moneyness > put.log_limit - depth[-1], held, intrinsic)
     unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
-    error = premium.sensitivity * (0.05 * unsettled + 0.005 * unresolved) + 1e-4 * premium.error + 1e-12
+    # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles the digits of its interpolant.
+    trust = jnp.where(pastes(put.rate - put.dividend_yield, put.vol, put.maturity), 1e-4, 3e-2)
+    error = premium.sensitivity * (0.05 * unsettled + 0.005 * unresolved) + trust * premium.error + 1e-12
     return Value(symmetric["strike"] * price, lax.stop_gradient(error * symmetric["strike"] / fields["strike"]))
 
 

@@ -4,9 +4,17 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
 Tree = TypeVar("Tree")
+
+
+def summed(terms: Array, weights: np.ndarray | None = None) -> Array:
+    """The sum over the first axis, as a matrix product: a reduction would take its terms into a loop of scalars."""
+    weights = np.ones(len(terms)) if weights is None else weights
+    # A second row keeps XLA from turning the product back into a reduction.
+    return jnp.tensordot(np.stack([weights, weights]), terms, 1)[0]
 
 
 def stored(tree: Tree) -> Tree:

@@ -13,7 +13,7 @@ from jaxpricer.batching.traced import value_traced
 from jaxpricer.engines.method import Family
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, Numeric, is_traced, validate
+from jaxpricer.fields import Fields, Numeric, is_traced, namespace, validate
 from jaxpricer.models import Model
 from jaxpricer.portfolio.positions import Part, split
 from jaxpricer.portfolio.source import open_book
@@ -60,7 +60,13 @@ def book_value(
             validate(model.fields())
             for family, fields, quantity in batches(underlying, type(model)):
                 value += (
-                    quantity * value_traced(family, fields | model.fields(), settings, greeks=False)[0]["price"]
+                    quantity
+                    * value_traced(
+                        family,
+                        fields | {name: namespace(value).asarray(value) for name, value in model.fields().items()},
+                        settings,
+                        greeks=False,
+                    )[0]["price"]
                 ).sum()
         return value
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Value, european_value, log_moneyness
 from jaxpricer.engines.spectral import timeline
-from jaxpricer.engines.spectral.grid import Grid, preset
+from jaxpricer.engines.spectral.grid import Grid, difficulty, preset
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.fields import Fields
@@ -53,17 +53,18 @@ class Spectral(Method):
         return standard * {"fast": 30.0, "standard": 1.0, "high": 0.1}[accuracy]
 
     def pose(self, fields: Fields, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
-        tail_mass = self.tolerance("standard") * 10.0 ** (-1 - self.level)
+        # A grid of the caller's own may be much finer than the level, and the domain must not hold it back.
+        tail_mass = self.tolerance("standard") * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
         return pose(self.family, fields, x, grid, tail_mass, cover)
 
     def unit_value(self, fields: Fields, x: Array) -> Value:
         """The price per unit of strike at each x = ln(spot / strike)."""
-        variance = fields[self.family.model.vol_column]
+        variance, smooth = fields[self.family.model.vol_column], difficulty(self.family) == "vanilla"
 
         def on(grid: Grid, fields: Fields, x: Array) -> Value:
             problem = self.pose(fields, x, grid)
             state = timeline.solve(problem, grid, self.solver)
-            roughness = problem.space.roughness(state, x + problem.space.speed * problem.maturity, variance)
+            roughness = problem.space.roughness(state, x + problem.space.speed * problem.maturity, variance, smooth)
             return Value(timeline.price_today(problem, state, x, variance), roughness)
 
         if self.family.terms.style == "american":

@@ -25,7 +25,7 @@ from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.newton import gauss_newton
 
-_DEGREES = {-1: (22, 14), 0: (28, 17), 1: (36, 22)}
+_DEGREES = {-1: (28, 18), 0: (38, 24), 1: (48, 30)}
 
 
 def landau_operator(
@@ -99,8 +99,9 @@ def solve_put(model: Heston, rate: Array, dividend_yield: Array, level: int, cov
     def residual(unknowns: Array) -> Array:
         values, log_boundary = unpack(unknowns)
         equation = landau_operator(damped, rate, rate - dividend_yield, distance, variance, values, log_boundary)
-        # At zero variance there is no diffusion to paste smoothly, and the equation itself holds on the boundary.
-        pasting = (slope @ values + jnp.exp(log_boundary)).at[0].set(equation[0, 0])
+        # At zero variance there is no diffusion to paste smoothly, so the boundary just carries on straight.
+        bend = jnp.diff(jnp.diff(log_boundary[:3]) / jnp.diff(variance.nodes()[0, :3]))[0]
+        pasting = (slope @ values + jnp.exp(log_boundary)).at[0].set(bend)
         return equation[:-1].at[0].set(pasting).ravel()
 
     root, unsettled = gauss_newton(residual, start[:-1].at[0].set(-jnp.log1p(-1 / powers)).ravel(), most_steps=15)

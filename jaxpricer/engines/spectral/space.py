@@ -111,7 +111,7 @@ class Space(NamedTuple):
         column = y[..., None]
         return jnp.where(column <= self.limits[0], left, jnp.where(column >= self.limits[1], right, inside + carried))
 
-    def roughness(self, state: State, y: Array, variance: Array) -> Array:
+    def roughness(self, state: State, y: Array, variance: Array, smooth: bool = True) -> Array:
         """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator.
 
         The weights come from comparing the parts with true errors over random parameters.
@@ -121,4 +121,6 @@ class Space(NamedTuple):
         error = 0.5 * chebyshev.tail(space.at_variance(values, variance), 1).max() + state.doubt + 0 * y
         if space.variance is None:
             return error
-        return error + 0.2 * chebyshev.tail(values, 2).max() + chebyshev.tail(space.interpolate(values, y), y.ndim)
+        elsewhere = chebyshev.tail(values, 2).max() + 0.1 * chebyshev.tail(values, 1).max()
+        # A barrier or an obstacle leaves a singular corner, whose slow coefficients hardly reach the price.
+        return error + (1.4 if smooth else 0.2) * elsewhere + chebyshev.tail(space.interpolate(values, y), y.ndim)

@@ -70,8 +70,8 @@ class Stepping:
         decayed = state.lines[None] * jnp.exp(-shift * np.cumsum(steps)[:, None] * space.decay[None])[:, None]
         lines, walls = jax.vmap(lambda lines: self.payoff.exercised_lines(space, lines, jnp.zeros(())))(decayed)
         payoff, stock = self.payoff.gain(nodes), jnp.exp(nodes)
-        # The multiplier's size next to the boundary: what exercise earns in one step.
-        width = shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + 1e-3)
+        # A fifth of what exercise earns in one step: wide enough to sample the boundary's motion, and too narrow to blur it.
+        width = 0.2 * shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + 1e-3)
 
         def step(march: _March, inputs: tuple[Array, Array, Array]) -> tuple[_March, None]:
             lines, walls, memory = inputs

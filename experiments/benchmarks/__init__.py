@@ -1,0 +1,1 @@
+"""Races against QuantLib and PyFENG, and measurements of the command."""

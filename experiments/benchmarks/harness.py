@@ -1,0 +1,76 @@
+"""Timing, tables and plots."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.figure import Figure
+
+
+@dataclass
+class Entry:
+    side: str
+    setting: str
+    seconds: float
+    error: float
+    first_call: float
+    cores: float
+
+
+def measure(side, setting, function, error, budget=1.5, scale=1.0):
+    """The median warm time, times `scale` where the function does only a sample of the work.
+
+    `error` takes the function's result. A peer compiles nothing, so one slow call of it is a measurement.
+    """
+    times, cores = [], []
+    while len(times) < (4 if side == "jaxpricer" else 1) or (
+        sum(times[side == "jaxpricer" :]) < budget and len(times) < 200
+    ):
+        wall, processor = time.perf_counter(), time.process_time()
+        result = np.asarray(function())
+        times.append(time.perf_counter() - wall)
+        cores.append((time.process_time() - processor) / times[-1])
+    warm = slice(len(times) > 1, None)
+    return Entry(side, setting, scale * np.median(times[warm]), float(error(result)), times[0], np.median(cores[warm]))
+
+
+def by_accuracy(price, error):
+    return [
+        measure("jaxpricer", level, lambda level=level: price(level), error) for level in ("standard", "fast", "high")
+    ]
+
+
+def show(title, entries, unit="error / strike"):
+    """Print a race. Speeds are relative to the first QuantLib entry."""
+    peer = next(entry for entry in entries if entry.side == "QuantLib")
+    print(
+        f"\n## {title}\n\n| side | setting | warm, ms | {unit} | speed | first call, s | cores |\n|---|---|---|---|---|---|---|"
+    )
+    for entry in entries:
+        first = f"{entry.first_call:.1f}" if entry.side == "jaxpricer" else ""
+        speed = peer.seconds / entry.seconds
+        print(
+            f"| {entry.side} | {entry.setting} | {1e3 * entry.seconds:.4g} | {entry.error:.1e} | {speed:.3g}x | {first} | {entry.cores:.1f} |",
+            flush=True,
+        )
+
+
+def draw(races, path):
+    """Error against time, one panel for each race."""
+    columns = min(len(races), 4)
+    figure = Figure(figsize=(3.4 * columns, 3 * -(-len(races) // columns)), layout="constrained")
+    for at, (title, entries) in enumerate(races.items()):
+        axes = figure.add_subplot(-(-len(races) // columns), columns, at + 1)
+        for side, colour in (("jaxpricer", "#d1495b"), ("QuantLib", "#1f4e8c"), ("PyFENG", "#4c956c")):
+            points = sorted(
+                (one.seconds, max(one.error, 1e-16))
+                for one in entries
+                if one.side == side and "Greeks" not in one.setting
+            )
+            if points:
+                axes.loglog(*zip(*points, strict=True), "o-", color=colour, label=side)
+        axes.set(xlabel="seconds, warm", ylabel="error")
+        axes.set_title(title, fontsize=10)
+        axes.legend(fontsize=8)
+        axes.minorticks_off()
+    figure.savefig(path, dpi=100)
