@@ -16,12 +16,12 @@ from jaxpricer.engines.method import Method, as_put
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.engines.spectral import timeline
 from jaxpricer.engines.spectral.engine import Spectral
-from jaxpricer.engines.spectral.perpetual import PerpetualCollocation, PerpetualMarch, equivalent_put, solve_put
+from jaxpricer.engines.spectral.perpetual import PerpetualMarch, equivalent_put
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
 from jaxpricer.fields import Fields, Numeric, is_traced, validate
 from jaxpricer.market import Market
-from jaxpricer.models import Heston, Model
+from jaxpricer.models import Model
 from jaxpricer.precision import float64
 from jaxpricer.solution import one_contract
 

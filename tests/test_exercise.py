@@ -53,6 +53,12 @@ def test_integral_engine_matches_quantlib_on_random_draws():
     assert (abs(found - expected) / strike).max() < 1e-6
 
 
+def test_a_yield_just_above_the_rate_holds_at_high_accuracy():
+    market = jp.Market(spot=100.0, rate=0.05559, dividend_yield=0.05753)
+    found = jp.price(jp.American("put", 116.85, 26 / 365), jp.BlackScholes(vol=0.51195), market, accuracy="high")
+    assert abs(found - quantlib_american("put", 116.85, 26, 0.05559, 0.05753, 0.51195)) < 1e-6
+
+
 @pytest.mark.parametrize(
     ("rate", "dividend_yield", "spot"), [(0.05, 0.0, 100.0), (0.02, 0.1, 22.0), (0.02, 0.1, 90.0), (0.0, 0.05, 95.0)]
 )

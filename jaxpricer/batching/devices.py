@@ -1,6 +1,7 @@
 """Compile a method for a layout, spread its groups over every device, and feed it."""
 
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from jaxpricer.batching.grouping import Plan
 from jaxpricer.batching.outputs import output_names, outputs
@@ -79,6 +81,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
 
 
+@cache
+def _blas(lapack_loaded: bool) -> ThreadpoolController:
+    """BLAS's own threads only spin on matrices this small, and take the cores that other calls need."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 def run(method: Method, family: Family, fields: Fields, count: int, plan: Plan, greeks: bool) -> np.ndarray:
     """Every output for every row: (output, row)."""
     layout, devices = _widened(method, plan.layout, len(plan.slots))
@@ -102,6 +110,8 @@ def run(method: Method, family: Family, fields: Fields, count: int, plan: Plan, 
 
     starts = range(0, len(plan.slots), size)
     # The first call compiles. Calls that span devices must not overlap.
-    call(0)
-    list((map if devices > 1 else _pool(os.getpid()).map)(call, starts[1:]))
+    with _blas("scipy.linalg" in sys.modules).limit(limits=1):
+        call(0)
+    with _blas("scipy.linalg" in sys.modules).limit(limits=1):
+        list((map if devices > 1 else _pool(os.getpid()).map)(call, starts[1:]))
     return results

@@ -157,7 +157,7 @@ def descend(
         best = jax.tree.map(partial(jnp.where, here.loss < state.best.loss), here, state.best)
         idle = jnp.where(here.loss < (1 - 1e-9) * state.best.loss, 0, state.idle + 1)
         if second_order:
-            finished = (idle >= 8) | ((memory.promised <= 1e-11 * best.loss + 1e-27) & (memory.damping < 1e-2))
+            finished = (idle >= 8) | ((memory.promised <= 1e-9 * best.loss + 1e-27) & (memory.damping < 1e-2))
         else:
             finished = (idle >= 300) | (here.gradient @ here.gradient <= 1e-15 * here.loss + 1e-30)
         # Beyond this a parameter is on its bound to rounding, and could never come back.

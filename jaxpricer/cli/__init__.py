@@ -27,8 +27,6 @@ for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.ri
 def main() -> None:
     # An exit that unwinds lets unfinished output be cleared away.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
-    # Work is spread over the cores a chunk at a time; BLAS threads on top of that only get in each other's way.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
     try:
         app(risk.join_shocks(sys.argv[1:]), prog_name="jaxpricer")

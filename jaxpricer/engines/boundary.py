@@ -21,12 +21,13 @@ from jaxpricer.numerics.guards import exp_ratio
 
 
 class Scheme(NamedTuple):
-    """The paper's n, l, m and p. System B gets three times the sweeps."""
+    """The paper's n, l, m and p. System B gets three times the sweeps, and is always used unless `may_paste`."""
 
     nodes: int
     points: int
     sweeps: int
     pricing_points: int
+    may_paste: bool = True
 
 
 class Put(NamedTuple):
@@ -117,7 +118,7 @@ def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
     cashes = jnp.where(european, 1.0, rate * measure) * jnp.exp(-rate * lag)
     stocks = jnp.where(european, 1.0, dividend_yield * measure) * jnp.exp(-dividend_yield * lag)
     offsets = (rate - dividend_yield) * lag + jnp.where(european, limit[None], 0.0) - spreads**2 / 2
-    pasting = pastes(rate - dividend_yield, vol, maturity)[0]
+    pasting = pastes(rate - dividend_yield, vol, maturity)[0] & scheme.may_paste
 
     def sweep(depth: Array) -> Array:
         def add_point(sums: tuple[Array, Array], point: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
@@ -131,7 +132,7 @@ def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
 
         sums, _ = lax.scan(add_point, (0 * depth, 0 * depth), (resamplers, offsets, spreads, cashes, stocks))
         ratio = jnp.maximum(sums[1], 1e-150) / jnp.maximum(sums[0], 1e-150)
-        return jnp.maximum(limit + elementary.log(ratio), depth / 4)
+        return jnp.clip(limit + elementary.log(ratio), depth / 4, 4 * depth)
 
     return sweep
 
@@ -140,7 +141,7 @@ def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
 def solve_boundary(scheme: Scheme, put: Put) -> tuple[Array, Array]:
     """The depth at each node, and a measure of how far it still has to move."""
     sweep, start = _sweeper(scheme, put), qd_plus(scheme.nodes, put)
-    pasting = pastes(put.rate - put.dividend_yield, put.vol, put.maturity)
+    pasting = pastes(put.rate - put.dividend_yield, put.vol, put.maturity) & scheme.may_paste
     sweeps = jnp.where(pasting, scheme.sweeps, 3 * scheme.sweeps)[None]
 
     def repeat(done: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:

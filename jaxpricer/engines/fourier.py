@@ -26,7 +26,7 @@ _WIDEST_TILT = 0.7
 # How far the log of the integrand may rise above its value at the poles, and how far it must fall at the cut-off.
 _GROWTH, _DECAY = 4.0, math.log(1e-13)
 # The rule's error depends on the integrand at the edge of the cone of contours, which is larger than on its axis.
-_MARGIN = 30.0
+_MARGIN = 40.0
 
 
 class _Survey(NamedTuple):
@@ -37,7 +37,7 @@ class _Survey(NamedTuple):
     widest_tilt: Array
 
 
-def _survey(model: Model, maturity: Array) -> _Survey:
+def _survey(model: Model, maturity: Array, wide: bool) -> _Survey:
     """Three bisections in the log of the power: along the real axis to each side, and up the imaginary one."""
     jumps = model.jumps
     natural = -0.5 * elementary.log(model.total_variance(maturity) + 1e-20)
@@ -60,7 +60,9 @@ def _survey(model: Model, maturity: Array) -> _Survey:
         high = jnp.where(upward, jnp.clip(natural + 16, 20.0, 30.0), jnp.maximum(natural + 2, 0.0))
         return lax.fori_loop(0, 6, halve, (jnp.minimum(low, high), high, 0 * low))
 
-    low, high, phase = lax.map(search, jnp.array([-1.0, 1.0, 0.0]))
+    # A wide batch of models vectorises best on its own; a narrow one gains more from taking fewer steps.
+    directions = jnp.array([-1.0, 1.0, 0.0])
+    low, high, phase = lax.map(search, directions) if wide else jax.vmap(search)(directions)
     left, right = jnp.where(low[:2] > -6, jnp.exp(low[:2]), 0.0)
     watershed, tilt = -phase[2], jnp.asarray(_WIDEST_TILT)
     if jumps is not None:
@@ -73,10 +75,10 @@ def _survey(model: Model, maturity: Array) -> _Survey:
 
 
 class _Rule(NamedTuple):
-    """The integral at moneyness x is Re sum(exp(power (x - watershed)) * weight), before the poles are allowed for."""
+    """The integral at moneyness x is Re sum(exp(power (x - watershed) + log_weight)), before the poles are allowed for."""
 
     power: Complex
-    weight: Complex
+    log_weight: Complex
     poles: Array  # how far to the right of the poles 0 and 1 the contour passes, scaled by 2 pi / step
     damping: Array  # the factor by which the rule's error is below the integrand
 
@@ -96,11 +98,13 @@ def _rule(model: Model, maturity: Array, survey: _Survey, side: Array, count: in
     cosh, sinh = radius * (rising + 1 / rising) / 2, radius * (rising - 1 / rising) / 2
     power = stored(Complex(centre + sine * cosh, cosine * sinh))
     slope = Complex(cosine * cosh, -sine * sinh) * (step / math.pi)
-    weight = (model.log_moment(power, maturity) + power * survey.watershed).exp() * (slope / (power * (power - 1.0)))
+    payoff = stored(slope / (power * (power - 1.0)))
+    log_payoff = Complex(0.5 * elementary.log(payoff.norm()), elementary.atan2(payoff.im, payoff.re))
+    log_weight = model.log_moment(power, maturity) + power * survey.watershed + log_payoff
 
     height = jnp.clip((jnp.array([0.0, 1.0]) - centre) / radius, -1.0, 1.0)
     poles = 2 * math.pi / step * (tilt - elementary.atan2(height, jnp.sqrt(1 - height**2)))
-    return _Rule(power, stored(weight), poles, jnp.exp(-math.pi * survey.widest_tilt / step))
+    return _Rule(power, stored(log_weight), poles, jnp.exp(-math.pi * survey.widest_tilt / step))
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,7 @@ class Fourier(Method):
         Layout(1024, 1, True),
         Layout(16, 16, True),
         Layout(16, 256, True),
+        Layout(64, 256, True),
     )
     shared_cost: ClassVar[float] = 16.0
     finest: ClassVar[int] = 6
@@ -133,7 +138,7 @@ class Fourier(Method):
     def undiscounted(self, model: Model, maturity: Array, sign: Array, moneyness: Array) -> tuple[Array, Array]:
         """Unit-strike prices at one maturity, and their error."""
         count = int((48 if model.jumps is None else 96) * 2 ** max(self.level, 0))
-        survey = _survey(*lax.stop_gradient((model, maturity)))
+        survey = _survey(*lax.stop_gradient((model, maturity)), wide=len(moneyness) == 1)
         offset = stored(moneyness - survey.watershed)
         leftward = offset > 0
         # A lone row needs only its own contour.
@@ -144,17 +149,17 @@ class Fourier(Method):
             return jnp.where(leftward, both[0], both[-1])
 
         def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
-            power, weight = jax.tree.map(for_rows, node)
-            sine, cosine = elementary.sincos(power.im * offset)
-            return integral + jnp.exp(power.re * offset) * (cosine * weight.re - sine * weight.im), None
+            power, log_weight = jax.tree.map(for_rows, node)
+            exponent = power * offset + log_weight
+            return integral + jnp.exp(exponent.re) * elementary.sincos(exponent.im)[1], None
 
-        integral, _ = lax.scan(add_node, 0 * moneyness, jax.tree.map(jnp.transpose, (rule.power, rule.weight)))
+        integral, _ = lax.scan(add_node, 0 * moneyness, jax.tree.map(jnp.transpose, (rule.power, rule.log_weight)))
         crossed = [jax.nn.sigmoid(-sign * for_rows(pole)) for pole in rule.poles.T]
         price = integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])
 
         # Each contour leans so that its terms shrink away from the watershed, the first node's most slowly.
         rule, offset = lax.stop_gradient((rule, offset))
-        size = jnp.abs(rule.weight.re) + jnp.abs(rule.weight.im)
+        size = jnp.exp(rule.log_weight.re)
         error = (
             size.sum(axis=1) * ((_MARGIN if model.jumps is None else _MARGIN**2) * rule.damping + 1e-15) + size[:, -1]
         )

@@ -19,12 +19,13 @@ from jaxpricer.numerics import chebyshev, elementary, quadrature
 from jaxpricer.numerics.fusion import summed
 from jaxpricer.numerics.guards import hold_within
 
+# With many nodes, system A can run away when the yield is just above the rate.
 SCHEMES = {
     -1: Scheme(nodes=4, points=4, sweeps=1, pricing_points=12),
     0: Scheme(nodes=8, points=7, sweeps=3, pricing_points=24),
-    1: Scheme(nodes=12, points=12, sweeps=6, pricing_points=48),
-    2: Scheme(nodes=24, points=32, sweeps=12, pricing_points=128),
-    3: Scheme(nodes=32, points=64, sweeps=20, pricing_points=2048),
+    1: Scheme(nodes=12, points=12, sweeps=4, pricing_points=48, may_paste=False),
+    2: Scheme(nodes=24, points=32, sweeps=8, pricing_points=128, may_paste=False),
+    3: Scheme(nodes=32, points=64, sweeps=16, pricing_points=2048, may_paste=False),
 }
 
 
@@ -83,7 +84,9 @@ def american_value(fields: Fields, scheme: Scheme) -> Value:
     unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
     # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles the digits of its interpolant.
     trust = jnp.where(pastes(put.rate - put.dividend_yield, put.vol, put.maturity), 1e-4, 3e-2)
-    error = premium.sensitivity * (0.05 * unsettled + 0.005 * unresolved) + trust * premium.error + 1e-12
+    error = premium.sensitivity * (0.05 * unsettled + 0.015 * unresolved) + trust * premium.error + 1e-12
+    # A boundary that has run away has no sensitivity left to show it by.
+    error += 0.1 * put.rate * put.maturity * (unsettled / depth.max(axis=0)) ** 3
     return Value(symmetric["strike"] * price, lax.stop_gradient(error * symmetric["strike"] / fields["strike"]))
 
 

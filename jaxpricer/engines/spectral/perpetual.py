@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.contracts import Terms
 from jaxpricer.engines.analytic import perpetual_powers
 from jaxpricer.engines.method import Family, Method, Value, as_put
-from jaxpricer.contracts import Terms
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.features import Payoff
 from jaxpricer.engines.spectral.grid import Grid

@@ -16,7 +16,6 @@ from jaxpricer.fields import SAME_TIME, Fields
 from jaxpricer.models import Model
 from jaxpricer.numerics import elements
 
-
 _NO_BARRIERS = np.array([-np.inf, np.inf])
 
 
