@@ -114,7 +114,8 @@ def mixed_book():
                 priced.write_csv(f"{folder}/out.csv")
                 seconds.append(time.perf_counter() - start)
             print(
-                f"mixed book, Greeks {greeks}: {len(priced) / seconds[1]:,.0f} rows/s, {1 - sum(kernel_seconds) / seconds[1]:.1%} outside "
-                f"the kernels, {seconds[0] - seconds[1]:.0f} s compiling, {(priced['status'] != 'ok').sum()} rows not ok",
+                f"mixed book, Greeks {greeks}: {len(priced) / seconds[1]:,.0f} rows/s,",
+                f"{1 - sum(kernel_seconds) / seconds[1]:.1%} outside the kernels,",
+                f"{seconds[0] - seconds[1]:.0f} s compiling, {(priced['status'] != 'ok').sum()} rows not ok",
                 flush=True,
             )

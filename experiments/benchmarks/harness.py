@@ -43,16 +43,11 @@ def by_accuracy(price, error):
 def show(title, entries, unit="error / strike"):
     """Print a race. Speeds are relative to the first QuantLib entry."""
     peer = next(entry for entry in entries if entry.side == "QuantLib")
-    print(
-        f"\n## {title}\n\n| side | setting | warm, ms | {unit} | speed | first call, s | cores |\n|---|---|---|---|---|---|---|"
-    )
+    print(f"\n## {title}\n\n| side | setting | warm, ms | {unit} | speed | first call, s | cores |\n{'|---' * 7}|")
     for entry in entries:
         first = f"{entry.first_call:.1f}" if entry.side == "jaxpricer" else ""
-        speed = peer.seconds / entry.seconds
-        print(
-            f"| {entry.side} | {entry.setting} | {1e3 * entry.seconds:.4g} | {entry.error:.1e} | {speed:.3g}x | {first} | {entry.cores:.1f} |",
-            flush=True,
-        )
+        figures = f"{1e3 * entry.seconds:,.1f} | {entry.error:.1e} | {peer.seconds / entry.seconds:.3g}x"
+        print(f"| {entry.side} | {entry.setting} | {figures} | {first} | {entry.cores:.1f} |", flush=True)
 
 
 def draw(races, path):

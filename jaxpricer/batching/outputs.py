@@ -1,6 +1,7 @@
 """A method's value, and its derivatives by forward-mode autodiff."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,12 +24,10 @@ def output_names(family: Family, greeks: bool) -> list[str]:
     return ["price", "error", *([*GREEKS, *(f"d_{name}" for name in parameter_columns(family))] if greeks else [])]
 
 
-def _directional(
-    function: Callable[[Fields], Array], names: list[str]
-) -> Callable[[Fields, Array], tuple[Array, Array]]:
+def _directional(function: Callable[[Fields], Any], names: list[str]) -> Callable[[Fields, Array], tuple[Any, Any]]:
     """The function and its derivative, in the direction that has one weight for each name."""
 
-    def both(fields: Fields, weights: Array) -> tuple[Array, Array]:
+    def both(fields: Fields, weights: Array) -> tuple[Any, Any]:
         moving = {name: fields[name] for name in names}
         tangents = {name: weights[index] * jnp.ones_like(fields[name]) for index, name in enumerate(names)}
         return jax.jvp(lambda moved: function(fields | moved), (moving,), (tangents,))
@@ -47,7 +46,7 @@ def outputs(method: Method, family: Family, fields: Fields, greeks: bool) -> Out
     others = [name for name in ("maturity", "rate", "dividend_yield", *parameter_columns(family)) if name in fields]
     others = [name for name in others if name not in state]
 
-    along_others = jax.vmap(_directional(method.value, others), in_axes=(None, 0), out_axes=(None, 0))  # type: ignore[arg-type]
+    along_others = jax.vmap(_directional(method.value, others), in_axes=(None, 0), out_axes=(None, 0))
     value, slopes = along_others(fields, jnp.eye(len(others)))
 
     def second_order(first: Array, second: Array) -> tuple[Array, Array]:

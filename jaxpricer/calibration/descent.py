@@ -36,7 +36,7 @@ class Objective(NamedTuple):
     feller_penalty: Numeric
 
     def residuals(self, method: Method, free: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Residuals whose squares sum to the weighted mean square error; the model's vols, and the pricer's error in them."""
+        """Residuals whose squares sum to the loss; also the model's vols, and the pricer's error in them."""
         surface, model = self.surface, as_model(method.family.model, self.box.values(free))
 
         def expiry(row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ def descend(
     def step(state: Descent) -> Descent:
         if second_order:
             here = objective.linearised(method, state.free)
-            extras = {"curvature": here.curvature}
+            extras: dict[str, Any] = {"curvature": here.curvature}
         else:
             value, gradient = jax.value_and_grad(loss)(state.free)
             here = state.best._replace(free=state.free, loss=value, gradient=gradient)

@@ -17,7 +17,7 @@ from jaxpricer.calibration.selection import Filters, Selection, as_smiles, selec
 from jaxpricer.calibration.surface import Surface, start_from
 from jaxpricer.engines.method import Method
 from jaxpricer.errors import FitWarning, InputError
-from jaxpricer.fields import choice, shape_of
+from jaxpricer.fields import Numeric, choice, shape_of
 from jaxpricer.models import Model
 from jaxpricer.precision import float64
 
@@ -33,7 +33,7 @@ class _Search:
     max_steps: int | None
     progress: Progress | None
 
-    def _descend(self, optimiser: optax.GradientTransformation, surface: Surface, free: np.ndarray) -> Descent:
+    def _descend(self, optimiser: optax.GradientTransformation, surface: Surface, free: Numeric) -> Descent:
         """Run the compiled loop in stretches, so that progress can be shown and an interrupt heard."""
         objective = Objective(surface, self.box, np.float64(self.feller_penalty))
         limit, stretch = (300, 25) if optimiser is OPTIMISERS["lm"] else (3000, 100)
@@ -48,7 +48,7 @@ class _Search:
                     break
         return jax.tree.map(np.asarray, state._replace(optimiser_state=None))
 
-    def run(self, surface: Surface, starts: np.ndarray) -> Descent:
+    def run(self, surface: Surface, starts: Numeric) -> Descent:
         first = self.optimiser or OPTIMISERS["lm"]
         best = min((self._descend(first, surface, free) for free in starts), key=lambda state: state.best.loss)
         if not best.stationary and self.optimiser is None and self.max_steps is None:
@@ -56,13 +56,10 @@ class _Search:
                 self._descend(OPTIMISERS["lbfgs"], surface, best.best.free), best, key=lambda state: state.best.loss
             )
         # Fit again on a finer pricer if this one's error shows beside the residuals.
-        if best.best.noise > max(1e-4 * best.best.loss, _noise_floor(self.method)) and self.method.level < 2:
-            return replace(self, method=self.method.refined()).run(surface, best.best.free[None])
+        tolerable = max(1e-4 * float(best.best.loss), (100 * self.method.tolerance("standard")) ** 2)
+        if best.best.noise > tolerable and self.method.level < 2 and (finer := self.method.refined()):
+            return replace(self, method=finer).run(surface, best.best.free[None])
         return best
-
-
-def _noise_floor(method: Method) -> float:
-    return (100 * method.tolerance("standard")) ** 2
 
 
 def _starting_model(model: Any, surface: Surface, fixed: Collection[str]) -> Model:
@@ -77,7 +74,7 @@ def _starting_model(model: Any, surface: Surface, fixed: Collection[str]) -> Mod
     )
 
 
-def _model_vols(selection: Selection, model: Model, european_vols: np.ndarray) -> np.ndarray:
+def _model_vols(selection: Selection, model: Model, european_vols: Numeric) -> np.ndarray:
     """For American quotes, the vols of true American model prices, stripped as the market's were."""
     smiles, vols = selection.smiles, np.empty(len(selection.rows))
     vols[selection.slots] = european_vols
@@ -143,7 +140,7 @@ def calibrate(
     kind, box = type(start), Box.of(start, bounds or {}, fixed)
     if len(selection.rows) < (unknowns := (box.high > box.low).sum()):
         raise InputError(
-            f"{len(selection.rows)} usable quotes cannot determine {unknowns} parameters; add quotes, or hold some with --fix"
+            f"{len(selection.rows)} usable quotes cannot determine {unknowns} parameters; add quotes, or use --fix"
         )
 
     search = _Search(pricer(kind, engine), optimizer, box, feller_penalty, max_steps, progress)

@@ -89,7 +89,8 @@ class Fit:
             "" if self.inside_spread is None else f" {self.inside_spread:.0%} of model prices are inside the bid-ask."
         )
         outcome = "Converged" if self.converged else "Did not converge"
-        return f"{outcome}: {100 * self.rmse_vol:.3f} vol points of error on {self.quotes_used:,} {self.style.title()} quotes.{inside}"
+        quotes = f"{self.quotes_used:,} {self.style.title()} quotes"
+        return f"{outcome}: {100 * self.rmse_vol:.3f} vol points of error on {quotes}.{inside}"
 
     def summary(self) -> str:
         """A few lines for a person to read."""

@@ -138,5 +138,5 @@ def as_smiles(quotes: Any) -> Smiles:
 
 
 def prepare_surface(quotes: Any, **filters: Any) -> Surface:
-    """The surface that `calibrate` would fit, for `fit_surface`. Keywords are `weights`, `min_days`, `max_days`, `max_sd`."""
+    """The surface that `calibrate` would fit, given the same `weights`, `min_days`, `max_days` and `max_sd`."""
     return select(as_smiles(quotes), Filters(**filters)).surface

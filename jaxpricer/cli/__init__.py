@@ -1,5 +1,7 @@
 """The `jaxpricer` command. Each command imports what it needs as it runs, so that help does not wait for JAX."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -27,6 +29,9 @@ for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.ri
 def main() -> None:
     # An exit that unwinds lets unfinished output be cleared away.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    # Importing JAX and tracing make millions of lasting objects; searching them for garbage is a third of a short run.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
     try:
         app(risk.join_shocks(sys.argv[1:]), prog_name="jaxpricer")

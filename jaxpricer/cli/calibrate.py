@@ -163,7 +163,5 @@ def implied_vol(
         tell(f"note: {note}")
     unreadable = smiles.chain.quotes.unreadable
     if failed := (table["status"] != "ok").sum() + unreadable:
-        tell(
-            f"warning: {failed:,} of {len(table) + unreadable:,} quotes have no implied vol; the message column says why"
-        )
+        tell(f"warning: {failed:,} of {len(table) + unreadable:,} quotes have no vol; the message column says why")
         raise typer.Exit(SOME_ROWS_FAILED)

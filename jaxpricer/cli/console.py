@@ -16,7 +16,7 @@ def tell(message: str) -> None:
 
 @contextmanager
 def progress(task: str) -> Iterator[Callable[..., None]]:
-    """Yields a function of the share done (None if unknown) and a detail. A terminal gets a bar, and a log a few lines."""
+    """Yields a function of the share done (None if unknown) and a detail. A terminal gets a bar; a log, lines."""
     if not sys.stderr.isatty():
         last = time.monotonic()
 

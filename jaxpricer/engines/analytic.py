@@ -13,6 +13,8 @@ from jaxpricer.models import Merton
 from jaxpricer.numerics.elementary import normal_cdf
 from jaxpricer.numerics.guards import hold_within
 
+_Sums = tuple[Array, Array, Array, Array]
+
 
 def black(sign: Array, moneyness: Array, deviation: Array) -> Array:
     """The undiscounted price for a unit strike, with moneyness = ln(forward / strike)."""
@@ -43,7 +45,7 @@ class MertonSeries(Method):
         first = lax.stop_gradient(jnp.maximum(jnp.floor(expected - 8 * jnp.sqrt(expected)), 0.0))
         log_first = first * jnp.log(jnp.where(first > 0, expected, 1.0)) - expected - gammaln(first + 1)
 
-        def add_term(sums: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        def add_term(sums: _Sums, _: None) -> tuple[_Sums, None]:
             count, weight, put, mass = sums
             variance = hold_within(model.total_variance(maturity) + count * jumps.std**2, 1e-24)
             shifted = jnp.minimum(moneyness + jumps.drift * maturity + count * jumps.log_growth, 600.0)

@@ -6,7 +6,7 @@ what gets interpolated, because that is nearly a polynomial. Arrays have the bat
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -121,7 +121,7 @@ def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
     pasting = pastes(rate - dividend_yield, vol, maturity)[0] & scheme.may_paste
 
     def sweep(depth: Array) -> Array:
-        def add_point(sums: tuple[Array, Array], point: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        def add_point(sums: tuple[Array, Array], point: Any) -> tuple[tuple[Array, Array], None]:
             resampler, offset, spread, cash, stock = point
             steepness = 1 / spread
             lower = (_root(resampler @ depth**2) - depth + offset) * steepness

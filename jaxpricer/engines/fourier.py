@@ -75,7 +75,7 @@ def _survey(model: Model, maturity: Array, wide: bool) -> _Survey:
 
 
 class _Rule(NamedTuple):
-    """The integral at moneyness x is Re sum(exp(power (x - watershed) + log_weight)), before the poles are allowed for."""
+    """The integral at moneyness x is Re sum(exp(power (x - watershed) + log_weight)), apart from the poles."""
 
     power: Complex
     log_weight: Complex

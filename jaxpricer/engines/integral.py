@@ -82,7 +82,7 @@ def american_value(fields: Fields, scheme: Scheme) -> Value:
     held = hold_within(european + premium.value, jnp.maximum(intrinsic, european))
     price = jnp.where(moneyness > put.log_limit - depth[-1], held, intrinsic)
     unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
-    # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles the digits of its interpolant.
+    # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles its interpolant's digits.
     trust = jnp.where(pastes(put.rate - put.dividend_yield, put.vol, put.maturity), 1e-4, 3e-2)
     error = premium.sensitivity * (0.05 * unsettled + 0.015 * unresolved) + trust * premium.error + 1e-12
     # A boundary that has run away has no sensitivity left to show it by.

@@ -21,7 +21,7 @@ from jaxpricer.precision import float64, for_caller, require_float64
 
 
 def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> tuple[Family, Fields, np.ndarray]:
-    """Fields shaped (group, row) or (group, 1), so that broadcasting shares each solve, and the quantity in each place."""
+    """Fields shaped (group, row) or (group, 1), so that broadcasting shares solves; and each place's quantity."""
     stand_in = dict.fromkeys(part.family.model.columns().values(), np.ones(1))
     general = routes(part.family, take(part.fields, np.zeros(1, int)) | stand_in, settings)[-1]
     if general.method is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -21,7 +21,7 @@ _BARRIER = pl.col("barrier_lower").is_not_null() | pl.col("barrier_upper").is_no
 
 def _named_model(filled: Mapping[str, pl.Expr]) -> pl.Expr:
     """The smallest model that has every filled parameter; "?" if none has, and null if nothing is filled."""
-    choice = pl.when(~pl.any_horizontal(filled.values())).then(pl.lit(None, pl.String))
+    choice: Any = pl.when(~pl.any_horizontal(filled.values())).then(pl.lit(None, pl.String))
     for model in sorted(MODELS.values(), key=lambda model: len(model.columns())):
         foreign = [filled[name] for name in PARAMETERS if name not in model.columns().values()]
         choice = choice.when(~pl.any_horizontal(foreign)).then(pl.lit(model.name))

@@ -95,7 +95,7 @@ def risk(
     progress: Callable[[float], None] | None = None,
     **reading: Any,
 ) -> pl.DataFrame:
-    """Totals by `underlying`, weighted by `quantity`: one row for each pair of shocks, with Greeks on the unshocked one.
+    """Totals by `underlying`, weighted by `quantity`: a row for each pair of shocks, with Greeks on the unshocked.
 
     A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, or to sqrt(v0). Invalid rows are left out
     of a total, which then says so. The other arguments are those of `price_book`.
@@ -105,7 +105,8 @@ def risk(
         raise InputError(
             f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
         )
-    opened, found = open_book(book, **reading), []
+    opened = open_book(book, **reading)
+    found: list[pl.DataFrame] = []
     for chunk, totals in map_chunks(
         _RiskChunk(Settings(engine, accuracy), opened.fallbacks, *shocks), opened.chunks, client
     ):

@@ -45,7 +45,8 @@ def picture(figure: Figure, description: str) -> str:
 
 
 def page(title: str, sections: Iterable[str]) -> str:
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width">{tag("title", title)}<style>{_STYLE}</style>'
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f"{tag('title', title)}<style>{_STYLE}</style>"
     return (
         f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
         + "\n".join([tag("h1", title), *sections])

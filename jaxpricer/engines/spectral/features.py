@@ -61,7 +61,7 @@ class Payoff:
         y = _samples(space)
         gain = self.gain(y - offset)[..., None]
         advantage = gain - space.read(state, y)
-        width = jnp.abs(jnp.gradient(lax.stop_gradient(advantage), axis=1)) + 1e-9
+        width = jnp.abs(jnp.asarray(jnp.gradient(lax.stop_gradient(advantage), axis=1))) + 1e-9
         change = _project(space, jnp.where(gain > 0, positive_part(advantage, width), 0.0))
         return State(state.inner + change, *self.exercised_lines(space, state.lines, offset), state.doubt)
 

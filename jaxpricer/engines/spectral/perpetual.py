@@ -61,7 +61,7 @@ class PerpetualPut(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Black-Scholes at the variance expected over the option's effective life, as a first guess and to size the grid."""
+    """Black-Scholes at the variance expected over the option's effective life: a first guess, and the grid's size."""
 
     variance: Mesh
     powers: Array  # of the spot, at each variance node

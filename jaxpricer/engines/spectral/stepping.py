@@ -49,7 +49,7 @@ class Stepping:
 
     @property
     def _blocks(self) -> tuple[int, int]:
-        """Steps run in blocks, and reverse mode keeps only each block's start: memory grows as the root of the steps."""
+        """Reverse mode keeps only the start of each block of steps, so memory grows as the root of their number."""
         size = math.isqrt(self.grid.time_steps)
         return -(-self.grid.time_steps // size), size
 
@@ -70,7 +70,7 @@ class Stepping:
         decayed = state.lines[None] * jnp.exp(-shift * np.cumsum(steps)[:, None] * space.decay[None])[:, None]
         lines, walls = jax.vmap(lambda lines: self.payoff.exercised_lines(space, lines, jnp.zeros(())))(decayed)
         payoff, stock = self.payoff.gain(nodes), jnp.exp(nodes)
-        # A fifth of what exercise earns in one step: wide enough to sample the boundary's motion, and too narrow to blur it.
+        # A fifth of what exercise earns in a step: enough to sample the boundary's motion, too little to blur it.
         width = 0.2 * shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + 1e-3)
 
         def step(march: _March, inputs: tuple[Array, Array, Array]) -> tuple[_March, None]:
