@@ -32,7 +32,7 @@ def risk_report(risk: pl.DataFrame, name: str) -> str:
     base = risk.filter(spot_shock=0, vol_shock=0)
     faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
     totals = (
-        [row[0], *(f"{value:,.2f}" for value in row[1:-1]), row[-1]]
+        [row[0], *(f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}" for value in row[1:-1]), row[-1]]
         for row in base.select("underlying", *_TOTALS, "rows").iter_rows()
     )
     sections = [
