@@ -1,6 +1,7 @@
 import dataclasses
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -122,6 +123,24 @@ def test_one_early_monitoring_date_with_a_rebate_matches_quadrature():
     expected = np.exp(-0.004) * lognormal_mean(at_the_date, 100, 0.1, 0.03, 0.25, [90])
     option = barrier(kind="call", lower=90.0, rebate=4.0, monitoring_times=[0.1] * 5)
     assert_allclose(jp.price(option, BLACK_SCHOLES, MARKET), expected, atol=1e-5)
+
+
+def test_derivative_in_a_discrete_barrier_that_is_on_the_strike():
+    def price(upper):
+        option = barrier(kind="put", upper=upper, monitoring_times=[0.25, 0.5, 0.75, 1.0])
+        return jp.price(option, BLACK_SCHOLES, MARKET)
+
+    assert_allclose(jax.jit(jax.jacfwd(price))(100.0), slope(price, 100.0, 0.02), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+def test_a_correlation_near_one_is_right_or_flagged():
+    model = jp.Heston(v0=0.01, kappa=0.5, theta=0.2, sigma=1.0, rho=np.array([[0.5], [0.9], [0.97], [1.0]]))
+    market = jp.Market(spot=[50.0, 80.0, 100.0], rate=0.03)
+    found = jp.evaluate(barrier(kind="put", maturity=3.0, lower=1e-9), model, market)
+    errors = abs(found.price - jp.price(jp.European(kind="put", strike=100.0, maturity=3.0), model, market))
+    assert found.accurate[0].all() and errors[found.accurate].max() < 5e-3
 
 
 def test_without_vol_the_path_decides():

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
+from jaxpricer.batching import devices
 from jaxpricer.numerics.complex import Complex
 from tests.support import (
     BATES,
@@ -141,8 +142,6 @@ def test_direct_and_reduced_resolvents_agree():
 
 
 def test_one_set_of_resolvents_serves_a_window_of_expiries(monkeypatch):
-    from jaxpricer.batching import devices
-
     groups, run = [], devices.run
     monkeypatch.setattr(devices, "run", lambda *call: groups.append(len(call[4].slots)) or run(*call))
     option = jp.European(kind="call", strike=STRIKES[:, None], maturity=np.linspace(0.3, 1.0, 8))
@@ -165,11 +164,8 @@ def test_narrow_jumps_stay_accurate(jump_std):
     model = dataclasses.replace(MERTON, jump_std=jump_std)
     series = jp.price(PUTS, model, MARKET)
     assert_allclose(jp.price(PUTS, model, MARKET, engine="spectral"), series, atol=1e-6)
-    flat = jp.Bates(**BATES_AS_MERTON | {"jump_std": jump_std})
+    flat = dataclasses.replace(BATES, sigma=0.0, jump_std=jump_std)
     assert_allclose(jp.price(PUTS, flat, MARKET), series, atol=1e-7)
-
-
-BATES_AS_MERTON = {name: getattr(BATES, name) for name in BATES.columns()} | {"sigma": 0.0}
 
 
 def test_merton_series_holds_with_hundreds_of_jumps():

@@ -152,6 +152,13 @@ def test_a_call_is_exercised_just_before_the_ex_date():
     )
 
 
+def test_an_exercise_date_that_is_the_ex_date_but_for_rounding_comes_first():
+    market, model = jp.Market(spot=100.0, rate=0.05, dividends=[(0.7, 8.0)]), jp.BlackScholes(vol=[0.2, 0.0])
+    rounded, exact = (jp.price(jp.Bermudan("call", 90.0, 1.0, [date]), model, market) for date in (0.1 * 7, 0.7))
+    assert_allclose(rounded, exact, atol=1e-10)
+    assert_allclose(rounded[1], 100 - 90 * np.exp(-0.035), atol=1e-10)
+
+
 def test_a_dividend_can_knock_an_option_out():
     def after(spot):
         option = jp.Barrier(kind="call", strike=100.0, maturity=0.999, lower=92.0, rebate=1.0)
@@ -197,6 +204,8 @@ def test_perpetuals_say_when_there_is_no_value_or_no_exercise():
         assert jp.price(jp.Perpetual(kind="call", strike=90.0), BLACK_SCHOLES, jp.Market(spot=100.0, rate=0.05)) == 100
     with pytest.raises(ValueError, match="no finite value"):
         jp.price(PERPETUAL, BLACK_SCHOLES, jp.Market(spot=100.0, rate=-0.01))
+    with pytest.raises(ValueError, match="needs a positive rate"):
+        jp.price(PERPETUAL, dataclasses.replace(HESTON, theta=0.0), jp.Market(spot=100.0))
     with pytest.raises(ValueError, match="merton"):
         jp.price(PERPETUAL, MERTON, MARKET)
 

@@ -74,6 +74,18 @@ def test_a_pandas_book_keeps_its_index_and_a_clashing_column():
     assert -1 < priced["delta"].item() < 0
 
 
+def test_flags_fill_the_row_s_own_model_and_two_models_of_flags_are_refused():
+    book = pl.DataFrame([ROW, ROW | {"vol": None}])
+    priced = jp.price_book(book, **HESTON_CELLS | {"vol": 0.5})
+    assert_allclose(priced["price"][0], black_scholes(-1, 100, 100, 1, 0.04, 0, 0.25), rtol=1e-13)
+    assert "both vol and heston_" in priced["message"][1]
+
+
+def test_cash_dividends_on_top_of_a_fit_are_warned_of():
+    with pytest.warns(UserWarning, match="count twice"):
+        open_book(pl.DataFrame([ROW | {"dividends": "0.5:1"}]), fit=DATA / "fit_format_1.json")
+
+
 def test_an_empty_book_gives_an_empty_result():
     assert jp.price_book(pl.DataFrame([ROW]).clear(), greeks=True)["price"].is_empty()
 
@@ -102,8 +114,12 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     assert devices.kernel(method, method.family, False, False, 1)._cache_size() <= len(method.layouts)
 
 
-def test_chunks_grow_with_device_memory():
+def test_chunks_grow_with_device_memory(monkeypatch):
     assert [devices.memory_multiple(size) for size in (None, 2**28, 2**32, 2**40)] == [1, 1, 16, 64]
+    monkeypatch.setattr(devices, "memory_multiple", lambda _: 2)
+    strikes = np.linspace(50, 150, 70_000)
+    found = jp.price(jp.European(kind="put", strike=strikes, maturity=1.0), BLACK_SCHOLES, MARKET)
+    assert_allclose(found, black_scholes(-1, 100, strikes, 1, 0.04, 0.01, 0.25), atol=1e-12)
 
 
 def test_fits_supply_the_model_the_spot_and_the_curve_by_underlying():

@@ -58,6 +58,7 @@ def test_traced_broadcasting_matches_plain_calls():
     model = dataclasses.replace(HESTON, v0=np.array([0.02, 0.04, 0.06, 0.08])[:, None])
     traced = jax.jit(jp.price)(option, model, MARKET)
     assert traced.shape == (2, 4, 3)
+    assert jax.jit(jp.price)(jp.European("put", 100.0, np.zeros(0)), HESTON, MARKET).shape == (0,)
     assert_allclose(traced, jp.price(option, model, MARKET), atol=1e-10)
 
 

@@ -83,7 +83,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 @cache
 def _blas(lapack_loaded: bool) -> ThreadpoolController:
-    """BLAS's own threads only spin on matrices this small, and take the cores that other calls need."""
+    """BLAS's own threads only spin on matrices this small, and take the cores that other calls need.
+
+    JAX loads SciPy's BLAS when it first compiles a solve, so the argument makes this look again then.
+    """
     return ThreadpoolController().select(user_api="blas")
 
 

@@ -75,6 +75,8 @@ def value_traced(family: Family, fields: Fields, settings: Settings, greeks: boo
                 fields = fields | {name: jnp.where(passed, fields[name], 1.0)}
 
     blank = {name: jnp.full(shape, jnp.nan) for name in output_names(family, greeks)}
+    if 0 in shape:
+        return blank, jnp.zeros(shape)
     results, tolerance, pending = blank, jnp.zeros(shape), np.True_
     *special, general = routes(family, fields, settings)
     for route in (*special, general):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Value
+from jaxpricer.engines.method import ROUNDING, Layout, Method, Value, with_shared_dates
 from jaxpricer.fields import SAME_TIME, Fields
 
 _NEVER = 1e30
@@ -20,7 +20,7 @@ class Deterministic(Method):
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 64), Layout(32, 512))
 
     def value(self, fields: Fields) -> Value:
-        price = jax.vmap(self._price)(fields)
+        price = jax.vmap(lambda row: self._price(with_shared_dates(row)))(fields)
         return Value(price, jnp.full_like(price, ROUNDING))
 
     def _price(self, row: Fields) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.contracts import Terms
-from jaxpricer.fields import SCHEDULES, Fields
+from jaxpricer.fields import SAME_TIME, SCHEDULES, Fields
 from jaxpricer.models import Model
 from jaxpricer.numerics.guards import hold_within
 
@@ -91,6 +91,19 @@ class Method:
 
     def refined(self) -> "Method | None":
         return self.at(max(self.level, 0) + self.level_step) if self.level < self.finest else None
+
+
+def with_shared_dates(fields: Fields) -> Fields:
+    """One contract's fields, with each date that is a dividend's but for rounding moved onto it, to fix their order."""
+    if "dividend_times" not in fields:
+        return fields
+
+    def moved(times: Array) -> Array:
+        gaps = fields["dividend_times"][None] - times[:, None]
+        nearest = jnp.argmin(jnp.abs(gaps), axis=1)
+        return jnp.where(jnp.abs(gaps).min(axis=1) < SAME_TIME, fields["dividend_times"][nearest], times)
+
+    return fields | {name: moved(fields[name]) for name in ("exercise_times", "monitoring_times") if name in fields}
 
 
 def log_moneyness(fields: Fields) -> Array:

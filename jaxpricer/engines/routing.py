@@ -143,7 +143,9 @@ def _perpetual(family: Family, fields: Fields, settings: Settings) -> Iterator[R
         unbounded, None, "this perpetual has no finite value: at these negative rates waiting gains without limit"
     )
     never = "this perpetual is never exercised; the price is its limit (the spot for a call, the strike for a put)"
-    yield Route((earned == 0) & (drift <= 0) & ~(model.is_still() & (drift == 0)), PerpetualFormula(family), never)
+    # With no carry, the spot sinks to nothing only if its variance lasts.
+    lasting = fields["heston_kappa"] * fields["heston_theta"] > 0 if model.stochastic_variance else ~model.is_still()
+    yield Route((earned == 0) & ((drift < 0) | ((drift == 0) & lasting)), PerpetualFormula(family), never)
     if model.stochastic_variance:
         yield Route(model.is_still(), PerpetualFormula(family))
         yield Route(earned <= 0, None, "a Heston perpetual needs a positive rate (a put) or dividend_yield (a call)")

@@ -44,6 +44,10 @@ class Model(Record):
         """True where nothing is random. Works on NumPy and JAX values alike."""
         raise NotImplementedError
 
+    def is_delicate(self) -> Numeric:
+        """True where a grid's error in the variance does not stay local, and so must be judged strictly."""
+        return False
+
     def total_variance(self, maturity: Array) -> Array:
         """The expected integrated variance of the diffusion."""
         raise NotImplementedError

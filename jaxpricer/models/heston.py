@@ -31,6 +31,10 @@ class SquareRootVariance(Model):
     def is_still(self) -> Numeric:
         return self.v0 + self.kappa * self.theta < 1e-24
 
+    def is_delicate(self) -> Numeric:
+        """The diffusion is nearly one-dimensional, or the variance hardly reverts with the stock as numeraire."""
+        return (abs(self.rho) > 0.9) | (self.kappa < 1.5 * self.rho * self.sigma)
+
     def _memory(self, maturity: Array) -> Array:
         """The integral of exp(-kappa t): the years for which today's variance counts."""
         return maturity * exp_ratio(-self.kappa * maturity)

@@ -39,14 +39,11 @@ class Fallbacks:
         filled = {name: pl.col(name).is_not_null() for name in PARAMETERS}
         # A flag's parameter counts towards a row's model unless it belongs to the other kind of diffusion.
         own_vol, own_heston = filled["vol"], pl.any_horizontal(filled[name] for name in PARAMETERS if "heston" in name)
+        for_flags = []
         for name, value in self.parameters.items():
             clash = own_heston if name == "vol" else own_vol if "heston" in name else pl.lit(False)
-            values = values.with_columns(
-                pl.when(~filled[name] & (~clash | pl.col("model").is_not_null()))
-                .then(value)
-                .otherwise(name)
-                .alias(name)
-            )
+            for_flags.append(pl.col(name).fill_null(pl.when(~clash | pl.col("model").is_not_null()).then(value)))
+        values = values.with_columns(for_flags)
         for underlying, fit in sorted(self.fits.items(), key=lambda item: item[0] is None):
             names = pl.col("underlying").str.to_uppercase()
             others = [name.upper() for name in self.fits if name is not None]

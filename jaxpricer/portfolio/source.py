@@ -83,6 +83,8 @@ def open_book(
         *(["no rate is given, so 0 is assumed; set it with a rate column or --rate"] if "rate" not in columns else []),
     ]
     notes += ["a fit that did not converge is being used" for one in fits.values() if not one.converged][:1]
+    if fits and "dividends" in columns and "dividend_yield" not in columns:
+        notes += ["a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"]
     if None in fits and (fitted := fits[None].underlying):
         strangers = set(first.values["underlying"].drop_nulls().str.to_uppercase().unique()) - {
             str(name).upper() for name in (fitted, *fits)

@@ -59,18 +59,17 @@ class Spectral(Method):
 
     def unit_value(self, fields: Fields, x: Array) -> Value:
         """The price per unit of strike at each x = ln(spot / strike)."""
-        variance, smooth = fields[self.family.model.vol_column], difficulty(self.family) == "vanilla"
+        model = self.family.model.from_fields(fields)
+        variance, strict = fields[model.vol_column], model.is_delicate() | (difficulty(self.family) == "vanilla")
 
         def on(grid: Grid, fields: Fields, x: Array) -> Value:
             problem = self.pose(fields, x, grid)
             state = timeline.solve(problem, grid, self.solver)
-            roughness = problem.space.roughness(state, x + problem.space.speed * problem.maturity, variance, smooth)
+            roughness = problem.space.roughness(state, x + problem.space.speed * problem.maturity, variance, strict)
             return Value(timeline.price_today(problem, state, x, variance), roughness)
 
         if self.family.terms.style == "american":
-            aside = lax.stop_gradient(
-                0.15 * jnp.sqrt(self.family.model.from_fields(fields).total_variance(fields["maturity"]))
-            )
+            aside = lax.stop_gradient(0.15 * jnp.sqrt(model.total_variance(fields["maturity"])))
             x = jnp.concatenate([x, x - aside, x + aside])
         fine = on(self.resolution, fields, x)
         if self.family.terms.style != "american":

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines.boundary import Put, qd_plus
-from jaxpricer.engines.method import Family, as_put
+from jaxpricer.engines.method import Family, as_put, with_shared_dates
 from jaxpricer.engines.spectral import domain
 from jaxpricer.engines.spectral.features import Dividends, Event, ExerciseDates, Monitoring, Payoff
 from jaxpricer.engines.spectral.grid import Grid
@@ -63,6 +63,7 @@ def _exercise_edge(fields: Fields, deviation: Array) -> Array:
 
 def pose(family: Family, fields: Fields, x: Array, grid: Grid, tolerance: float, cover: Cover) -> Problem:
     """The problem for one group of rows, which differ only in x = ln(spot / strike)."""
+    fields = with_shared_dates(fields)
     model, maturity, strike = family.model.from_fields(fields), fields["maturity"], fields["strike"]
     carry, american = fields["rate"] - fields["dividend_yield"], family.terms.style == "american"
     speed = _frame_speed(family, model, carry)
@@ -78,8 +79,7 @@ def pose(family: Family, fields: Fields, x: Array, grid: Grid, tolerance: float,
         within |= jnp.isfinite(barriers) & jnp.array([True, False])
     walled = within & ("monitoring_times" not in fields)
     kink = jnp.clip(0.0, *jnp.where(walled, barriers, _NO_BARRIERS))
-    breaks = jnp.append(jnp.where(within, barriers, kink), kink)
-    centres = lax.stop_gradient(breaks)
+    centres = lax.stop_gradient(jnp.append(jnp.where(within, barriers, kink), kink))
 
     lowest, highest = centres.min(), centres.max()
     if american or family.terms.style == "bermudan" or "dividend_times" in fields:
@@ -106,6 +106,9 @@ def pose(family: Family, fields: Fields, x: Array, grid: Grid, tolerance: float,
     if american:
         edge = _exercise_edge(fields, deviation)
         centres, widths = jnp.append(centres, jnp.clip(edge, low, high)), jnp.append(widths, 0.2 * deviation)
+    # Where the strike is on a barrier, the edge is the barrier's, and moves with it.
+    covered = (within & (jnp.abs(barriers - kink) < 1e-5 * deviation)).any()
+    breaks = jnp.append(jnp.where(within, barriers, jnp.inf), jnp.where(covered, jnp.inf, kink))
     mesh = elements.graded(low, high, breaks, centres, widths, grid.elements, grid.degree)
     # A finer axis can afford to reach further into the tail.
     deviations = (2.6 if american else 1.9) + grid.variance_degree / 16

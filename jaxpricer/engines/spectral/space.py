@@ -14,7 +14,7 @@ from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.kronecker import KroneckerSum
 
-LEFT, RIGHT, CARRIED = range(3)
+CARRIED = 2
 
 
 class State(NamedTuple):
@@ -26,7 +26,7 @@ class State(NamedTuple):
     """
 
     inner: Array  # (element, inner node, variance)
-    lines: Array  # (LEFT, RIGHT or CARRIED; coefficient)
+    lines: Array  # (left, right or carried; coefficient)
     walls: Array  # what the value at each end of the grid has over the line beyond it
     doubt: Array  # the time integrator's error so far
 
@@ -111,7 +111,7 @@ class Space(NamedTuple):
         column = y[..., None]
         return jnp.where(column <= self.limits[0], left, jnp.where(column >= self.limits[1], right, inside + carried))
 
-    def roughness(self, state: State, y: Array, variance: Array, smooth: bool = True) -> Array:
+    def roughness(self, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
         """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator.
 
         The weights come from comparing the parts with true errors over random parameters.
@@ -122,5 +122,5 @@ class Space(NamedTuple):
         if space.variance is None:
             return error
         elsewhere = chebyshev.tail(values, 2).max() + 0.1 * chebyshev.tail(values, 1).max()
-        # A barrier or an obstacle leaves a singular corner, whose slow coefficients hardly reach the price.
-        return error + (1.4 if smooth else 0.2) * elsewhere + chebyshev.tail(space.interpolate(values, y), y.ndim)
+        # A barrier or an obstacle leaves a singular corner, whose slow coefficients seldom reach the price.
+        return error + jnp.where(strict, 1.4, 0.2) * elsewhere + chebyshev.tail(space.interpolate(values, y), y.ndim)
