@@ -123,13 +123,12 @@ def test_parity_bounds_monotonicity_and_convexity(kind):
 
 @pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
 def test_spectral_error_falls_exponentially():
-    exact = jp.price(PUTS, HESTON, MARKET)
-    grids = [
-        jp.Grid(elements=6, degree=degree, variance_degree=2 * degree, basis=2 * degree + 4) for degree in (4, 8, 12)
-    ]
-    errors = [abs(jp.price(PUTS, HESTON, MARKET, engine="spectral", grid=grid) - exact).max() for grid in grids]
-    # An algebraic rate would gain less from 8 to 12 than from 4 to 8 by a power of 0.58.
-    assert errors[2] < errors[1] / 50 < errors[0] / 2500
+    model = jp.Heston(v0=0.04, kappa=3.0, theta=0.06, sigma=0.3, rho=-0.7)
+    exact = jp.price(PUTS, model, MARKET)
+    grids = [jp.Grid(elements=6, degree=degree, variance_degree=2 * degree, basis=30) for degree in (4, 8, 12)]
+    errors = [abs(jp.price(PUTS, model, MARKET, engine="spectral", grid=grid) - exact).max() for grid in grids]
+    # Even a tenth-order method would gain only 58 from degree 8 to 12.
+    assert errors[2] < errors[1] / 60 < errors[0] / 3600
     assert errors[2] < 1e-6
 
 

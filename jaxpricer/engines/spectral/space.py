@@ -118,7 +118,7 @@ class Space(NamedTuple):
         """
         space, state, y, variance = lax.stop_gradient((self, state, y, variance))
         values = space.complete(state)
-        error = 0.5 * chebyshev.tail(space.at_variance(values, variance), 1).max() + state.doubt + 0 * y
+        error = 0.7 * chebyshev.tail(space.at_variance(values, variance), 1).max() + state.doubt + 0 * y
         if space.variance is None:
             return error
         elsewhere = chebyshev.tail(values, 2).max() + 0.1 * chebyshev.tail(values, 1).max()
