@@ -64,6 +64,8 @@ def draw(races, path):
             )
             if points:
                 axes.loglog(*zip(*points, strict=True), "o-", color=colour, label=side)
+        low, high = axes.get_ylim()
+        axes.set_ylim(low / 3, high * 3)
         axes.set(xlabel="seconds, warm", ylabel="error")
         axes.set_title(title, fontsize=10)
         axes.legend(fontsize=8)

@@ -53,7 +53,7 @@ class MertonSeries(Method):
             return (count + 1, weight * expected / (count + 1), put + weight * term, mass + weight), None
 
         zero = jnp.zeros_like(moneyness)
-        terms = 24 * 4 ** max(self.level, 0)
+        terms = max(int(24 * 4.0**self.level), 12)
         (_, _, put, mass), _ = lax.scan(add_term, (first, jnp.exp(log_first), zero, zero), length=terms)
         price = put + jnp.where(fields["sign"] > 0, jnp.expm1(moneyness), 0.0)
         return european_value(price, jnp.abs(1 - mass) + ROUNDING, moneyness, fields)

@@ -90,7 +90,7 @@ class Method:
         return replace(self, level=min(level, self.finest))
 
     def refined(self) -> "Method | None":
-        return self.at(max(self.level, 0) + self.level_step) if self.level < self.finest else None
+        return self.at(self.level + self.level_step) if self.level < self.finest else None
 
 
 def with_shared_dates(fields: Fields) -> Fields:
