@@ -14,7 +14,9 @@ from polars.testing import assert_frame_equal
 
 import jaxpricer as jp
 from jaxpricer.batching import devices
+from jaxpricer.engines.analytic import BlackFormula
 from jaxpricer.engines.routing import Settings
+from jaxpricer.implied import EUROPEAN
 from jaxpricer.portfolio.book import priced_chunks
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.report.risk import risk_report
@@ -110,7 +112,7 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     assert groups == [15]
     for count in range(100, 9000, 700):
         jp.price(jp.European(kind="put", strike=np.linspace(80, 120, count), maturity=1.0), BLACK_SCHOLES, MARKET)
-    method = jp.engines.analytic.BlackFormula(jp.implied.EUROPEAN)
+    method = BlackFormula(EUROPEAN)
     assert devices.kernel(method, method.family, False, False, 1)._cache_size() <= len(method.layouts)
 
 
