@@ -100,6 +100,7 @@ def test_heston_barrier_greeks_match_differences_near_the_barrier():
 
 
 @pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+@pytest.mark.slow
 def test_low_vol_with_strong_drift_is_right_or_flagged():
     model, market = jp.BlackScholes(vol=[0.05, 0.02, 0.005, 0.001]), jp.Market(spot=100.0, rate=0.15)
     option = barrier(kind="call", upper=116.0)
@@ -125,6 +126,7 @@ def test_one_early_monitoring_date_with_a_rebate_matches_quadrature():
     assert_allclose(jp.price(option, BLACK_SCHOLES, MARKET), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivative_in_a_discrete_barrier_that_is_on_the_strike():
     def price(upper):
         option = barrier(kind="put", upper=upper, monitoring_times=[0.25, 0.5, 0.75, 1.0])

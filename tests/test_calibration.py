@@ -58,7 +58,7 @@ def test_a_price_with_no_vol_says_which_way_and_spares_the_rest():
     assert "(at 0), too low" in str(caught[0].message) and "(at 2), too high" in str(caught[1].message)
 
 
-@pytest.mark.parametrize("contract", [jp.European, jp.American])
+@pytest.mark.parametrize("contract", [jp.European, pytest.param(jp.American, marks=pytest.mark.slow)])
 def test_implied_vol_round_trips_and_its_derivative_is_one_over_vega(contract):
     option, model = (
         contract(kind="put", strike=[80.0, 100.0, 115.0], maturity=1.0),
@@ -146,6 +146,7 @@ def test_degenerate_quotes_end_in_a_warning_or_a_refusal():
         jp.calibrate(jp.read_quotes(chain()[6:9], rate=0.04), jp.Heston)
 
 
+@pytest.mark.slow
 def test_american_quotes_fit_far_better_as_american():
     quotes = chain(contract=jp.American, market=jp.Market(spot=100.0, rate=0.06, dividend_yield=0.01))
     american, european = (

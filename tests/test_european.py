@@ -61,7 +61,7 @@ def test_heston_without_vol_of_variance_is_black_scholes():
 
 
 @pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
-@pytest.mark.parametrize("engine", ["auto", "spectral"])
+@pytest.mark.parametrize("engine", ["auto", pytest.param("spectral", marks=pytest.mark.slow)])
 def test_limiting_parameters_have_finite_greeks_that_match_nearby_ones(engine):
     parameters = {name: np.array([(VARIANCE | edge)[name] for edge in EDGES]) for name in VARIANCE}
     nearby = {

@@ -98,6 +98,7 @@ def test_spectral_american_greeks_match_the_integral_engine():
     assert_allclose(found.delta[LADDER.spot < 70], -1, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_heston_boundary_falls_with_variance_and_time_and_matches_black_scholes():
     arguments = {"times": [0.0, 0.75], "variances": [0.02, 0.0625, 0.12]}
     boundary = jp.exercise_boundary(PUT, HESTON, MARKET, **arguments).boundary
@@ -118,6 +119,7 @@ def test_bermudans_extrapolate_to_the_american(model):
     assert_allclose(2 * fine - coarse, jp.price(PUT, model, MARKET), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_bates_without_vol_of_variance_is_merton_with_exercise_dates_and_dividends():
     option, market = (
         jp.Bermudan(kind="put", strike=100.0, maturity=1.0, exercise_times=[0.3, 0.6]),
@@ -159,6 +161,7 @@ def test_an_exercise_date_that_is_the_ex_date_but_for_rounding_comes_first():
     assert_allclose(rounded[1], 100 - 90 * np.exp(-0.035), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_dividend_can_knock_an_option_out():
     def after(spot):
         option = jp.Barrier(kind="call", strike=100.0, maturity=0.999, lower=92.0, rebate=1.0)
@@ -191,6 +194,7 @@ def test_reverse_mode_memory_grows_as_the_root_of_the_steps():
 
 
 @pytest.mark.parametrize("kind", ["put", "call"])
+@pytest.mark.slow
 def test_perpetual_collocation_matches_the_closed_form(kind):
     option, market = (
         jp.Perpetual(kind=kind, strike=100.0),
@@ -210,6 +214,7 @@ def test_perpetuals_say_when_there_is_no_value_or_no_exercise():
         jp.price(PERPETUAL, MERTON, MARKET)
 
 
+@pytest.mark.slow
 def test_a_perpetual_with_two_boundaries_is_the_limit_of_long_americans():
     model, market = jp.BlackScholes(vol=0.15), jp.Market(spot=[8.0, 50.0, 100.0], rate=-0.01, dividend_yield=-0.12)
     assert_allclose(

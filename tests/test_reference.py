@@ -75,6 +75,7 @@ def test_book(name, options, floor):
     assert not list(misses(book, priced, floor))
 
 
+@pytest.mark.slow
 def test_american_greeks_with_one_boundary():
     book = pl.read_csv(DATA / "american_bs.csv", infer_schema=False).drop_nulls("expected_delta")
     assert not list(misses(book, jp.price_book(book, greeks=True, engine="integral"), 0))

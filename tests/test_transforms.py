@@ -62,6 +62,7 @@ def test_traced_broadcasting_matches_plain_calls():
     assert_allclose(traced, jp.price(option, model, MARKET), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_traced_americans_take_each_route():
     market = jp.Market(spot=100.0, rate=[0.05, -0.01, -0.01, 0.05], dividend_yield=[0.0, 0.0, -0.04, 0.0])
     model = jp.BlackScholes(vol=[0.2, 0.2, 0.2, 0.0])
