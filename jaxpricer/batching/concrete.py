@@ -49,8 +49,9 @@ def _refine(method: Method, family: Family, fields: Fields, count: int, toleranc
         found = attempt(finer, subset, len(rows))
         if finer.level > method.level:
             # Two resolutions that agree settle a doubt that either one's own check, which errs high, leaves open.
-            # They can share a bias, though, so agreement is worth a factor of ten at most.
-            agreement = 2 * np.abs(found[0] - results[0, rows]) / subset["strike"] + 0.1 * found[1]
+            # They can share a bias, though, so agreement is worth only so much, and least on a delicate model.
+            credit = np.where(family.model.from_fields(subset).is_delicate(), 0.1, 0.01)
+            agreement = 2 * np.abs(found[0] - results[0, rows]) / subset["strike"] + credit * found[1]
             found[1] = np.fmin(found[1], agreement)
         better = found[1] <= 10 * results[1, rows]
         results[:, rows[better]] = found[:, better]
