@@ -1,5 +1,7 @@
 """Standard inputs, seeded draws and independent prices."""
 
+import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -89,3 +91,24 @@ def command(*arguments, **options):
     done = python("-m", "jaxpricer", *arguments, **options)
     assert "Traceback" not in done.stderr
     return done
+
+
+def examples(text):
+    """The Python blocks and the jaxpricer commands in some Markdown."""
+    blocks = re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL)
+    commands = [
+        line for kind, text in blocks if kind == "sh" for line in text.splitlines() if line.startswith("jaxpricer ")
+    ]
+    return [text for kind, text in blocks if kind == "python"], commands
+
+
+def run_examples(text):
+    """Run them in the working folder, and say how many there were."""
+    (scripts, commands), names = examples(text), {"__name__": __name__}
+    for script in scripts:
+        exec(script, names)
+    for line in commands:
+        done = command(*shlex.split(line, comments=True)[1:])
+        # The example chain has far quotes with no bid, and so no vol.
+        assert done.returncode == ("implied-vol" in line), done.stderr
+    return len(scripts) + len(commands)

@@ -3,36 +3,22 @@
 import doctest
 import importlib
 import re
-import shlex
 import shutil
 
 import pytest
 
 import jaxpricer as jp
-from tests.support import EXAMPLES, ROOT, command
+from tests.support import EXAMPLES, ROOT, examples, run_examples
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if any(examples(page.read_text()))]
 
 
-def examples(page):
-    blocks = re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL)
-    commands = [
-        line for kind, text in blocks if kind == "sh" for line in text.splitlines() if line.startswith("jaxpricer ")
-    ]
-    return [text for kind, text in blocks if kind == "python"], commands
-
-
-@pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(EXAMPLES, tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    (scripts, commands), names = examples(page), {"__name__": __name__}
-    for script in scripts:
-        exec(script, names)
-    for line in commands:
-        done = command(*shlex.split(line, comments=True)[1:])
-        # The example chain has far quotes with no bid, and so no vol.
-        assert done.returncode == ("implied-vol" in line), done.stderr
+    assert run_examples(page.read_text()) > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
