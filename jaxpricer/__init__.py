@@ -6,6 +6,9 @@ Names load on first use, so that the command line can show its help without impo
 import importlib
 from typing import Any
 
+# Notes the state of the source now, so that code edited later is never cached under the wrong name.
+import jaxpricer.compiling.source  # noqa: F401
+
 _PUBLIC = {
     "calibration.fit": ("calibrate",),
     "calibration.least_squares": ("levenberg_marquardt",),

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Contract
 from jaxpricer.engines.analytic import perpetual_powers
 from jaxpricer.engines.boundary import solve_boundary
 from jaxpricer.engines.integral import SCHEMES, BoundaryIntegral, unit_put
 from jaxpricer.engines.method import Method, as_put
 from jaxpricer.engines.routing import Settings, routes
-from jaxpricer.engines.spectral import timeline
+from jaxpricer.engines.spectral import timeline, today
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.perpetual import PerpetualMarch, equivalent_put
 from jaxpricer.engines.spectral.problem import Cover
@@ -22,7 +23,6 @@ from jaxpricer.errors import InputError
 from jaxpricer.fields import Fields, Numeric, is_traced, validate
 from jaxpricer.market import Market
 from jaxpricer.models import Model
-from jaxpricer.precision import float64
 from jaxpricer.solution import one_contract
 
 
@@ -47,7 +47,7 @@ def _from_grid(method: Spectral, fields: Fields, variances: Array) -> Array:
         (put["dividend_yield"] > put["rate"]) & (put["rate"] > 0), put["dividend_yield"] / put["rate"], 1.0
     )
     problem = method.pose(fields, sign * jnp.log(limit)[None], grid, Cover(variances=variances))
-    gaps = timeline.exercise_gap(problem, timeline.solve(problem, grid, method.solver))
+    gaps = today.exercise_gap(problem, timeline.solve(problem, grid, method.solver).state)
     depths = sign * problem.space.inner_nodes().ravel()
     order = jnp.argsort(depths)
     depths, last = depths[order], len(depths) - 1
@@ -75,7 +75,7 @@ def _from_grid(method: Spectral, fields: Fields, variances: Array) -> Array:
     return jnp.where(between < 1e3, between, jnp.inf)
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1, title=lambda method: f"the exercise boundary of {method.title}")
 def _depths(method: Method, fields: Fields, times: Array, variances: Array) -> Array:
     """(time, 2, variance), as in `_from_grid`."""
 
@@ -125,7 +125,6 @@ def exercise_boundary(
         raise InputError(route.message)
     depths = np.full((len(times), 2, len(variances)), np.inf)
     if route.method.family.terms.style != "european":
-        with float64():
-            depths = np.asarray(_depths(route.method.for_tracing(), fields, times, variances))
+        depths = _depths(route.method.for_tracing(), fields, times, variances)
     levels = fields["strike"] * np.exp(fields["sign"] * depths)
     return ExerciseBoundary(times, variances, levels[:, 0], levels[:, 1])

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ from jax import Array, lax
 from jaxpricer.batching.concrete import value_rows
 from jaxpricer.batching.grouping import take
 from jaxpricer.batching.traced import value_traced
+from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Contract, Terms
 from jaxpricer.engines.inversion import implied_deviation
 from jaxpricer.engines.method import Family, log_moneyness
@@ -21,7 +21,7 @@ from jaxpricer.errors import FitWarning, InputError
 from jaxpricer.fields import Fields, Numeric, as_number, is_traced, namespace, shape_of
 from jaxpricer.market import Market
 from jaxpricer.models import BlackScholes
-from jaxpricer.precision import float64, for_caller, require_float64
+from jaxpricer.precision import for_caller, require_float64
 from jaxpricer.pricing import as_rows, flatten
 
 SOLVED, TOO_LOW, TOO_HIGH, NO_PRICE = range(4)
@@ -35,7 +35,7 @@ EUROPEAN = Family(BlackScholes, Terms("european"))
 _HIGHEST, _MOST_STEPS, _BATCH = 10.0, 60, 1024
 
 
-@jax.jit
+@program(static=0, title=lambda: "implied vols")
 def _european(fields: Fields) -> tuple[Array, Array]:
     """The vol and a status for each quote. A price equal to the intrinsic value has a vol of zero."""
     fields = dict(zip(fields, jnp.broadcast_arrays(*fields.values()), strict=True))
@@ -95,17 +95,15 @@ def implied_rows(family: Family, fields: Fields, count: int, settings: Settings)
     vols, statuses = np.empty(count), np.empty(count, dtype=int)
     for start in range(0, count, _BATCH):
         rows = np.minimum(np.arange(start, start + _BATCH), count - 1)
-        with float64():
-            vols[rows], statuses[rows] = _european(
-                {name: np.broadcast_to(value, _BATCH) for name, value in take(_guess(fields), rows).items()}
-            )
+        batch = {name: np.broadcast_to(value, _BATCH) for name, value in take(_guess(fields), rows).items()}
+        vols[rows], statuses[rows] = _european(batch)
     if family == EUROPEAN:
         return vols, statuses
 
     prices, terms = np.broadcast_to(fields["price"], count), {name: fields[name] for name in fields.keys() - {"price"}}
 
     def price_at(vol: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        results = value_rows(family, take(terms, rows) | {"vol": vol}, len(rows), settings, greeks=False)
+        results = value_rows(family, take(terms, rows) | {"vol": vol}, len(rows), settings)
         for _, reason in results.refusals:
             raise InputError(reason)
         return results.outputs["price"]
@@ -133,7 +131,7 @@ def _traced(family: Family, fields: Fields, settings: Settings) -> Array:
     price, strike = (jnp.broadcast_to(fields[name], shape) for name in ("price", "strike"))
 
     def excess(vol: Array) -> Array:
-        return value_traced(family, terms | {"vol": vol}, settings, greeks=False)[0]["price"] - price
+        return value_traced(family, terms | {"vol": vol}, settings)[0]["price"] - price
 
     at_zero = lax.stop_gradient(excess(np.zeros(())))  # type: ignore[arg-type]
 

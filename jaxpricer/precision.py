@@ -33,6 +33,8 @@ def require_float64(tree: Any) -> None:
             raise InputError(f"an input is traced in {leaf.dtype}; create it as float64, after the line {ENABLE}")
 
 
-def for_caller(array: np.ndarray) -> Any:
-    """A JAX array where JAX would keep it in float64; otherwise NumPy's, which later arithmetic cannot round."""
-    return jax.device_put(array) if _enabled() else array
+def for_caller(results: Any) -> Any:
+    """JAX arrays where JAX would keep them in float64; otherwise NumPy's, which later arithmetic cannot round."""
+    if not _enabled():
+        return results
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), results)

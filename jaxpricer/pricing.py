@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -46,9 +47,8 @@ def as_rows(fields: Fields) -> Fields:
     return {name: rows(name, value) for name, value in fields.items()}
 
 
-def compute(option: Contract, model: Model, market: Market, settings: Settings, greeks: bool) -> dict[str, Numeric]:
-    """Every output of a call, with `error` in the price's own units and `accurate` beside it."""
-    family, fields = flatten(option, model, market)
+def compute(family: Family, fields: Fields, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
+    """The price and the Greeks named, with `error` in the price's own units and `accurate` beside it."""
     shape = shape_of(fields)
     if is_traced(fields):
         found, tolerance = value_traced(family, fields, settings, greeks)
@@ -71,7 +71,7 @@ def compute(option: Contract, model: Model, market: Market, settings: Settings, 
             stacklevel=3,
         )
     columns = results.outputs | {"error": error * rows["strike"], "accurate": accurate}
-    return {name: for_caller(value.reshape(shape)) for name, value in columns.items()}
+    return {name: value.reshape(shape) for name, value in columns.items()}
 
 
 def price(
@@ -101,7 +101,7 @@ def price(
     >>> round(float(jp.price(option, jp.BlackScholes(vol=0.2), jp.Market(spot=100.0, rate=0.05))), 6)
     10.450584
     """
-    return compute(option, model, market, Settings(engine, accuracy, grid, solver), greeks=False)["price"]
+    return for_caller(compute(*flatten(option, model, market), Settings(engine, accuracy, grid, solver))["price"])
 
 
 class Valuation(NamedTuple):
@@ -121,5 +121,5 @@ def evaluate(
     solver: str = "reduced",
 ) -> Valuation:
     """As `price`, with each price's own error estimate and whether that meets the accuracy. It works under `jit`."""
-    found = compute(option, model, market, Settings(engine, accuracy, grid, solver), greeks=False)
-    return Valuation(found["price"], found["error"], found["accurate"])
+    found = compute(*flatten(option, model, market), Settings(engine, accuracy, grid, solver))
+    return for_caller(Valuation(found["price"], found["error"], found["accurate"]))

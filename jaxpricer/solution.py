@@ -1,17 +1,16 @@
 """The spectral engine's whole solution, over spot and variance."""
 
-from functools import partial
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Contract
 from jaxpricer.engines.method import Family
 from jaxpricer.engines.routing import Settings
-from jaxpricer.engines.spectral import timeline
+from jaxpricer.engines.spectral import timeline, today
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.problem import Cover
@@ -19,7 +18,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.fields import Fields, Numeric, is_traced, shape_of, validate
 from jaxpricer.market import Market
 from jaxpricer.models import Model
-from jaxpricer.precision import float64, for_caller
+from jaxpricer.precision import for_caller
 from jaxpricer.pricing import flatten
 
 
@@ -39,15 +38,16 @@ def one_contract(option: Contract, model: Model, market: Market) -> tuple[Family
     return family, fields
 
 
-@partial(jax.jit, static_argnums=0)
+@program(static=1, title=lambda method: f"the whole solution for {method.title}")
 def _solve(method: Spectral, fields: Fields, spots: Array, variances: Array) -> tuple[Array, Array]:
     x = jnp.log(spots / fields["strike"])
     problem = method.pose(fields, x, method.resolution, Cover(variances=variances))
-    state = timeline.solve(problem, method.resolution, method.solver)
+    found = timeline.solve(problem, method.resolution, method.solver)
 
     def column(variance: Array) -> tuple[Array, Array]:
-        roughness = problem.space.roughness(state, x + problem.space.speed * problem.maturity, variance)
-        return timeline.price_today(problem, state, x, variance), roughness
+        roughness = problem.space.roughness(found.state, x + problem.space.speed * problem.maturity, variance)
+        solved = today.settle(problem, found, x, variance, roughness, barriers=True)
+        return today.price(solved, x, problem.maturity, variance), roughness
 
     prices, errors = jax.vmap(column, out_axes=1)(variances)
     return fields["strike"] * prices, fields["strike"] * errors
@@ -86,9 +86,5 @@ def solve(
     axes = (fields["spot"] * np.linspace(0.5, 1.5, 101) if spots is None else spots, variances)
     spots, variances = ((jnp if is_traced(axis) else np).asarray(axis, np.float64).ravel() for axis in axes)
     validate({"spot": spots, "variances": variances})
-    run = partial(_solve, Spectral(family, grid=grid, solver=solver).for_accuracy(accuracy), fields, spots, variances)
-    if is_traced((fields, spots, variances)):
-        return Solution(spots, variances, *run())
-    with float64():
-        found = [np.asarray(array) for array in run()]
-    return Solution(*map(for_caller, (spots, variances, *found)))
+    method = Spectral(family, grid=grid, solver=solver).for_accuracy(accuracy)
+    return Solution(*for_caller((spots, variances, *_solve(method, fields, spots, variances))))

@@ -11,6 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import norm
 
 import jaxpricer as jp
+from jaxpricer.batching import devices
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA, EXAMPLES, MARKET_FILES = ROOT / "tests" / "data", ROOT / "examples", ROOT.parent / "shared" / "market"
@@ -79,6 +80,19 @@ def slope(function, at, step):
     return (8 * (function(at + step) - function(at - step)) - function(at + 2 * step) + function(at - 2 * step)) / (
         12 * step
     )
+
+
+def count_groups(monkeypatch):
+    """A list that gets the number of groups in each job from now on."""
+    groups, plan = [], devices.plan
+
+    def counted(*arguments):
+        found = plan(*arguments)
+        groups.append(len(found.slots))
+        return found
+
+    monkeypatch.setattr(devices, "plan", counted)
+    return groups
 
 
 def python(*arguments, **options):

@@ -9,6 +9,7 @@ from tests.support import ROOT
 LAYERS = [
     {"errors", "numerics"},
     {"fields", "precision"},
+    {"compiling"},
     {"contracts", "market", "models"},
     {"engines"},
     {"batching"},

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpricer.cli.cache import cache_folder
+from jaxpricer.compiling.store import cache_folder
 from tests.support import EXAMPLES, black_scholes, command, python
 
 ONE = ("--type", "put", "--strike", 100, "--maturity", 1, "--spot", 100, "--rate", "5%", "--vol", 0.2)
@@ -107,8 +107,8 @@ def test_risk_takes_shocks_with_spaces_commas_or_percents(tmp_path):
     assert "spot -10%" in (tmp_path / "risk.html").read_text()
 
 
-def test_the_cache_is_private_or_unused(tmp_path, monkeypatch, capsys):
+def test_the_cache_is_private_or_unused(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("JAXPRICER_CACHE", str(tmp_path / "cache"))
     assert cache_folder().stat().st_mode & 0o777 == 0o700
     os.chmod(tmp_path / "cache", 0o777)
-    assert cache_folder() is None and "other users can write" in capsys.readouterr().err
+    assert cache_folder() is None and "other users can write" in caplog.text

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
-from jaxpricer.batching import devices
 from jaxpricer.numerics.complex import Complex
 from tests.support import (
     BATES,
@@ -17,6 +16,7 @@ from tests.support import (
     MERTON,
     VARIANCE,
     black_scholes,
+    count_groups,
     draw,
     riccati_log_moment,
     slope,
@@ -142,8 +142,7 @@ def test_direct_and_reduced_resolvents_agree():
 
 
 def test_one_set_of_resolvents_serves_a_window_of_expiries(monkeypatch):
-    groups, run = [], devices.run
-    monkeypatch.setattr(devices, "run", lambda *call: groups.append(len(call[4].slots)) or run(*call))
+    groups = count_groups(monkeypatch)
     option = jp.European(kind="call", strike=STRIKES[:, None], maturity=np.linspace(0.3, 1.0, 8))
     found = jp.price(option, HESTON, MARKET, engine="spectral")
     assert groups == [1]

@@ -14,13 +14,14 @@ from polars.testing import assert_frame_equal
 
 import jaxpricer as jp
 from jaxpricer.batching import devices
+from jaxpricer.batching.derivatives import Request
 from jaxpricer.engines.analytic import BlackFormula
 from jaxpricer.engines.routing import Settings
 from jaxpricer.implied import EUROPEAN
 from jaxpricer.portfolio.book import priced_chunks
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.report.risk import risk_report
-from tests.support import BLACK_SCHOLES, DATA, EXAMPLES, HESTON, MARKET, VARIANCE, black_scholes, command
+from tests.support import BLACK_SCHOLES, DATA, EXAMPLES, HESTON, MARKET, VARIANCE, black_scholes, command, count_groups
 
 ROW = {"type": "put", "strike": "100", "maturity": "1", "spot": "100", "rate": "0.04", "vol": "0.25"}
 HESTON_CELLS = {f"heston_{name}": str(value) for name, value in VARIANCE.items()} | {"vol": None}
@@ -101,8 +102,7 @@ def test_a_price_does_not_depend_on_the_other_rows(seed):
 
 
 def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch):
-    groups, run = [], devices.run
-    monkeypatch.setattr(devices, "run", lambda *call: groups.append(len(call[4].slots)) or run(*call))
+    groups = count_groups(monkeypatch)
     rng = np.random.default_rng(0)
     jp.price(
         jp.European(kind="put", strike=rng.uniform(80, 120, 3000), maturity=np.tile(np.linspace(0.2, 2, 15), 200)),
@@ -113,7 +113,8 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     for count in range(100, 9000, 700):
         jp.price(jp.European(kind="put", strike=np.linspace(80, 120, count), maturity=1.0), BLACK_SCHOLES, MARKET)
     method = BlackFormula(EUROPEAN)
-    assert devices.kernel(method, method.family, False, False, 1)._cache_size() <= len(method.layouts)
+    kernels = [static for static, *_ in devices.all_groups.kernels if static == (method, Request(), False, 1)]
+    assert 0 < len(kernels) <= len(method.layouts)
 
 
 def test_chunks_grow_with_device_memory(monkeypatch):

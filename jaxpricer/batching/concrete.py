@@ -1,96 +1,136 @@
 """Value concrete rows: route them, share work between them, and refine those that fail their own check."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpricer.batching import devices
-from jaxpricer.batching.grouping import plan, sort_into_runs, take
-from jaxpricer.batching.outputs import output_names
+from jaxpricer.batching.derivatives import Request
+from jaxpricer.batching.greeks import named_greeks, request_for
+from jaxpricer.batching.grouping import sort_into_runs, take
 from jaxpricer.engines.method import Family, Method
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.engines.spectral.engine import WINDOW, SpectralEuropean, SpectralWindow
-from jaxpricer.fields import SCHEDULES, Fields
+from jaxpricer.fields import Fields
+
+
+class Batch(NamedTuple):
+    """Rows of one family. Each field is a float64 array of valid values, with one row or `size` rows."""
+
+    family: Family
+    fields: Fields
+    size: int
 
 
 @dataclass
 class Results:
     outputs: dict[str, np.ndarray]
     tolerance: np.ndarray  # as a fraction of the strike, like the output `error`
-    notes: list[tuple[np.ndarray, str]]  # rows, and something to know about their price
-    refusals: list[tuple[np.ndarray, str]]  # rows, and why they have no price
+    # Rows, and something to know about their price.
+    notes: list[tuple[np.ndarray, str]] = field(default_factory=list)
+    # Rows, and why they have no price.
+    refusals: list[tuple[np.ndarray, str]] = field(default_factory=list)
 
 
-def padded_length(length: int | np.ndarray) -> np.ndarray:
-    """Lists of dates are padded to 4, 16, 64, ... so that few lengths are ever compiled."""
-    return 4 ** np.ceil(np.log2(np.maximum(length, 4)) / 2).astype(int)
+class _Attempt(NamedTuple):
+    """Some rows of a batch at one resolution."""
+
+    batch: Batch
+    request: Request
+    # (output, row of the batch): the price, its error, then the derivatives.
+    table: np.ndarray
+    tolerance: float
+    method: Method
+    rows: np.ndarray
+    fields: Fields
+    coarser: Method | None = None
+
+    def record(self, found: np.ndarray) -> "_Attempt | None":
+        """Keep what is better than before, and return the next attempt if some rows still need one."""
+        table, rows = self.table, self.rows
+        found[1, ~np.isfinite(found).all(axis=0)] = np.inf
+        if self.coarser is None:
+            table[:, rows] = found
+        else:
+            if self.method.level > self.coarser.level:
+                # Two resolutions that agree settle a doubt that either one's own check, which errs high, leaves open.
+                # They can share a bias, though, so agreement is worth only so much, and least on a delicate model.
+                credit = np.where(self.batch.family.model.from_fields(self.fields).is_delicate(), 0.1, 0.01)
+                agreement = 2 * np.abs(found[0] - table[0, rows]) / self.fields["strike"] + credit * found[1]
+                found[1] = np.fmin(found[1], agreement)
+            better = found[1] <= 10 * table[1, rows]
+            table[:, rows[better]] = found[:, better]
+        failing = table[1, rows] > self.tolerance
+        if not failing.any() or (finer := self.method.refined()) is None:
+            return None
+        fields = take(self.fields, np.flatnonzero(failing))
+        return self._replace(method=finer, rows=rows[failing], fields=fields, coarser=self.method)
 
 
-def _pad_schedules(fields: Fields) -> Fields:
-    def pad(name: str, value: np.ndarray) -> np.ndarray:
-        widths = ((0, 0), (0, padded_length(value.shape[1]) - value.shape[1]))
-        return np.pad(value, widths) if name == "dividend_amounts" else np.pad(value, widths, mode="edge")
-
-    return {name: pad(name, value) if name in SCHEDULES else value for name, value in fields.items()}
-
-
-def _refine(method: Method, family: Family, fields: Fields, count: int, tolerance: float, greeks: bool) -> np.ndarray:
-    """(output, row), where the first two outputs are the price and its error."""
-
-    def attempt(method: Method, fields: Fields, count: int) -> np.ndarray:
-        found = devices.run(method, family, fields, count, plan(method, fields, count), greeks)
-        found[1] = np.where(np.isfinite(found).all(axis=0), found[1], np.inf)
-        return found
-
-    results = attempt(method, fields, count)
-    rows = np.flatnonzero(results[1] > tolerance)
-    while len(rows) and (finer := method.refined()):
-        subset = take(fields, rows)
-        found = attempt(finer, subset, len(rows))
-        if finer.level > method.level:
-            # Two resolutions that agree settle a doubt that either one's own check, which errs high, leaves open.
-            # They can share a bias, though, so agreement is worth only so much, and least on a delicate model.
-            credit = np.where(family.model.from_fields(subset).is_delicate(), 0.1, 0.01)
-            agreement = 2 * np.abs(found[0] - results[0, rows]) / subset["strike"] + credit * found[1]
-            found[1] = np.fmin(found[1], agreement)
-        better = found[1] <= 10 * results[1, rows]
-        results[:, rows[better]] = found[:, better]
-        method, rows = finer, rows[results[1, rows] > tolerance]
-    return results
+def _run(attempts: list[_Attempt]) -> Iterator[np.ndarray]:
+    """The outputs of each attempt, in the form of its table."""
+    legs = [attempt.method.legs(attempt.fields) for attempt in attempts]
+    jobs = [
+        devices.Job(method, fields, len(attempt.rows), attempt.request.within(fields) if differentiated else Request())
+        for attempt, own in zip(attempts, legs, strict=True)
+        for method, fields, differentiated in own
+    ]
+    results = iter(devices.run(jobs))
+    for attempt, own in zip(attempts, legs, strict=True):
+        by_leg = [attempt.request.restore(next(results)) if leg.differentiated else next(results) for leg in own]
+        found = attempt.method.combine(attempt.fields, by_leg)
+        yield np.array([found[name] for name in ("price", "error", *attempt.request.names())])
 
 
-def _share_expiries(method: Method, fields: Fields, count: int) -> list[tuple[Method, Fields, np.ndarray]]:
+def _share_expiries(method: Method, fields: Fields, rows: np.ndarray) -> list[tuple[Method, np.ndarray, Fields]]:
     """Split off the spectral Europeans that have other expiries of their model nearby."""
     if type(method) is not SpectralEuropean or len(fields["maturity"]) == 1:
-        return [(method, fields, np.arange(count))]
-    window = np.floor(np.log(fields["maturity"]) / np.log(WINDOW) - 1e-9)
+        return [(method, rows, fields)]
+    window, count = np.floor(np.log(fields["maturity"]) / np.log(WINDOW) - 1e-9), len(rows)
     order, starts = sort_into_runs([window, *(fields[name] for name in method.family.model.columns().values())], count)
     maturities = fields["maturity"][order]
     spread = np.maximum.reduceat(maturities, starts) > np.minimum.reduceat(maturities, starts)
     shared = np.repeat(spread, np.diff(starts, append=count))
     windowed = SpectralWindow(method.family, method.level, method.grid, method.solver)
     parts = [(method, fields, order[~shared]), (windowed, fields | {"window": window}, order[shared])]
-    return [(part, take(columns, rows), rows) for part, columns, rows in parts if len(rows)]
+    return [(part, rows[within], take(columns, within)) for part, columns, within in parts if len(within)]
 
 
-def value_rows(family: Family, fields: Fields, count: int, settings: Settings, greeks: bool) -> Results:
-    """Each field is a float64 array of valid values, with one row or `count` rows."""
-    names, fields = output_names(family, greeks), _pad_schedules(fields)
-    table, tolerance = np.full((len(names), count), np.nan), np.zeros(count)
-    notes: list[tuple[np.ndarray, str]] = []
-    refusals: list[tuple[np.ndarray, str]] = []
-    pending = np.ones(count, dtype=bool)
-    for where, method, message in routes(family, fields, settings):
-        if not np.any(where) or not len(rows := np.flatnonzero(pending & where)):
+def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results, list[_Attempt]]:
+    """Results whose outputs the attempts will fill in."""
+    names = ["price", "error", *request.names()]
+    table, attempts = np.full((len(names), batch.size), np.nan), []
+    results = Results(dict(zip(names, table, strict=True)), np.zeros(batch.size))
+    pending = np.ones(batch.size, dtype=bool)
+    for where, method, message in routes(batch.family, batch.fields, settings):
+        if not where.any() or not len(rows := np.flatnonzero(pending & where)):
             continue
         pending[rows] = False
         if message:
-            (notes if method else refusals).append((rows, message))
-        if method is None:
-            continue
-        tolerance[rows] = allowed = method.tolerance(settings.accuracy)
-        for part, subset, within in _share_expiries(
-            method, fields if len(rows) == count else take(fields, rows), len(rows)
-        ):
-            table[:, rows[within]] = _refine(part, family, subset, len(within), allowed, greeks)
-    return Results(dict(zip(names, table, strict=True)), tolerance, notes, refusals)
+            (results.notes if method else results.refusals).append((rows, message))
+        if method is not None:
+            results.tolerance[rows] = allowed = method.tolerance(settings.accuracy)
+            fields = batch.fields if len(rows) == batch.size else take(batch.fields, rows)
+            parts = _share_expiries(method, fields, rows)
+            attempts += [_Attempt(batch, request, table, allowed, *part) for part in parts]
+    return results, attempts
+
+
+def value_batches(batches: Sequence[Batch], settings: Settings, greeks: Collection[str] = ()) -> list[Results]:
+    """The batches go through each round of refinement together, so that their kernels compile and run side by side."""
+    routed = [_route(batch, settings, request_for(batch.family, greeks)) for batch in batches]
+    attempts = [attempt for _, own in routed for attempt in own]
+    # A row that overflows is reported by its error, and not by NumPy.
+    with np.errstate(invalid="ignore", over="ignore"):
+        while attempts:
+            following = [attempt.record(found) for attempt, found in zip(attempts, _run(attempts), strict=True)]
+            attempts = [attempt for attempt in following if attempt is not None]
+        for batch, (results, _) in zip(batches, routed, strict=True):
+            results.outputs = named_greeks(batch.family, batch.fields, results.outputs, greeks)
+    return [results for results, _ in routed]
+
+
+def value_rows(family: Family, fields: Fields, count: int, settings: Settings, greeks: Collection[str] = ()) -> Results:
+    return value_batches([Batch(family, fields, count)], settings, greeks)[0]

@@ -1,64 +1,57 @@
-"""Compile a method for a layout, spread its groups over every device, and feed it."""
+"""Lay a method's rows out in kernel calls, and run those on every core and device."""
 
-import os
-import sys
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
-from threadpoolctl import ThreadpoolController
 
-from jaxpricer.batching.grouping import Plan
-from jaxpricer.batching.outputs import output_names, outputs
-from jaxpricer.engines.method import Family, Layout, Method
+from jaxpricer.batching.derivatives import Request, output_names, outputs
+from jaxpricer.batching.grouping import plan
+from jaxpricer.compiling import threads
+from jaxpricer.compiling.program import chosen_device, program
+from jaxpricer.engines.method import Layout, Method
 from jaxpricer.fields import SCHEDULES, Fields
-from jaxpricer.precision import float64
 
 # A generous bound on the working memory of one call at a method's own layout, with Greeks.
 _BYTES_PER_CALL = 2**27
+# A job is large, and waits for optimised code, from this many rows or this much shared work: 200 spectral solves.
+_LARGE_ROWS, _LARGE_SHARED_COST = 10_000, 600_000
 
 
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """Full-width vectors, and XLA's own loops in place of library ones, if this version of XLA knows the options."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
-    try:
-        with float64():
-            jax.jit(lax.neg, compiler_options=options)(0.0)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def _title(method: Method, request: Request, *_: Any) -> str:
+    return method.title + (", with Greeks" if request.first else "")
 
 
-@cache
-def kernel(method: Method, family: Family, greeks: bool, side_by_side: bool, devices: int) -> Callable[..., Array]:
-    """A compiled map from (fields by group, which groups are real) to outputs: (group, output, row)."""
-    names = output_names(family, greeks)
+@program(static=4, title=_title)
+def all_groups(
+    method: Method, request: Request, side_by_side: bool, devices: int, fields: Fields, real: Array
+) -> Array:
+    """From fields by group, and which groups are not padding, to outputs: (group, output, row)."""
+    names = output_names(method, request)
 
-    def one_group(fields: Fields) -> Array:
-        found = outputs(method, family, fields, greeks)
-        return jnp.stack([jnp.broadcast_to(found[name], fields["spot"].shape) for name in names])
+    def one_group(group: Fields) -> Array:
+        found = outputs(method, group, request)
+        return jnp.stack([found[name] for name in names])
 
     def if_real(group: tuple[Fields, Array]) -> Array:
         fields, real = group
         return lax.cond(real, one_group, lambda _: jnp.zeros((len(names), *fields["spot"].shape)), fields)
 
-    def all_groups(fields: Fields, real: Array) -> Array:
-        return jax.vmap(one_group)(fields) if side_by_side else lax.map(if_real, (fields, real))
+    def on_device(fields: Fields, real: Array) -> Array:
+        if side_by_side:
+            return jax.vmap(one_group)(fields)
+        if len(real) == 1:
+            return one_group({name: value[0] for name, value in fields.items()})[None]
+        return lax.map(if_real, (fields, real))
 
     if devices == 1:
-        return jax.jit(all_groups, compiler_options=_compiler_options())
+        return on_device(fields, real)
     mesh, by_group = Mesh(np.array(jax.local_devices()), ("groups",)), PartitionSpec("groups")
-    return jax.jit(
-        jax.shard_map(all_groups, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False),
-        compiler_options=_compiler_options(),
-    )
+    return jax.shard_map(on_device, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False)(fields, real)
 
 
 def memory_multiple(free_bytes: int | None) -> int:
@@ -66,55 +59,95 @@ def memory_multiple(free_bytes: int | None) -> int:
     return 1 if free_bytes is None else 2 ** int(np.clip(np.log2(free_bytes / (2 * _BYTES_PER_CALL)), 0, 6))
 
 
-def _widened(method: Method, layout: Layout, groups: int) -> tuple[Layout, int]:
-    """The layout on each device and the number of devices, for a batch of this many groups."""
-    devices = jax.local_devices()
+def _widened(method: Method, layout: Layout, groups: int) -> tuple[Layout, Sequence[Any]]:
+    """The layout on each device, and the devices, for a batch of this many groups."""
+    devices = [chosen] if (chosen := chosen_device()) else jax.local_devices()
+    if groups <= layout.groups:
+        return layout, devices[:1]
     multiple = memory_multiple((devices[0].memory_stats() or {}).get("bytes_limit"))
     if multiple > 1 and groups >= layout.groups * multiple and (layout.side_by_side or method.row_fields is None):
         layout = Layout(layout.groups * multiple, layout.rows, side_by_side=True)
-    return layout, len(devices) if groups > layout.groups else 1
+    return layout, devices
 
 
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    # Kernels are chains of small operations that XLA runs on one core each, so calls overlap well.
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+class Job(NamedTuple):
+    """Each field has one row or `count` rows."""
+
+    method: Method
+    fields: Fields
+    count: int  # type: ignore[assignment]
+    request: Request
 
 
-@cache
-def _blas(lapack_loaded: bool) -> ThreadpoolController:
-    """BLAS's own threads only spin on matrices this small, and take the cores that other calls need.
+class _Calls:
+    """The kernel calls of one job."""
 
-    JAX loads SciPy's BLAS when it first compiles a solve, so the argument makes this look again then.
-    """
-    return ThreadpoolController().select(user_api="blas")
+    def __init__(self, job: Job) -> None:
+        method, self._job = job.method, job
+        layout, self._slots = plan(method, job.fields, job.count)
+        self._layout, self.devices = _widened(method, layout, len(self._slots))
+        self._size = self._layout.groups * len(self.devices)
+        self.starts = range(0, len(self._slots), self._size)
+        self.large = job.count >= _LARGE_ROWS or len(self._slots) * method.shared_cost >= _LARGE_SHARED_COST
+        self._first = self._arguments(0)
+        static = (method, job.request, self._layout.side_by_side, len(self.devices))
+        self.kernel = all_groups.kernel(*static, *self._first, devices=self.devices)
+        self._names = output_names(method, job.request)
+        self._table = np.empty((len(self._names), job.count))
+
+    def _arguments(self, start: int) -> tuple[Fields, np.ndarray]:
+        method, fields, real = self._job.method, self._job.fields, self._slots[start : start + self._size]
+        slots = real if len(real) == self._size else real[np.minimum(np.arange(self._size), len(real) - 1)]
+        row_fields, gathered = method.row_fields, {}
+        for name, value in fields.items():
+            rows = slots if row_fields is None or name in row_fields else slots[:, 0]
+            gathered[name] = value[rows] if len(value) > 1 else np.full(rows.shape + value.shape[1:], value)
+        if schedules := [name for name in SCHEDULES if name in fields]:
+            dates = sum(fields[name].shape[1] for name in schedules if name != "dividend_amounts")
+            gathered |= {name: _padded(method, name, gathered[name]) for name in schedules}
+            gathered["date_count"] = np.full(self._size, dates) if row_fields else np.full(slots.shape, dates)
+        return gathered, np.arange(self._size) < len(real)
+
+    def run(self, start: int) -> None:
+        real = self._slots[start : start + self._size]
+        block = self.kernel(*(self._arguments(start) if start else self._first))
+        self._table[:, real] = block[: len(real)].transpose(1, 0, 2)
+
+    def results(self) -> Fields:
+        return dict(zip(self._names, self._table, strict=True))
 
 
-def run(method: Method, family: Family, fields: Fields, count: int, plan: Plan, greeks: bool) -> np.ndarray:
-    """Every output for every row: (output, row)."""
-    layout, devices = _widened(method, plan.layout, len(plan.slots))
-    compiled, size = kernel(method, family, greeks, layout.side_by_side, devices), layout.groups * devices
-    results = np.empty((len(output_names(family, greeks)), count))
+def _padded(method: Method, name: str, dates: np.ndarray) -> np.ndarray:
+    """Lists are filled out with their last date, or with dividends of nothing."""
+    length = dates.shape[-1]
+    padded = dates[..., np.minimum(np.arange(method.date_places(name, length)), length - 1)]
+    if name == "dividend_amounts":
+        padded[..., length:] = 0.0
+    return padded
 
-    def gather(name: str, slots: np.ndarray) -> np.ndarray:
-        value, rows = fields[name], slots if method.row_fields is None or name in method.row_fields else slots[:, 0]
-        return (
-            value[rows]
-            if len(value) > 1
-            else np.broadcast_to(value[0], rows.shape + value.shape[1:] * (name in SCHEDULES))
-        )
 
-    def call(start: int) -> None:
-        real = plan.slots[start : start + size]
-        slots = real[np.minimum(np.arange(size), len(real) - 1)]
-        with float64():
-            block = np.asarray(compiled({name: gather(name, slots) for name in fields}, np.arange(size) < len(real)))
-        results[:, real] = block[: len(real)].transpose(1, 0, 2)
-
-    starts = range(0, len(plan.slots), size)
-    # The first call compiles. Calls that span devices must not overlap.
-    with _blas("scipy.linalg" in sys.modules).limit(limits=1):
-        call(0)
-    with _blas("scipy.linalg" in sys.modules).limit(limits=1):
-        list((map if devices > 1 else _pool(os.getpid()).map)(call, starts[1:]))
-    return results
+def run(jobs: Sequence[Job]) -> list[Fields]:
+    """Every output of each job, by name. Their kernels are prepared together, and their calls share the cores."""
+    batches = [_Calls(job) for job in jobs]
+    # The costliest go first, so that the small ones fill the other cores while those compile.
+    in_order = sorted(zip(jobs, batches, strict=True), key=lambda pair: -pair[0].method.shared_cost)
+    for _, batch in in_order:
+        batch.kernel.prepare(batch.large)
+    alone = len(batches) == 1 and len(batches[0].starts) == 1
+    running = []
+    try:
+        for _, batch in in_order:
+            # Waiting here, and not in the pool, leaves its threads free to compile.
+            batch.kernel.wait()
+            for start in batch.starts:
+                # Calls that span devices must not overlap.
+                if alone or len(batch.devices) > 1:
+                    batch.run(start)
+                else:
+                    running.append(threads.submit(batch.run, start))
+        for call in running:
+            call.result()
+    finally:
+        for call in running:
+            call.cancel()
+    return [batch.results() for batch in batches]

@@ -1,6 +1,7 @@
 """Value rows under a JAX transformation. Work is shared along broadcast axes; nothing can be refined or raised."""
 
 import math
+from collections.abc import Collection
 from functools import partial
 
 import equinox.internal as eqxi
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.batching.outputs import Outputs, output_names, outputs
+from jaxpricer.batching.derivatives import Request, outputs
+from jaxpricer.batching.greeks import named_greeks, request_for
+from jaxpricer.compiling.program import program
 from jaxpricer.engines.method import Family, Method
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.errors import InputError
@@ -19,8 +22,8 @@ from jaxpricer.fields import SCHEDULES, Fields, Numeric, checks, is_traced, shap
 GROSS_ERROR = 1e-3
 
 
-@partial(jax.jit, static_argnums=(0, 1, 3))
-def _by_groups(method: Method, family: Family, fields: Fields, greeks: bool) -> Outputs:
+@program(static=2, title=lambda method, _: method.title)
+def _by_groups(method: Method, request: Request, fields: Fields) -> Fields:
     """The axes along which a shared field varies number the groups; the others number the rows of each."""
     shape, row_fields = shape_of(fields), method.row_fields or fields.keys()
     shared = shape_of({name: value for name, value in fields.items() if name not in row_fields})
@@ -33,10 +36,7 @@ def _by_groups(method: Method, family: Family, fields: Fields, greeks: bool) -> 
         full = full.transpose([*order, *range(len(shape), full.ndim)])
         return full.reshape(math.prod(shared), *([-1] if name in row_fields else []), *tail)
 
-    def one_group(group: Fields) -> Outputs:
-        found = outputs(method, family, group, greeks)
-        return {name: jnp.broadcast_to(value, group["spot"].shape) for name, value in found.items()}
-
+    one_group = partial(outputs, method, request=request)
     groups = {name: arrange(name, value) for name, value in fields.items()}
     if math.prod(shared) == 1:
         found = one_group({name: value[0] for name, value in groups.items()})
@@ -44,6 +44,18 @@ def _by_groups(method: Method, family: Family, fields: Fields, greeks: bool) -> 
         found = jax.vmap(one_group)(groups) if method.layouts[0].side_by_side else lax.map(one_group, groups)
     restored = [shape[axis] for axis in order]
     return {name: value.reshape(restored).transpose(np.argsort(order).tolist()) for name, value in found.items()}
+
+
+def _by_legs(method: Method, fields: Fields, request: Request) -> Fields:
+    shape, legs = shape_of(fields), []
+    for leg in method.legs(fields):
+        if leg.differentiated:
+            found = request.restore(_by_groups(leg.method, request.within(leg.fields), leg.fields))
+        else:
+            found = _by_groups(leg.method, Request(), lax.stop_gradient(leg.fields))
+        legs.append({name: jnp.broadcast_to(value, shape) for name, value in found.items()})
+    found = method.combine(fields, legs)
+    return {name: found[name] for name in ("price", *request.names())} | {"error": lax.stop_gradient(found["error"])}
 
 
 def _differentiable_only(where: Numeric, fields: Fields) -> Fields:
@@ -59,7 +71,9 @@ def _differentiable_only(where: Numeric, fields: Fields) -> Fields:
     return {name: cut(name, value) for name, value in fields.items()}
 
 
-def value_traced(family: Family, fields: Fields, settings: Settings, greeks: bool) -> tuple[Outputs, Array]:
+def value_traced(
+    family: Family, fields: Fields, settings: Settings, greeks: Collection[str] = ()
+) -> tuple[Fields, Array]:
     """The outputs, and the tolerance that applies to each row. Invalid and refused rows are NaN."""
     shape, usable = shape_of(fields), np.True_
     # With one rank throughout, nothing below relies on rank promotion, which callers may have forbidden.
@@ -74,9 +88,10 @@ def value_traced(family: Family, fields: Fields, settings: Settings, greeks: boo
                 # Rows that share a grid must not be spoilt by one of their number.
                 fields = fields | {name: jnp.where(passed, fields[name], 1.0)}
 
-    blank = {name: jnp.full(shape, jnp.nan) for name in output_names(family, greeks)}
+    request = request_for(family, greeks)
+    blank = {name: jnp.full(shape, jnp.nan) for name in ("price", "error", *request.names())}
     if 0 in shape:
-        return blank, jnp.zeros(shape)
+        return named_greeks(family, fields, blank, greeks), jnp.zeros(shape)
     results, tolerance, pending = blank, jnp.zeros(shape), np.True_
     *special, general = routes(family, fields, settings)
     for route in (*special, general):
@@ -88,7 +103,7 @@ def value_traced(family: Family, fields: Fields, settings: Settings, greeks: boo
                 raise InputError(route.message)
             continue
         method = route.method.for_tracing()
-        compute = partial(_by_groups, method, family, _differentiable_only(chosen, fields), greeks)
+        compute = partial(_by_legs, method, _differentiable_only(chosen, fields), request)
         if route is general or not is_traced(chosen):
             found = compute()
         else:
@@ -98,6 +113,7 @@ def value_traced(family: Family, fields: Fields, settings: Settings, greeks: boo
         results = {name: jnp.where(chosen, found[name], results[name]) for name in results}
         tolerance = jnp.where(chosen, method.tolerance(settings.accuracy), tolerance)
 
+    results = named_greeks(family, fields, results, greeks)
     limit = jnp.maximum(GROSS_ERROR, 100 * tolerance) if settings.grid is None else jnp.inf
     poison = jnp.where(jnp.broadcast_to(usable, shape) & (results["error"] <= limit), 1.0, jnp.nan)
     return {name: value if name == "error" else value * poison for name, value in results.items()}, tolerance

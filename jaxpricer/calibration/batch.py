@@ -4,16 +4,15 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxpricer.calibration.descent import OPTIMISERS, Objective, begin, descend, pricer
+from jaxpricer.calibration.descent import OPTIMISERS, Objective, Optimiser, begin, descend, pricer
 from jaxpricer.calibration.parameters import Box, as_model, as_vector
 from jaxpricer.calibration.surface import Surface, start_from
-from jaxpricer.fields import Numeric, is_traced
+from jaxpricer.fields import Numeric, is_traced, namespace
 from jaxpricer.models import Model
-from jaxpricer.precision import float64, for_caller, require_float64
+from jaxpricer.precision import for_caller, require_float64
 
 
 class SurfaceFit(NamedTuple):
@@ -39,18 +38,13 @@ def fit_surface(
     """
     start = model if isinstance(model, Model) else start_from(surface, model)
     box, method = Box.of(start, bounds or {}, fixed), pricer(type(start), engine)
-
-    def run() -> SurfaceFit:
-        objective = Objective(surface, box, np.float64(feller_penalty))
-        first = begin(optimizer, objective, box.free(as_vector(start)))
-        state = descend(method.for_tracing(), optimizer, objective, first, max_steps)
-        used = surface.weight > 0
-        rmse = jnp.sqrt(jnp.where(used, (state.best.vols - surface.vol) ** 2, 0.0).sum() / used.sum())
-        return SurfaceFit(as_model(type(start), state.best.parameters), rmse, state.stationary)
-
     if is_traced((surface, start)):
         require_float64((surface, start))
-        return run()
-    with float64():
-        found = jax.tree.map(np.asarray, run())
-    return jax.tree.map(for_caller, found)
+    optimiser, objective = Optimiser.of(optimizer), Objective(surface, box, np.float64(feller_penalty))
+    first = begin(optimiser, objective, box.free(as_vector(start)))
+    state = descend(method.for_tracing(), optimiser, objective, first, max_steps)
+    xp = namespace((surface, state))
+    used, errors = xp.asarray(surface.weight) > 0, state.best.vols - xp.asarray(surface.vol)
+    rmse = xp.sqrt(xp.where(used, errors**2, 0.0).sum() / used.sum())
+    found = SurfaceFit(as_model(type(start), state.best.parameters), rmse, state.stationary)
+    return for_caller(jax.tree.map(xp.asarray, found))

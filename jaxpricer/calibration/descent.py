@@ -1,5 +1,6 @@
 """The compiled fit: weighted implied-vol errors, minimised by any Optax optimiser."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
 from jaxpricer.calibration.parameters import Box, as_model
 from jaxpricer.calibration.surface import Surface
+from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Terms
 from jaxpricer.engines.analytic import black
 from jaxpricer.engines.fourier import Fourier
@@ -23,6 +25,24 @@ from jaxpricer.numerics import dense
 
 # Made once, because a compiled loop is cached by its optimiser's identity.
 OPTIMISERS = {"lm": levenberg_marquardt(), "lbfgs": optax.lbfgs()}
+
+
+@dataclass(frozen=True)
+class Optimiser:
+    """One of `OPTIMISERS` by name, which the cache can recognise without tracing it, or the caller's own."""
+
+    chosen: str | optax.GradientTransformation
+    optax_version: str = optax.__version__
+
+    @classmethod
+    def of(cls, given: str | optax.GradientTransformation) -> "Optimiser":
+        if isinstance(given, str):
+            choice("optimizer", given, tuple(OPTIMISERS))
+        return cls(next((name for name, known in OPTIMISERS.items() if known is given), given))
+
+    @property
+    def transformation(self) -> optax.GradientTransformation:
+        return OPTIMISERS[self.chosen] if isinstance(self.chosen, str) else self.chosen
 
 
 def pricer(kind: type[Model], engine: str) -> Method:
@@ -48,7 +68,8 @@ class Objective(NamedTuple):
                 "rate": 0 * x,
                 "dividend_yield": 0 * x,
             }
-            return method.value(model.fields() | rows | {"maturity": maturity})
+            found = method.value(model.fields() | rows | {"maturity": maturity})
+            return found.price, found.error
 
         rows = (surface.maturity, surface.moneyness)
         prices, errors = jax.vmap(expiry)(rows) if method.layouts[0].side_by_side else lax.map(expiry, rows)
@@ -116,8 +137,8 @@ class Descent(NamedTuple):
     stationary: Array
 
 
-@partial(jax.jit, static_argnums=0)
-def begin(optimiser: optax.GradientTransformation, objective: Objective, free: Array) -> Descent:
+@program(static=1, title=lambda _: "the start of a fit")
+def begin(optimiser: Optimiser, objective: Objective, free: Array) -> Descent:
     infinite, zero = jnp.full((), jnp.inf, float), jnp.zeros((), int)
     unknown = Point(
         free,
@@ -129,16 +150,14 @@ def begin(optimiser: optax.GradientTransformation, objective: Objective, free: A
         0 * objective.surface.vol,
         infinite,
     )
-    state = Descent(free, optimiser.init(free), unknown, zero, zero, zero > 0, zero > 0)
+    state = Descent(free, optimiser.transformation.init(free), unknown, zero, zero, zero > 0, zero > 0)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def descend(
-    method: Method, optimiser: optax.GradientTransformation, objective: Objective, state: Descent, until: Array
-) -> Descent:
+@program(static=2, title=lambda method, _: f"the {method.family.model.name} fit")
+def descend(method: Method, optimiser: Optimiser, objective: Objective, state: Descent, until: Array) -> Descent:
     """Take steps until the fit is finished or has taken `until` of them in all."""
-    update = optax.with_extra_args_support(optimiser).update
+    update = optax.with_extra_args_support(optimiser.transformation).update
     second_order = isinstance(state.optimiser_state, Marquardt)
 
     def loss(free: Array) -> Array:

@@ -5,21 +5,19 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import optax
 
 from jaxpricer.calibration import diagnostics
-from jaxpricer.calibration.descent import OPTIMISERS, Descent, Objective, begin, descend, pricer
+from jaxpricer.calibration.descent import Descent, Objective, Optimiser, begin, descend, pricer
 from jaxpricer.calibration.parameters import Box, as_model, as_vector, scattered
 from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.selection import Filters, Selection, as_smiles, select
 from jaxpricer.calibration.surface import Surface, start_from
 from jaxpricer.engines.method import Method
 from jaxpricer.errors import FitWarning, InputError
-from jaxpricer.fields import Numeric, choice, shape_of
+from jaxpricer.fields import Numeric, shape_of
 from jaxpricer.models import Model
-from jaxpricer.precision import float64
 
 Progress = Callable[[int, float], None]
 
@@ -27,33 +25,32 @@ Progress = Callable[[int, float], None]
 @dataclass(frozen=True)
 class _Search:
     method: Method
-    optimiser: optax.GradientTransformation | None
+    optimiser: Optimiser | None
     box: Box
     feller_penalty: float
     max_steps: int | None
     progress: Progress | None
 
-    def _descend(self, optimiser: optax.GradientTransformation, surface: Surface, free: Numeric) -> Descent:
+    def _descend(self, optimiser: Optimiser, surface: Surface, free: Numeric) -> Descent:
         """Run the compiled loop in stretches, so that progress can be shown and an interrupt heard."""
         objective = Objective(surface, self.box, np.float64(self.feller_penalty))
-        limit, stretch = (300, 25) if optimiser is OPTIMISERS["lm"] else (3000, 100)
+        limit, stretch = (300, 25) if optimiser.chosen == "lm" else (3000, 100)
         limit = limit if self.max_steps is None else self.max_steps
-        with float64():
-            state = begin(optimiser, objective, free)
-            for until in range(stretch, limit + stretch, stretch):
-                state = descend(self.method, optimiser, objective, state, np.int64(min(until, limit)))
-                if self.progress:
-                    self.progress(int(state.steps), float(state.best.loss) ** 0.5)
-                if state.finished:
-                    break
-        return jax.tree.map(np.asarray, state._replace(optimiser_state=None))
+        state = begin(optimiser, objective, free)
+        for until in range(stretch, limit + stretch, stretch):
+            state = descend(self.method, optimiser, objective, state, np.int64(min(until, limit)))
+            if self.progress:
+                self.progress(int(state.steps), float(state.best.loss) ** 0.5)
+            if state.finished:
+                break
+        return state
 
     def run(self, surface: Surface, starts: Numeric) -> Descent:
-        first = self.optimiser or OPTIMISERS["lm"]
+        first = self.optimiser or Optimiser("lm")
         best = min((self._descend(first, surface, free) for free in starts), key=lambda state: state.best.loss)
         if not best.stationary and self.optimiser is None and self.max_steps is None:
             best = min(
-                self._descend(OPTIMISERS["lbfgs"], surface, best.best.free), best, key=lambda state: state.best.loss
+                self._descend(Optimiser("lbfgs"), surface, best.best.free), best, key=lambda state: state.best.loss
             )
         # Fit again on a finer pricer if this one's error shows beside the residuals.
         tolerable = max(1e-4 * float(best.best.loss), (100 * self.method.tolerance("standard")) ** 2)
@@ -123,9 +120,7 @@ def calibrate(
         max_steps: The most optimiser steps for each start.
         progress: Called now and then with the number of steps and the weighted error so far.
     """
-    if isinstance(optimizer, str):
-        choice("optimizer", optimizer, tuple(OPTIMISERS))
-        optimizer = OPTIMISERS[optimizer]
+    optimiser = None if optimizer is None else Optimiser.of(optimizer)
     for name, value, least in (
         ("feller_penalty", feller_penalty, 0),
         ("starts", starts, 1),
@@ -143,7 +138,7 @@ def calibrate(
             f"{len(selection.rows)} usable quotes cannot determine {unknowns} parameters; add quotes, or use --fix"
         )
 
-    search = _Search(pricer(kind, engine), optimizer, box, feller_penalty, max_steps, progress)
+    search = _Search(pricer(kind, engine), optimiser, box, feller_penalty, max_steps, progress)
     others = scattered(start, (starts or (1 if start.jumps is None else 4)) - 1, seed)
     state = search.run(selection.surface, box.free(np.vstack([as_vector(start), others])))
     if not np.isfinite(state.best.loss):

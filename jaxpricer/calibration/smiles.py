@@ -68,9 +68,7 @@ class Smiles:
 
     def prices(self, model: Model, rows: np.ndarray, style: str = "european") -> np.ndarray:
         fields = self._fields(rows) | {name: np.atleast_1d(value) for name, value in model.fields().items()}
-        return value_rows(Family(type(model), Terms(style)), fields, len(rows), _SETTINGS, greeks=False).outputs[
-            "price"
-        ]
+        return value_rows(Family(type(model), Terms(style)), fields, len(rows), _SETTINGS).outputs["price"]
 
     def implied(self, prices: np.ndarray, style: str = "european") -> tuple[np.ndarray, np.ndarray]:
         """The vol and the status of a price for each option."""

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import sys
@@ -10,7 +11,8 @@ import warnings
 import typer
 
 from jaxpricer.cli import calibrate, info, price, risk
-from jaxpricer.cli.console import UNUSABLE, tell
+from jaxpricer.cli.console import UNUSABLE, WarningHandler, tell
+from jaxpricer.cli.options import split_greeks
 from jaxpricer.errors import InputError
 
 app = typer.Typer(
@@ -33,8 +35,9 @@ def main() -> None:
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    logging.getLogger("jaxpricer").addHandler(WarningHandler())
     try:
-        app(risk.join_shocks(sys.argv[1:]), prog_name="jaxpricer")
+        app(split_greeks(risk.join_shocks(sys.argv[1:])), prog_name="jaxpricer")
     except InputError as error:
         tell(f"error: {error}")
         sys.exit(UNUSABLE)

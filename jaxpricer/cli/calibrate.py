@@ -8,7 +8,6 @@ import typer
 from typer import Argument, Option
 
 from jaxpricer.cli import options as shared
-from jaxpricer.cli.cache import use_cache
 from jaxpricer.cli.console import SOME_ROWS_FAILED, progress, tell
 from jaxpricer.cli.options import parse_number, text
 from jaxpricer.errors import InputError
@@ -83,7 +82,6 @@ def calibrate(
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
     """
-    use_cache()
     from jaxpricer.calibration.fit import calibrate as fit_quotes
     from jaxpricer.calibration.result import load_fit
     from jaxpricer.io.output import write_text_atomically
@@ -150,7 +148,6 @@ def implied_vol(
       jaxpricer implied-vol quotedata.csv -o vols.csv
       jaxpricer implied-vol calls.csv --spot 100 --rate 0.05 --style american
     """
-    use_cache()
     from jaxpricer.calibration.selection import as_smiles
     from jaxpricer.calibration.vol_table import vol_table
     from jaxpricer.io.output import open_output

@@ -1,9 +1,12 @@
 """Messages, progress and exit statuses. All of it goes to standard error."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+from jaxpricer.compiling.notice import notice
 
 SOME_ROWS_FAILED, UNUSABLE = 1, 2
 _SECONDS_BETWEEN_LINES = 10
@@ -12,6 +15,13 @@ _SECONDS_BETWEEN_LINES = 10
 def tell(message: str) -> None:
     # Messages quote the input, which must not be able to drive the terminal.
     print("".join(char if char.isprintable() or char == "\n" else "?" for char in message), file=sys.stderr)
+
+
+class WarningHandler(logging.Handler):
+    """Shows what the library logs as the command's own warnings."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(f"warning: {record.getMessage()}")
 
 
 @contextmanager
@@ -30,11 +40,16 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
         return
 
     from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
+    from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
-    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn())
+    columns = (
+        *Progress.get_default_columns()[:3],
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[wait]}", markup=False),
+    )
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        line = bar.add_task(f"{task} (the first run compiles)", total=None)
-        yield lambda share, detail="": bar.update(
-            line, description=f"{task} {detail}", total=share and 1, completed=share
-        )
+        line = bar.add_task(task, total=None, wait="")
+        with notice.shown_by(lambda text: bar.update(line, wait=text)):
+            yield lambda share, detail="": bar.update(
+                line, description=f"{task} {detail}", total=share and 1, completed=share
+            )

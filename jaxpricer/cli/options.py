@@ -1,5 +1,7 @@
 """Options that several commands share."""
 
+import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,10 +34,25 @@ Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' t
 ChunkRows = Annotated[
     int | None, Option(min=1, help="Rows priced at a time: 100000, or 10000 on a cluster.", show_default=False)
 ]
+# The parser has no flag whose value is optional, so `split_greeks` turns `--greeks NAMES` into this.
+OnlyGreeks = Annotated[str | None, Option("--only-greeks", hidden=True)]
 DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 03/04/2027.")]
 Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 is ambiguous.")]
 VolUnit = Annotated[Literal["decimal", "percent"] | None, Option(help="Whether a vol of 20 means 20%.")]
 Encoding = Annotated[str | None, text("The file's text encoding, such as cp1251.", "NAME")]
+
+
+def split_greeks(arguments: list[str]) -> list[str]:
+    """Let `--greeks` take a list of names. A book may follow the bare flag too, so the name of a file is no list."""
+    result: list[str] = []
+    for argument in arguments:
+        if argument.startswith("--greeks="):
+            result.append(argument.replace("--greeks", "--only-greeks", 1))
+        elif result[-1:] == ["--greeks"] and re.fullmatch(r"\w[\w, ]*", argument) and not os.path.exists(argument):
+            result[-1] = f"--only-greeks={argument}"
+        else:
+            result.append(argument)
+    return result
 
 
 def parse_number(flag: str, given: str) -> float:

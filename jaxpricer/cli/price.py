@@ -8,7 +8,6 @@ import typer
 from typer import Argument, Option
 
 from jaxpricer.cli import options as shared
-from jaxpricer.cli.cache import use_cache
 from jaxpricer.cli.console import SOME_ROWS_FAILED, progress, tell
 from jaxpricer.cli.options import text
 from jaxpricer.errors import InputError
@@ -34,7 +33,10 @@ def price(
     context: typer.Context,
     book: Annotated[Path | None, Argument(help="A CSV, Parquet or .xlsx file; leave it out for one option.")] = None,
     output: shared.Output = None,
-    greeks: Annotated[bool, Option("--greeks", help="Add every Greek.")] = False,
+    greeks: Annotated[
+        bool, Option("--greeks", help="Add every Greek; or, much sooner, those listed: --greeks delta,gamma,theta.")
+    ] = False,
+    only_greeks: shared.OnlyGreeks = None,
     engine: shared.Engine = "auto",
     accuracy: shared.Accuracy = "standard",
     error_estimate: Annotated[bool, Option("--error-estimate", help="Add each price's estimated error.")] = False,
@@ -77,13 +79,12 @@ def price(
     \b
     Examples:
       jaxpricer price examples/book.csv --greeks
-      jaxpricer price book.xlsx --fit fit.json -o priced.parquet
+      jaxpricer price book.xlsx --fit fit.json --greeks delta,vega -o priced.parquet
       jaxpricer price --type put --style american --strike 100 --maturity 1 --spot 100 --rate 0.05 --vol 0.2
     """
     defaults = {name: context.params[name] for name in _COLUMNS if context.params[name] is not None}
     if book is None and not defaults:
         raise InputError("give a book, or one option's --type, --strike, --maturity, --spot and --vol; see --help")
-    use_cache()
     from jaxpricer.engines.routing import Settings
     from jaxpricer.io.options import ReadOptions
     from jaxpricer.io.output import open_output
@@ -101,7 +102,8 @@ def price(
         opened = open_book(
             book or BLANK_ROW, fit=shared.parse_fits(fit), date=date, options=options, **chunking, **defaults
         )
-        for frame, share in priced_chunks(opened, Settings(engine, accuracy), greeks, error_estimate, client):
+        wanted = greeks if only_greeks is None else only_greeks
+        for frame, share in priced_chunks(opened, Settings(engine, accuracy), wanted, error_estimate, client):
             if book is None:
                 if frame["status"][0] == "invalid":
                     raise InputError(frame["message"][0])

@@ -5,10 +5,9 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from typer import Argument
+from typer import Argument, Option
 
 from jaxpricer.cli import options as shared
-from jaxpricer.cli.cache import use_cache
 from jaxpricer.cli.console import SOME_ROWS_FAILED, progress
 from jaxpricer.cli.options import parse_number, text
 
@@ -33,6 +32,10 @@ def risk(
     vol_shocks: Annotated[list[str] | None, text("Added to vol or to sqrt(v0), as -0.05 0.05.", "X ...")] = None,
     output: shared.Output = None,
     report: shared.Report = None,
+    greeks: Annotated[
+        bool, Option("--greeks", help="Total only the Greeks listed, as in --greeks delta,gamma,theta.")
+    ] = False,
+    only_greeks: shared.OnlyGreeks = None,
     engine: shared.Engine = "auto",
     accuracy: shared.Accuracy = "standard",
     fit: shared.Fits = None,
@@ -54,7 +57,7 @@ def risk(
       jaxpricer risk examples/book.csv --spot-shocks -10% 10% --vol-shocks -0.05 0.05
       jaxpricer risk book.csv --fit SPX=spx.json --fit AAPL=aapl.json --report risk.html
     """
-    use_cache()
+    from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.io.options import ReadOptions
     from jaxpricer.io.output import open_output, write_text_atomically
     from jaxpricer.portfolio.risk import risk as total_risk
@@ -78,6 +81,7 @@ def risk(
             accuracy=accuracy,
             client=client,
             progress=show,
+            greeks=GREEKS if only_greeks is None else only_greeks,
             fit=shared.parse_fits(fit),
             date=date,
             options=ReadOptions(date_order, decimal, vol_unit, encoding),

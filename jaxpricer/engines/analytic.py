@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Value, as_put, european_value, log_moneyness
+from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value, as_put, european_value, log_moneyness
 from jaxpricer.fields import Fields
 from jaxpricer.models import Merton
 from jaxpricer.numerics.elementary import normal_cdf
@@ -24,7 +24,7 @@ def black(sign: Array, moneyness: Array, deviation: Array) -> Array:
 
 @dataclass(frozen=True)
 class BlackFormula(Method):
-    def value(self, fields: Fields) -> Value:
+    def read(self, solved: Solved, fields: Fields) -> Value:
         moneyness = log_moneyness(fields)
         price = black(fields["sign"], moneyness, fields["vol"] * jnp.sqrt(fields["maturity"]))
         return european_value(price, jnp.full_like(price, ROUNDING), moneyness, fields)
@@ -35,10 +35,11 @@ class MertonSeries(Method):
     """The put as a Poisson mixture of Black prices. It is bounded, so the weight left out bounds the error."""
 
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 64), Layout(16, 512))
+    coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
     traced_level: ClassVar[int] = 1
 
-    def value(self, fields: Fields) -> Value:
+    def read(self, solved: Solved, fields: Fields) -> Value:
         model, maturity = Merton.from_fields(fields), fields["maturity"]
         jumps, moneyness = model.jumps, log_moneyness(fields)
         expected = jumps.intensity * maturity
@@ -73,7 +74,7 @@ def perpetual_powers(rate: Array, dividend_yield: Array, variance: Array) -> tup
 class PerpetualFormula(Method):
     """A power of the spot on each side of the exercise region, which has a lower end too at a negative rate."""
 
-    def value(self, fields: Fields) -> Value:
+    def read(self, solved: Solved, fields: Fields) -> Value:
         put = as_put(fields)
         moneyness = jnp.log(put["spot"] / put["strike"])
         variance = self.family.model.from_fields(fields).total_variance(jnp.ones(()))

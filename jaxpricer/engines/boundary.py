@@ -68,6 +68,12 @@ def boundary_at(depth: Array, root_time: Array) -> Array:
     return _root(coefficients[0] + x * latest - previous)
 
 
+def deepening(depth: Array) -> Array:
+    """The derivative of the depth at each node in the log of the maturity, as the nodes move along the boundary."""
+    slopes = chebyshev.differentiation(len(depth))[1:, 1:] @ depth**2
+    return _root_times(len(depth)) * slopes / (2 * depth)
+
+
 def qd_plus(nodes: int, put: Put) -> Array:
     """Li's QD+ approximation, by safeguarded Newton steps from a guess between the two limits."""
     rate, dividend_yield, vol, maturity = (value[None] for value in put)

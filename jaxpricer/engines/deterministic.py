@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Value, with_shared_dates
+from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value, with_shared_dates
 from jaxpricer.fields import SAME_TIME, Fields
 
 _NEVER = 1e30
@@ -19,7 +19,7 @@ class Deterministic(Method):
 
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 64), Layout(32, 512))
 
-    def value(self, fields: Fields) -> Value:
+    def read(self, solved: Solved, fields: Fields) -> Value:
         price = jax.vmap(lambda row: self._price(with_shared_dates(row)))(fields)
         return Value(price, jnp.full_like(price, ROUNDING))
 

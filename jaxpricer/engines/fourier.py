@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Value, european_value, log_moneyness
+from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Solved, Value, european_value, log_moneyness
 from jaxpricer.fields import Fields
 from jaxpricer.models import Model
 from jaxpricer.numerics import elementary
@@ -107,6 +107,19 @@ def _rule(model: Model, maturity: Array, survey: _Survey, side: Array, count: in
     return _Rule(power, stored(log_weight), poles, jnp.exp(-math.pi * survey.widest_tilt / step))
 
 
+class _Contours(NamedTuple):
+    """What the rows' prices need besides the weights. The first axis of `power` and `poles` is the contour."""
+
+    power: Complex
+    poles: Array
+    watershed: Array
+    leftward: Array  # which contour each row takes
+    error: Array
+
+    def for_rows(self, both: Array) -> Array:
+        return jnp.where(self.leftward, both[0], both[-1])
+
+
 @dataclass(frozen=True)
 class Fourier(Method):
     layouts: ClassVar[tuple[Layout, ...]] = (
@@ -128,39 +141,40 @@ class Fourier(Method):
     def tolerance(self, accuracy: str) -> float:
         return {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]
 
-    def value(self, fields: Fields) -> Value:
-        moneyness = log_moneyness(fields)
-        price, error = self.undiscounted(
-            self.family.model.from_fields(fields), fields["maturity"], fields["sign"], moneyness
-        )
-        return european_value(price, error, moneyness, fields)
+    @property
+    def read_only(self) -> frozenset[str]:
+        return FORWARD_FIELDS
 
-    def undiscounted(self, model: Model, maturity: Array, sign: Array, moneyness: Array) -> tuple[Array, Array]:
-        """Unit-strike prices at one maturity, and their error."""
-        count = int((48 if model.jumps is None else 96) * 2 ** max(self.level, 0))
+    def solve(self, fields: Fields) -> Solved:
+        """The contours for one model and maturity, and the weight of each node."""
+        model, maturity = self.family.model.from_fields(fields), fields["maturity"]
+        moneyness = lax.stop_gradient(log_moneyness(fields))
+        count = (48 if model.jumps is None else 96) * 2**self.level
         survey = _survey(*lax.stop_gradient((model, maturity)), wide=len(moneyness) == 1)
         offset = stored(moneyness - survey.watershed)
-        leftward = offset > 0
         # A lone row needs only its own contour.
-        sides = jnp.where(leftward, -1.0, 1.0) if len(moneyness) == 1 else jnp.array([-1.0, 1.0])
+        sides = jnp.where(offset > 0, -1.0, 1.0) if len(moneyness) == 1 else jnp.array([-1.0, 1.0])
         rule = jax.vmap(lambda side: _rule(model, maturity, survey, side, count))(sides)
-
-        def for_rows(both: Array) -> Array:
-            return jnp.where(leftward, both[0], both[-1])
-
-        def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
-            power, log_weight = jax.tree.map(for_rows, node)
-            exponent = power * offset + log_weight
-            return integral + jnp.exp(exponent.re) * elementary.sincos(exponent.im)[1], None
-
-        integral, _ = lax.scan(add_node, 0 * moneyness, jax.tree.map(jnp.transpose, (rule.power, rule.log_weight)))
-        crossed = [jax.nn.sigmoid(-sign * for_rows(pole)) for pole in rule.poles.T]
-        price = integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])
+        contours = _Contours(rule.power, rule.poles, survey.watershed, offset > 0, 0 * offset)
 
         # Each contour leans so that its terms shrink away from the watershed, the first node's most slowly.
-        rule, offset = lax.stop_gradient((rule, offset))
-        size = jnp.exp(rule.log_weight.re)
-        error = (
-            size.sum(axis=1) * ((_MARGIN if model.jumps is None else _MARGIN**2) * rule.damping + 1e-15) + size[:, -1]
-        )
-        return price, for_rows(error) * jnp.exp(for_rows(rule.power.re[:, 0]) * offset)
+        size, margin = jnp.exp(lax.stop_gradient(rule.log_weight.re)), _MARGIN if model.jumps is None else _MARGIN**2
+        error = size.sum(axis=1) * (margin * rule.damping + 1e-15) + size[:, -1]
+        error = contours.for_rows(error) * jnp.exp(contours.for_rows(rule.power.re[:, 0]) * offset)
+        return Solved(rule.log_weight, contours._replace(error=error))
+
+    def read(self, solved: Solved, fields: Fields) -> Value:
+        log_weights, contours = solved.moving, solved.fixed
+        sign, moneyness = fields["sign"], log_moneyness(fields)
+        offset = stored(moneyness - contours.watershed)
+
+        def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
+            power, log_weight = jax.tree.map(contours.for_rows, node)
+            exponent = power * offset + log_weight
+            return integral + elementary.real_exp(exponent.re, exponent.im), None
+
+        nodes = jax.tree.map(jnp.transpose, (contours.power, log_weights))
+        integral, _ = lax.scan(add_node, jnp.zeros_like(moneyness), nodes)
+        crossed = [jax.nn.sigmoid(-sign * contours.for_rows(pole)) for pole in contours.poles.T]
+        price = integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])
+        return european_value(price, contours.error, moneyness, fields)

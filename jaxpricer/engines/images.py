@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.method import Layout, Method, Value
+from jaxpricer.engines.method import Layout, Method, Solved, Value
 from jaxpricer.fields import Fields
 from jaxpricer.numerics.elementary import mills_ratio
 from jaxpricer.numerics.guards import hold_within
@@ -59,7 +59,7 @@ class ImageSeries(Method):
     def tolerance(self, accuracy: str) -> float:
         return 1e-8
 
-    def value(self, fields: Fields) -> Value:
+    def read(self, solved: Solved, fields: Fields) -> Value:
         row = {name: value[None] for name, value in fields.items()}
         spot, strike, rate, sign, variance = row["spot"], row["strike"], row["rate"], row["sign"], row["vol"] ** 2
         carry, maturity = rate - row["dividend_yield"], row["maturity"]

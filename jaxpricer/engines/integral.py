@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines.analytic import black
-from jaxpricer.engines.boundary import Put, Scheme, boundary_at, normal_pair, pastes, solve_boundary
-from jaxpricer.engines.method import Layout, Method, Value, as_put
+from jaxpricer.engines.boundary import Put, Scheme, boundary_at, deepening, normal_pair, pastes, solve_boundary
+from jaxpricer.engines.method import Layout, Method, Solved, Value, as_put
 from jaxpricer.fields import Fields
 from jaxpricer.numerics import chebyshev, elementary, quadrature
 from jaxpricer.numerics.fusion import summed
@@ -71,9 +71,12 @@ def unit_put(fields: Fields) -> Put:
 
 
 def american_value(fields: Fields, scheme: Scheme) -> Value:
+    return _value_from_boundary(fields, scheme, *solve_boundary(scheme, unit_put(fields)))
+
+
+def _value_from_boundary(fields: Fields, scheme: Scheme, depth: Array, unsettled: Array) -> Value:
     symmetric, put = as_put(fields), unit_put(fields)
     moneyness = jnp.log(symmetric["spot"] / symmetric["strike"])
-    depth, unsettled = solve_boundary(scheme, put)
     premium = _premium(put, depth, moneyness, scheme.pricing_points)
     forward = moneyness + (put.rate - put.dividend_yield) * put.maturity
     european = jnp.exp(-put.rate * put.maturity) * black(-jnp.ones(()), forward, put.vol * jnp.sqrt(put.maturity))
@@ -93,7 +96,9 @@ def american_value(fields: Fields, scheme: Scheme) -> Value:
 @dataclass(frozen=True)
 class BoundaryIntegral(Method):
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 32), Layout(16, 256))
+    coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
+    knows_ageing: ClassVar[bool] = True
 
     def for_accuracy(self, accuracy: str) -> Self:
         return self.at({"fast": -1, "standard": 0, "high": 2}[accuracy])
@@ -104,5 +109,12 @@ class BoundaryIntegral(Method):
     def tolerance(self, accuracy: str) -> float:
         return {"fast": 1e-4, "standard": 1e-6, "high": 1e-8}[accuracy]
 
-    def value(self, fields: Fields) -> Value:
-        return american_value(fields, SCHEMES[self.level])
+    def solve(self, fields: Fields) -> Solved:
+        put = unit_put(fields)
+        depth, unsettled = solve_boundary(SCHEMES[self.level], put)
+        # A put that has been cut short is as good as perpetual, and does not age.
+        pace = jnp.where(put.maturity < fields["maturity"], 0.0, -1 / put.maturity)
+        return Solved(depth, unsettled, ageing=pace[None] * deepening(depth))
+
+    def read(self, solved: Solved, fields: Fields) -> Value:
+        return _value_from_boundary(fields, SCHEMES[self.level], solved.moving, solved.fixed)

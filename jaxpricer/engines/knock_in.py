@@ -3,10 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import jax.numpy as jnp
-
-from jaxpricer.engines.method import Layout, Method, Value
-from jaxpricer.fields import SCHEDULES, Fields
+from jaxpricer.engines.method import Layout, Leg, Method
+from jaxpricer.fields import Fields, is_traced
 from jaxpricer.numerics.guards import hold_within
 
 
@@ -29,18 +27,29 @@ class KnockIn(Method):
         return self.knock_out.tolerance(accuracy)
 
     def at(self, level: int) -> Self:
-        vanilla = self.vanilla.at(level).for_tracing()
-        return replace(self, level=level, vanilla=vanilla, knock_out=self.knock_out.at(level))
+        return replace(self, level=level, vanilla=self.vanilla.at(level), knock_out=self.knock_out.at(level))
+
+    def for_tracing(self) -> Method:
+        return replace(self, vanilla=self.vanilla.for_tracing())
 
     def refined(self) -> Method | None:
         finer = self.knock_out.refined()
-        return None if finer is None else self.at(finer.level)
+        if finer is None:
+            return None
+        # The vanilla keeps to the levels that Europeans use, and so to their kernels.
+        behind = finer.level >= self.vanilla.level + self.vanilla.level_step
+        vanilla = self.vanilla.at(finer.level) if behind else self.vanilla
+        return replace(self, level=finer.level, vanilla=vanilla, knock_out=finer)
 
-    def value(self, fields: Fields) -> Value:
-        knock_out = self.knock_out.value(fields | {"cash": -fields["rebate"], "rebate": 0 * fields["rebate"]})
-        plain = {name: value for name, value in fields.items() if not name.startswith(("barrier", "monitoring"))}
-        vectors = (self.vanilla.row_fields or plain.keys()) - set(SCHEDULES)
-        vanilla = self.vanilla.value(
-            plain | {name: jnp.broadcast_to(plain[name], plain["spot"].shape) for name in vectors}
-        )
-        return Value(hold_within(vanilla.price - knock_out.price, 0.0), vanilla.error + knock_out.error)
+    def legs(self, fields: Fields) -> list[Leg]:
+        plain = {
+            name: value for name, value in fields.items() if not name.startswith(("barrier", "monitoring", "rebate"))
+        }
+        cash_at_expiry = fields | {"cash": -fields["rebate"], "rebate": 0 * fields["rebate"]}
+        return [Leg(self.vanilla, plain), Leg(self.knock_out, cash_at_expiry)]
+
+    def combine(self, fields: Fields, legs: list[Fields]) -> Fields:
+        vanilla, knock_out = legs
+        found = {name: vanilla[name] - knock_out[name] for name in knock_out}
+        price = hold_within(found["price"], 0.0) if is_traced(found) else found["price"].clip(min=0.0)
+        return found | {"price": price, "error": vanilla["error"] + knock_out["error"]}

@@ -1,7 +1,7 @@
 """The shape that every pricing method has."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,10 +26,27 @@ class Family(NamedTuple):
 
 
 class Value(NamedTuple):
-    """A price, and an estimate of its error as a fraction of the strike."""
+    """A price, an estimate of its error as a fraction of the strike, and any prices at spots beside it."""
 
     price: Array
     error: Array
+    beside: tuple[Array, ...] = ()
+
+
+class Solved(NamedTuple):
+    """The costly part of a price, from which `Method.read` takes it. Each member is a pytree."""
+
+    moving: Any = ()  # what depends on the maturity, the market's rates, the model or the barriers
+    fixed: Any = ()  # choices of grid and estimates of error, in which no Greek has a part
+    ageing: Any = None  # how fast `moving` changes as time passes, where the method's own equation says
+
+
+class Leg(NamedTuple):
+    """One of the valuations that a price is made from. Each has a kernel of its own, which other prices can share."""
+
+    method: "Method"
+    fields: Fields
+    differentiated: bool = True
 
 
 class Layout(NamedTuple):
@@ -48,7 +65,7 @@ ACCURACIES = ("fast", "standard", "high")
 
 @dataclass(frozen=True)
 class Method:
-    """A pure function from the fields of one group of rows to their values.
+    """A pure function from the fields of one group of rows to their values: `solve`, then `read`.
 
     `level` sets the resolution: 0 meets `tolerance` on ordinary parameters, and each step up is finer.
     """
@@ -59,10 +76,23 @@ class Method:
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 256), Layout(8, 2048))
     # The cost of what a group's rows share, in rows.
     shared_cost: ClassVar[float] = 0.0
+    coarsest: ClassVar[int] = 0
     finest: ClassVar[int] = 0
     level_step: ClassVar[int] = 1
     # A traced call cannot refine, so a cheap method starts at this level.
     traced_level: ClassVar[int] = -1
+    # Whether `solve` gives `ageing`, which makes theta nearly free.
+    knows_ageing: ClassVar[bool] = False
+    # How many prices `read` gives in `Value.beside`.
+    prices_beside: ClassVar[int] = 0
+
+    @property
+    def title(self) -> str:
+        """What is being priced, for a person who is waiting for it to compile."""
+        style, knock = self.family.terms
+        dates = [name.removesuffix("_times") for name in self.family.schedules if name.endswith("_times")]
+        with_dates = f" with {' and '.join(dates)} dates" if dates else ""
+        return f"{self.family.model.name} {style}{' barrier' if knock else ''}{with_dates}"
 
     @property
     def row_fields(self) -> frozenset[str] | None:
@@ -73,8 +103,36 @@ class Method:
         """The error, as a fraction of the strike, beyond which a row is refined and in the end flagged."""
         return 1e-9
 
-    def value(self, fields: Fields) -> Value:
+    @property
+    def read_only(self) -> frozenset[str]:
+        """The fields that only move the point at which a solution is read, so that their Greeks need no solve."""
+        return frozenset({"spot"})
+
+    def solve(self, fields: Fields) -> Solved:
+        """A closed form has nothing to solve."""
+        return Solved()
+
+    def read(self, solved: Solved, fields: Fields) -> Value:
         raise NotImplementedError
+
+    def value(self, fields: Fields) -> Value:
+        """The value of one leg."""
+        return self.read(self.solve(fields), fields)
+
+    def legs(self, fields: Fields) -> list[Leg]:
+        """The valuations that make up these rows' prices. Like `combine`, it works on NumPy arrays and on tracers."""
+        if self.family.terms.knock:
+            # A knock-in's leg has `cash` added to its payoff. With none, a knock-out can use the same kernel.
+            fields = {"cash": np.zeros((1,) * np.ndim(fields["rebate"]))} | fields
+        return [Leg(self, fields)]
+
+    def combine(self, fields: Fields, legs: list[Fields]) -> Fields:
+        """The price, its error and its derivatives, from those of each leg."""
+        return legs[0]
+
+    def date_places(self, name: str, length: int) -> int:
+        """How many dates a kernel takes for a list of this length."""
+        return int(padded_length(max(length, 16)))
 
     def effort(self, fields: Fields) -> np.ndarray | None:
         """True for rows that take longer, where putting those together speeds up the rest."""
@@ -87,10 +145,15 @@ class Method:
         return self.at(max(self.level, self.traced_level))
 
     def at(self, level: int) -> Self:
-        return replace(self, level=min(level, self.finest))
+        return replace(self, level=min(max(level, self.coarsest), self.finest))
 
     def refined(self) -> "Method | None":
         return self.at(self.level + self.level_step) if self.level < self.finest else None
+
+
+def padded_length(length: int | np.ndarray) -> np.ndarray:
+    """The next of 4, 16, 64, ..."""
+    return 4 ** np.ceil(np.log2(np.maximum(length, 4)) / 2).astype(int)
 
 
 def with_shared_dates(fields: Fields) -> Fields:

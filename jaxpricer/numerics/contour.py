@@ -41,6 +41,10 @@ class Contour(NamedTuple):
         growth = jnp.exp(times[:, None].astype(complex) * self.nodes[None]) * self.weights[None]
         return growth.real @ transforms.real - growth.imag @ transforms.imag
 
+    def differentiated(self) -> "Contour":
+        """The contour that gives the function's derivative in time."""
+        return Contour(self.nodes, self.weights * self.nodes)
+
 
 def hyperbolic_contour(latest: Array, steps: int, window: float = 1.0) -> Contour:
     """The contour for times from `latest / window` to `latest`. It is a choice, so it carries no derivative."""

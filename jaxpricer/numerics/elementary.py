@@ -45,6 +45,32 @@ def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Ar
     return (sine, cosine), (cosine * tangents[0], -sine * tangents[0])
 
 
+@jax.custom_jvp
+def real_exp(re: Array, im: Array) -> Array:
+    """The real part of exp(re + i im). Its derivatives of every order share one exponential, sine and cosine."""
+    return jnp.exp(re) * sincos(im)[1]
+
+
+@jax.custom_jvp
+def _stored_exp(re: Array, im: Array) -> tuple[Array, Array]:
+    sine, cosine = sincos(im)
+    return stored((jnp.exp(re) * cosine, jnp.exp(re) * sine))
+
+
+@_stored_exp.defjvp
+def _stored_exp_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (real, imaginary), (along, around) = _stored_exp(*primals), tangents
+    return (real, imaginary), (real * along - imaginary * around, imaginary * along + real * around)
+
+
+@real_exp.defjvp
+def _real_exp_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    real, imaginary = _stored_exp(*primals)
+    return real, real * tangents[0] - imaginary * tangents[1]
+
+
 def _log_of_sum(total: Array, excess: Array) -> Array:
     """log(total), given also `excess` = total - 1 free of rounding."""
     bits = lax.bitcast_convert_type(total * math.sqrt(2), jnp.int64)

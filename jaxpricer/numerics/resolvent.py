@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpricer.numerics import dense
@@ -15,6 +16,7 @@ class Evolution(NamedTuple):
     """The solution at each time is `coefficients @ basis`; `doubt` is the part of them that has not settled."""
 
     coefficients: Array  # (time, vector)
+    rates: Array  # their derivatives in time
     doubt: Array  # (time, vector)
     basis: Array  # (vector, unknown)
 
@@ -25,8 +27,9 @@ def direct(matrix: Array, start: Array, contour: Contour, times: Array) -> Evolu
     transforms = jax.vmap(lambda node: dense.solve(node * identity - matrix, start))(contour.nodes)
     # The basis is the real and imaginary part of each resolvent.
     unit = jnp.eye(len(contour.nodes), dtype=complex)
-    coefficients = contour.invert(jnp.concatenate([unit, 1j * unit], axis=1), times)
-    return Evolution(coefficients, jnp.zeros_like(coefficients), jnp.concatenate([transforms.real, transforms.imag]))
+    parts, basis = jnp.concatenate([unit, 1j * unit], axis=1), jnp.concatenate([transforms.real, transforms.imag])
+    coefficients, rates = contour.invert(parts, times), contour.differentiated().invert(parts, times)
+    return Evolution(coefficients, rates, jnp.zeros_like(coefficients), basis)
 
 
 def arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[Array, Array, Array]:
@@ -61,12 +64,11 @@ def reduced(
     With H that operator in the basis, (z - A)^-1 becomes shift ((shift z - 1) H + I)^-1 H.
     """
     basis, small, length = arnoldi(solve, start, size)
-
-    def coefficients(matrix: Array) -> Array:
-        matrix, identity, scale = (array.astype(complex) for array in (matrix, jnp.eye(len(matrix)), shift))
-        resolvents = jax.vmap(lambda node: dense.solve((scale * node - 1) * matrix + identity, matrix[:, 0]))
-        return shift * length * contour.invert(resolvents(contour.nodes), times)
-
-    full = coefficients(small)
+    matrix, identity, scale = (array.astype(complex) for array in (small, jnp.eye(size), shift))
+    resolvents = jax.vmap(lambda node: dense.solve((scale * node - 1) * matrix + identity, matrix[:, 0]))(contour.nodes)
+    coefficients, rates = (
+        shift * length * one.invert(resolvents, times) for one in (contour, contour.differentiated())
+    )
     # The residual is a multiple of the last coefficients: what the next vector would have had to correct.
-    return Evolution(full, lax.stop_gradient(jnp.where(jnp.arange(size)[None] >= size - 2, full, 0.0)), basis)
+    doubt = jnp.where(np.arange(size)[None] >= size - 2, lax.stop_gradient(coefficients), 0.0)
+    return Evolution(coefficients, rates, doubt, basis)

@@ -2,12 +2,12 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import polars as pl
 
-from jaxpricer.batching.outputs import BARRIERS, GREEKS
+from jaxpricer.batching.greeks import BARRIERS, chosen_greeks, every_greek
 from jaxpricer.engines.routing import Settings
 from jaxpricer.errors import AccuracyWarning
 from jaxpricer.portfolio.cluster import map_chunks
@@ -16,12 +16,18 @@ from jaxpricer.portfolio.source import Book, open_book
 from jaxpricer.portfolio.valuation import PriceChunk
 
 
+def _greek_columns(book: Book, greeks: bool | str | Iterable[str]) -> tuple[str, ...]:
+    if isinstance(greeks, Iterable):
+        return chosen_greeks(greeks, every_greek((*PARAMETERS, *BARRIERS)))
+    in_book = (name for name in (*PARAMETERS, *BARRIERS) if name in book.columns and name != "vol")
+    return every_greek(in_book) if greeks else ()
+
+
 def priced_chunks(
-    book: Book, settings: Settings, greeks: bool, error_estimate: bool, client: Any = None
+    book: Book, settings: Settings, greeks: bool | str | Iterable[str], error_estimate: bool, client: Any = None
 ) -> Iterator[tuple[pl.DataFrame, float]]:
     """The book's own columns followed by the results, and the share of the book done."""
-    by_parameter = (f"d_{name}" for name in (*PARAMETERS, *BARRIERS) if name in book.columns and name != "vol")
-    task = PriceChunk(settings, book.fallbacks, (*GREEKS, *by_parameter) if greeks else ())
+    task = PriceChunk(settings, book.fallbacks, _greek_columns(book, greeks))
     for chunk, results in map_chunks(task, book.chunks, client):
         results = results if error_estimate else results.drop("error_estimate")
         taken, renames = {*chunk.source.columns, *results.columns}, {}
@@ -35,7 +41,7 @@ def priced_chunks(
 def price_book(
     book: Any,
     *,
-    greeks: bool = False,
+    greeks: bool | str | Iterable[str] = False,
     engine: str = "auto",
     accuracy: str = "standard",
     error_estimate: bool = False,
@@ -46,6 +52,7 @@ def price_book(
 
     Args:
         book: The path of a CSV, Parquet or .xlsx file, or a polars or pandas frame.
+        greeks: True for all of them, or the names of those wanted, such as `["delta", "gamma", "theta"]`.
         client: A `dask.distributed.Client` to run the chunks on.
         **reading: `fit` (a `Fit`, a saved one's path, or a dict of them by underlying), `date` (for expiry dates),
             `options` (a `ReadOptions`), `chunk_rows`, and any book column with a value for its empty cells.

@@ -65,7 +65,6 @@ def book_value(
                         family,
                         fields | {name: namespace(value).asarray(value) for name, value in model.fields().items()},
                         settings,
-                        greeks=False,
                     )[0]["price"]
                 ).sum()
         return value

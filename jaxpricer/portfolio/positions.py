@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxpricer.batching.concrete import padded_length
 from jaxpricer.calibration.result import Fit
 from jaxpricer.contracts import Terms
-from jaxpricer.engines.method import Family
+from jaxpricer.engines.method import Family, padded_length
 from jaxpricer.fields import SCHEDULES, Fields, checks
 from jaxpricer.models import MODELS, Model
 

@@ -1,14 +1,14 @@
 """A book's value and Greeks by underlying, and its full revaluation under shocks."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from jaxpricer.batching.outputs import GREEKS
+from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.engines.routing import Settings
 from jaxpricer.errors import AccuracyWarning, InputError
 from jaxpricer.portfolio.cluster import map_chunks
@@ -40,13 +40,14 @@ def _totals(frame: pl.DataFrame) -> pl.DataFrame:
 class _RiskChunk:
     settings: Settings
     fallbacks: Fallbacks
+    greeks: tuple[str, ...]
     spot_shocks: tuple[float, ...]
     vol_shocks: tuple[float, ...]
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         values = self.fallbacks.complete(values)
         (parts, messages), count = split(values), len(values)
-        base = value_parts(parts, messages, self.settings, GREEKS)
+        base = value_parts(parts, messages, self.settings, self.greeks)
         positions = values.select("underlying", "quantity", base=base["price"])
 
         def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
@@ -59,7 +60,10 @@ class _RiskChunk:
                     vol_shock=pl.lit(vol_shock, pl.Float64),
                     value=pl.col("price") * pl.col("quantity"),
                     pnl=(pl.col("price") - pl.col("base")) * pl.col("quantity"),
-                    **{name: pl.col(name) * pl.col("quantity") if name in priced else pl.lit(0.0) for name in GREEKS},
+                    **{
+                        name: pl.col(name) * pl.col("quantity") if name in priced else pl.lit(0.0)
+                        for name in self.greeks
+                    },
                     rows=pl.lit(1, pl.Int64),
                     invalid=invalid.cast(pl.Int64),
                     inaccurate=(pl.col("status") == "inaccurate").cast(pl.Int64),
@@ -93,22 +97,23 @@ def risk(
     accuracy: str = "standard",
     client: Any = None,
     progress: Callable[[float], None] | None = None,
+    greeks: str | Iterable[str] = GREEKS,
     **reading: Any,
 ) -> pl.DataFrame:
     """Totals by `underlying`, weighted by `quantity`: a row for each pair of shocks, with Greeks on the unshocked.
 
     A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, or to sqrt(v0). Invalid rows are left out
-    of a total, which then says so. The other arguments are those of `price_book`.
+    of a total, which then says so. `greeks` names those to total. The other arguments are those of `price_book`.
     """
     shocks = _checked("spot shocks", spot_shocks, 4.0), _checked("vol shocks", vol_shocks, 1.0)
     if len(shocks[0]) * len(shocks[1]) > _MOST_SCENARIOS:
         raise InputError(
             f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
         )
-    opened = open_book(book, **reading)
+    greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, **reading)
     found: list[pl.DataFrame] = []
     for chunk, totals in map_chunks(
-        _RiskChunk(Settings(engine, accuracy), opened.fallbacks, *shocks), opened.chunks, client
+        _RiskChunk(Settings(engine, accuracy), opened.fallbacks, greeks, *shocks), opened.chunks, client
     ):
         found = [_totals(pl.concat([*found, totals]))]
         if progress:
@@ -118,7 +123,7 @@ def risk(
     left_out = pl.format("leaves out {} invalid of {} rows, such as: {}", "invalid", "rows", "message")
     doubtful = pl.when(pl.col("inaccurate") > 0).then(pl.format("includes {} inaccurate rows", "inaccurate"))
     message = pl.concat_str(left_out, doubtful, separator="; ", ignore_nulls=True).replace("", None)
-    table = found[0].with_columns(*(pl.when(unshocked).then(name).alias(name) for name in GREEKS), message=message)
+    table = found[0].with_columns(*(pl.when(unshocked).then(name).alias(name) for name in greeks), message=message)
     for row in (
         table.filter(pl.col("message").is_not_null())
         .unique("underlying", keep="first", maintain_order=True)

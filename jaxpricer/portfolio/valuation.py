@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.concrete import Batch, value_batches
 from jaxpricer.engines.routing import Settings
 from jaxpricer.portfolio.positions import Fallbacks, Part, split
 
@@ -17,8 +17,8 @@ def value_parts(parts: list[Part], messages: pl.Series, settings: Settings, gree
     """`price`, `error_estimate`, the Greeks named, `status` and `message` for every row."""
     numbers = {name: np.full(len(messages), np.nan) for name in ("price", *greeks, "error_estimate")}
     status, messages = np.full(len(messages), INVALID), messages.clone()
-    for rows, family, fields in parts:
-        results = value_rows(family, fields, len(rows), settings, bool(greeks))
+    batches = [Batch(family, fields, len(rows)) for rows, family, fields in parts]
+    for (rows, _, fields), results in zip(parts, value_batches(batches, settings, greeks), strict=True):
         price, error = results.outputs["price"], results.outputs["error"]
         for name in numbers.keys() & results.outputs.keys():
             numbers[name][rows] = results.outputs[name]

@@ -31,9 +31,10 @@ def risk_report(risk: pl.DataFrame, name: str) -> str:
     risk = risk.with_columns(pl.col("underlying").fill_null("(no underlying)"))
     base = risk.filter(spot_shock=0, vol_shock=0)
     faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
+    names = [name for name in _TOTALS if name in risk]
     totals = (
         [row[0], *(f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}" for value in row[1:-1]), row[-1]]
-        for row in base.select("underlying", *_TOTALS, "rows").iter_rows()
+        for row in base.select("underlying", *names, "rows").iter_rows()
     )
     sections = [
         tag("p", f"{base['rows'].sum():,} positions, worth {base['value'].sum():,.2f}."),
@@ -42,7 +43,7 @@ def risk_report(risk: pl.DataFrame, name: str) -> str:
             for row in faults.iter_rows(named=True)
         ),
         tag("h2", "Totals"),
-        table(("underlying", *_TOTALS, "rows"), totals),
+        table(("underlying", *names, "rows"), totals),
     ]
     if len(base) > 1:
         sections += [tag("h2", "Profit and loss: whole book"), _heat_map(risk)]

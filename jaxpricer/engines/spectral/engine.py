@@ -7,15 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Value, european_value, log_moneyness
-from jaxpricer.engines.spectral import timeline
+from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Leg, Method, Solved, Value, european_value, log_moneyness
+from jaxpricer.engines.spectral import timeline, today
 from jaxpricer.engines.spectral.grid import Grid, difficulty, preset
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
-from jaxpricer.fields import Fields
+from jaxpricer.engines.spectral.space import Evolved
+from jaxpricer.fields import Fields, namespace
 
 # Europeans whose expiries lie within this ratio share one set of resolvents.
 WINDOW = 4.0
+# Every list of dates up to these lengths shares one kernel, which skips the padding: a year of days, and five of
+# monthly dividends.
+_DATE_PLACES, _DIVIDEND_PLACES = 512, 64
 
 
 @dataclass(frozen=True)
@@ -24,10 +28,24 @@ class Spectral(Method):
 
     grid: Grid | None = None
     solver: str = "reduced"
+    # Whether this is the coarser solve that checks another.
+    checking: bool = False
 
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(4, 32), Layout(2, 1024))
     shared_cost: ClassVar[float] = 3000.0
+    coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
+    knows_ageing: ClassVar[bool] = True
+    # The share of the difference from a coarser solve that is taken as the error.
+    share_of_change: ClassVar[float] = 0.4
+
+    @property
+    def title(self) -> str:
+        return f"{'the check on ' if self.checking else ''}{super().title}{', finer' if self.level > 0 else ''}"
+
+    @property
+    def prices_beside(self) -> int:  # type: ignore[override]
+        return 2 if self.family.terms.style == "american" else 0
 
     @property
     def row_fields(self) -> frozenset[str]:
@@ -35,9 +53,19 @@ class Spectral(Method):
         return frozenset({"spot", "strike"} if scale_free else {"spot"})
 
     @property
+    def read_only(self) -> frozenset[str]:
+        model = self.family.model
+        return frozenset({"spot", model.vol_column} if model.stochastic_variance else {"spot"})
+
+    @property
     def resolution(self) -> Grid:
         defaults = preset(self.family, self.level)
-        return defaults if self.grid is None else self.grid.over(defaults)
+        grid = defaults if self.grid is None else self.grid.over(defaults)
+        return grid.coarser() if self.checking else grid
+
+    def date_places(self, name: str, length: int) -> int:
+        least = _DIVIDEND_PLACES if name.startswith("dividend") else _DATE_PLACES
+        return least if length <= least else super().date_places(name, length)
 
     def refined(self) -> Method | None:
         return super().refined() if self.grid is None and self.solver == "reduced" else None
@@ -57,39 +85,57 @@ class Spectral(Method):
         tail_mass = self.tolerance("standard") * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
         return pose(self.family, fields, x, grid, tail_mass, cover)
 
-    def unit_value(self, fields: Fields, x: Array) -> Value:
-        """The price per unit of strike at each x = ln(spot / strike)."""
-        model = self.family.model.from_fields(fields)
-        variance, strict = fields[model.vol_column], model.is_delicate() | (difficulty(self.family) == "vanilla")
+    def legs(self, fields: Fields) -> list[Leg]:
+        """An American's solution has a kink, so its coefficients say little: it is compared with a coarser one."""
+        (own,) = super().legs(fields)
+        if self.family.terms.style not in ("american", "perpetual"):
+            return [own]
+        return [own, Leg(replace(self, checking=True), own.fields, differentiated=False)]
 
-        def on(grid: Grid, fields: Fields, x: Array) -> Value:
-            problem = self.pose(fields, x, grid)
-            state = timeline.solve(problem, grid, self.solver)
-            roughness = problem.space.roughness(state, x + problem.space.speed * problem.maturity, variance, strict)
-            return Value(timeline.price_today(problem, state, x, variance), roughness)
+    def combine(self, fields: Fields, legs: list[Fields]) -> Fields:
+        if len(legs) == 1:
+            return legs[0]
+        (fine, coarse), xp = legs, namespace(legs)
+        change = xp.stack([abs(fine[name] - coarse[name]) for name in coarse if name != "error"]).max(axis=0)
+        return fine | {"error": fine["error"] + self.share_of_change * change / fields["strike"]}
 
-        if self.family.terms.style == "american":
-            aside = lax.stop_gradient(0.15 * jnp.sqrt(model.total_variance(fields["maturity"])))
-            x = jnp.concatenate([x, x - aside, x + aside])
-        fine = on(self.resolution, fields, x)
-        if self.family.terms.style != "american":
-            return fine
-        # The solution has a kink, so coefficients say little: compare with a coarser solve, around each spot.
-        coarse = on(self.resolution.coarser(), *lax.stop_gradient((fields, x)))
-        change = jnp.abs(lax.stop_gradient(fine.price) - coarse.price).reshape(3, -1)
-        return Value(fine.price[: change.shape[1]], 0.4 * change.max(axis=0))
-
-    def value(self, fields: Fields) -> Value:
-        x = jnp.log(fields["spot"] / fields["strike"])
+    def for_unit_strike(self, fields: Fields) -> tuple[Fields, Array]:
+        """The contract that is solved, and the x = ln(spot / strike) of each row."""
         unit_strike = {"strike": jnp.ones(())} if "strike" in self.row_fields else {}
-        price, error = self.unit_value(fields | unit_strike, x)
-        return Value(fields["strike"] * price, error)
+        return fields | unit_strike, jnp.log(fields["spot"] / fields["strike"])
 
+    def from_unit_strike(self, unit: Value, fields: Fields) -> Value:
+        strike = fields["strike"]
+        return Value(strike * unit.price, unit.error, tuple(strike * price for price in unit.beside))
 
-def forward_put(fields: Fields) -> Fields:
-    """The undiscounted unit put on the forward, from which every European of that model and expiry follows."""
-    zero = jnp.zeros(())
-    return fields | {"sign": zero - 1, "strike": zero + 1, "rate": zero, "dividend_yield": zero}
+    def _points(self, unit: Fields, x: Array) -> Array:
+        """The rows' own points, then those on each side at which a coarser solve is compared."""
+        if not self.prices_beside:
+            return x
+        model, maturity = lax.stop_gradient((self.family.model.from_fields(unit), unit["maturity"]))
+        aside = 0.15 * jnp.sqrt(model.total_variance(maturity))
+        return jnp.concatenate([x, x - aside, x + aside])
+
+    def _settle(self, problem: Problem, found: Evolved, unit: Fields, x: Array) -> Solved:
+        model, space = self.family.model.from_fields(unit), problem.space
+        variance, strict = unit[model.vol_column], model.is_delicate() | (difficulty(self.family) == "vanilla")
+        if problem.american:
+            error = jnp.zeros(())  # until `combine` compares it
+        else:
+            error = space.roughness(found.state, x + space.speed * problem.maturity, variance, strict)
+        return today.settle(problem, found, x, variance, error, barriers=bool(self.family.terms.knock))
+
+    def solve(self, fields: Fields) -> Solved:
+        unit, x = self.for_unit_strike(fields)
+        x = lax.stop_gradient(self._points(unit, x))
+        problem = self.pose(unit, x, self.resolution)
+        return self._settle(problem, timeline.solve(problem, self.resolution, self.solver), unit, x)
+
+    def read(self, solved: Solved, fields: Fields) -> Value:
+        unit, x = self.for_unit_strike(fields)
+        prices = today.price(solved, self._points(unit, x), unit["maturity"], unit[self.family.model.vol_column])
+        price, *beside = prices.reshape(-1, len(x))
+        return self.from_unit_strike(Value(price, solved.fixed.error, tuple(beside)), fields)
 
 
 @dataclass(frozen=True)
@@ -100,10 +146,19 @@ class SpectralEuropean(Spectral):
     def row_fields(self) -> frozenset[str]:
         return FORWARD_FIELDS
 
-    def value(self, fields: Fields) -> Value:
+    @property
+    def read_only(self) -> frozenset[str]:
+        return super().read_only | FORWARD_FIELDS
+
+    def for_unit_strike(self, fields: Fields) -> tuple[Fields, Array]:
+        """The undiscounted put on the forward, from which every European of that model and expiry follows."""
+        zero = jnp.zeros(())
+        put = fields | {"sign": zero - 1, "strike": zero + 1, "rate": zero, "dividend_yield": zero}
+        return put, log_moneyness(fields)
+
+    def from_unit_strike(self, unit: Value, fields: Fields) -> Value:
         x = log_moneyness(fields)
-        put, error = self.unit_value(forward_put(fields), x)
-        return european_value(put + jnp.where(fields["sign"] > 0, jnp.expm1(x), 0.0), error, x, fields)
+        return european_value(unit.price + jnp.where(fields["sign"] > 0, jnp.expm1(x), 0.0), unit.error, x, fields)
 
 
 @dataclass(frozen=True)
@@ -119,13 +174,22 @@ class SpectralWindow(SpectralEuropean):
     def refined(self) -> Method | None:
         return SpectralEuropean(self.family, self.level, self.grid, self.solver)
 
-    def unit_value(self, fields: Fields, x: Array) -> Value:
-        times, variance = fields["maturity"], fields[self.family.model.vol_column]
+    def solve(self, fields: Fields) -> Solved:
+        """Each row has a solution of its own, on a first axis."""
+        (unit, x), single = self.for_unit_strike(fields), self.resolution
+        times, x = unit["maturity"], lax.stop_gradient(x)
         earliest, latest = lax.stop_gradient((times.min(), times.max()))
-        single = self.resolution
         grid = replace(single, elements=single.elements + 2, basis=single.basis + 8, substeps=1)
-        problem = self.pose(fields | {"maturity": latest}, x, grid, Cover(earliest))
+        problem = self.pose(unit | {"maturity": latest}, x, grid, Cover(earliest))
         space, mover = problem.space, Laplace(problem.space, grid, self.solver)
-        states = mover.evolve(problem.payoff.initial(space), mover.factor(jnp.sqrt(earliest * latest)), times, WINDOW)
-        read = jax.vmap(lambda state, y: Value(space.read(state, y, variance)[0], space.roughness(state, y, variance)))
-        return read(states, x + space.speed * times)
+        found = mover.evolve(problem.payoff.initial(space), mover.factor(jnp.sqrt(earliest * latest)), times, WINDOW)
+
+        def settle(found: Evolved, time: Array, x: Array) -> Solved:
+            return self._settle(problem._replace(maturity=time), found, unit, x)
+
+        return jax.vmap(settle)(found, times, x)
+
+    def read(self, solved: Solved, fields: Fields) -> Value:
+        unit, x = self.for_unit_strike(fields)
+        prices = jax.vmap(today.price, (0, 0, 0, None))(solved, x, unit["maturity"], unit[self.family.model.vol_column])
+        return self.from_unit_strike(Value(prices, solved.fixed.error), fields)

@@ -5,6 +5,7 @@ Each says where it needs element edges, on which dates it acts, and what it does
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +25,7 @@ def _project(space: Space, values: Array) -> Array:
     return jnp.einsum("iq,eqv->eiv", quadrature.projection(space.mesh.degree, _SAMPLES)[1], values)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Payoff:
     """A call or a put, plus `cash`. Where `walled`, that end of the grid is a barrier that pays `rebate`."""
@@ -83,6 +85,7 @@ class Event:
         return price
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Monitoring(Event):
     """A discrete knock-out. The barriers are element edges, so the jump in value costs no accuracy."""
@@ -104,6 +107,7 @@ class Monitoring(Event):
         return jnp.where((self.times < SAME_TIME).any() & self._outside(x), self.rebate, price)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dividends(Event):
     """The spot drops by each amount, but not below zero."""
@@ -126,6 +130,7 @@ class Dividends(Event):
         return state._replace(inner=inner, lines=lines)
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ExerciseDates(Event):
     times: Array

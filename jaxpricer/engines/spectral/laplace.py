@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.engines.spectral.grid import Grid
-from jaxpricer.engines.spectral.space import CARRIED, Space, State
+from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State
 from jaxpricer.numerics import resolvent
 from jaxpricer.numerics.contour import hyperbolic_contour
 from jaxpricer.numerics.kronecker import Factored
@@ -31,14 +31,15 @@ class Laplace:
         """A factorisation serves intervals within a factor of two of the one it was made for."""
         return jnp.abs(jnp.log2(self.shift_for(duration) / factored.shift)) < 1
 
-    def advance(self, state: State, factored: Factored, duration: Array) -> State:
-        def substep(state: State, _: None) -> tuple[State, None]:
-            later = self.evolve(state, factored, duration[None] / self.grid.substeps)
-            return jax.tree.map(lambda leaf: leaf[0], later), None
+    def advance(self, state: State, factored: Factored, duration: Array) -> Evolved:
+        def substep(_: int, last: Evolved) -> Evolved:
+            later = self.evolve(last.state, factored, duration[None] / self.grid.substeps)
+            return jax.tree.map(lambda leaf: leaf[0], later)
 
-        return lax.scan(substep, state, length=self.grid.substeps)[0]
+        start = Evolved(state, jax.tree.map(jnp.zeros_like, state))
+        return substep(0, start) if self.grid.substeps == 1 else lax.fori_loop(0, self.grid.substeps, substep, start)
 
-    def evolve(self, state: State, factored: Factored, times: Array, window: float = 1.0) -> State:
+    def evolve(self, state: State, factored: Factored, times: Array, window: float = 1.0) -> Evolved:
         """The state after each time, from one set of resolvents. The times span a ratio of at most `window`."""
         space, shape, shift = self.space, state.inner.shape, factored.shift
         own_part = jnp.eye(3)[:, None]
@@ -59,15 +60,18 @@ class Laplace:
         else:
             evolution = resolvent.reduced(solve, shift, start, self.grid.basis, contour, times)
 
+        def assemble(vectors: Array, exact: Array, doubt: Array) -> State:
+            # The outer lines take the computed amplitudes, so that end values stay in step with the unknowns.
+            outer = (state.lines[:CARRIED] - state.lines[CARRIED:])[None] * vectors[:, None, -3:]
+            carried = state.lines[None, CARRIED:] * exact[:, None]
+            lines = jnp.concatenate([outer + carried, carried], axis=1)
+            return State(vectors[:, :-3].reshape(-1, *shape), lines, state.walls[None] * vectors[:, -3, None], doubt)
+
         vectors = evolution.coefficients @ evolution.basis
         exact = jnp.exp(-times[:, None] * space.decay[None])
-        # The outer lines take the computed amplitudes, so that end values stay in step with the unknowns.
-        outer = (state.lines[:CARRIED] - state.lines[CARRIED:])[None] * vectors[:, None, -3:]
-        carried = state.lines[None, CARRIED:] * exact[:, None]
-        doubt = jnp.abs(evolution.doubt @ evolution.basis).max(axis=1) + jnp.abs(vectors[:, -3:] - exact).max(axis=1)
-        return State(
-            vectors[:, :-3].reshape(-1, *shape),
-            jnp.concatenate([outer + carried, carried], axis=1),
-            state.walls[None] * vectors[:, -3, None],
-            state.doubt + lax.stop_gradient(doubt),
+        unsettled, basis, miss = lax.stop_gradient((evolution.doubt, evolution.basis, vectors[:, -3:] - exact))
+        doubt = jnp.abs(unsettled @ basis).max(axis=1) + jnp.abs(miss).max(axis=1)
+        return Evolved(
+            assemble(vectors, exact, state.doubt + doubt),
+            assemble(evolution.rates @ evolution.basis, -space.decay[None] * exact, jnp.zeros_like(doubt)),
         )

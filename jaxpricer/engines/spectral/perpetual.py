@@ -5,14 +5,14 @@ variance node.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.contracts import Terms
 from jaxpricer.engines.analytic import perpetual_powers
-from jaxpricer.engines.method import Family, Method, Value, as_put
+from jaxpricer.engines.method import Family, Method, Solved, Value, as_put
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.features import Payoff
 from jaxpricer.engines.spectral.grid import Grid
@@ -152,14 +152,18 @@ class PerpetualMarch(Spectral):
             / (rate + jnp.minimum((rate - dividend_yield - theta / 2) ** 2 / (8 * level), rate + level / 8))
         }
 
-    def value(self, fields: Fields) -> Value:
+    def for_unit_strike(self, fields: Fields) -> tuple[Fields, Array]:
         put = self.with_horizon(equivalent_put(fields))
-        price, error = self.unit_value(put, jnp.log(put["spot"] / put["strike"]))
-        return Value(put["strike"] * price, lax.stop_gradient(error * put["strike"] / fields["strike"]))
+        return put, jnp.log(put["spot"] / put["strike"])
+
+    def from_unit_strike(self, unit: Value, fields: Fields) -> Value:
+        return super().from_unit_strike(unit, as_put(fields))
 
 
 @dataclass(frozen=True)
 class PerpetualCollocation(Spectral):
+    share_of_change: ClassVar[float] = 1.0
+
     def refined(self) -> Method:
         return PerpetualMarch(LONG_AMERICAN, max(self.level, 0))
 
@@ -167,13 +171,14 @@ class PerpetualCollocation(Spectral):
         """Gauss-Newton does not always converge, and a traced call could not fall back."""
         return self.refined()
 
-    def value(self, fields: Fields) -> Value:
-        def on(fields: Fields, level: int) -> tuple[Array, Array]:
-            put = equivalent_put(fields)
-            model = Heston.from_fields(put)
-            solution = solve_put(model, put["rate"], put["dividend_yield"], level, model.v0)
-            return put["strike"] * solution.price(jnp.log(put["spot"] / put["strike"]), model.v0), solution.unsettled
+    def solve(self, fields: Fields) -> Solved:
+        put, level = equivalent_put(fields), min(max(self.level, 0), 1) - self.checking
+        model = Heston.from_fields(put)
+        found = solve_put(model, put["rate"], put["dividend_yield"], level, model.v0)
+        return Solved((found.values, found.log_boundary), (found.distance, found.variance, found.unsettled))
 
-        level = min(max(self.level, 0), 1)
-        (price, unsettled), (coarse, _) = on(fields, level), on(lax.stop_gradient(fields), level - 1)
-        return Value(price, lax.stop_gradient(jnp.abs(price - coarse) / fields["strike"] + unsettled))
+    def read(self, solved: Solved, fields: Fields) -> Value:
+        put, (distance, variance, unsettled) = equivalent_put(fields), solved.fixed
+        found = PerpetualPut(distance, variance, *solved.moving, unsettled)
+        price = put["strike"] * found.price(jnp.log(put["spot"] / put["strike"]), put["heston_v0"])
+        return Value(price, lax.stop_gradient(unsettled))

@@ -25,6 +25,7 @@ class Problem(NamedTuple):
     events: list[Event]  # in the order they act on one date, going back in time
     maturity: Array
     american: bool
+    date_count: Array | None = None  # where the lists of dates are mostly padding, how many are not
 
 
 class Cover(NamedTuple):
@@ -125,4 +126,4 @@ def pose(family: Family, fields: Fields, x: Array, grid: Grid, tolerance: float,
     if "exercise_times" in fields:
         events.append(ExerciseDates(fields["exercise_times"], payoff))
     space = Space.of(model, mesh, variance, fields["rate"], fields["dividend_yield"], speed, american)
-    return Problem(space, payoff, events, maturity, american)
+    return Problem(space, payoff, events, maturity, american, fields.get("date_count"))

@@ -31,8 +31,32 @@ class State(NamedTuple):
     doubt: Array  # the time integrator's error so far
 
 
+class Evolved(NamedTuple):
+    """A solution at the end of an interval, and its derivative in the time to expiry there."""
+
+    state: State
+    rate: State
+
+
 def line_value(line: Array, y: Array) -> Array:
     return line[..., 0] + line[..., 1] + line[..., 2] * jnp.exp(y)
+
+
+def at_variance(axis: Mesh | None, values: Array, variance: Array) -> Array:
+    """Interpolate the last axis, which keeps a length of one."""
+    return values if axis is None else values @ axis.locate(variance)[1][:, None]
+
+
+def interpolate(mesh: Mesh, values: Array, y: Array) -> Array:
+    element, weights = mesh.locate(y)
+    return (weights[..., None] * values[element]).sum(axis=-2)
+
+
+def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
+    """The solution at any `y`, from its `values` at every node. It keeps their last axis."""
+    left, right, carried = (line_value(line, y)[..., None] for line in lines)
+    inside, column = interpolate(mesh, values, y) + carried, y[..., None]
+    return jnp.where(column <= mesh.edges[0], left, jnp.where(column >= mesh.edges[-1], right, inside))
 
 
 class Space(NamedTuple):
@@ -95,21 +119,9 @@ class Space(NamedTuple):
         """The unknowns at every node, edges included."""
         return self.operator.complete(state.inner, self._ends(state.lines, state.walls))
 
-    def at_variance(self, values: Array, variance: Array) -> Array:
-        """Interpolate the last axis, which keeps a length of one."""
-        return values if self.variance is None else values @ self.variance.locate(variance)[1][:, None]
-
-    def interpolate(self, values: Array, y: Array) -> Array:
-        element, weights = self.mesh.locate(y)
-        return (weights[..., None] * values[element]).sum(axis=-2)
-
-    def read(self, state: State, y: Array, variance: Array | None = None) -> Array:
-        """The solution at any `y`, with a last axis for the variance nodes, or for the one variance asked for."""
-        values = self.complete(state)
-        inside = self.interpolate(values if variance is None else self.at_variance(values, variance), y)
-        left, right, carried = (line_value(line, y)[..., None] for line in state.lines)
-        column = y[..., None]
-        return jnp.where(column <= self.limits[0], left, jnp.where(column >= self.limits[1], right, inside + carried))
+    def read(self, state: State, y: Array) -> Array:
+        """The solution at any `y`, with a last axis for the variance nodes."""
+        return value_at(self.mesh, self.complete(state), state.lines, y)
 
     def roughness(self, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
         """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator.
@@ -118,9 +130,10 @@ class Space(NamedTuple):
         """
         space, state, y, variance = lax.stop_gradient((self, state, y, variance))
         values = space.complete(state)
-        error = 0.7 * chebyshev.tail(space.at_variance(values, variance), 1).max() + state.doubt + 0 * y
+        error = 0.7 * chebyshev.tail(at_variance(space.variance, values, variance), 1).max() + state.doubt + 0 * y
         if space.variance is None:
             return error
         elsewhere = chebyshev.tail(values, 2).max() + 0.1 * chebyshev.tail(values, 1).max()
         # A barrier or an obstacle leaves a singular corner, whose slow coefficients seldom reach the price.
-        return error + jnp.where(strict, 1.4, 0.2) * elsewhere + chebyshev.tail(space.interpolate(values, y), y.ndim)
+        here = chebyshev.tail(interpolate(space.mesh, values, y), y.ndim)
+        return error + jnp.where(strict, 1.4, 0.2) * elsewhere + here

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxpricer.engines.spectral.features import Payoff
 from jaxpricer.engines.spectral.grid import Grid
-from jaxpricer.engines.spectral.space import CARRIED, Space, State, line_value
+from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State, line_value
 from jaxpricer.numerics.guards import positive_part
 from jaxpricer.numerics.kronecker import Factored
 
@@ -38,6 +38,7 @@ def _schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
 class _March(NamedTuple):
     inner: Array
     previous: Array
+    earlier: Array
     multiplier: Array
 
 
@@ -62,7 +63,7 @@ class Stepping:
     def suits(self, factored: Factored, duration: Array) -> Array:
         return jnp.abs(self._shift(duration) / factored.shift - 1) < 1e-12
 
-    def advance(self, state: State, factored: Factored, duration: Array) -> State:
+    def advance(self, state: State, factored: Factored, duration: Array) -> Evolved:
         space, shift, nodes = self.space, self._shift(duration), self.space.inner_nodes()
         factored = Factored(shift, factored.factors)
         state = self.payoff.exercise(space, state, jnp.zeros(()))
@@ -79,12 +80,22 @@ class Stepping:
             floor = payoff - line_value(lines[CARRIED], nodes)
             free = factored.solve(space.operator, right + march.multiplier) - march.multiplier
             multiplier = jnp.where(payoff > 0, positive_part(floor - free, width), 0.0)
-            return _March(free + multiplier, march.inner, multiplier), None
+            return _March(free + multiplier, march.inner, march.previous, multiplier), None
 
         @jax.checkpoint
         def block(march: _March, inputs: tuple[Array, Array, Array]) -> tuple[_March, None]:
             return lax.scan(step, march, inputs)
 
         inputs = jax.tree.map(lambda array: array.reshape(*self._blocks, *array.shape[1:]), (lines, walls, memory))
-        march, _ = lax.scan(block, _March(state.inner, state.inner, jnp.zeros_like(state.inner)), inputs)
-        return State(march.inner, lines[-1], walls[-1], state.doubt)
+        march, _ = lax.scan(block, _March(state.inner, state.inner, state.inner, jnp.zeros_like(state.inner)), inputs)
+
+        def rate(earlier: Array, previous: Array, last: Array) -> Array:
+            """The last step's own backward difference."""
+            return (last - previous - memory[-1] * (previous - earlier)) / shift
+
+        return Evolved(
+            State(march.inner, lines[-1], walls[-1], state.doubt),
+            State(
+                rate(march.earlier, march.previous, march.inner), rate(*lines[-3:]), rate(*walls[-3:]), jnp.zeros(())
+            ),
+        )

@@ -1,0 +1,74 @@
+"""The Greeks by name: which derivatives each needs, and how it follows from them."""
+
+from collections.abc import Collection, Iterable
+
+from jaxpricer.batching.derivatives import TIME, Request, derivative_name
+from jaxpricer.engines.method import Family
+from jaxpricer.errors import InputError
+from jaxpricer.fields import Fields, namespace
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "dividend_rho")
+BARRIERS = ("barrier_lower", "barrier_upper")
+
+
+def parameter_columns(family: Family) -> list[str]:
+    """The fields of the model and the barriers, whose derivatives are reported as d_<field>."""
+    return [*family.model.columns().values(), *(BARRIERS if family.terms.knock else ())]
+
+
+def every_greek(parameters: Iterable[str]) -> tuple[str, ...]:
+    return (*GREEKS, *(f"d_{name}" for name in parameters), "d_maturity")
+
+
+def chosen_greeks(given: str | Iterable[str], available: Collection[str]) -> tuple[str, ...]:
+    """The names in a list, or in one string with commas. The `heston_` or `barrier_` in one may be left out."""
+    if not isinstance(given, Iterable):
+        raise InputError(f"Greeks are chosen by a list of names, such as ['delta', 'gamma'], not {given!r}")
+    spellings = {name.replace("heston_", "").replace("barrier_", ""): name for name in available}
+    spellings |= {name: name for name in available}
+    names = [str(name).strip().lower() for name in (given.split(",") if isinstance(given, str) else given)]
+    for name in names:
+        if name not in spellings:
+            raise InputError(f"{name!r} is not a Greek here; choose from {', '.join(available)}")
+    return tuple(dict.fromkeys(spellings[name] for name in names))
+
+
+def request_for(family: Family, greeks: Collection[str]) -> Request:
+    """What these Greeks need. Those that then cost next to nothing come too, so that few kernels are compiled."""
+    if not greeks:
+        return Request()
+    vol, wanted = family.model.vol_column, set(greeks)
+    needed_by = {name: {f"d_{name}"} for name in (*parameter_columns(family), "maturity")}
+    needed_by |= {vol: {"vega", "vanna", "volga", f"d_{vol}"}, "rate": {"rho"}, "dividend_yield": {"dividend_rho"}}
+    needed_by |= {name: {f"d_{side}" for side in BARRIERS} for name in BARRIERS if name in needed_by}
+    first = ("spot", TIME, *(name for name, users in needed_by.items() if users & wanted))
+    second = [("spot", "spot")] + [("spot", vol)] * (vol in first) + [(vol, vol)] * ("volga" in wanted)
+    return Request(first, tuple(second))
+
+
+def named_greeks(family: Family, fields: Fields, found: Fields, greeks: Collection[str]) -> Fields:
+    """The price, its error, and those of these Greeks that the family has, from the derivatives in `found`."""
+    named = {"price": found["price"], "error": found["error"]}
+    if not greeks:
+        return named
+    vol, xp = family.model.vol_column, namespace((fields, found))
+    directions = {f"d_{name}": (name,) for name in (*parameter_columns(family), "maturity")} | {
+        "delta": ("spot",),
+        "gamma": ("spot", "spot"),
+        "vega": (vol,),
+        "theta": (TIME,),
+        "rho": ("rate",),
+        "vanna": ("spot", vol),
+        "volga": (vol, vol),
+        "dividend_rho": ("dividend_yield",),
+    }
+    named |= {name: found[derivative_name(*directions[name])] for name in greeks if name in directions}
+    if family.model.stochastic_variance:
+        # These are reported in the root of the variance.
+        named |= {name: 2 * xp.sqrt(fields[vol]) * named[name] for name in ("vega", "vanna") if name in named}
+        if "volga" in named:
+            named["volga"] = 2 * found[derivative_name(vol)] + 4 * fields[vol] * named["volga"]
+    if "gamma" in named and not family.terms.knock and "dividend_times" not in fields:
+        # The true price is convex; an element that holds the exercise boundary can ring below zero.
+        named["gamma"] = xp.maximum(named["gamma"], 0.0)
+    return named

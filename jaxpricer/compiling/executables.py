@@ -1,0 +1,61 @@
+"""Machine code: compile it quickly or well, and turn it to and from bytes."""
+
+import pickle
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+# Full-width vectors, and XLA's own loops in place of library ones.
+OPTIMISED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+# A quarter of the work to compile, for code that runs 1.5 to 5 times slower.
+QUICK = OPTIMISED | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+
+
+class Executable(NamedTuple):
+    call: jax.stages.Compiled
+    optimised: bool
+    uses_lapack: bool
+    compile_seconds: float
+
+
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Options that this version of XLA does not know are left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if len(known) == len(options):
+            raise
+    return compile_with(lowered, known)
+
+
+def to_bytes(executable: Executable) -> bytes | None:
+    """Call this before the first run, after which some kernels cannot be saved. None for one that never can."""
+    try:
+        return pickle.dumps((serialize_executable.serialize(executable.call), *executable[1:]))
+    except (ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
+        return None
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. Loaded code would jump to a null pointer."""
+    jax.jit(jax.lax.linalg.lu).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
+
+
+def from_bytes(content: bytes, devices: Sequence[Any]) -> Executable:
+    saved, *facts = pickle.loads(content)
+    executable = Executable(
+        serialize_executable.deserialize_and_load(*saved, backend=devices[0].client, execution_devices=devices), *facts
+    )
+    if executable.uses_lapack:
+        _link_lapack()
+    return executable

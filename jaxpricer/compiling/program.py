@@ -1,0 +1,64 @@
+"""`jax.jit` for the package's own use: concrete calls go through kernels that start quickly and are cached."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from functools import update_wrapper
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpricer.compiling.kernel import Kernel
+from jaxpricer.fields import is_traced
+
+# Each kernel holds memory, and a program that makes a new model class or optimiser for every call would keep them all.
+_MOST_KERNELS = 256
+
+
+def chosen_device() -> Any:
+    """The device that the caller has named by `jax.default_device`, or None."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+class Program:
+    """A function whose first `static` arguments are hashable and fix its shape; the rest are pytrees of arrays.
+
+    `title` takes the static arguments, and names the work for a person who is waiting for it.
+    """
+
+    def __init__(self, function: Callable[..., Any], static: int, title: Callable[..., str]) -> None:
+        self._function, self._static, self._title = function, static, title
+        self._jitted = jax.jit(function, static_argnums=tuple(range(static)))
+        self._lock = threading.Lock()
+        self.kernels: OrderedDict[Any, Kernel] = OrderedDict()
+        update_wrapper(self, function)
+
+    def kernel(self, *arguments: Any, devices: Sequence[Any] = ()) -> Kernel:
+        """The kernel for these arguments, whose leaves are NumPy arrays. It may not be prepared yet."""
+        static, arrays = arguments[: self._static], arguments[self._static :]
+        devices = tuple(devices) or (chosen_device() or jax.local_devices()[0],)
+        leaves, structure = jax.tree.flatten(arrays)
+        key = (static, structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]), devices)
+        with self._lock:
+            kernel = self.kernels.pop(key, None) or Kernel(
+                self._function, static, arrays, devices, self._title(*static)
+            )
+            self.kernels[key] = kernel
+            if len(self.kernels) > _MOST_KERNELS:
+                self.kernels.popitem(last=False)
+        return kernel
+
+    def __call__(self, *arguments: Any) -> Any:
+        static, arrays = arguments[: self._static], arguments[self._static :]
+        if is_traced(arrays):
+            return self._jitted(*arguments)
+        arrays = jax.tree.map(np.asarray, arrays)
+        kernel = self.kernel(*static, *arrays)
+        kernel.prepare()
+        return kernel(*arrays)
+
+
+def program(static: int, title: Callable[..., str]) -> Callable[[Callable[..., Any]], Program]:
+    return lambda function: Program(function, static, title)
