@@ -6,16 +6,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, Numeric, Record, choice, number
+from jaxpricer.fields import Fields, Numeric, Record, choice, number, shape_of
+from jaxpricer.kinds import Kinds
 
 
 class Terms(NamedTuple):
     style: str  # european, american, bermudan or perpetual
     knock: str | None = None  # in, out, or None with no barrier
-
-
-def _nested_tuple(kind: Any) -> Any:
-    return str(kind) if np.ndim(kind) == 0 else tuple(_nested_tuple(item) for item in kind)
 
 
 def _schedule(name: str, times: Numeric) -> Fields:
@@ -27,7 +24,7 @@ def _schedule(name: str, times: Numeric) -> Fields:
 class Contract(Record):
     """`kind` is "call" or "put", or a list of them that broadcasts with the numeric fields."""
 
-    kind: Any = eqx.field(static=True, converter=_nested_tuple)
+    kind: Any = eqx.field(converter=Kinds.of)
     strike: Numeric = number("strike")
 
     @property
@@ -35,10 +32,20 @@ class Contract(Record):
         return Terms(type(self).__name__.lower())
 
     def fields(self) -> Fields:
-        kinds = np.asarray(self.kind)
-        for kind in np.unique(kinds):
-            choice("kind", str(kind), ("call", "put"))
-        return {"sign": np.where(kinds == "call", 1.0, -1.0), "strike": self.strike}
+        return {"sign": vars(self)["kind"].signs(), "strike": self.strike}
+
+    def __check_init__(self) -> None:
+        if vars(self)["kind"].word is None:
+            vars(self)["kind"] = vars(self)["kind"].spread_over(shape_of(self.fields()))
+
+
+def _read_kind(option: Contract) -> Any:
+    kind = vars(option)["kind"]
+    return kind.words() if isinstance(kind, Kinds) else kind
+
+
+# The pytree holds `Kinds`, and the attribute reads as the words that were given.
+Contract.kind = property(_read_kind, lambda option, kind: vars(option).update(kind=kind))
 
 
 class Perpetual(Contract):

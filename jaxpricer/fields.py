@@ -21,10 +21,13 @@ Fields = dict[str, Numeric]
 SCHEDULES = ("monitoring_times", "exercise_times", "dividend_times", "dividend_amounts")
 # Times closer than this (three seconds) are one date.
 SAME_TIME = 1e-7
+_NUMPY = (np.ndarray, np.generic)
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    if isinstance(tree, _NUMPY):
+        return False
+    return any([isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)])
 
 
 def namespace(tree: Any) -> Any:
@@ -33,6 +36,8 @@ def namespace(tree: Any) -> Any:
 
 
 def as_number(value: Numeric, name: str) -> Numeric:
+    if type(value) is float:
+        return np.float64(value)
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and is_traced(value):
@@ -68,7 +73,8 @@ _POSITIVE = Rule(lambda x: (x > 0) & (x < np.inf), "must be positive and finite"
 _NOT_NEGATIVE = Rule(lambda x: (x >= 0) & (x < np.inf), "must be finite and not negative")
 _RULES = {
     **dict.fromkeys(("strike", "spot"), _POSITIVE),
-    **dict.fromkeys(("sign", "rate", "dividend_yield", "jump_mean"), _FINITE),
+    "sign": Rule(lambda x: abs(x) == 1, "must be that of a call or a put"),
+    **dict.fromkeys(("rate", "dividend_yield", "jump_mean"), _FINITE),
     "heston_rho": Rule(lambda x: abs(x) <= 1, "must lie between -1 and 1"),
     "barrier_upper": Rule(lambda x: x > 0, "must be positive"),
 }
@@ -97,18 +103,29 @@ def checks(fields: Mapping[str, Numeric]) -> Iterator[Check]:
             yield Check(name, dates <= latest, "must lie within the option's life")
 
 
+def _concrete(value: Numeric) -> Numeric:
+    """NumPy compares its scalars many times faster than arrays with no axes."""
+    return value if type(value) is np.float64 else np.asarray(value)[()]
+
+
 def validate(fields: Mapping[str, Numeric]) -> None:
     """Raise for the first concrete value that breaks a rule."""
-    concrete = {name: np.asarray(value) for name, value in fields.items() if not is_traced(value)}
+    concrete = {name: _concrete(value) for name, value in fields.items() if not is_traced(value)}
     for name, passed, demand in checks(concrete):
-        if not passed.all():
+        if passed is not np.True_ and not passed.all():
             value = np.broadcast_to(concrete[name], passed.shape)[~passed].flat[0]
             raise InputError(f"{name.removeprefix('heston_').removeprefix('barrier_')} {demand}, not {float(value)!r}")
 
 
 def shape_of(fields: Mapping[str, Numeric]) -> tuple[int, ...]:
     """The shape that the fields broadcast to."""
-    shapes = {name: np.shape(value)[:-1] if name in SCHEDULES else np.shape(value) for name, value in fields.items()}
+    shapes = {
+        name: np.shape(value)[:-1] if name in SCHEDULES else np.shape(value)
+        for name, value in fields.items()
+        if type(value) is not np.float64
+    }
+    if not shapes:
+        return ()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -118,6 +135,9 @@ def shape_of(fields: Mapping[str, Numeric]) -> tuple[int, ...]:
 
 class Record(eqx.Module):
     """An immutable pytree that is checked when built from concrete values."""
+
+    # Equinox makes a pytree of each method as it is looked up, which takes longer than a closed form's price.
+    __getattribute__ = object.__getattribute__
 
     def fields(self) -> Fields:
         raise NotImplementedError

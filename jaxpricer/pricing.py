@@ -15,14 +15,18 @@ from jaxpricer.engines.method import Family
 from jaxpricer.engines.routing import Settings
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.errors import AccuracyWarning, InputError
-from jaxpricer.fields import SCHEDULES, Fields, Numeric, is_traced, shape_of, validate
+from jaxpricer.fields import SCHEDULES, Fields, Numeric, is_traced, namespace, shape_of, validate
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
 
 
+def _in_float64(value: Numeric) -> Numeric:
+    return value if type(value) is np.float64 else namespace(value).asarray(value, np.float64)
+
+
 def flatten(option: Contract, model: Model, market: Market) -> tuple[Family, Fields]:
-    """The checked fields of a call, each a float64 NumPy array or a tracer."""
+    """The checked fields of a call, each in float64: a NumPy scalar or array, or a tracer."""
     for name, value, kind in (("option", option, Contract), ("model", model, Model), ("market", market, Market)):
         if not isinstance(value, kind):
             raise TypeError(
@@ -31,7 +35,7 @@ def flatten(option: Contract, model: Model, market: Market) -> tuple[Family, Fie
     fields = option.fields() | model.fields() | market.fields()
     if is_traced(fields):
         require_float64(fields)
-    fields = {name: (jnp if is_traced(value) else np).asarray(value, np.float64) for name, value in fields.items()}
+    fields = {name: _in_float64(value) for name, value in fields.items()}
     validate(fields)
     return Family.of(type(model), option.terms, fields), fields
 
@@ -41,6 +45,8 @@ def as_rows(fields: Fields) -> Fields:
     shape = shape_of(fields)
 
     def rows(name: str, value: np.ndarray) -> np.ndarray:
+        if not value.ndim:
+            return value[None]
         tail = value.shape[-1:] if name in SCHEDULES else ()
         return (value if value.size == math.prod(tail) else np.broadcast_to(value, shape + tail)).reshape(-1, *tail)
 

@@ -10,7 +10,7 @@ LAYERS = [
     {"errors", "numerics"},
     {"fields", "precision"},
     {"compiling"},
-    {"contracts", "market", "models"},
+    {"kinds", "contracts", "market", "models"},
     {"engines"},
     {"batching"},
     {"pricing", "sensitivities", "implied", "solution", "exercise"},

@@ -11,10 +11,11 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxpricer.batching.derivatives import Request, output_names, outputs
 from jaxpricer.batching.grouping import plan
+from jaxpricer.batching.packing import Packing, is_real
 from jaxpricer.compiling import threads
 from jaxpricer.compiling.program import chosen_device, program
 from jaxpricer.engines.method import Layout, Method
-from jaxpricer.fields import SCHEDULES, Fields
+from jaxpricer.fields import Fields
 
 # A generous bound on the working memory of one call at a method's own layout, with Greeks.
 _BYTES_PER_CALL = 2**27
@@ -26,32 +27,29 @@ def _title(method: Method, request: Request, *_: Any) -> str:
     return method.title + (", with Greeks" if request.first else "")
 
 
-@program(static=4, title=_title)
+@program(static=5, title=_title)
 def all_groups(
-    method: Method, request: Request, side_by_side: bool, devices: int, fields: Fields, real: Array
+    method: Method, request: Request, packing: Packing, side_by_side: bool, devices: int, by_row: Array, shared: Array
 ) -> Array:
-    """From fields by group, and which groups are not padding, to outputs: (group, output, row)."""
+    """From packed fields to outputs: (group, output, row)."""
     names = output_names(method, request)
 
-    def one_group(group: Fields) -> Array:
-        found = outputs(method, group, request)
+    def one_group(by_row: Array, shared: Array) -> Array:
+        found = outputs(method, packing.unpack(by_row, shared), request)
         return jnp.stack([found[name] for name in names])
 
-    def if_real(group: tuple[Fields, Array]) -> Array:
-        fields, real = group
-        return lax.cond(real, one_group, lambda _: jnp.zeros((len(names), *fields["spot"].shape)), fields)
+    def if_real(group: tuple[Array, Array]) -> Array:
+        return lax.cond(is_real(group[1]), one_group, lambda *_: jnp.zeros((len(names), by_row.shape[-1])), *group)
 
-    def on_device(fields: Fields, real: Array) -> Array:
-        if side_by_side:
-            return jax.vmap(one_group)(fields)
-        if len(real) == 1:
-            return one_group({name: value[0] for name, value in fields.items()})[None]
-        return lax.map(if_real, (fields, real))
+    def on_device(by_row: Array, shared: Array) -> Array:
+        if len(shared) == 1:
+            return one_group(by_row[0], shared[0])[None]
+        return jax.vmap(one_group)(by_row, shared) if side_by_side else lax.map(if_real, (by_row, shared))
 
     if devices == 1:
-        return on_device(fields, real)
+        return on_device(by_row, shared)
     mesh, by_group = Mesh(np.array(jax.local_devices()), ("groups",)), PartitionSpec("groups")
-    return jax.shard_map(on_device, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False)(fields, real)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False)(by_row, shared)
 
 
 def memory_multiple(free_bytes: int | None) -> int:
@@ -89,24 +87,17 @@ class _Calls:
         self._size = self._layout.groups * len(self.devices)
         self.starts = range(0, len(self._slots), self._size)
         self.large = job.count >= _LARGE_ROWS or len(self._slots) * method.shared_cost >= _LARGE_SHARED_COST
+        self._packing = Packing.of(method, job.fields)
         self._first = self._arguments(0)
-        static = (method, job.request, self._layout.side_by_side, len(self.devices))
+        static = (method, job.request, self._packing, self._layout.side_by_side, len(self.devices))
         self.kernel = all_groups.kernel(*static, *self._first, devices=self.devices)
         self._names = output_names(method, job.request)
         self._table = np.empty((len(self._names), job.count))
 
-    def _arguments(self, start: int) -> tuple[Fields, np.ndarray]:
-        method, fields, real = self._job.method, self._job.fields, self._slots[start : start + self._size]
-        slots = real if len(real) == self._size else real[np.minimum(np.arange(self._size), len(real) - 1)]
-        row_fields, gathered = method.row_fields, {}
-        for name, value in fields.items():
-            rows = slots if row_fields is None or name in row_fields else slots[:, 0]
-            gathered[name] = value[rows] if len(value) > 1 else np.full(rows.shape + value.shape[1:], value)
-        if schedules := [name for name in SCHEDULES if name in fields]:
-            dates = sum(fields[name].shape[1] for name in schedules if name != "dividend_amounts")
-            gathered |= {name: _padded(method, name, gathered[name]) for name in schedules}
-            gathered["date_count"] = np.full(self._size, dates) if row_fields else np.full(slots.shape, dates)
-        return gathered, np.arange(self._size) < len(real)
+    def _arguments(self, start: int) -> tuple[np.ndarray, np.ndarray]:
+        real = self._slots[start : start + self._size]
+        slots = real if len(real) == self._size else real.take(np.arange(self._size), axis=0, mode="clip")
+        return self._packing.pack(self._job.fields, slots, len(real))
 
     def run(self, start: int) -> None:
         real = self._slots[start : start + self._size]
@@ -115,15 +106,6 @@ class _Calls:
 
     def results(self) -> Fields:
         return dict(zip(self._names, self._table, strict=True))
-
-
-def _padded(method: Method, name: str, dates: np.ndarray) -> np.ndarray:
-    """Lists are filled out with their last date, or with dividends of nothing."""
-    length = dates.shape[-1]
-    padded = dates[..., np.minimum(np.arange(method.date_places(name, length)), length - 1)]
-    if name == "dividend_amounts":
-        padded[..., length:] = 0.0
-    return padded
 
 
 def run(jobs: Sequence[Job]) -> list[Fields]:

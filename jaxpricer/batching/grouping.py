@@ -60,9 +60,14 @@ def plan_runs(keys: list[np.ndarray], count: int, layouts: tuple[Layout, ...], s
 
 
 def plan(method: Method, fields: Fields, count: int) -> Plan:
-    if method.row_fields is not None:
-        shared = [fields[name] for name in sorted(fields.keys() - method.row_fields)]
-        return plan_runs(shared, count, method.layouts, method.shared_cost)
+    row_fields = method.row_fields
+    keys = [fields[name] for name in sorted(fields.keys() - row_fields) if len(fields[name]) > 1] if row_fields else []
+    # One small group needs no sorting. It is the commonest call, and the one in which planning would show.
+    for layout in () if keys else method.layouts:
+        if count <= layout.rows and (layout.groups == 1 or layout is method.layouts[0]):
+            return Plan(layout, np.minimum(np.arange(layout.rows), count - 1)[None])
+    if row_fields is not None:
+        return plan_runs(keys, count, method.layouts, method.shared_cost)
     effort = method.effort(fields)
     order = np.arange(count) if effort is None or len(effort) == 1 else np.argsort(effort, kind="stable")
     return _fill(order, np.zeros(1, dtype=int), method.layouts, 0.0)

@@ -42,6 +42,14 @@ def processor() -> str:
     return repr((platform.machine(), sorted(facts) or (platform.node(), platform.processor())))
 
 
+def _flags() -> list[str]:
+    return [os.environ.get(name, "") for name in _FLAG_VARIABLES]
+
+
+# XLA reads its flags once, and a program may change the variables afterwards.
+_FLAGS_AT_IMPORT = _flags()
+
+
 def entry_key(program: str, options: dict[str, Any], devices: Sequence[Any]) -> str:
     """`program` identifies the computation. Call this where it is traced, since JAX's settings differ by thread."""
     versions = {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
@@ -51,7 +59,7 @@ def entry_key(program: str, options: dict[str, Any], devices: Sequence[Any]) -> 
         versions,
         sorted(options.items()),
         sorted(settings.items()),
-        [os.environ.get(name, "") for name in _FLAG_VARIABLES],
+        (_FLAGS_AT_IMPORT, _flags()),
         processor(),
         [(device.id, device.platform, device.device_kind, device.client.platform_version) for device in devices],
     )

@@ -24,6 +24,9 @@ def black(sign: Array, moneyness: Array, deviation: Array) -> Array:
 
 @dataclass(frozen=True)
 class BlackFormula(Method):
+    # XLA runs a kernel as small as one row in the caller's thread, which saves more than the price takes.
+    layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 1), *Method.layouts)
+
     def read(self, solved: Solved, fields: Fields) -> Value:
         moneyness = log_moneyness(fields)
         price = black(fields["sign"], moneyness, fields["vol"] * jnp.sqrt(fields["maturity"]))

@@ -43,10 +43,17 @@ class Put(NamedTuple):
         return elementary.log(jnp.where(lowered, self.rate / jnp.where(lowered, self.dividend_yield, 1.0), 1.0))
 
 
+@jax.custom_jvp
 def normal_pair(x: Array) -> tuple[Array, Array]:
     """The normal distribution function and density, from one exponential."""
     density, side = elementary.normal_pdf(x), jnp.where(x < 0, -1.0, 1.0)
     return (1 + side) / 2 - side * density * elementary.mills_ratio(side * x), density
+
+
+@normal_pair.defjvp
+def _normal_pair_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    probability, density = normal_pair(*primals)
+    return (probability, density), (density * tangents[0], -primals[0] * density * tangents[0])
 
 
 @cache
@@ -74,6 +81,7 @@ def deepening(depth: Array) -> Array:
     return _root_times(len(depth)) * slopes / (2 * depth)
 
 
+@partial(jax.jit, static_argnums=0)  # traced once for all the kernels that use it
 def qd_plus(nodes: int, put: Put) -> Array:
     """Li's QD+ approximation, by safeguarded Newton steps from a guess between the two limits."""
     rate, dividend_yield, vol, maturity = (value[None] for value in put)

@@ -8,6 +8,7 @@ cause is known exactly, so the contour may pass on either side of them and needs
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ class _Survey(NamedTuple):
     widest_tilt: Array
 
 
+@partial(jax.jit, static_argnames="wide")  # traced once for all of a model's kernels
 def _survey(model: Model, maturity: Array, wide: bool) -> _Survey:
     """Three bisections in the log of the power: along the real axis to each side, and up the imaginary one."""
     jumps = model.jumps
@@ -123,6 +125,7 @@ class _Contours(NamedTuple):
 @dataclass(frozen=True)
 class Fourier(Method):
     layouts: ClassVar[tuple[Layout, ...]] = (
+        Layout(2, 16, True),
         Layout(32, 1, True),
         Layout(1024, 1, True),
         Layout(16, 16, True),

@@ -145,7 +145,8 @@ class Method:
         return self.at(max(self.level, self.traced_level))
 
     def at(self, level: int) -> Self:
-        return replace(self, level=min(max(level, self.coarsest), self.finest))
+        level = min(max(level, self.coarsest), self.finest)
+        return self if level == self.level else replace(self, level=level)
 
     def refined(self) -> "Method | None":
         return self.at(self.level + self.level_step) if self.level < self.finest else None

@@ -104,7 +104,7 @@ def _expiring(family: Family, fields: Fields, settings: Settings) -> Iterator[Ro
     vanilla = Family(family.model, Terms("european"), tuple(name for name in family.schedules if "dividend" in name))
     european = _without_exercise(vanilla, settings)
     if style == "european":
-        method = _without_exercise(family._replace(terms=Terms(style, knock and "out")), settings)
+        method = _without_exercise(family._replace(terms=Terms(style, "out")), settings) if knock else european
         if knock == "in" and method and european:
             method = KnockIn(family, vanilla=european, knock_out=method)
         if method:

@@ -152,7 +152,11 @@ def _fit_mills_ratio(degree: int) -> list[float]:
 _MILLS = _fit_mills_ratio(18)
 
 
+@jax.custom_jvp
 def mills_ratio(x: Array) -> Array:
     """The upper normal tail over the density, for x >= 0, to 1e-13. It lets tails share or absorb an exponential."""
     scale = 1 / (x + 4)
     return scale * horner(_MILLS, 1 - 8 * scale)
+
+
+mills_ratio.defjvps(lambda tangent, ratio, x: tangent * (x * ratio - 1))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -21,7 +22,11 @@ class Reach(NamedTuple):
 
 def reach(model: Model, maturity: Array, drift: Array, tolerance: float) -> Reach:
     """Chernoff bounds: the chance of moving further is below the tolerance. `drift` is the forward's, on the grid."""
-    model, maturity, drift = lax.stop_gradient((model, maturity, drift))
+    return _reach(*lax.stop_gradient((model, maturity, drift)), tolerance)
+
+
+@jax.jit  # traced once for all of a model's kernels
+def _reach(model: Model, maturity: Array, drift: Array, tolerance: float) -> Reach:
     deviation = jnp.maximum(jnp.sqrt(model.total_variance(maturity)), 1e-7)
     sizes = jnp.exp(jnp.linspace(jnp.log(1e-3), jnp.log(12 / deviation + 1), 48))
     powers = jnp.stack([-sizes, 1 + sizes])
