@@ -32,7 +32,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/mypy
 
 sweep: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 -m slow
+	JAXPRICER_OPTIMISE=always $(BIN)/pytest -n 2 -m slow
 
 notebooks: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.notebooks

@@ -1,11 +1,19 @@
+import gc
 import os
+from importlib.metadata import version
 
 # Two test processes share two cores. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of what the tests compile for themselves runs once, so it is not worth optimising. `make sweep` optimises it all.
+if "JAXPRICER_OPTIMISE" not in os.environ:
+    old_emitters = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + old_emitters)
 
 import jax
 import pytest
 
+# As in the command: tracing makes millions of lasting objects.
+gc.set_threshold(500_000)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -16,5 +24,5 @@ def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     folder.mkdir(mode=0o700, exist_ok=True)
-    os.environ["JAXPRICER_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ["JAXPRICER_CACHE"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpricer.compiling.store import cache_folder
+from jaxpricer.compiling.store import cache_folder, entry_sizes
 from tests.support import EXAMPLES, black_scholes, command, python
 
 ONE = ("--type", "put", "--strike", 100, "--maturity", 1, "--spot", 100, "--rate", "5%", "--vol", 0.2)
@@ -67,9 +67,10 @@ def test_an_unreachable_scheduler_is_a_clear_error():
     assert done.returncode == 2 and "cannot reach a Dask scheduler" in done.stderr
 
 
-def test_a_local_cluster():
-    done = command("price", *ONE, "--scheduler", "local")
-    assert done.returncode == 0
+def test_a_local_cluster(tmp_path):
+    done = command("price", *ONE, "--scheduler", "local", env=os.environ | {"JAXPRICER_CACHE": str(tmp_path)})
+    # Only a worker prices, so the kernel in the cache is a worker's.
+    assert done.returncode == 0 and len(entry_sizes(tmp_path)) == 1
     assert_allclose(table(done)["price"], black_scholes(-1, 100, 100, 1, 0.05, 0, 0.2), rtol=1e-14)
 
 

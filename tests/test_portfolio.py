@@ -113,7 +113,9 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     for count in range(100, 9000, 700):
         jp.price(jp.European(kind="put", strike=np.linspace(80, 120, count), maturity=1.0), BLACK_SCHOLES, MARKET)
     method = BlackFormula(EUROPEAN)
-    kernels = [static for static, *_ in devices.all_groups.kernels if static[:2] == (method, Request()) and not static[3]]
+    kernels = [
+        static for static, *_ in devices.all_groups.kernels if static[:2] == (method, Request()) and not static[3]
+    ]
     assert 0 < len(kernels) <= len(method.layouts)
 
 

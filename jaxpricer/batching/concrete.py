@@ -1,13 +1,14 @@
 """Value concrete rows: route them, share work between them, and refine those that fail their own check."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpricer.batching import devices
 from jaxpricer.batching.derivatives import Request
+from jaxpricer.batching.devices import Job
 from jaxpricer.batching.greeks import named_greeks, request_for
 from jaxpricer.batching.grouping import sort_into_runs, take
 from jaxpricer.engines.method import Family, Method
@@ -69,19 +70,50 @@ class _Attempt(NamedTuple):
         return self._replace(method=finer, rows=rows[failing], fields=fields, coarser=self.method)
 
 
-def _run(attempts: list[_Attempt]) -> Iterator[np.ndarray]:
-    """The outputs of each attempt, in the form of its table."""
-    legs = [attempt.method.legs(attempt.fields) for attempt in attempts]
-    jobs = [
-        devices.Job(method, fields, len(attempt.rows), attempt.request.within(fields) if differentiated else Request())
-        for attempt, own in zip(attempts, legs, strict=True)
-        for method, fields, differentiated in own
-    ]
-    results = iter(devices.run(jobs))
-    for attempt, own in zip(attempts, legs, strict=True):
-        by_leg = [attempt.request.restore(next(results)) if leg.differentiated else next(results) for leg in own]
-        found = attempt.method.combine(attempt.fields, by_leg)
-        yield np.array([found[name] for name in ("price", "error", *attempt.request.names())])
+class _Running:
+    """An attempt whose legs have been started."""
+
+    def __init__(self, attempt: _Attempt) -> None:
+        self.attempt, self._legs = attempt, attempt.method.legs(attempt.fields)
+        self.jobs = [
+            Job(method, fields, len(attempt.rows), attempt.request.within(fields) if differentiated else Request())
+            for method, fields, differentiated in self._legs
+        ]
+
+    def outputs(self) -> np.ndarray:
+        """In the form of the attempt's table."""
+        request = self.attempt.request
+        by_leg = [
+            request.restore(job.results()) if leg.differentiated else job.results()
+            for leg, job in zip(self._legs, self.jobs, strict=True)
+        ]
+        found = self.attempt.method.combine(self.attempt.fields, by_leg)
+        return np.array([found[name] for name in ("price", "error", *request.names())])
+
+
+def _finish(attempts: list[_Attempt]) -> None:
+    """Trace each attempt in this thread, while the other cores compile and run those before it."""
+    # Last here, and so first to start, are the costly ones and those most likely to need a finer attempt.
+    waiting = sorted(attempts, key=lambda one: (one.method.shared_cost, one.batch.family.model.stochastic_variance))
+    running: list[_Running] = []
+    try:
+        while waiting or running:
+            if waiting:
+                running.append(_Running(waiting.pop()))
+            alone, awaited = not waiting and len(running) == len(running[0].jobs) == 1, []
+            for one in list(running):
+                if unfinished := [future for job in one.jobs if (future := job.advance(alone))]:
+                    awaited += unfinished
+                    continue
+                running.remove(one)
+                if (finer := one.attempt.record(one.outputs())) is not None:
+                    waiting.append(finer)
+            if awaited and not waiting:
+                wait(awaited, return_when=FIRST_COMPLETED)
+    finally:
+        # After an interrupt, the calls that have not begun are dropped.
+        for job in (job for one in running for job in one.jobs):
+            job.cancel()
 
 
 def _share_expiries(method: Method, fields: Fields, rows: np.ndarray) -> list[tuple[Method, np.ndarray, Fields]]:
@@ -119,14 +151,11 @@ def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results,
 
 
 def value_batches(batches: Sequence[Batch], settings: Settings, greeks: Collection[str] = ()) -> list[Results]:
-    """The batches go through each round of refinement together, so that their kernels compile and run side by side."""
+    """The batches are valued together, so that their kernels compile and run side by side."""
     routed = [_route(batch, settings, request_for(batch.family, greeks)) for batch in batches]
-    attempts = [attempt for _, own in routed for attempt in own]
     # A row that overflows is reported by its error, and not by NumPy.
     with np.errstate(invalid="ignore", over="ignore"):
-        while attempts:
-            following = [attempt.record(found) for attempt, found in zip(attempts, _run(attempts), strict=True)]
-            attempts = [attempt for attempt in following if attempt is not None]
+        _finish([attempt for _, attempts in routed for attempt in attempts])
         for batch, (results, _) in zip(batches, routed, strict=True):
             results.outputs = named_greeks(batch.family, batch.fields, results.outputs, greeks)
     return [results for results, _ in routed]

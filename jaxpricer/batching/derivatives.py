@@ -5,6 +5,7 @@ directions. Forward mode gives each row its own derivatives while the rows share
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -50,6 +51,18 @@ def output_names(method: Method, request: Request) -> list[str]:
     return ["price", "error", *(f"beside {place}" for place in range(method.prices_beside)), *request.names()]
 
 
+# JAX differentiates a finished trace much faster than the Python that makes it, and kernels with and without Greeks
+# then share that trace.
+@partial(jax.jit, static_argnums=0)
+def _solve(method: Method, fields: Fields) -> Solved:
+    return method.solve(fields)
+
+
+@partial(jax.jit, static_argnums=0)
+def _read(method: Method, solved: Solved, fields: Fields) -> Value:
+    return method.read(solved, fields)
+
+
 def _speed(field: str, direction: str) -> float:
     if direction == TIME:
         return -1.0 if field == "maturity" or field.endswith("_times") else 0.0
@@ -72,7 +85,7 @@ def _solve_along(method: Method, fields: Fields, directions: Sequence[str]) -> t
     """The derivatives of the solution's moving part, on a first axis, and the solution."""
 
     def solve(moved: Fields) -> tuple[Any, Solved]:
-        solved = method.solve(fields | moved)
+        solved = _solve(method, fields | moved)
         return solved.moving, solved
 
     def along(tangents: Fields) -> tuple[Any, Solved]:
@@ -87,7 +100,7 @@ def _expand(method: Method, fields: Fields, request: Request) -> tuple[Solved, d
     directions = [name for name in request.first if name not in free]
     known = {}
     if not directions:
-        solved = method.solve(fields)
+        solved = _solve(method, fields)
     else:
         # Only volga can need the solve twice differentiated.
         twice = next((one for one, other in request.second if one == other and one in directions), None)
@@ -129,7 +142,7 @@ def _differentiate(method: Method, fields: Fields, request: Request) -> tuple[Va
     def along_pair(first: tuple[Any, Fields], second: tuple[Any, Fields], bend: Any) -> tuple[Any, ...]:
         def slope(moving: Any, moved: Fields, moving_tangent: Any) -> tuple[tuple[Array, Array], Value]:
             def price(moving: Any, moved_again: Fields) -> tuple[Array, Value]:
-                value = method.read(solved._replace(moving=moving), fields | moved | moved_again)
+                value = _read(method, Solved(moving, solved.fixed), fields | moved | moved_again)
                 return value.price, value
 
             start = {name: (fields | moved)[name] for name in first[1]}
@@ -140,10 +153,11 @@ def _differentiate(method: Method, fields: Fields, request: Request) -> tuple[Va
         (_, along_first), (along_second, along_both), value = jax.jvp(slope, start, (*second, bend), has_aux=True)
         return value, along_first, along_second, along_both
 
-    value, firsts, seconds, bends = jax.vmap(along_pair, out_axes=(None, 0, 0, 0))(
-        *((stacked(list(map(derivative_name, side))), _field_tangents(fields, side)) for side in (inner, outer)),
-        stacked([derivative_name(*pair) for pair in pairs]),
+    first, second = (
+        (stacked(list(map(derivative_name, side))), _field_tangents(fields, side)) for side in (inner, outer)
     )
+    bend = stacked([derivative_name(*pair) for pair in pairs])
+    value, firsts, seconds, bends = jax.vmap(along_pair, out_axes=(None, 0, 0, 0))(first, second, bend)
     found = {}
     for place, (one, other) in enumerate(pairs):
         found[derivative_name(one)], found[derivative_name(other)] = firsts[place], seconds[place]
@@ -153,7 +167,10 @@ def _differentiate(method: Method, fields: Fields, request: Request) -> tuple[Va
 
 def outputs(method: Method, fields: Fields, request: Request) -> dict[str, Array]:
     """One group's outputs, each with the shape of its rows."""
-    value, found = _differentiate(method, fields, request) if request.first else (method.value(fields), {})
+    if request.first:
+        value, found = _differentiate(method, fields, request)
+    else:
+        value, found = _read(method, _solve(method, fields)._replace(ageing=None), fields), {}
     columns = [value.price, value.error, *value.beside, *(found[name] for name in request.names())]
     return {
         name: jnp.broadcast_to(column, fields["spot"].shape)

@@ -1,7 +1,8 @@
 """Lay a method's rows out in kernel calls, and run those on every core and device."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from concurrent.futures import Future
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,68 +69,56 @@ def _widened(method: Method, layout: Layout, groups: int) -> tuple[Layout, Seque
     return layout, devices
 
 
-class Job(NamedTuple):
-    """Each field has one row or `count` rows."""
+class Job:
+    """One method on some rows. Making it starts its kernel compiling, and `advance` starts the calls.
 
-    method: Method
-    fields: Fields
-    count: int  # type: ignore[assignment]
-    request: Request
+    Each field has one row or `count` rows.
+    """
 
+    def __init__(self, method: Method, fields: Fields, count: int, request: Request) -> None:
+        layout, self._slots = plan(method, fields, count)
+        layout, self._devices = _widened(method, layout, len(self._slots))
+        self._fields, self._packing = fields, Packing.of(method, fields)
+        self._groups_a_call = layout.groups * len(self._devices)
+        self._names = output_names(method, request)
+        self._table = np.empty((len(self._names), count))
+        self._calls: list[Future[None]] | None = None
 
-class _Calls:
-    """The kernel calls of one job."""
-
-    def __init__(self, job: Job) -> None:
-        method, self._job = job.method, job
-        layout, self._slots = plan(method, job.fields, job.count)
-        self._layout, self.devices = _widened(method, layout, len(self._slots))
-        self._size = self._layout.groups * len(self.devices)
-        self.starts = range(0, len(self._slots), self._size)
-        self.large = job.count >= _LARGE_ROWS or len(self._slots) * method.shared_cost >= _LARGE_SHARED_COST
-        self._packing = Packing.of(method, job.fields)
-        self._first = self._arguments(0)
-        static = (method, job.request, self._packing, self._layout.side_by_side, len(self.devices))
-        self.kernel = all_groups.kernel(*static, *self._first, devices=self.devices)
-        self._names = output_names(method, job.request)
-        self._table = np.empty((len(self._names), job.count))
+        self._first_arguments = self._arguments(0)
+        static = (method, request, self._packing, layout.side_by_side, len(self._devices))
+        self._kernel = all_groups.kernel(*static, *self._first_arguments, devices=self._devices)
+        self._kernel.prepare(large=count >= _LARGE_ROWS or len(self._slots) * method.shared_cost >= _LARGE_SHARED_COST)
 
     def _arguments(self, start: int) -> tuple[np.ndarray, np.ndarray]:
-        real = self._slots[start : start + self._size]
-        slots = real if len(real) == self._size else real.take(np.arange(self._size), axis=0, mode="clip")
-        return self._packing.pack(self._job.fields, slots, len(real))
+        size = self._groups_a_call
+        real = self._slots[start : start + size]
+        slots = real if len(real) == size else real.take(np.arange(size), axis=0, mode="clip")
+        return self._packing.pack(self._fields, slots, len(real))
 
-    def run(self, start: int) -> None:
-        real = self._slots[start : start + self._size]
-        block = self.kernel(*(self._arguments(start) if start else self._first))
+    def _call(self, start: int) -> None:
+        real = self._slots[start : start + self._groups_a_call]
+        block = self._kernel(*(self._arguments(start) if start else self._first_arguments))
         self._table[:, real] = block[: len(real)].transpose(1, 0, 2)
 
-    def results(self) -> Fields:
-        return dict(zip(self._names, self._table, strict=True))
-
-
-def run(jobs: Sequence[Job]) -> list[Fields]:
-    """Every output of each job, by name. Their kernels are prepared together, and their calls share the cores."""
-    batches = [_Calls(job) for job in jobs]
-    # The costliest go first, so that the small ones fill the other cores while those compile.
-    in_order = sorted(zip(jobs, batches, strict=True), key=lambda pair: -pair[0].method.shared_cost)
-    for _, batch in in_order:
-        batch.kernel.prepare(batch.large)
-    alone = len(batches) == 1 and len(batches[0].starts) == 1
-    running = []
-    try:
-        for _, batch in in_order:
-            # Waiting here, and not in the pool, leaves its threads free to compile.
-            batch.kernel.wait()
-            for start in batch.starts:
-                # Calls that span devices must not overlap.
-                if alone or len(batch.devices) > 1:
-                    batch.run(start)
+    def advance(self, alone: bool) -> Future[Any] | None:
+        """Start what can be started. Return something to wait for, or None once the job is done."""
+        if self._calls is None:
+            if not (ready := self._kernel.ready).done():
+                return ready
+            self._calls, starts = [], range(0, len(self._slots), self._groups_a_call)
+            for start in starts:
+                # One call gains nothing from another thread, and calls that span devices must not overlap.
+                if (alone and len(starts) == 1) or len(self._devices) > 1:
+                    self._call(start)
                 else:
-                    running.append(threads.submit(batch.run, start))
-        for call in running:
-            call.result()
-    finally:
-        for call in running:
+                    self._calls.append(threads.submit(self._call, start))
+        return next((call for call in reversed(self._calls) if not call.done()), None)
+
+    def cancel(self) -> None:
+        for call in self._calls or ():
             call.cancel()
-    return [batch.results() for batch in batches]
+
+    def results(self) -> Fields:
+        for call in self._calls or ():
+            call.result()
+        return dict(zip(self._names, self._table, strict=True))

@@ -22,7 +22,8 @@ class Packing(NamedTuple):
     def of(cls, method: Method, fields: Fields) -> "Packing":
         row_fields = method.row_fields or fields
         places = [
-            (name, method.date_places(name, fields[name].shape[1]) if name in SCHEDULES else 1) for name in sorted(fields)
+            (name, method.date_places(name, fields[name].shape[1]) if name in SCHEDULES else 1)
+            for name in sorted(fields)
         ]
         return cls(
             tuple([field for field in places if field[0] in row_fields]),
@@ -41,7 +42,9 @@ class Packing(NamedTuple):
 
     def unpack(self, by_row: Array, shared: Array) -> Fields:
         """The fields of one group."""
-        fields = {"date_count": shared[_DATE_COUNT].astype(int)}
+        fields = {}
+        if any(name in SCHEDULES for name, _ in self.shared):
+            fields["date_count"] = shared[_DATE_COUNT].astype(int)
         for packed, start, members in ((by_row, 0, self.by_row), (shared, _FIRST_FIELD, self.shared)):
             for name, places in members:
                 fields[name] = packed[start : start + places].T if name in SCHEDULES else packed[start]

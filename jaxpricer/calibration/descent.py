@@ -123,7 +123,7 @@ class Point(NamedTuple):
     def is_stationary(self) -> Array:
         """Whether a full Gauss-Newton step would gain nothing that matters, or that the pricer could resolve."""
         ridge = (1e-8 * jnp.trace(self.curvature) + 1e-300) * jnp.eye(len(self.free))
-        gain = self.gradient @ dense.solve(self.curvature + ridge, self.gradient) / 2
+        gain = self.gradient @ dense.solve_definite(self.curvature + ridge, self.gradient) / 2
         return gain <= 1e-5 * self.loss + jnp.minimum(self.noise, 1e-8) + 1e-15
 
 

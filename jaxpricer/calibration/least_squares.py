@@ -44,7 +44,7 @@ def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> opt
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, state)
 
         ridge = relaxed * jnp.diag(best.curvature).mean() + 1e-300
-        step = -dense.solve(best.curvature + ridge * jnp.eye(len(params)), best.gradient)
+        step = -dense.solve_definite(best.curvature + ridge * jnp.eye(len(params)), best.gradient)
         step *= longest_step / jnp.maximum(jnp.abs(step).max(), longest_step)
         promised = -step @ (best.gradient + best.curvature @ step / 2)
         return best.point + step - params, best._replace(damping=relaxed, promised=promised)

@@ -86,7 +86,7 @@ def _has_better_twin(chain: Chain, usable: np.ndarray, in_the_money: np.ndarray)
     return in_the_money & np.isin(side, side[usable & ~in_the_money])
 
 
-def select(smiles: Smiles, filters: Filters) -> Selection:
+def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
     chain, dropped = smiles.chain, {}
     usable = np.ones(len(chain.strike), dtype=bool)
 
@@ -129,7 +129,7 @@ def select(smiles: Smiles, filters: Filters) -> Selection:
         spread = np.nan_to_num(sides[1], nan=10.0) - np.nan_to_num(sides[0])
         # The floor keeps a few locked markets from taking over the fit.
         weight = 1 / (spread**2 + (0.5 * np.median(spread)) ** 2 + 1e-8)
-    surface, slots = arrange(chain.maturity[rows], moneyness[rows], vol[rows], weight)
+    surface, slots = arrange(chain.maturity[rows], moneyness[rows], vol[rows], weight, tight)
     return Selection(smiles, rows, np.stack([vol[rows], *sides]), surface, slots, dropped)
 
 
@@ -139,4 +139,4 @@ def as_smiles(quotes: Any) -> Smiles:
 
 def prepare_surface(quotes: Any, **filters: Any) -> Surface:
     """The surface that `calibrate` would fit, given the same `weights`, `min_days`, `max_days` and `max_sd`."""
-    return select(as_smiles(quotes), Filters(**filters)).surface
+    return select(as_smiles(quotes), Filters(**filters), tight=False).surface

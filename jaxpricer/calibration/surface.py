@@ -10,6 +10,8 @@ from jaxpricer.fields import Numeric, namespace
 from jaxpricer.models import Model
 
 _LAYOUTS = tuple(Layout(8, rows, side_by_side=True) for rows in (16, 64, 256))
+# Surfaces that callers stack do best with few shapes. One that is fitted alone does best with little padding.
+_TIGHT_LAYOUTS = (*_LAYOUTS, Layout(8, 32, side_by_side=True))
 
 
 class Surface(NamedTuple):
@@ -22,10 +24,10 @@ class Surface(NamedTuple):
 
 
 def arrange(
-    maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray, weight: np.ndarray
+    maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray, weight: np.ndarray, tight: bool
 ) -> tuple[Surface, np.ndarray]:
     """The surface of a list of quotes, and the quote in each of its places."""
-    plan = plan_runs([maturity], len(maturity), _LAYOUTS, shared_cost=16.0)
+    plan = plan_runs([maturity], len(maturity), _TIGHT_LAYOUTS if tight else _LAYOUTS, shared_cost=16.0)
     slots = np.pad(plan.slots, ((0, -len(plan.slots) % plan.layout.groups), (0, 0)), mode="edge")
     return Surface(maturity[slots[:, 0]], moneyness[slots], vol[slots], weight[slots] * first_places(slots)), slots
 

@@ -19,7 +19,8 @@ def _cache() -> dict[str, str]:
     if folder is None:
         return {"cache": "off"}
     sizes = store.entry_sizes(folder)
-    size = f"{sum(sizes) / 1e6:,.1f} MB in {len(sizes):,} kernels, of at most {store.size_limit() / 1e6:,g} MB"
+    kernels = "kernel" if len(sizes) == 1 else "kernels"
+    size = f"{sum(sizes) / 1e6:,.1f} MB in {len(sizes):,} {kernels}, of at most {store.size_limit() / 1e6:,g} MB"
     return {"cache": str(folder), "cache size": size}
 
 

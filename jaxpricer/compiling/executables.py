@@ -52,9 +52,9 @@ def _link_lapack() -> None:
 
 
 def from_bytes(content: bytes, devices: Sequence[Any]) -> Executable:
-    saved, *facts = pickle.loads(content)
+    (code, inputs, outputs), *facts = pickle.loads(content)
     executable = Executable(
-        serialize_executable.deserialize_and_load(*saved, backend=devices[0].client, execution_devices=devices), *facts
+        serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices), *facts
     )
     if executable.uses_lapack:
         _link_lapack()

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxpricer.compiling.kernel import Kernel
+from jaxpricer.compiling.recipe import Recipe
 from jaxpricer.fields import is_traced
 
 # Each kernel holds memory, and a program that makes a new model class or optimiser for every call would keep them all.
@@ -42,9 +43,9 @@ class Program:
         leaves, structure = jax.tree.flatten(arrays)
         key = (static, structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]), devices)
         with self._lock:
-            kernel = self.kernels.pop(key, None) or Kernel(
-                self._function, static, arrays, devices, self._title(*static)
-            )
+            kernel = self.kernels.pop(key, None)
+            if kernel is None:
+                kernel = Kernel(Recipe(self._function, static, arrays, devices), self._title(*static))
             self.kernels[key] = kernel
             if len(self.kernels) > _MOST_KERNELS:
                 self.kernels.popitem(last=False)

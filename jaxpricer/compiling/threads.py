@@ -1,5 +1,6 @@
 """Use every core, and leave the host process as it was found."""
 
+import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -31,28 +32,22 @@ def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     return done
 
 
-class _BlasLimit:
-    """BLAS's own threads only spin on matrices this small, and take the cores that other calls need.
+class _Borrowed:
+    """A setting of the whole process, changed by the first caller in and put back by the last one out.
 
-    Its thread count belongs to the whole process, so the first caller in lowers it and the last one out restores it.
+    `change` returns the function that puts it back.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, change: Callable[[], Callable[[], None]]) -> None:
+        self._change = change
         self._lock = threading.Lock()
         self._callers = 0
-        self._libraries: Any = None
-        self._limit: Any = None
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
-            if self._libraries is None:
-                # Only kernels that use LAPACK come here, so its BLAS is loaded by now.
-                from threadpoolctl import ThreadpoolController
-
-                self._libraries = ThreadpoolController().select(user_api="blas")
             if not self._callers:
-                self._limit = self._libraries.limit(limits=1)
+                self._restore = self._change()
             self._callers += 1
         try:
             yield
@@ -60,7 +55,24 @@ class _BlasLimit:
             with self._lock:
                 self._callers -= 1
                 if not self._callers:
-                    self._limit.restore_original_limits()
+                    self._restore()
 
 
-one_blas_thread = _BlasLimit()
+@cache
+def _blas() -> Any:
+    """Only kernels that use LAPACK ask, so its BLAS is loaded by now."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _pause_garbage_collection() -> Callable[[], None]:
+    restore = gc.enable if gc.isenabled() else gc.disable
+    gc.disable()
+    return restore
+
+
+# BLAS's own threads only spin on matrices this small, and take the cores that other calls need.
+one_blas_thread = _Borrowed(lambda: _blas().limit(limits=1).restore_original_limits)
+# Tracing makes millions of lasting objects, and searching them for garbage is a tenth of a first call.
+no_garbage_collection = _Borrowed(_pause_garbage_collection)

@@ -31,3 +31,13 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     inverted = inverse(primals[0])
     solution = inverted @ primals[1]
     return solution, inverted @ (tangents[1] - tangents[0] @ solution)
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """For a small positive definite matrix, which needs no pivoting. It spares a program the loading of LAPACK."""
+
+    def eliminate(place: Array, table: Array) -> Array:
+        row = table[place] / table[place, place]
+        return (table - table[:, place, None] * row[None]).at[place].set(row)
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.column_stack([matrix, right]))[:, -1]

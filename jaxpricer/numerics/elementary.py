@@ -20,6 +20,10 @@ _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 _ARTANH = [1 / (2 * k + 1) for k in range(10)]
 
+# Code that is not optimised is not vectorised either. Within `library_routines(True)` each of these functions is one
+# library call, which then both compiles and runs sooner.
+library_routines = jax.make_user_context(False)  # type: ignore[attr-defined]
+
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
     """The polynomial with these coefficients, constant term first."""
@@ -32,6 +36,8 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
 @jax.custom_jvp
 def sincos(x: Array) -> tuple[Array, Array]:
     """Sine and cosine."""
+    if library_routines.value:
+        return lax.sin(x), lax.cos(x)
     turns = jnp.floor(x * (1 / math.pi) + 0.5)
     angle = jnp.clip((x - turns * _PI_HEAD) - turns * _PI_TAIL, -2.0, 2.0)
     sign = 1 - 2 * (turns - 2 * jnp.floor(0.5 * turns))
@@ -84,7 +90,7 @@ def _log_of_sum(total: Array, excess: Array) -> Array:
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """Natural logarithm of a positive, finite number."""
-    return _log_of_sum(x, x - 1)
+    return lax.log(x) if library_routines.value else _log_of_sum(x, x - 1)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)
@@ -93,7 +99,7 @@ log.defjvps(lambda tangent, _, x: tangent / x)
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """log(1 + x) for finite x > -1."""
-    return _log_of_sum(1 + x, x)
+    return lax.log1p(x) if library_routines.value else _log_of_sum(1 + x, x)
 
 
 log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
@@ -102,6 +108,8 @@ log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 @jax.custom_jvp
 def atan2(y: Array, x: Array) -> Array:
     """The angle of the point (x, y), which must not be the origin."""
+    if library_routines.value:
+        return jnp.arctan2(y, x)
     small, large = jnp.minimum(jnp.abs(x), jnp.abs(y)), jnp.maximum(jnp.abs(x), jnp.abs(y))
     # Turning by a multiple of pi/8 leaves a tangent below 0.2, where the series is short.
     slope, turn = jnp.zeros_like(small), jnp.zeros_like(small)

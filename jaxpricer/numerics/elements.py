@@ -58,9 +58,11 @@ class Mesh:
         element = jnp.searchsorted(self.edges[1:-1], x, method="compare_all")
         return element, self.weights(element, x)
 
-    def completion(self) -> Array:
-        """The matrix from inner nodes and the two end values to all edge values, by matching slopes at each edge."""
-        first = self.derivatives()[0]
+    def completion(self, first: Array) -> Array:
+        """The matrix from inner nodes and the two end values to all edge values, by matching slopes at each edge.
+
+        `first` is the first of `derivatives`.
+        """
         own = jnp.eye(self.count)
         # Row e is the jump in slope across the edge between elements e and e + 1.
         jumps = own[:-1, :, None] * first[None, :, -1] - own[1:, :, None] * first[None, :, 0]

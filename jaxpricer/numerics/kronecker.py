@@ -31,7 +31,7 @@ class KroneckerSum:
     def on(cls, mesh: Mesh, across: Array, integral: Array | None = None) -> "KroneckerSum":
         first, second = mesh.derivatives()
         identity = jnp.broadcast_to(jnp.eye(mesh.degree + 1), first.shape)
-        return cls(jnp.stack([identity, first, second]), across, mesh.completion(), integral)
+        return cls(jnp.stack([identity, first, second]), across, mesh.completion(first), integral)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -45,7 +45,14 @@ class KroneckerSum:
         return jnp.concatenate([edges[:-1, None], inner, edges[1:, None]], axis=1)
 
     def apply(self, inner: Array, ends: Array | None = None) -> Array:
-        values = self.complete(inner, ends)
+        return self._on_values(self.complete(inner, ends))
+
+    def on_ends(self, ends: Array) -> Array:
+        """As `apply`, with nothing at the inner nodes."""
+        edges = jnp.tile((self.completion[:, -2:] @ ends)[:, None, None], (1, 1, self.shape[2]))
+        return self._on_values(jnp.concatenate([edges[:-1], jnp.zeros(self.shape), edges[1:]], axis=1))
+
+    def _on_values(self, values: Array) -> Array:
         derivatives = jnp.einsum("keij,ejb->eikb", self.along[:, :, 1:-1], values)
         result = jnp.einsum("eikb,kab->eia", derivatives, self.across)
         return result if self.integral is None else result + jnp.tensordot(self.integral, values, 2)

@@ -179,6 +179,7 @@ class PerpetualCollocation(Spectral):
 
     def read(self, solved: Solved, fields: Fields) -> Value:
         put, (distance, variance, unsettled) = equivalent_put(fields), solved.fixed
-        found = PerpetualPut(distance, variance, *solved.moving, unsettled)
+        values, log_boundary = solved.moving
+        found = PerpetualPut(distance, variance, values, log_boundary, unsettled)
         price = put["strike"] * found.price(jnp.log(put["spot"] / put["strike"]), put["heston_v0"])
         return Value(price, lax.stop_gradient(unsettled))

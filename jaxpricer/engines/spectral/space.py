@@ -5,6 +5,7 @@ The grid coordinate is y = ln(spot / strike) + speed * (time to expiry), and val
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -39,7 +40,8 @@ class Evolved(NamedTuple):
 
 
 def line_value(line: Array, y: Array) -> Array:
-    return line[..., 0] + line[..., 1] + line[..., 2] * jnp.exp(y)
+    stays, discounted, stock = jnp.unstack(line, axis=-1)
+    return stays + discounted + stock * jnp.exp(y)
 
 
 def at_variance(axis: Mesh | None, values: Array, variance: Array) -> Array:
@@ -54,8 +56,9 @@ def interpolate(mesh: Mesh, values: Array, y: Array) -> Array:
 
 def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
     """The solution at any `y`, from its `values` at every node. It keeps their last axis."""
-    left, right, carried = (line_value(line, y)[..., None] for line in lines)
-    inside, column = interpolate(mesh, values, y) + carried, y[..., None]
+    column = y[..., None]
+    left, right, carried = line_value(jnp.expand_dims(lines, range(1, column.ndim + 1)), column[None])
+    inside = interpolate(mesh, values, y) + carried
     return jnp.where(column <= mesh.edges[0], left, jnp.where(column >= mesh.edges[-1], right, inside))
 
 
@@ -93,7 +96,7 @@ class Space(NamedTuple):
             tails = tails[:, jnp.array([0, 0, 1])]
         across += jnp.stack([-loss, drift, 0 * drift])[:, None, None] * jnp.eye(across.shape[1])[None]
         operator = KroneckerSum.on(mesh, across, integral)
-        lift = jnp.stack([operator.apply(jnp.zeros(operator.shape), end) for end in jnp.eye(2)])
+        lift = jax.vmap(operator.on_ends)(jnp.eye(2))
         return cls(mesh, variance, operator, speed, jnp.stack([0 * rate, rate, dividend_yield + speed]), lift, tails)
 
     @property

@@ -1,0 +1,92 @@
+"""The steps from a function to machine code, quick or optimised: trace, compile, store and load."""
+
+import secrets
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpricer.compiling import executables, store, threads
+from jaxpricer.compiling.executables import OPTIMISED, QUICK, Executable
+from jaxpricer.compiling.keys import entry_key
+from jaxpricer.compiling.source import is_own, source_digest
+from jaxpricer.numerics.elementary import library_routines
+from jaxpricer.precision import float64
+
+
+class _Lowered(NamedTuple):
+    module: jax.stages.Lowered
+    text: str
+
+
+class Recipe:
+    """`function(*static, *arguments)` on `devices`, for arguments with the shapes of `examples`."""
+
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[Any, ...], examples: Any, devices: Sequence[Any]
+    ) -> None:
+        self._function, self._static, self.devices = function, static, devices
+        self._shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), examples)
+        self._lowered: _Lowered | None = None
+        self._lowered_as_quick = False
+
+    @contextmanager
+    def _settings(self) -> Iterator[None]:
+        with float64(), jax.disable_jit(False), jax.default_device(self.devices[0]):
+            yield
+
+    def _lower(self, optimised: bool) -> _Lowered:
+        # A caller's own code is traced once only, so that both speeds are sure to compute the same thing.
+        quick = not optimised and is_own(self._static)
+        if self._lowered is None or quick != self._lowered_as_quick:
+            function: Any = partial(self._function, *self._static)
+            # Code that comes out of JAX's own cache cannot be saved again: it loads, and then fails to run. A name
+            # that JAX has never seen makes it compile afresh.
+            novelty = f"_{secrets.token_hex(8)}" if store.cache_folder() else ""
+            function.__name__ = self._function.__name__ + novelty
+            with self._settings(), library_routines(quick), threads.no_garbage_collection():
+                module = jax.jit(function).lower(*self._shapes)
+            self._lowered, self._lowered_as_quick = _Lowered(module, module.as_text().replace(novelty, "")), quick
+        return self._lowered
+
+    def _key(self, optimised: bool) -> str:
+        """Nothing short of tracing shows all that a caller's own code depends on, so that is known by its program."""
+        source = source_digest() if is_own(self._static) else None
+        name = f"{self._function.__module__}.{self._function.__qualname__}"
+        program = f"{source} {name} {self._static!r}" if source else self._lower(optimised).text
+        leaves, structure = jax.tree.flatten(self._shapes)
+        arguments = f"{structure} {[(leaf.shape, leaf.dtype.name) for leaf in leaves]}"
+        with self._settings():
+            return entry_key(f"{program} {arguments}", OPTIMISED if optimised else QUICK, self.devices)
+
+    def stored(self, optimised: bool) -> bytes | None:
+        folder = store.cache_folder()
+        return None if folder is None else store.read(folder, self._key(optimised))
+
+    def load(self, content: bytes | None) -> Executable | None:
+        # Whatever is wrong with an entry, compiling again mends it.
+        with suppress(Exception), self._settings():
+            return None if content is None else executables.from_bytes(content, self.devices)
+        return None
+
+    def trace(self, optimised: bool) -> Callable[[], Executable]:
+        """Do the part that holds Python's lock. Return the rest, which compiles and can run beside other work."""
+        lowered, folder, limit = self._lower(optimised), store.cache_folder(), store.size_limit()
+        # A callback's address means nothing to another process.
+        key = self._key(optimised) if folder and "callback" not in lowered.text else None
+        if is_own(self._static):
+            self._lowered = None
+
+        def finish() -> Executable:
+            start = time.perf_counter()
+            with self._settings():
+                compiled = executables.compile_with(lowered.module, OPTIMISED if optimised else QUICK)
+            executable = Executable(compiled, optimised, "lapack_" in lowered.text, time.perf_counter() - start)
+            if folder and key and (content := executables.to_bytes(executable)):
+                store.write(folder, key, content, limit)
+            return executable
+
+        return finish
