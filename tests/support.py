@@ -1,5 +1,7 @@
 """Standard inputs, seeded draws and independent prices."""
 
+import hashlib
+import os
 import re
 import shlex
 import subprocess
@@ -12,6 +14,7 @@ from scipy.stats import norm
 
 import jaxpricer as jp
 from jaxpricer.batching import devices
+from tests import forked
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA, EXAMPLES, MARKET_FILES = ROOT / "tests" / "data", ROOT / "examples", ROOT.parent / "shared" / "market"
@@ -101,8 +104,10 @@ def python(*arguments, **options):
     )
 
 
-def command(*arguments, **options):
-    done = python("-m", "jaxpricer", *arguments, **options)
+def command(*arguments, cwd=None, env=None):
+    """With an environment of its own, the command starts from nothing, as a user's does."""
+    arguments = list(map(str, arguments))
+    done = forked.run(arguments, cwd) if env is None else python("-m", "jaxpricer", *arguments, cwd=cwd, env=env)
     assert "Traceback" not in done.stderr
     return done
 
@@ -117,12 +122,18 @@ def examples(text):
 
 
 def run_examples(text):
-    """Run them in the working folder, and say how many there were."""
+    """Run them in the working folder, beside its `examples`, and say how many there were."""
     (scripts, commands), names = examples(text), {"__name__": __name__}
+    # Many pages have the same examples as in the released manual, and one pass in a run of the tests serves both.
+    files = [path.read_bytes() for path in sorted(Path("examples").glob("*.csv"))]
+    passed = Path(os.environ["JAXPRICER_CACHE"], hashlib.sha256(repr((scripts, commands, files)).encode()).hexdigest())
+    if passed.exists():
+        return len(scripts) + len(commands)
     for script in scripts:
         exec(script, names)
     for line in commands:
         done = command(*shlex.split(line, comments=True)[1:])
         # The example chain has far quotes with no bid, and so no vol.
         assert done.returncode == ("implied-vol" in line), done.stderr
+    passed.touch()
     return len(scripts) + len(commands)

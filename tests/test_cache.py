@@ -28,6 +28,7 @@ EXPECTED = black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25)
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPRICER_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAXPRICER_OPTIMISE", "auto")
     store._warn_once.cache_clear()
     return tmp_path / "cache"
 

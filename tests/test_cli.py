@@ -27,7 +27,7 @@ def test_help_has_examples_and_does_not_import_jax(name):
 
 
 def test_one_option():
-    done = command("price", *ONE, "--greeks", "--error-estimate")
+    done = command("price", *ONE, "--greeks", "--error-estimate", env=os.environ)
     row = table(done).row(0, named=True)
     assert done.returncode == 0 and row["status"] == "ok" and row["error_estimate"] < 1e-10
     assert_allclose(row["price"], black_scholes(-1, 100, 100, 1, 0.05, 0, 0.2), rtol=1e-14)

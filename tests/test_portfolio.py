@@ -195,7 +195,8 @@ def large_book(tmp_path_factory):
 
 
 def test_four_devices_give_the_same_rows(large_book, tmp_path):
-    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    # These settings replace the tests' own, so this is fully optimised code against quick code too.
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAXPRICER_OPTIMISE": "auto"}
     assert "device 3" in command("info", env=environment).stdout
     assert command("price", large_book[0], "-o", tmp_path / "out.parquet", env=environment).returncode == 1
     assert_frame_equal(pl.read_parquet(tmp_path / "out.parquet"), large_book[1], abs_tol=1e-11, rel_tol=0)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import books, calibration, command, harness, single
+from experiments.benchmarks import books, calibration, command, harness, single, start
 
 RACES = (
     single.european,
@@ -19,7 +19,14 @@ RACES = (
     books.own_models,
     calibration.surface,
 )
-MEASUREMENTS = (command.start_up, command.large_chain, command.large_files, command.mixed_book)
+MEASUREMENTS = (
+    start.first_answer,
+    start.small_calls,
+    command.start_up,
+    command.large_chain,
+    command.large_files,
+    command.mixed_book,
+)
 
 if __name__ == "__main__":
     by_name = {function.__name__: function for function in (*RACES, *MEASUREMENTS)}
@@ -29,6 +36,8 @@ if __name__ == "__main__":
     if unknown := set(names) - by_name.keys():
         parser.error(f"no benchmark is called {unknown.pop()}")
 
+    # First calls are to include their compiling.
+    os.environ["JAXPRICER_CACHE"] = "off"
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "QuantLib", "pyfeng"))
     print(f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}")
     races = {}

@@ -13,7 +13,8 @@ import polars as pl
 
 import jaxpricer as jp
 from experiments.benchmarks.calibration import synthetic_chain
-from jaxpricer.batching import devices
+from experiments.benchmarks.harness import wait_for_optimiser
+from jaxpricer.batching import concrete
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 # A fresh, small process starts the command, since a child's peak memory starts from its parent's.
@@ -97,25 +98,26 @@ def desk_book(count=100_000):
 
 
 def mixed_book():
-    kernel_seconds, inner = [], devices.run
+    kernel_seconds, inner = [], concrete._finish
 
     def timed(*arguments):
         start, results = time.perf_counter(), inner(*arguments)
         kernel_seconds.append(time.perf_counter() - start)
         return results
 
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(devices, "run", timed):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(concrete, "_finish", timed):
         desk_book().write_csv(f"{folder}/book.csv")
         for greeks in (False, True):
             seconds = []
-            for _ in range(2):
+            for _ in range(4):
+                wait_for_optimiser()
                 kernel_seconds.clear()
                 start, priced = time.perf_counter(), jp.price_book(f"{folder}/book.csv", greeks=greeks)
                 priced.write_csv(f"{folder}/out.csv")
                 seconds.append(time.perf_counter() - start)
             print(
-                f"mixed book, Greeks {greeks}: {len(priced) / seconds[1]:,.0f} rows/s,",
-                f"{1 - sum(kernel_seconds) / seconds[1]:.1%} outside the kernels,",
-                f"{seconds[0] - seconds[1]:.0f} s compiling, {(priced['status'] != 'ok').sum()} rows not ok",
+                f"mixed book, Greeks {greeks}: {len(priced) / seconds[-1]:,.0f} rows/s,",
+                f"{1 - sum(kernel_seconds) / seconds[-1]:.1%} outside the kernels,",
+                f"runs of {', '.join(f'{one:.1f}' for one in seconds)} s, {(priced['status'] != 'ok').sum()} rows not ok",
                 flush=True,
             )

@@ -1,5 +1,6 @@
 """Timing, tables and plots."""
 
+import threading
 import time
 from dataclasses import dataclass
 
@@ -15,6 +16,22 @@ class Entry:
     error: float
     first_call: float
     cores: float
+    second_call: float
+
+
+def wait_for_optimiser():
+    for thread in threading.enumerate():
+        if thread.name == "jaxpricer-optimiser":
+            thread.join()
+
+
+def repeat_until_optimised(function):
+    """Repeated work is optimised in the background. A warm time is the one after that."""
+    start, calls = time.perf_counter(), 0
+    while time.perf_counter() - start < 2 or (calls < 20 and time.perf_counter() - start < 60):
+        function()
+        calls += 1
+    wait_for_optimiser()
 
 
 def measure(side, setting, function, error, budget=1.5, scale=1.0):
@@ -23,15 +40,18 @@ def measure(side, setting, function, error, budget=1.5, scale=1.0):
     `error` takes the function's result. A peer compiles nothing, so one slow call of it is a measurement.
     """
     times, cores = [], []
-    while len(times) < (4 if side == "jaxpricer" else 1) or (
-        sum(times[side == "jaxpricer" :]) < budget and len(times) < 200
+    while len(times) < (5 if side == "jaxpricer" else 1) or (
+        sum(times[2 * (side == "jaxpricer") :]) < budget and len(times) < 200
     ):
         wall, processor = time.perf_counter(), time.process_time()
         result = np.asarray(function())
         times.append(time.perf_counter() - wall)
         cores.append((time.process_time() - processor) / times[-1])
-    warm = slice(len(times) > 1, None)
-    return Entry(side, setting, scale * np.median(times[warm]), float(error(result)), times[0], np.median(cores[warm]))
+        if side == "jaxpricer" and len(times) == 2:
+            repeat_until_optimised(function)
+    warm = slice(2 if side == "jaxpricer" else len(times) > 1, None)
+    seconds = scale * np.median(times[warm])
+    return Entry(side, setting, seconds, float(error(result)), times[0], np.median(cores[warm]), times[:2][-1])
 
 
 def by_accuracy(price, error):
@@ -43,9 +63,10 @@ def by_accuracy(price, error):
 def show(title, entries, unit="error / strike"):
     """Print a race. Speeds are relative to the first QuantLib entry."""
     peer = next(entry for entry in entries if entry.side == "QuantLib")
-    print(f"\n## {title}\n\n| side | setting | warm, ms | {unit} | speed | first call, s | cores |\n{'|---' * 7}|")
+    columns = f"side | setting | warm, ms | {unit} | speed | first call, s | second, ms | cores"
+    print(f"\n## {title}\n\n| {columns} |\n{'|---' * 8}|")
     for entry in entries:
-        first = f"{entry.first_call:.1f}" if entry.side == "jaxpricer" else ""
+        first = f"{entry.first_call:.1f} | {1e3 * entry.second_call:,.1f}" if entry.side == "jaxpricer" else " | "
         figures = f"{1e3 * entry.seconds:,.1f} | {entry.error:.1e} | {peer.seconds / entry.seconds:.3g}x"
         print(f"| {entry.side} | {entry.setting} | {figures} | {first} | {entry.cores:.1f} |", flush=True)
 

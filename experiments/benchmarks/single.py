@@ -18,14 +18,15 @@ def race(option, rate, value, build, grids):
         return abs(price.item() - value) / 100
 
     entries = by_accuracy(lambda level: jp.price(option, MODEL, market, engine="spectral", accuracy=level), error)
-    entries.append(
+    entries += [
         measure(
             "jaxpricer",
-            "standard, all Greeks",
-            lambda: jp.greeks(option, MODEL, market, engine="spectral").price,
+            f"standard, {label}",
+            lambda only=only: jp.greeks(option, MODEL, market, engine="spectral", only=only).price,
             error,
         )
-    )
+        for label, only in (("all Greeks", None), ("the Greeks delta, gamma and theta", "delta,gamma,theta"))
+    ]
     return entries + [
         measure("QuantLib", str(grid), peers.prices([build(model, grid)]), error, budget=4) for grid in grids
     ]
