@@ -118,6 +118,7 @@ def mixed_book():
             print(
                 f"mixed book, Greeks {greeks}: {len(priced) / seconds[-1]:,.0f} rows/s,",
                 f"{1 - sum(kernel_seconds) / seconds[-1]:.1%} outside the kernels,",
-                f"runs of {', '.join(f'{one:.1f}' for one in seconds)} s, {(priced['status'] != 'ok').sum()} rows not ok",
+                f"runs of {', '.join(f'{one:.1f}' for one in seconds)} s,",
+                f"{(priced['status'] != 'ok').sum()} rows not ok",
                 flush=True,
             )

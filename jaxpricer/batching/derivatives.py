@@ -4,7 +4,7 @@ The solve is differentiated along the inputs that enter it. The reading is then 
 directions. Forward mode gives each row its own derivatives while the rows share one solve.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from jaxpricer.fields import SAME_TIME, SCHEDULES, Fields
 
 # A direction is a field, or this: the passage of time, which brings the maturity and every date nearer.
 TIME = "time"
+# While a reading is differentiated, the moving part of the solution stands among the fields under this name.
+_SOLUTION = "solution"
 
 
 def derivative_name(*directions: str) -> str:
@@ -81,17 +83,21 @@ def _field_tangents(fields: Fields, directions: Sequence[str]) -> Fields:
     return tangents
 
 
+def _along(function: Callable[[Fields], tuple[Any, Any]], point: Fields, tangents: Fields) -> tuple[Any, Any, Any]:
+    """The first result of a function, its derivative, and the second result. What has no tangent stays fixed."""
+    start = {name: point[name] for name in tangents}
+    return jax.jvp(lambda moved: function(point | moved), (start,), (tangents,), has_aux=True)
+
+
 def _solve_along(method: Method, fields: Fields, directions: Sequence[str]) -> tuple[Any, Solved]:
     """The derivatives of the solution's moving part, on a first axis, and the solution."""
 
-    def solve(moved: Fields) -> tuple[Any, Solved]:
-        solved = _solve(method, fields | moved)
+    def solve(point: Fields) -> tuple[Any, Solved]:
+        solved = _solve(method, point)
         return solved.moving, solved
 
-    def along(tangents: Fields) -> tuple[Any, Solved]:
-        return jax.jvp(solve, ({name: fields[name] for name in tangents},), (tangents,), has_aux=True)[1:]
-
-    return jax.vmap(along, out_axes=(0, None))(_field_tangents(fields, directions))
+    along = jax.vmap(lambda tangents: _along(solve, fields, tangents)[1:], out_axes=(0, None))
+    return along(_field_tangents(fields, directions))
 
 
 def _expand(method: Method, fields: Fields, request: Request) -> tuple[Solved, dict[str, Any]]:
@@ -124,45 +130,67 @@ def _member(stack: Any, place: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[place], stack)
 
 
-def _pairs(request: Request) -> list[tuple[str, str]]:
-    """A pair gives both first derivatives too, so the directions that are left go two to a pair."""
-    left = [name for name in request.first if not any(name in pair for pair in request.second)]
-    left += left[-1:] * (len(left) % 2)
-    return [*request.second, *zip(left[::2], left[1::2], strict=True)]
+class _Reading:
+    """The derivatives of a method's `read`, given those of its solution."""
+
+    def __init__(self, method: Method, fields: Fields, solved: Solved, known: dict[str, Any]) -> None:
+        self._method, self._fields, self._solved, self._known = method, fields, solved, known
+        self._point = fields | {_SOLUTION: solved.moving}
+
+    def _price(self, point: Fields) -> tuple[Array, Value]:
+        fields = {name: point[name] for name in self._fields}
+        value = _read(self._method, Solved(point[_SOLUTION], self._solved.fixed), fields)
+        return value.price, value
+
+    def _solution_tangents(self, names: list[str], under: str) -> Fields:
+        if not self._known.keys() & names:
+            return {}
+        zero = jax.tree.map(jnp.zeros_like, self._solved.moving)
+        return {
+            under: jax.tree.map(lambda *leaves: jnp.stack(leaves), *(self._known.get(name, zero) for name in names))
+        }
+
+    def _tangents(self, directions: Sequence[str]) -> Fields:
+        of_solution = self._solution_tangents([derivative_name(name) for name in directions], _SOLUTION)
+        return _field_tangents(self._fields, directions) | of_solution
+
+    def slopes(self, directions: Sequence[str]) -> dict[str, Array]:
+        found = jax.vmap(lambda tangents: _along(self._price, self._point, tangents)[1])(self._tangents(directions))
+        return dict(zip(map(derivative_name, directions), found, strict=True))
+
+    def along_pairs(self, pairs: Sequence[tuple[str, str]]) -> tuple[Value, dict[str, Array]]:
+        """The value; and for each pair, its second derivative and both of its first ones."""
+
+        def along_pair(first: Fields, second: Fields) -> tuple[Value, Array, Array, Array]:
+            def slope(point: Fields) -> tuple[tuple[Array, Array], Value]:
+                price, slope, value = _along(self._price, point, {name: point[f"d {name}"] for name in first})
+                return (price, slope), value
+
+            point = self._point | {f"d {name}": tangent for name, tangent in first.items()}
+            (_, along_first), (along_second, along_both), value = _along(slope, point, second)
+            return value, along_first, along_second, along_both
+
+        first, second = (self._tangents(side) for side in zip(*pairs, strict=True))
+        # The solution's second derivative is how its first one moves.
+        second |= self._solution_tangents([derivative_name(*pair) for pair in pairs], f"d {_SOLUTION}")
+        value, firsts, seconds, bends = jax.vmap(along_pair, out_axes=(None, 0, 0, 0))(first, second)
+        found = {}
+        for place, (one, other) in enumerate(pairs):
+            found[derivative_name(one)], found[derivative_name(other)] = firsts[place], seconds[place]
+            found[derivative_name(one, other)] = bends[place]
+        return value, found
 
 
 def _differentiate(method: Method, fields: Fields, request: Request) -> tuple[Value, dict[str, Array]]:
-    solved, known = _expand(method, fields, request)
-    pairs, zero = _pairs(request), jax.tree.map(jnp.zeros_like, solved.moving)
-    inner, outer = zip(*pairs, strict=True)
-
-    def stacked(names: list[str]) -> Any:
-        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(known.get(name, zero) for name in names))
-
-    def along_pair(first: tuple[Any, Fields], second: tuple[Any, Fields], bend: Any) -> tuple[Any, ...]:
-        def slope(moving: Any, moved: Fields, moving_tangent: Any) -> tuple[tuple[Array, Array], Value]:
-            def price(moving: Any, moved_again: Fields) -> tuple[Array, Value]:
-                value = _read(method, Solved(moving, solved.fixed), fields | moved | moved_again)
-                return value.price, value
-
-            start = {name: (fields | moved)[name] for name in first[1]}
-            *both, value = jax.jvp(price, (moving, start), (moving_tangent, first[1]), has_aux=True)
-            return (both[0], both[1]), value
-
-        start = (solved.moving, {name: fields[name] for name in second[1]}, first[0])
-        (_, along_first), (along_second, along_both), value = jax.jvp(slope, start, (*second, bend), has_aux=True)
-        return value, along_first, along_second, along_both
-
-    first, second = (
-        (stacked(list(map(derivative_name, side))), _field_tangents(fields, side)) for side in (inner, outer)
-    )
-    bend = stacked([derivative_name(*pair) for pair in pairs])
-    value, firsts, seconds, bends = jax.vmap(along_pair, out_axes=(None, 0, 0, 0))(first, second, bend)
-    found = {}
-    for place, (one, other) in enumerate(pairs):
-        found[derivative_name(one)], found[derivative_name(other)] = firsts[place], seconds[place]
-        found[derivative_name(one, other)] = bends[place]
-    return value, found
+    reading = _Reading(method, fields, *_expand(method, fields, request))
+    left = [name for name in request.first if not any(name in pair for pair in request.second)]
+    if len(request.second) > 1:
+        # These go two to a pair, so that a large program holds the reading only once.
+        left += left[-1:] * (len(left) % 2)
+        return reading.along_pairs([*request.second, *zip(left[::2], left[1::2], strict=True)])
+    # Gamma on its own leaves the solution fixed, which saves most of its work.
+    value, found = reading.along_pairs(request.second)
+    return value, found | (reading.slopes(left) if left else {})
 
 
 def outputs(method: Method, fields: Fields, request: Request) -> dict[str, Array]:

@@ -52,7 +52,7 @@ def normal_pair(x: Array) -> tuple[Array, Array]:
 
 @normal_pair.defjvp
 def _normal_pair_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    probability, density = normal_pair(*primals)
+    probability, density = stored(normal_pair(*primals))
     return (probability, density), (density * tangents[0], -primals[0] * density * tangents[0])
 
 
