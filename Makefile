@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
-.PHONY: demo test lint sweep bench papers notebooks
+.PHONY: demo test lint sweep floors bench papers notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -33,6 +33,12 @@ lint: $(VENV)/installed-dev
 
 sweep: $(VENV)/installed-dev
 	JAXPRICER_OPTIMISE=always $(BIN)/pytest -n 2 -m slow
+
+floors:
+	$(PYTHON) -m venv .venv-floors
+	sed -nE '/^dependencies|^cluster/,/]$$/ s/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml > .venv-floors/pins
+	.venv-floors/bin/python -m pip install --quiet --only-binary :all: --constraint .venv-floors/pins --editable ".[dev]"
+	.venv-floors/bin/pytest -n 2 --dist loadfile
 
 notebooks: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.notebooks
