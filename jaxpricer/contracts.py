@@ -36,7 +36,8 @@ class Contract(Record):
 
     def __check_init__(self) -> None:
         if vars(self)["kind"].word is None:
-            vars(self)["kind"] = vars(self)["kind"].spread_over(shape_of(self.fields()))
+            others = {name: value for name, value in self.fields().items() if name != "sign"}
+            vars(self)["kind"] = vars(self)["kind"].spread_over(shape_of(others))
 
 
 def _read_kind(option: Contract) -> Any:

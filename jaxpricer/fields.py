@@ -133,11 +133,15 @@ def shape_of(fields: Mapping[str, Numeric]) -> tuple[int, ...]:
         raise InputError(f"these shapes do not broadcast together: {listed}") from None
 
 
+_ON_EVERY_CALL = ("fields", "is_still")
+
+
 class Record(eqx.Module):
     """An immutable pytree that is checked when built from concrete values."""
 
-    # Equinox makes a pytree of each method as it is looked up, which takes longer than a closed form's price.
-    __getattribute__ = object.__getattribute__
+    def __getattribute__(self, name: str) -> Any:
+        # Equinox makes a pytree of each method as it is looked up, which is slow beside a closed form's price.
+        return object.__getattribute__(self, name) if name in _ON_EVERY_CALL else super().__getattribute__(name)
 
     def fields(self) -> Fields:
         raise NotImplementedError

@@ -1,13 +1,14 @@
 """Calls and puts. A list of them is data, so that another mix of the same shape needs no new compilation."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Numeric, choice, namespace
+from jaxpricer.fields import Numeric, choice, is_traced, namespace
 
 # A call is marked by this and a put by its negative. `jax.grad` takes only floats, and a mark this large stays what it
 # is when a program bumps or scales every leaf of a contract.
@@ -20,7 +21,7 @@ def _nested_tuple(words: np.ndarray) -> tuple[Any, ...]:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Kinds:
     """One `word` for every option, which adds no leaf to a contract; or else `marks`, one for each."""
 
@@ -50,11 +51,11 @@ class Kinds:
         return cls(None, (calls - 0.5) * (2 * _MARK))
 
     def spread_over(self, shape: tuple[int, ...]) -> "Kinds":
-        """Repeat the marks along the leading axes of the contract's shape, so that `vmap` can take those away."""
+        """Repeat the marks along the leading axes of the other fields' shape, so that `vmap` can take those away."""
         given = np.shape(self.marks)
-        if self.marks is None or len(given) >= len(shape):
+        if not shape or (len(given) == len(shape) and given[0] == shape[0]):
             return self
-        spread = shape[: len(shape) - len(given)] + given
+        spread = shape[: max(len(shape) - len(given), 1)] + given
         return replace(self, marks=namespace(self.marks).broadcast_to(self.marks, spread), shapes=(given, spread))
 
     def _as_given(self) -> Numeric:
@@ -71,12 +72,23 @@ class Kinds:
         return xp.where(abs(marks) > 1, 2.0 * (marks > 0) - 1, np.nan)
 
     def words(self) -> Any:
-        """The word, or tuples of them. Marks that are traced or wiped have none, and are returned as they are."""
+        """The word, or tuples of them. Marks that are unknown or wiped have none, and are returned as they are."""
         if self.word is not None:
             return self.word
-        if not isinstance(self.marks, np.ndarray | np.floating | jax.Array) or namespace(self.marks) is not np:
+        if not isinstance(self.marks, np.ndarray | np.floating | jax.Array):
             return self
-        if np.isnan(signs := self.signs()).any():
+        # Under `grad` alone the values are still known.
+        known = replace(self, marks=lax.stop_gradient(self.marks)) if is_traced(self.marks) else self
+        if is_traced(known.marks) or np.isnan(signs := known.signs()).any():
             return self
         words = _WORDS[(signs > 0).astype(int)]
         return words if isinstance(words, str) else _nested_tuple(words)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        """A comparison that was simply false would read every call as a put."""
+        raise InputError(
+            "a list of kinds is data, and has no words under jit or vmap or in a gradient; "
+            "read `kind` from the contract outside the transformation"
+        )
+
+    __eq__ = __array__ = __iter__ = __getitem__ = __len__ = _refuse

@@ -10,6 +10,7 @@ from collections import Counter, OrderedDict
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -96,11 +97,14 @@ def test_the_processor_is_known_by_its_instructions_and_not_its_clock(monkeypatc
 
 def test_a_user_s_model_is_known_by_all_that_it_computes(afresh):
     def redefined(scale):
+        # JAX 0.12 leaves a constant this large out of a program's text.
+        table = np.full(5000, scale)
+
         class Scaled(ConstantVol):
             name: ClassVar[str] = "scaled"
 
             def total_variance(self, maturity):
-                return (scale * self.vol) ** 2 * maturity
+                return (jnp.asarray(table).mean() * self.vol) ** 2 * maturity
 
         # Its name, its source and its bytecode are the same each time.
         return {"model": Scaled(vol=0.25), "expected": black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25 * scale)}

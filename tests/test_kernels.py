@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import OrderedDict
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxpricer as jp
 from jaxpricer.batching import derivatives
 from jaxpricer.batching.devices import all_groups
-from jaxpricer.compiling import executables, kernel, notice
+from jaxpricer.compiling import executables, kernel, notice, threads
 from jaxpricer.compiling.program import Program
 from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, black_scholes, python
 
@@ -106,6 +106,17 @@ def test_another_mix_of_kinds_does_not_retrace():
     assert len(traces) == 1
 
 
+def test_traced_kinds_are_never_misread():
+    def signed_strikes(option):
+        return (np.where(np.asarray(option.kind) == "call", 1.0, -1.0) * option.strike).sum()
+
+    option = jp.European(["call", "put"], [90.0, 110.0], 1.0)
+    assert jax.grad(signed_strikes)(option).strike.tolist() == [1, -1]
+    for read in (signed_strikes, lambda option: option.kind == ("call", "put"), lambda option: option.kind[0]):
+        with pytest.raises(jp.InputError, match="has no words under jit"):
+            jax.jit(read)(option)
+
+
 @pytest.mark.parametrize("kinds", [["call", "Put"], ["call", None], [["call"], ["put", "put"]], [1, -1]], ids=str)
 def test_a_bad_list_of_kinds_is_named(kinds):
     with pytest.raises(jp.InputError, match="kind must be"):
@@ -167,6 +178,18 @@ def test_a_book_s_kernels_compile_side_by_side(nothing_compiled, monkeypatch):
     book = pl.DataFrame({"style": ["european", "perpetual"]})
     priced = jp.price_book(book, type="put", strike=100, maturity=1, spot=100, rate=0.04, vol=0.25)
     assert priced["status"].to_list() == ["ok", "ok"]
+
+
+def test_queued_calls_do_not_wait_for_a_better_kernel_that_is_queued_behind_them(nothing_compiled, monkeypatch):
+    jp.price(PUT, BLACK_SCHOLES, MARKET)
+    (quick,) = all_groups.kernels.values()
+    arguments = [np.ones(leaf.shape) for leaf in quick._recipe._shapes]
+    monkeypatch.setattr(threads, "submit", lambda _: Future())
+    quick.prepare(large=True)
+    call = threading.Thread(target=quick, args=arguments, daemon=True)
+    call.start()
+    call.join(30)
+    assert not call.is_alive() and not quick.ready.done()
 
 
 @pytest.mark.parametrize("terminal", [True, False])

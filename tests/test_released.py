@@ -147,6 +147,19 @@ def test_kind_reads_back_as_words(given, kept):
     assert [(copy.kind, type(copy.kind)) for copy in copies] == [(kept, type(kept))] * 4
 
 
+def test_a_column_of_kinds_is_not_mapped_with_a_row_of_strikes():
+    option = jp.European([["call"], ["put"]], np.array([90.0, 100.0, 110.0]), np.ones(3))
+    expected = black_scholes(np.array([[1], [-1]]), 100, option.strike[:, None, None], 1, 0.04, 0.01, 0.25)
+    assert_allclose(jax.jit(jax.vmap(lambda one: jp.price(one, BLACK_SCHOLES, MARKET)))(option), expected, atol=1e-11)
+
+
+def test_methods_are_pytrees_and_jit_can_be_disabled():
+    assert jax.jit(lambda method: method(2.0))(BLACK_SCHOLES.total_variance) == 0.125
+    with jax.disable_jit():
+        found = jp.price(jp.European("put", 100.0, 1.0), BLACK_SCHOLES, MARKET)
+    assert_allclose(found, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25), rtol=1e-13)
+
+
 @pytest.mark.parametrize(("kind", "sign"), [("put", -1.0), (["call", "put"], np.array([1.0, -1.0]))], ids=str)
 def test_a_contract_can_be_mapped_differentiated_and_bumped_as_a_pytree(kind, sign):
     strike, maturity = np.array([[90.0, 100.0], [110.0, 120.0]]), np.array([[0.5], [1.0]])

@@ -26,6 +26,9 @@ from jaxpricer.numerics import dense
 # Made once, because a compiled loop is cached by its optimiser's identity.
 OPTIMISERS = {"lm": levenberg_marquardt(), "lbfgs": optax.lbfgs()}
 
+# Vol errors of 1e-12 are rounding, and steps from there succeed or fail by chance.
+_EXACT_LOSS = 1e-24
+
 
 @dataclass(frozen=True)
 class Optimiser:
@@ -177,6 +180,7 @@ def descend(method: Method, optimiser: Optimiser, objective: Objective, state: D
         idle = jnp.where(here.loss < (1 - 1e-9) * state.best.loss, 0, state.idle + 1)
         if second_order:
             finished = (idle >= 8) | ((memory.promised <= 1e-9 * best.loss + 1e-27) & (memory.damping < 1e-2))
+            finished |= best.loss < _EXACT_LOSS
         else:
             finished = (idle >= 300) | (here.gradient @ here.gradient <= 1e-15 * here.loss + 1e-30)
         # Beyond this a parameter is on its bound to rounding, and could never come back.

@@ -41,6 +41,8 @@ class Kernel:
         self._recipe, self._title = recipe, title
         self._lock = threading.Lock()
         self._ready: Future[Executable] | None = None
+        # Calls never wait for `_ready`: they would fill the pool that a better kernel is queued to compile on.
+        self._serving: Executable | None = None
         # Whether nothing better will be asked for than what `_ready` gives.
         self._final = False
         self._calls, self._seconds = 0, 0.0
@@ -73,7 +75,8 @@ class Kernel:
 
         def load_or_compile() -> Executable:
             with still_waiting:
-                return recipe.load(content) or (finish or recipe.trace(optimised))()
+                self._serving = executable = recipe.load(content) or (finish or recipe.trace(optimised))()
+            return executable
 
         return threads.submit(load_or_compile)
 
@@ -85,8 +88,8 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """The results, as NumPy arrays."""
-        executable, start = self.ready.result(), time.perf_counter()
-        with float64(), threads.one_blas_thread() if executable.uses_lapack else nullcontext():
+        executable, start = self._serving or self.ready.result(), time.perf_counter()
+        with float64(), jax.disable_jit(False), threads.one_blas_thread() if executable.uses_lapack else nullcontext():
             results = jax.tree.map(np.asarray, executable.call(*arguments))
         if not (executable.optimised or self._final or self.optimiser):
             self._count(time.perf_counter() - start, executable)
@@ -120,4 +123,4 @@ class Kernel:
                 executable = finish()
             ready: Future[Executable] = Future()
             ready.set_result(executable)
-            self._ready = ready
+            self._ready, self._serving = ready, executable

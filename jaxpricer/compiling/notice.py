@@ -74,7 +74,7 @@ class _Notice:
                     return
                 ending = not threading.main_thread().is_alive()
                 titles = list(dict.fromkeys(title for title, background in self._compiling if ending or not background))
-                if not titles:
+                if not titles or not _on_terminal():
                     since = time.monotonic()
                     self._show("")
                 elif time.monotonic() - since > _PATIENCE_SECONDS:

@@ -1,5 +1,6 @@
 """The steps from a function to machine code, quick or optimised: trace, compile, store and load."""
 
+import hashlib
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpricer.compiling import executables, store, threads
 from jaxpricer.compiling.executables import OPTIMISED, QUICK, Executable
@@ -20,6 +22,15 @@ from jaxpricer.precision import float64
 class _Lowered(NamedTuple):
     module: jax.stages.Lowered
     text: str
+
+    def identity(self) -> str | None:
+        """All that the program computes with, or None where that cannot be told."""
+        # From JAX 0.12 a large constant is an argument in the text, and yet is saved with the code.
+        constants = [np.asarray(value) for value in getattr(self.module._lowering, "const_args", ())]
+        # A callback's address means nothing to another process.
+        if "callback" in self.text or ("jax.const" in self.text and not constants):
+            return None
+        return self.text + repr([hashlib.sha256(value.tobytes()).hexdigest() for value in constants])
 
 
 class Recipe:
@@ -52,11 +63,13 @@ class Recipe:
             self._lowered, self._lowered_as_quick = _Lowered(module, module.as_text().replace(novelty, "")), quick
         return self._lowered
 
-    def _key(self, optimised: bool) -> str:
+    def _key(self, optimised: bool) -> str | None:
         """Nothing short of tracing shows all that a caller's own code depends on, so that is known by its program."""
         source = source_digest() if is_own(self._static) else None
         name = f"{self._function.__module__}.{self._function.__qualname__}"
-        program = f"{source} {name} {self._static!r}" if source else self._lower(optimised).text
+        program = f"{source} {name} {self._static!r}" if source else self._lower(optimised).identity()
+        if program is None:
+            return None
         leaves, structure = jax.tree.flatten(self._shapes)
         arguments = f"{structure} {[(leaf.shape, leaf.dtype.name) for leaf in leaves]}"
         with self._settings():
@@ -64,7 +77,8 @@ class Recipe:
 
     def stored(self, optimised: bool) -> bytes | None:
         folder = store.cache_folder()
-        return None if folder is None else store.read(folder, self._key(optimised))
+        key = self._key(optimised) if folder else None
+        return store.read(folder, key) if folder and key else None
 
     def load(self, content: bytes | None) -> Executable | None:
         # Whatever is wrong with an entry, compiling again mends it.
@@ -75,8 +89,7 @@ class Recipe:
     def trace(self, optimised: bool) -> Callable[[], Executable]:
         """Do the part that holds Python's lock. Return the rest, which compiles and can run beside other work."""
         lowered, folder, limit = self._lower(optimised), store.cache_folder(), store.size_limit()
-        # A callback's address means nothing to another process.
-        key = self._key(optimised) if folder and "callback" not in lowered.text else None
+        key = self._key(optimised) if folder else None
         if is_own(self._static):
             self._lowered = None
 
