@@ -108,6 +108,20 @@ def test_risk_takes_shocks_with_spaces_commas_or_percents(tmp_path):
     assert "spot -10%" in (tmp_path / "risk.html").read_text()
 
 
+def test_an_interrupt_neither_waits_for_the_compiler_nor_leaves_a_file(tmp_path):
+    script = """
+import os, signal, threading
+from jaxpricer.cli import main
+from jaxpricer.compiling import executables
+executables.compile_with = lambda *_: (os.kill(os.getpid(), signal.SIGTERM), threading.Event().wait())
+main()
+"""
+    done = python(
+        "-c", script, "price", *ONE, "-o", "out.csv", cwd=tmp_path, env=os.environ | {"JAXPRICER_CACHE": "off"}
+    )
+    assert done.returncode == 143 and not list(tmp_path.iterdir())
+
+
 def test_the_cache_is_private_or_unused(tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("JAXPRICER_CACHE", str(tmp_path / "cache"))
     assert cache_folder().stat().st_mode & 0o777 == 0o700

@@ -7,11 +7,12 @@ import os
 import signal
 import sys
 import warnings
+from contextlib import suppress
 
 import typer
 
 from jaxpricer.cli import calibrate, info, price, risk
-from jaxpricer.cli.console import UNUSABLE, WarningHandler, tell
+from jaxpricer.cli.console import INTERRUPTED, TERMINATED, UNUSABLE, WarningHandler, tell
 from jaxpricer.cli.options import split_greeks
 from jaxpricer.errors import InputError
 
@@ -30,7 +31,7 @@ for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.ri
 
 def main() -> None:
     # An exit that unwinds lets unfinished output be cleared away.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
     # Importing JAX and tracing make millions of lasting objects; searching them for garbage is a third of a short run.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
@@ -38,6 +39,13 @@ def main() -> None:
     logging.getLogger("jaxpricer").addHandler(WarningHandler())
     try:
         app(split_greeks(risk.join_shocks(sys.argv[1:])), prog_name="jaxpricer")
+    except SystemExit as stop:
+        if stop.code in (INTERRUPTED, TERMINATED):
+            # The output has been cleared away by now, and an orderly exit would wait for kernels that are compiling.
+            with suppress(OSError):
+                sys.stdout.flush()
+            os._exit(int(stop.code))
+        raise
     except InputError as error:
         tell(f"error: {error}")
         sys.exit(UNUSABLE)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from jaxpricer.compiling.notice import notice
 
-SOME_ROWS_FAILED, UNUSABLE = 1, 2
+SOME_ROWS_FAILED, UNUSABLE, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 _SECONDS_BETWEEN_LINES = 10
 
 
