@@ -18,7 +18,7 @@ _PUBLIC = {
     "calibration.batch": ("fit_surface",),
     "contracts": ("American", "Barrier", "Bermudan", "European", "Perpetual"),
     "engines.spectral.grid": ("Grid",),
-    "errors": ("AccuracyWarning", "FitWarning", "InputError"),
+    "errors": ("AccuracyWarning", "FitWarning", "InputError", "InputWarning"),
     "exercise": ("exercise_boundary",),
     "implied": ("implied_vol",),
     "io.chains": ("read_quotes",),

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, Numeric, Record, choice, number, shape_of
+from jaxpricer.fields import Fields, Numeric, Record, check_length, choice, number, shape_of
 from jaxpricer.kinds import Kinds
 
 
@@ -18,6 +18,7 @@ class Terms(NamedTuple):
 def _schedule(name: str, times: Numeric) -> Fields:
     if np.ndim(times) == 0 or np.shape(times)[-1] == 0:
         raise InputError(f"{name} must be a list of at least one time, not {times!r}")
+    check_length(name, times)
     return {name: times}
 
 

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the cause and, where there is one, the remedy."""
 
 
+class InputWarning(UserWarning):
+    """An assumption that was made in reading a book, or something in it that was left out."""
+
+
 class AccuracyWarning(UserWarning):
     """A price failed its own resolution check."""
 

@@ -20,7 +20,7 @@ from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.perpetual import PerpetualMarch, equivalent_put
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, Numeric, is_traced, validate
+from jaxpricer.fields import Fields, Numeric, check_length, is_traced, validate
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.solution import one_contract
@@ -116,6 +116,7 @@ def exercise_boundary(
     if variances is None or not model.stochastic_variance:
         variances = fields[model.vol_column] ** (1 if model.stochastic_variance else 2)
     times, variances = (np.asarray(axis, np.float64).ravel() for axis in (times, variances))
+    check_length("times", times)
     validate({"times": times, "variances": variances})
     if times.max() >= fields.get("maturity", np.inf) or model.is_still():
         raise InputError("an exercise boundary needs times before the maturity, and some volatility")

@@ -21,6 +21,8 @@ Fields = dict[str, Numeric]
 SCHEDULES = ("monitoring_times", "exercise_times", "dividend_times", "dividend_amounts")
 # Times closer than this (three seconds) are one date.
 SAME_TIME = 1e-7
+# The longest list of dates: twenty years of trading days.
+MAX_SCHEDULE = 5_000
 _NUMPY = (np.ndarray, np.generic)
 
 
@@ -115,6 +117,12 @@ def validate(fields: Mapping[str, Numeric]) -> None:
         if passed is not np.True_ and not passed.all():
             value = np.broadcast_to(concrete[name], passed.shape)[~passed].flat[0]
             raise InputError(f"{name.removeprefix('heston_').removeprefix('barrier_')} {demand}, not {float(value)!r}")
+
+
+def check_length(name: str, dates: Numeric) -> None:
+    """Every date costs a solve, so a list that is far too long is refused before any work."""
+    if (length := np.shape(dates)[-1]) > MAX_SCHEDULE:
+        raise InputError(f"{name} has {length:,} dates, which is beyond the limit of {MAX_SCHEDULE:,}")
 
 
 def shape_of(fields: Mapping[str, Numeric]) -> tuple[int, ...]:

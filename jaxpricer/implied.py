@@ -24,32 +24,49 @@ from jaxpricer.models import BlackScholes
 from jaxpricer.precision import for_caller, require_float64
 from jaxpricer.pricing import as_rows, flatten
 
-SOLVED, TOO_LOW, TOO_HIGH, NO_PRICE = range(4)
+SOLVED, TOO_LOW, TOO_HIGH, NO_PRICE, UNDETERMINED = range(5)
 REASONS = {
     TOO_LOW: "too low: below the value at zero volatility",
     TOO_HIGH: "too high: above the value at any volatility",
     NO_PRICE: "not a finite price of a live option",
+    UNDETERMINED: "the option's intrinsic or exercise value, as near as can be told, which does not determine a vol",
 }
 EUROPEAN = Family(BlackScholes, Terms("european"))
 # Searches that need a numerical price give up beyond this vol.
 _HIGHEST, _MOST_STEPS, _BATCH = 10.0, 60, 1024
+# Time value is a difference, so below this share of the terms it is rounding error. Engines with a grid are coarser.
+_FLOAT_NOISE, _ENGINE_NOISE = 1e-13, 1e-9
+# Time value must be this many times a price's estimated error.
+_ERROR_MARGIN = 3.0
+
+
+def rounding_of(prices: np.ndarray) -> np.ndarray:
+    """Half a unit of each price's last decimal place, taking it to have at least two."""
+    rounding = np.zeros(len(prices))
+    for places in range(10, 1, -1):
+        rounding[np.abs(np.round(prices, places) - prices) <= 1e-14 * np.abs(prices)] = 0.5 * 10.0**-places
+    return rounding
 
 
 @program(static=0, title=lambda: "implied vols")
 def _european(fields: Fields) -> tuple[Array, Array]:
-    """The vol and a status for each quote. A price equal to the intrinsic value has a vol of zero."""
+    """The vol and a status for each quote, whose price may be off by its `rounding`."""
     fields = dict(zip(fields, jnp.broadcast_arrays(*fields.values()), strict=True))
     moneyness, maturity = log_moneyness(fields), fields["maturity"]
-    unit = fields["price"] * jnp.exp(fields["rate"] * maturity) / fields["strike"]
+    growth = jnp.exp(fields["rate"] * maturity) / fields["strike"]
+    unit = fields["price"] * growth
     intrinsic = jnp.maximum(fields["sign"] * jnp.expm1(moneyness), 0.0)
     time_value, ceiling = unit - intrinsic, jnp.exp(jnp.minimum(moneyness, 0.0))
-    rounding = jnp.where(intrinsic > 0, 1e-15 * (1 + intrinsic), 0.0)
+    noise = jnp.where(intrinsic > 0, _FLOAT_NOISE * (1 + intrinsic), 1e-300) + fields["rounding"] * growth
     live = jnp.isfinite(unit + moneyness) & (maturity > 0)
-    status = jnp.select([~live, time_value < -rounding, time_value >= ceiling], [NO_PRICE, TOO_LOW, TOO_HIGH], SOLVED)
-    inside = (status == SOLVED) & (time_value > 1e-300)
+    status = jnp.select(
+        [~live, time_value < -noise, time_value >= ceiling * (1 - _FLOAT_NOISE), time_value <= noise],
+        [NO_PRICE, TOO_LOW, TOO_HIGH, UNDETERMINED],
+        SOLVED,
+    )
+    inside = status == SOLVED
     deviation = implied_deviation(jnp.where(inside, time_value, 0.1), jnp.where(inside, moneyness, 0.0))
-    vol = jnp.where(inside, deviation / jnp.sqrt(jnp.where(inside, maturity, 1.0)), 0.0)
-    return jnp.where(status == SOLVED, vol, jnp.nan), status
+    return jnp.where(inside, deviation / jnp.sqrt(jnp.where(inside, maturity, 1.0)), jnp.nan), status
 
 
 class _Search(NamedTuple):
@@ -79,23 +96,31 @@ class _Search(NamedTuple):
         return abs(self.vol - self.last_vol) > 1e-11
 
 
-def _status(price: Numeric, floor: Numeric, strike: Numeric, vol: Numeric) -> Numeric:
-    """At the floor itself a range of vols fits, for an option that is exercised at once; that counts as too low."""
+def _status(price: Numeric, floor: Numeric, strike: Numeric, vol: Numeric, doubt: Numeric = 0.0) -> Numeric:
+    """At the floor a range of vols fits, as when an option is exercised at once. `doubt` is the price's error."""
     xp = namespace((price, floor, strike, vol))
-    high = xp.where(vol > 0.99 * _HIGHEST, TOO_HIGH, SOLVED)
-    return xp.where(xp.isfinite(price), xp.where(price <= floor + 1e-12 * strike, TOO_LOW, high), NO_PRICE)
+    noise = doubt + xp.where(floor > 0, _ENGINE_NOISE, 1e-12) * strike
+    return xp.select(
+        [~xp.isfinite(price), price < floor - noise, price <= floor + noise, vol > 0.99 * _HIGHEST],
+        [NO_PRICE, TOO_LOW, UNDETERMINED, TOO_HIGH],
+        SOLVED,
+    )
 
 
-def _guess(fields: Fields) -> Fields:
-    return {name: fields[name] for name in ("sign", "strike", "maturity", "spot", "rate", "dividend_yield", "price")}
+def _guess(fields: Fields, rounding: Numeric = 0.0) -> Fields:
+    names = ("sign", "strike", "maturity", "spot", "rate", "dividend_yield", "price")
+    return {name: fields[name] for name in names} | {"rounding": rounding}
 
 
-def implied_rows(family: Family, fields: Fields, count: int, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
-    """The vol and status of concrete rows, whose fields include `price`."""
+def implied_rows(
+    family: Family, fields: Fields, count: int, settings: Settings, rounding: Numeric = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vol and status of concrete rows, whose fields include `price`. Prices may be off by their `rounding`."""
+    rounding, errors = np.broadcast_to(np.float64(rounding), count), np.zeros(count)
     vols, statuses = np.empty(count), np.empty(count, dtype=int)
     for start in range(0, count, _BATCH):
         rows = np.minimum(np.arange(start, start + _BATCH), count - 1)
-        batch = {name: np.broadcast_to(value, _BATCH) for name, value in take(_guess(fields), rows).items()}
+        batch = {name: np.broadcast_to(value, _BATCH) for name, value in take(_guess(fields, rounding), rows).items()}
         vols[rows], statuses[rows] = _european(batch)
     if family == EUROPEAN:
         return vols, statuses
@@ -106,11 +131,13 @@ def implied_rows(family: Family, fields: Fields, count: int, settings: Settings)
         results = value_rows(family, take(terms, rows) | {"vol": vol}, len(rows), settings)
         for _, reason in results.refusals:
             raise InputError(reason)
+        errors[rows] = results.outputs["error"]
         return results.outputs["price"]
 
     floor = price_at(np.zeros(1), np.arange(count))
     search = _Search.starting(vols, floor - prices)
-    rows = np.flatnonzero((statuses != NO_PRICE) & (_status(prices, floor, fields["strike"], search.vol) == SOLVED))
+    solvable = _status(prices, floor, fields["strike"], search.vol, rounding) == SOLVED
+    rows = np.flatnonzero((statuses != NO_PRICE) & solvable)
     for _ in range(_MOST_STEPS):
         if not len(rows):
             break
@@ -119,7 +146,8 @@ def implied_rows(family: Family, fields: Fields, count: int, settings: Settings)
         for column, values in zip(search, active, strict=True):
             column[rows] = values
         rows = rows[active.moving()]
-    statuses = np.where(statuses == NO_PRICE, NO_PRICE, _status(prices, floor, fields["strike"], search.vol))
+    doubt = rounding + _ERROR_MARGIN * np.where(solvable, errors, 0.0) * fields["strike"]
+    statuses = np.where(statuses == NO_PRICE, NO_PRICE, _status(prices, floor, fields["strike"], search.vol, doubt))
     return np.where(statuses == SOLVED, search.vol, np.nan), statuses
 
 
@@ -155,8 +183,9 @@ def _traced(family: Family, fields: Fields, settings: Settings) -> Array:
 def implied_vol(price: Numeric, option: Contract, market: Market, *, accuracy: str = "standard") -> Numeric:
     """The Black-Scholes vol at which each option is worth `price`, differentiated implicitly.
 
-    A price that no vol gives has NaN, with a warning that says whether it is too low or too high. A European vol is as
-    exact as the price allows; with early exercise or cash dividends it is as good as the engine at `accuracy`.
+    A price that no vol gives has NaN, with a warning that says whether it is too low or too high. So has one that many
+    vols give, such as an option's intrinsic value. A European vol is as exact as the price allows; with early exercise
+    or cash dividends it is as good as the engine at `accuracy`.
 
     >>> import jaxpricer as jp
     >>> option = jp.European(kind="call", strike=100.0, maturity=1.0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, Numeric, Record, number
+from jaxpricer.fields import Fields, Numeric, Record, check_length, number
 
 
 class Market(Record):
@@ -26,4 +26,5 @@ class Market(Record):
             return fields
         if np.ndim(self.dividends) < 2 or np.shape(self.dividends)[-1] != 2:
             raise InputError(f"dividends must be (time, amount) pairs, not {self.dividends!r}")
+        check_length("dividends", self.dividends[..., 0])
         return fields | {"dividend_times": self.dividends[..., 0], "dividend_amounts": self.dividends[..., 1]}
