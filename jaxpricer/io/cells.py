@@ -4,15 +4,18 @@ Each parser returns a frame as tall as its column, with a `value` and a `problem
 """
 
 import datetime as dt
+import unicodedata
 from collections.abc import Callable, Mapping
 
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.dates import AmbiguousDate, read_moment
+from jaxpricer.io.clock import Moment
+from jaxpricer.io.dates import AmbiguousDate, has_clock, read_moment
 from jaxpricer.io.headers import header_key
 from jaxpricer.io.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.spelling import Spelling
+from jaxpricer.io.symbols import Symbol, read_symbol
 
 NO_PROBLEM = pl.lit(None, pl.String).alias("problem")
 SIGNS = {
@@ -28,8 +31,12 @@ STYLES = {
 
 # What R, databases and people write for "nothing". A spreadsheet's #N/A is a failed look-up, so it is not here.
 _EMPTY = r"(?i)^(|-+|\u2013|\u2014|na|n/a|null|none|nat|<na>|\\n)$"
+# An option that is priced in its own coin costs a fraction of one, or a little more for a deep put.
+DEAREST_IN_COIN = 2.0
+SPREADSHEET_ERROR = r"(?i)^#(N/A|[A-Z_/0]+[!?]|GETTING_DATA)"
 _CURRENCY = r"[$€£¥]|\b(USD|EUR|GBP|CHF|JPY)\b"
 _GROUPING = r"[\s'\u2019]"
+_SYMBOL_SAMPLE, _SYMBOLS_TRIED = 10_000, 200
 
 
 def as_text(column: pl.Series) -> pl.Series:
@@ -148,9 +155,37 @@ def parse_moments(column: pl.Series, spelling: Spelling, zone: dt.tzinfo | None 
     return by_distinct(column, parse)
 
 
+def parse_symbols(column: pl.Series) -> pl.DataFrame:
+    """The fields of `Symbol` for each cell, null where it is not one."""
+    types = (pl.String, pl.String, pl.Date, pl.Float64, pl.Float64, pl.Float64, pl.Boolean, pl.Boolean)
+    schema = pl.Schema(zip(Symbol._fields, types, strict=True))
+    return by_distinct(
+        column, lambda text: pl.DataFrame([read_symbol(cell or "") for cell in text], schema, orient="row")
+    )
+
+
+def symbol_share(column: pl.Series) -> float:
+    """The share of option symbols among the first distinct cells of a column."""
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        return 0.0
+    sample = as_text(column.head(_SYMBOL_SAMPLE)).drop_nulls().unique(maintain_order=True)
+    likely = sample.filter(sample.str.contains(r"(?i)[a-z].*\d\d.*[cp]|\(.*\)")).head(_SYMBOLS_TRIED)
+    found = sum(read_symbol(cell).venue is not None for cell in likely)
+    return found and found / min(len(sample), _SYMBOLS_TRIED)
+
+
+def parse_moment(given: str | dt.date, spelling: Spelling, source: str = "--date") -> Moment:
+    """One date, perhaps with a time of day, in any spelling that a file may use. `source` names it in an error."""
+    text = unicodedata.normalize("NFKC", str(given)).strip()
+    try:
+        written, problem = read_moment(text, spelling.date_order), "is not a date (write it as YYYY-MM-DD)"
+    except AmbiguousDate as doubt:
+        written, problem = None, str(doubt)
+    if written is None:
+        raise InputError(f"{source}: {text[:40]!r} {problem}")
+    return Moment(written, has_clock(text))
+
+
 def parse_date(text_or_date: str | dt.date, options: ReadOptions = DEFAULT_OPTIONS) -> dt.date:
-    """The date given as `--date`, in any spelling that a file may use."""
-    moment, problem = parse_moments(pl.Series([str(text_or_date)]), Spelling.declared(options)).row(0)
-    if moment is None:
-        raise InputError(f"--date: {problem or 'it is empty'} (write it as YYYY-MM-DD)")
-    return moment.date()
+    """The day given as `--date`."""
+    return parse_moment(text_or_date, Spelling.declared(options)).written.date()

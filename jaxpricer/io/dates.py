@@ -3,7 +3,10 @@
 import datetime as dt
 import re
 import unicodedata
+from contextlib import suppress
 from functools import lru_cache
+
+from jaxpricer.io.zones import FILLERS, zone_named
 
 DAYS_PER_YEAR = 365.0
 
@@ -13,20 +16,30 @@ _MONTHS = (
     "jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|dic",
 )  # fmt: skip
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+")
-_TIME = re.compile(
-    r"(?:t|[\s,@]+(?:(?:at|um|a|a las|as|alle|om)\s+)?)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(z|utc|gmt|[a-z]{2,4})?\s*(?:([+-])(\d\d?):?(\d\d)?)?$"
+_CLOCK = (
+    r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
+    r"\s*\(?(z|[a-z]{1,4}|eastern|central|mountain|pacific|[a-z]+/[a-z_]+)?(?: time)?\)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
 )
+_TIME = re.compile(rf"(?:t|[\s,;@]+(?:(?:at|um|a|a las|as|alle|om)\s+)?){_CLOCK}$")
+_TIME_FIRST = re.compile(rf"(?P<time>{_CLOCK})(?:, ?| on | )(?P<day>.*\d\d)")
+_UNIX = re.compile(r"[1-4]\d{9}(\d{3}){0,3}(\.\d+)?")  # from seconds to nanoseconds
+_DAY_NUMBER = re.compile(r"[3-7]\d{4}(\.\d+)?")  # a spreadsheet's, 1982 to 2119
 _YEAR_FIRST = re.compile(r"((?:19|2[01])\d\d)(?:[-/. ]+(\d\d?|[a-z]{3,10})[-/. ]+(\d\d?)\.?|(\d\d)(\d\d)(?:\.0)?)")
 _DAY_FIRST = re.compile(r"(\d\d?)(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?([a-z]{3,10})[-/., ]*(?:de )?'?(\d{4}|\d\d)")
 _MONTH_FIRST = re.compile(r"([a-z]{3,10})[-/. ]*(\d\d?)(?:st|nd|rd|th)?[-/., ]+'?(\d{4}|\d\d)")
 _NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
+_IN_NAME = re.compile(
+    r"(?<![a-z\d])(20\d\d-?\d\d-?\d\d|\d\d?[-. ]\d\d?[-. ]20\d\d"
+    r"|\d\d?[- ]?[a-z]{3,9}[- ]?(?:20)?\d\d(?![- ]20\d\d\b(?!-))"
+    r"|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]\d\d?[- ]20\d\d)(?!\d)"
+)
+_LONGEST_DATE_WORDS = 10
 _TENOR_YEARS = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12.0), "y": (1, 1.0)}
 
 
 class AmbiguousDate(ValueError):
-    """A date that reads both day first and month first."""
+    """A date that reads both day first and month first, or whose time zone is not known."""
 
 
 @lru_cache(maxsize=1 << 15)
@@ -36,10 +49,12 @@ def read_moment(text: str, order: str | None) -> dt.datetime | None:
         return None
     plain = "".join(c for c in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(c))
     plain = _WEEKDAY.sub("", " ".join(plain.split()))
-    if re.fullmatch(r"[1-4]\d{9}(\d{3}){0,3}(\.\d+)?", plain):  # Unix time, from seconds to nanoseconds
+    if _UNIX.fullmatch(plain):
         return dt.datetime.fromtimestamp(int(plain[:10]), dt.UTC)
-    if re.fullmatch(r"[3-7]\d{4}(\.\d+)?", plain):  # a spreadsheet's day number, 1982 to 2119
+    if _DAY_NUMBER.fullmatch(plain):
         return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(float(plain) * 86400))
+    if turned := _TIME_FIRST.fullmatch(plain):
+        plain = f"{turned['day']} {turned['time']}".strip()
     clock = _TIME.search(plain)
     try:
         day = _read_day(plain[: clock.start()] if clock else plain, order)
@@ -48,6 +63,12 @@ def read_moment(text: str, order: str | None) -> dt.datetime | None:
         raise
     except ValueError:  # such as 30 February
         return None
+
+
+def has_clock(text: str) -> bool:
+    """Whether a date is written with a time of day, even if that is midnight."""
+    text = text.strip()
+    return bool(re.search(r"\d:\d\d", text) or _UNIX.fullmatch(text) or re.fullmatch(r"\d{5}\.0*[1-9]\d*", text))
 
 
 def _read_day(text: str, order: str | None) -> dt.date | None:
@@ -74,7 +95,9 @@ def _read_day(text: str, order: str | None) -> dt.date | None:
 def _read_time(clock: re.Match[str]) -> dt.time:
     hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
     offset = dt.timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-    stated = dt.timezone(-offset if sign == "-" else offset) if sign or zone in ("z", "utc", "gmt") else None
+    stated: dt.tzinfo | None = dt.timezone(-offset if sign == "-" else offset) if sign else None
+    if zone and not sign and zone not in FILLERS and not (stated := zone_named(zone)):
+        raise AmbiguousDate(f"has the unknown time zone {zone.upper()}; give --date with an offset, such as -05:00")
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     return dt.time(hours, int(minute), int(second or 0), tzinfo=stated)
 
@@ -95,6 +118,34 @@ def order_shown(text: str) -> str | None:
     match = _NUMERIC.match(text.strip())
     order = match and _only_order(int(match[1]), int(match[3]))
     return order if order and read_moment(text, order) else None
+
+
+def find_date(line: str) -> str | None:
+    """The first and longest run of words in a line of prose that reads as a date."""
+    words = line.split()
+    for start in range(len(words)):
+        doubtful = None
+        for end in range(min(start + _LONGEST_DATE_WORDS, len(words)), start, -1):
+            text = " ".join(words[start:end]).strip(",;:.").removeprefix("(")
+            text = text if "(" in text else text.removesuffix(")")
+            try:
+                # A bare number in a title is a level or a volume, not a day number.
+                bare = re.fullmatch(r"\d+\.?\d*", text) and not re.fullmatch(r"20\d{6}", text)
+                if not bare and (read_moment(text, "dmy") or read_moment(text, "mdy")):
+                    return doubtful or text
+            except AmbiguousDate:  # an unknown zone, if it is in capitals; else just the next word
+                doubtful = text if words[end - 1].strip("(),;:.").isupper() else doubtful
+    return None
+
+
+def dates_in_name(name: str) -> list[dt.date]:
+    """The dates in a file's name, apart from any whose day and month could be swapped."""
+    found = []
+    for text in _IN_NAME.findall(re.sub(r"\.\w+$", "", name).lower().replace("_", "-")):
+        with suppress(AmbiguousDate):
+            if moment := read_moment(text, None):
+                found.append(moment.date())
+    return found
 
 
 def read_tenor(text: str) -> float | None:

@@ -9,6 +9,9 @@ MAX_COLUMNS = 1_000
 MAX_CELL_CHARACTERS = 100_000
 MAX_DATES = 2_000
 MAX_TITLE_ROWS = 50
+# Files that are read whole.
+MAX_WHOLE_BYTES = 1 << 30
+MAX_SHEET_CELLS = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -20,12 +23,14 @@ class ReadOptions:
         decimal: The decimal mark, which settles 1,234 and 1.234.
         vol_unit: The unit of volatilities written without a percent sign.
         encoding: The encoding of a text file that has no byte-order mark.
+        sheet: The sheet of a workbook, by name or by number from 1.
     """
 
     date_order: Literal["dmy", "mdy"] | None = None
     decimal: Literal[".", ","] | None = None
     vol_unit: Literal["decimal", "percent"] | None = None
     encoding: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
         for flag, value, choices in (

@@ -1,35 +1,43 @@
 """Cells that hold times in years: one maturity, a list of dates, or a list of dividends."""
 
-import datetime as dt
 from collections.abc import Callable
 
 import polars as pl
 
+from jaxpricer.io import clock
 from jaxpricer.io.cells import by_distinct, complaint, parse_moments, parse_numbers
-from jaxpricer.io.dates import DAYS_PER_YEAR, read_tenor
+from jaxpricer.io.clock import Moment
+from jaxpricer.io.dates import read_tenor
 from jaxpricer.io.options import MAX_DATES
 from jaxpricer.io.spelling import Spelling
 
 _VALUE, _PROBLEM = pl.col("value"), pl.col("problem")
+_NO_LISTING = pl.DataFrame({"venue": [None], "root": [None]}, schema={"venue": pl.String, "root": pl.String})
 
 
-def days_to_years(days: pl.Series) -> pl.Series:
-    """Act/365, correctly rounded, so that an expiry date and an exercise time written as days / 365 are equal."""
-    # Polars would multiply by the reciprocal, which is often one bit off.
-    return pl.Series(days.name, days.cast(pl.Float64).to_numpy() / DAYS_PER_YEAR, nan_to_null=True)
-
-
-def parse_expiries(column: pl.Series, spelling: Spelling, date: dt.date | None) -> pl.DataFrame:
-    """Dates as years after `date`, Act/365."""
+def parse_expiries(
+    column: pl.Series, spelling: Spelling, now: Moment | None, listing: pl.DataFrame = _NO_LISTING
+) -> pl.DataFrame:
+    """Dates as years after `now`, Act/365. `listing` has each row's `venue` and `root`, where a symbol gives them."""
     parsed = parse_moments(column, spelling)
-    days = parsed.select((_VALUE.dt.date() - pl.lit(date, pl.Date)).dt.total_days()).to_series()
-    undated = pl.when(_VALUE.is_not_null() & (date is None)).then(
-        pl.format("'{}' is a date, so the valuation date is needed; give --date", _VALUE.dt.date())
-    )
-    return parsed.select(value=days_to_years(days), problem=pl.coalesce(_PROBLEM, undated))
+    if now is None:
+        undated = pl.format("'{}' is a date, so the valuation date is needed; give --date", _VALUE.dt.date())
+        return parsed.select(value=pl.lit(None, pl.Float64), problem=pl.coalesce(_PROBLEM, undated))
+
+    # With neither a time of day nor a symbol to give one, only whole days can be counted.
+    spans = parsed.select((_VALUE.dt.date() - now.written.date()).cast(pl.Duration("us"))).to_series()
+    venues = listing["venue"].new_from_index(0, len(column)) if len(listing) == 1 else listing["venue"]
+    for venue in venues.unique():
+        if venue or now.has_time(venue):
+            ends = parse_moments(column, spelling, clock.zone_of(venue))["value"]
+            left = clock.time_left(ends, now, venue, listing["root"])
+            # An option that expired earlier today is still in the book, at its payoff.
+            today = pl.when(ends.dt.date() == now.at(venue).date()).then(pl.duration(seconds=0))
+            spans = pl.select(pl.max_horizontal(left, today)).to_series().zip_with(venues.eq_missing(venue), spans)
+    return parsed.with_columns(value=clock.span_to_years(spans))
 
 
-def parse_years(column: pl.Series, spelling: Spelling, date: dt.date | None) -> pl.DataFrame:
+def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
     """Years, written as a number, a tenor such as 6M, or a date."""
     numbers = parse_numbers(column, spelling)
     if not numbers["problem"].count():
@@ -37,7 +45,7 @@ def parse_years(column: pl.Series, spelling: Spelling, date: dt.date | None) -> 
 
     def parse(text: pl.Series) -> pl.DataFrame:
         tenor = pl.Series([read_tenor(cell or "") for cell in text], dtype=pl.Float64)
-        dated = parse_expiries(text, spelling, date)
+        dated = parse_expiries(text, spelling, now)
         return dated.select(
             other=pl.coalesce(tenor, _VALUE), doubt=pl.when(_PROBLEM.str.contains("--date")).then(_PROBLEM)
         )
@@ -49,18 +57,20 @@ def parse_years(column: pl.Series, spelling: Spelling, date: dt.date | None) -> 
     )
 
 
-def parse_times(column: pl.Series, spelling: Spelling, date: dt.date | None) -> pl.DataFrame:
+def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
     """Lists of times, as `0.25|0.5|0.75`."""
     spelling = spelling if column.dtype == pl.String else Spelling()
-    return by_distinct(column, lambda text: _parse_lists(text, lambda entries: parse_years(entries, spelling, date)))
+    return by_distinct(column, lambda text: _parse_lists(text, lambda entries: parse_years(entries, spelling, now)))
 
 
-def parse_dividends(column: pl.Series, spelling: Spelling, date: dt.date | None) -> pl.DataFrame:
+def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
     """Lists of `time:amount`, as lists of structs with those two fields."""
+    # A stock goes ex before it opens, so today's dividend has gone whatever the time.
+    today = now and Moment.on(now.at(None).date())
 
     def parse(entries: pl.Series) -> pl.DataFrame:
         parts = entries.str.extract_groups("^([^:]+):([^:%]+)$").struct.unnest()
-        times, amounts = parse_years(parts["1"], spelling, date), parse_numbers(parts["2"], spelling)
+        times, amounts = parse_years(parts["1"], spelling, today), parse_numbers(parts["2"], spelling)
         incomplete = pl.when(times["value"].is_null() | amounts["value"].is_null()).then(
             complaint("is not time:amount")
         )
@@ -71,6 +81,11 @@ def parse_dividends(column: pl.Series, spelling: Spelling, date: dt.date | None)
 
     # A lone zero is how people write "no dividends".
     return by_distinct(column, lambda text: _parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse))
+
+
+def split_dividends(dividends: pl.Expr) -> dict[str, pl.Expr]:
+    """The times and the amounts of parsed dividends, as two columns of lists."""
+    return {f"dividend_{name}s": dividends.list.eval(pl.element().struct.field(name)) for name in ("time", "amount")}
 
 
 def _parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:

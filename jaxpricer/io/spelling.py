@@ -34,8 +34,8 @@ def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOpti
     numbers = cells.str.split("|").explode().str.split(":").explode().str.replace_all(r"[\s%$€£'+()-]", "")
     point, comma = _shows_decimal(numbers, r"\.", ","), _shows_decimal(numbers, ",", r"\.")
     mark = options.decimal or ("." if point and not comma else "," if comma and not point else None)
-    if table.kind == "workbook":
-        # A workbook's true numbers arrive with a point, whatever the cells typed as text use.
+    if table.kind in ("workbook", "json"):
+        # True numbers arrive with a point, whatever the cells typed as text use.
         return Spelling(None if comma and not point and not options.decimal else True, comma or mark == ",", order)
     if mark == "," == table.separator and not options.decimal:
         # Between commas, a decimal comma may be one person's slip: too little to turn 1.234 into 1234.
