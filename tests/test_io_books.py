@@ -42,10 +42,11 @@ def test_a_clean_book_keeps_its_text_and_gives_every_column(save):
     (chunk,) = read_book(save(text))
     assert chunk.source.write_csv() == text
     filled = {name: value for name, value in chunk.values.row(0, named=True).items() if value is not None}
-    assert filled == dict(sign=-1, strike=100, maturity=0.5, dividend_times=[0.25, 0.4], dividend_amounts=[1, 2])
+    contract = dict(sign=-1, strike=100, maturity=0.5, dividend_times=[0.25, 0.4], dividend_amounts=[1, 2])
+    assert filled == contract | {"mark": 5, "unlisted": False}
     assert chunk.progress == 1
-    for name, dtype in chunk.values.schema.items():
-        is_text = name in ("style", "model", "knock", "underlying", "message")
+    for name, dtype in chunk.values.drop("unlisted").schema.items():
+        is_text = name in ("style", "model", "knock", "underlying", "line", "mark_problem", "message")
         assert dtype == (
             pl.String if is_text else pl.List(pl.Float64) if name.endswith(("times", "amounts")) else pl.Float64
         )
@@ -84,8 +85,8 @@ def test_a_single_option_comes_from_defaults_alone():
     ],
 )  # fmt: skip
 def test_number_spellings(cell, number):
-    row = one_cell("rate", cell)
-    assert (row["rate"], row["message"]) == (number, None)
+    row = one_cell("jump_mean", cell)
+    assert (row["jump_mean"], row["message"]) == (number, None)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 
+import polars as pl
+
 from jaxpricer.errors import InputError
+from jaxpricer.io import cells
 from jaxpricer.io.headers import header_key
 
 # Beside its own name, each column has synonyms, and after the bar loose names that count only if it has no other.
@@ -34,6 +37,8 @@ _NAMES = {
     "barrier_upper": "upper_barrier barrier_high up_barrier | upper",
     "rebate": "|",
     "quantity": "qty | position contracts units",
+    "multiplier": "contract_multiplier | mult",
+    "side": "long_short buy_sell |",
     "monitoring_times": "monitoring_dates | observation_times observation_dates",
     "exercise_times": "exercise_dates |",
     "dividends": "cash_dividends discrete_dividends |",
@@ -46,25 +51,136 @@ _MEANINGS = {
     for loose, group in enumerate(f"{column} {names}".split("|"))
     for name in group.split()
 }
+# These count where no column above has the meaning and the cells suit it. The first name that does is taken.
+_FALLBACKS = {
+    "spot": "underlying_last_price underlying_mark undl_price index_price",
+    "multiplier": "contract_size shares_per_contract lot_size",
+    "side": "direction position position_side position_type quantity_direction",
+    "mark": "mark mark_price market_price mkt_price mid mid_price option_price price current_price last_price last "
+    "close_price closing_price share_price close settlement_price premium",
+    "bid": "bid bid_price",
+    "ask": "ask ask_price",
+    "asset_class": "security_type asset_class asset_category asset_type instrument_type sec_type",
+    "detail": "data_discriminator level_of_detail",
+    "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date",
+}
+_SYMBOLS = "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name"
+# These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
+_LOOSE_SYMBOLS = "instrument financial_instrument contract ticker security description name id"
+_LOOSE_QUANTITIES = "shares size pos amount net_qty net_position current_quantity"
+
+SIDES = {
+    **dict.fromkeys(("long", "l", "buy", "b", "bought", "bot", "bto", "buy_to_open", "zero", "flat"), 1.0),
+    **dict.fromkeys(("short", "s", "sell", "sold", "sld", "sto", "sell_to_open", "sell_short", "ss", "written"), -1.0),
+}
+_SIGNED_ONES = {"1": 1.0, "+1": 1.0, "-1": -1.0, "+": 1.0}
 
 
-def score_header(cells: Sequence[str]) -> int:
+def _keys(names: str) -> list[str]:
+    return [header_key(name) for name in names.split()]
+
+
+_SYMBOL_KEYS = {*_keys(_SYMBOLS), *_keys("instrument financial_instrument contract ticker security")}
+_QUANTITY_KEYS = {*_keys(_LOOSE_QUANTITIES), *(key for key, (column, _) in _MEANINGS.items() if column == "quantity")}
+_KNOWN_KEYS = {*_MEANINGS, *_SYMBOL_KEYS, "id"}
+_OTHER_KEYS = {key for names in _FALLBACKS.values() for key in _keys(names)} | _QUANTITY_KEYS
+
+
+def _key(header: str) -> str:
+    """Schwab explains its abbreviations, as in `Qty (Quantity)`."""
+    short, _, long = (header_key(part) for part in header.partition("("))
+    return long if long in _MEANINGS and _MEANINGS.get(short) == _MEANINGS[long] else header_key(header)
+
+
+def score_header(row: Sequence[str]) -> int:
     """How many book columns a row names."""
-    keys = {header_key(cell) for cell in cells}
-    return len(keys & _MEANINGS.keys()) + ("id" in keys)
+    keys = set(map(_key, row))
+    known = keys & _KNOWN_KEYS
+    return len(known | (keys & _OTHER_KEYS)) if known else 0
 
 
-def locate_columns(name: str, headers: Sequence[str]) -> dict[str, int]:
-    """The position of each book column that the headers name."""
+def is_unknown(header: str) -> bool:
+    return _key(header) not in _KNOWN_KEYS | _OTHER_KEYS
+
+
+def names_holdings(row: Sequence[str]) -> bool:
+    """Whether a header has a symbol and a quantity."""
+    keys = set(map(_key, row))
+    return bool(keys & _SYMBOL_KEYS and keys & _QUANTITY_KEYS)
+
+
+def parse_sides(column: pl.Series) -> pl.DataFrame:
+    """+1 for long and -1 for short."""
+    signed = cells.as_text(column).str.replace(r"\.0+$", "").replace_strict(_SIGNED_ONES, default=None)
+    return cells.parse_words(column, SIDES).select(
+        value=pl.coalesce(signed, "value"), problem=pl.when(signed.is_null()).then("problem")
+    )
+
+
+def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame) -> dict[str, int]:
+    """The position of each column that has a meaning. `sample` settles names that brokers use for different things."""
+    keys = [_key(header) for header in headers]
+
+    def named(names: str) -> list[int]:
+        return [at for wanted in _keys(names) for at, key in enumerate(keys) if key == wanted]
+
+    def suits(column: str, at: int) -> bool:
+        return _suits(column, sample[str(at)])
+
     found: dict[str, list[tuple[int, int]]] = {}
-    for position, header in enumerate(headers):
-        if meaning := _MEANINGS.get(header_key(header)):
-            found.setdefault(meaning[0], []).append((meaning[1], position))
-    positions = {}
-    for column, candidates in found.items():
-        (loose, first), *others = sorted(candidates)
-        if others and others[0][0] == loose:
-            pair = f"{headers[first].strip()!r} and {headers[others[0][1]].strip()!r}"
-            raise InputError(f"{name}: the columns {pair} both mean {column}; rename or remove one")
-        positions[column] = first
+    for at, key in enumerate(keys):
+        if key in _MEANINGS:
+            column, loose = _MEANINGS[key]
+            found.setdefault(column, []).append((loose, at))
+    typed = [(loose, at) for loose, at in found.get("type", ()) if suits("type", at)]
+    typed = typed or [(0, at) for at in named("side") if suits("type", at)]
+    spelt_out = bool(typed and "strike" in found)
+
+    positions: dict[str, int] = {}
+    candidates = named(_SYMBOLS) + ([] if spelt_out else named(_LOOSE_SYMBOLS))
+    with_options = [at for at in candidates if cells.symbol_share(sample[str(at)])]
+    for at in [*with_options, *named("symbol")][:1]:
+        positions["symbol"] = at
+    # A broker's Type may be OPTION, or Margin, beside a symbol or another column that says call or put.
+    untyped = [(loose, at) for loose, at in found.get("type", ()) if (loose, at) not in typed]
+    if typed or with_options or ("symbol" in positions and "strike" not in found):
+        classes = [(loose, at) for loose, at in untyped if suits("asset_class", at) or not sample[str(at)].count()]
+        found["type"] = typed + [candidate for candidate in untyped if candidate not in classes]
+        if classes and not named(_FALLBACKS["asset_class"]):
+            positions["asset_class"] = classes[0][1]
+    # Side may be call or put, and Position long or short.
+    found["side"] = [(loose, at) for loose, at in found.get("side", ()) if not suits("type", at)]
+    found["quantity"] = [
+        (loose, at) for loose, at in found.get("quantity", ()) if suits("quantity", at) or not suits("side", at)
+    ]
+    for column, claims in found.items():
+        if claims := sorted(claim for claim in claims if claim[1] != positions.get("symbol")):
+            positions[column] = _only_claim(name, headers, column, claims)
+
+    fallbacks = _FALLBACKS | ({"quantity": _LOOSE_QUANTITIES} if "symbol" in positions and not spelt_out else {})
+    for column, names in fallbacks.items():
+        free = [at for at in named(names) if at not in positions.values()]
+        fitting = [at for at in free if column in ("asset_class", "detail", "as_of") or suits(column, at)]
+        if column not in positions and (fitting := fitting or free * (column == "mark")):
+            positions[column] = fitting[0]
     return positions
+
+
+def _only_claim(name: str, headers: Sequence[str], column: str, claims: list[tuple[int, int]]) -> int:
+    (loose, first), *others = claims
+    if others and others[0][0] == loose:
+        pair = f"{headers[first].strip()!r} and {headers[others[0][1]].strip()!r}"
+        raise InputError(f"{name}: the columns {pair} both mean {column}; rename or remove one")
+    return first
+
+
+def _suits(column: str, sample: pl.Series) -> bool:
+    """Whether any of these cells could belong to the column."""
+    text = cells.as_text(sample).drop_nulls().unique()
+    if column == "type":
+        return cells.parse_words(text, cells.SIGNS)["value"].count() > 0
+    if column == "side":
+        return cells.parse_words(text, SIDES)["value"].count() > 0
+    if column == "asset_class":
+        return text.str.contains("(?i)opt|stock|stk|equit|share|etf|fund|futur|bond|cash|margin|short").any()
+    return text.str.contains(r"^[^a-zA-Z]*\d").any()
