@@ -1,20 +1,24 @@
 """The cells of a quote file as numbers and dates, in the units that the rest of the package uses."""
 
-from zoneinfo import ZoneInfo
+import datetime as dt
 
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io import cells, schedules
+from jaxpricer.io import cells, clock
+from jaxpricer.io.book_cells import parse_days
 from jaxpricer.io.chain_columns import PRICE_ROLES, VOL_ROLES, Chain
+from jaxpricer.io.clock import Moment
 from jaxpricer.io.dates import read_tenor
 from jaxpricer.io.headers import header_key, says_percent
 from jaxpricer.io.options import ReadOptions
 from jaxpricer.io.spelling import Spelling
-from jaxpricer.io.symbols import parse_symbols
+from jaxpricer.io.symbols import COINS
+from jaxpricer.io.zones import NEW_YORK
 
-_ZONES = {"listed": "America/New_York", "crypto": "UTC"}
-_COINS = ("BTC", "ETH")
+# The names that optionsDX and Yahoo give the spot. Their files of US options may have no symbols.
+_LISTED_SPOTS = ("underlyinglast", "regularmarketprice")
+_MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield")
 _LARGEST_DECIMAL_VOL, _LARGEST_DECIMAL_RATE = 3.0, 0.5
 
 
@@ -23,20 +27,35 @@ class ChainValues:
 
     Attributes:
         venue: `listed` for a US exchange, `crypto`, or `None` for a plain table.
-        first_problem: Why the first unreadable strike, expiry or type could not be read.
+        first_problem: Why the first unreadable strike, expiry, type or market could not be read.
     """
 
-    def __init__(self, chain: Chain, spelling: Spelling, options: ReadOptions) -> None:
+    def __init__(self, chain: Chain, spelling: Spelling, options: ReadOptions, listed: bool) -> None:
         self._chain, self._spelling, self._options = chain, spelling, options
         self.notes = chain.notes
         self.first_problem: str | None = None
-        self.symbols = parse_symbols(self.column("symbol"))
-        self.venue: str | None = self.symbols["venue"].drop_nulls().first()  # type: ignore[assignment]
-        coin_headers = any(header_key(header).upper().endswith(_COINS) for header in chain.headers.values())
-        if self.venue is None and (coin_headers or self.text("underlying").str.to_uppercase().is_in(_COINS).any()):
-            self.venue = "crypto"
-        if self.venue is None and header_key(chain.headers.get("underlying_price", "")) == "underlyinglast":
-            self.venue = "listed"  # optionsDX, which has no symbols
+        self._spoilt = pl.repeat(False, len(chain.cells), eager=True)
+        self.symbols = cells.parse_symbols(self.column("symbol"))
+        self.venue = self._venue(listed)
+
+    def _venue(self, listed: bool) -> str | None:
+        headers = self._chain.headers
+        for venue in self.symbols["venue"].drop_nulls().head(1):
+            return None if venue == "abroad" else venue
+        names = self.text("underlying").fill_null(self.text("root")).str.to_uppercase()
+        if any(header_key(header).upper().endswith(COINS) for header in headers.values()) or names.is_in(COINS).any():
+            return "crypto"
+        listed = listed or "root" in headers or header_key(headers.get("underlying_price", "")) in _LISTED_SPOTS
+        return "listed" if listed else None
+
+    def latest_stamp(self, rows: pl.DataFrame) -> Moment | None:
+        """The last time at which these rows of `frame` were quoted."""
+        for text in rows.drop_nulls("stamp").sort("stamp")["stamp_text"].tail(1):
+            moment = cells.parse_moment(text, self._spelling)
+            # A column of dates that has been through a data frame has midnights in it.
+            dates_only = header_key(self._chain.headers["date"]).endswith("date") and not moment.written.tzinfo
+            return Moment.on(moment.written.date()) if dates_only and not moment.has_time(None) else moment
+        return None
 
     def column(self, role: str) -> pl.Series:
         """The cells as given."""
@@ -50,27 +69,40 @@ class ChainValues:
     def frame(self, dated: bool) -> pl.DataFrame:
         """Every role parsed, symbols filling in for missing columns. `dated` says that the caller has the date."""
         symbols = self.symbols
-        expiry, years = self._expiries()
+        expiry, in_new_york, years = self._expiries()
         vol, bid_vol, ask_vol = self._vols()
         kind = self._accept("type", cells.parse_words(self.column("type"), cells.SIGNS))
         # The side comes last: a symbol knows better than a column's position.
         sign = kind.fill_null(symbols["sign"]).fill_null(self.column("side"))
-        return pl.DataFrame(
+        if "type" not in self._chain.headers:
+            sign = sign.fill_null(self.column("heading_side").cast(pl.Float64))
+        frame = pl.DataFrame(
             {
                 "sign": sign,
                 "bad_type": sign.is_null() & self.text("type").is_not_null(),
                 "strike": symbols["strike"].fill_null(self._numbers("strike", needed=not symbols["strike"].count())),
                 "relative": cells.has_percent_sign(self.column("strike")) | self._in_percent("strike"),
                 "expires": symbols["expiry"].cast(pl.Datetime).fill_null(expiry),
+                "expires_in_new_york": symbols["expiry"].cast(pl.Datetime).fill_null(in_new_york),
                 "years": years,
-                "root": symbols["root"].fill_null(self.text("underlying")),
+                "root": symbols["root"].fill_null(self.text("root").str.to_uppercase()),
+                "underlying": self.text("underlying"),
+                "adjusted": self.text("heading_adjusted").eq_missing("true"),
                 "stamp": self._moments("date", needed=not dated),
+                "stamp_text": self.text("date"),
                 "last_trade": self._moments("last_trade", needed=False),
                 "implied_vol": vol.fill_null((bid_vol + ask_vol) / 2),
                 **{role: self._numbers(role) for role in (*PRICE_ROLES, "spot", "underlying_price", "forward")},
+                "underlying_mid": self._underlying_mid(),
                 **{role: self._rates(role) for role in ("rate", "dividend_yield")},
+                "dividends": self.text("dividends"),
             }
         )
+        return frame.with_columns(bad_market=self._spoilt)
+
+    def _underlying_mid(self) -> pl.Series:
+        bid, ask = (self._numbers(role, needed=False) for role in ("underlying_bid", "underlying_ask"))
+        return pl.select(pl.when((bid > 0) & (ask > 0)).then((bid + ask) / 2)).to_series()
 
     def _accept(self, role: str, parsed: pl.DataFrame, needed: bool = True) -> pl.Series:
         """The values. A doubt that a flag would settle stops the reading; a plainly bad cell is left empty."""
@@ -80,7 +112,11 @@ class ChainValues:
         if role in ("strike", "type", "expiry", "years", "days", "term"):
             self.first_problem = self.first_problem or (problems[0] if len(problems) else None)
         elif needed and len(problems := problems.filter(~problems.str.contains("not a finite"))):
-            self.notes.append(f"{len(problems)} unreadable cells were taken as empty ({problems[0]}).")
+            if role in _MARKET_ROLES and parsed["value"].count():  # the other rows' market may not be this one's
+                self.first_problem = self.first_problem or problems[0]
+                self._spoilt |= parsed["problem"].str.contains("not a number").fill_null(False)
+            else:
+                self.notes.append(f"{len(problems)} unreadable cells were taken as empty ({problems[0]}).")
         return parsed["value"]
 
     def _in_percent(self, role: str) -> bool:
@@ -92,13 +128,14 @@ class ChainValues:
         )
 
     def _moments(self, role: str, needed: bool = True) -> pl.Series:
-        zone = ZoneInfo(_ZONES[self.venue]) if self.venue else None
+        zone = clock.zone_of(self.venue) if self.venue else None
         return self._accept(role, cells.parse_moments(self.column(role), self._spelling, zone), needed)
 
-    def _expiries(self) -> tuple[pl.Series, pl.Series]:
-        """Expiry dates, and times to expiry in years. A column named Expiry or Maturity may hold either."""
+    def _expiries(self) -> tuple[pl.Series, pl.Series, pl.Series]:
+        """Expiries as written and in New York, and times to expiry in years. Expiry or Maturity may head either."""
         needed = not self.symbols["expiry"].count()
-        dates, years = [], [self._numbers("years", needed), schedules.days_to_years(self._numbers("days", needed))]
+        days = self._accept("days", parse_days(self.column("days"), self._spelling), needed)
+        dates, years = [], [self._numbers("years", needed), clock.days_to_years(days)]
         for role in ("expiry", "term"):
             text = self.text(role)
             moments = cells.parse_moments(text, self._spelling)
@@ -113,7 +150,13 @@ class ChainValues:
             unread = dated | numbers["problem"].str.ends_with("not a number").fill_null(False)
             dates.append(self._accept(role, moments.select(pl.when(unread).then(pl.all())), needed))
             years.append(tenors.fill_null(self._term_in_years(role, self._accept(role, numbers, needed))))
-        return pl.select(pl.coalesce(dates)).to_series(), pl.select(pl.coalesce(years)).to_series()
+        dates.append(self._accept("expiry", cells.parse_moments(self.text("heading_expiry"), self._spelling), needed))
+        moved = [self._moments_in(role, NEW_YORK) for role in ("expiry", "term", "heading_expiry")]
+        found = pl.select(written=pl.coalesce(dates), moved=pl.coalesce(moved), years=pl.coalesce(years))
+        return found["written"], found["moved"], found["years"]
+
+    def _moments_in(self, role: str, zone: dt.tzinfo) -> pl.Series:
+        return cells.parse_moments(self.text(role), self._spelling, zone)["value"]
 
     def _term_in_years(self, role: str, numbers: pl.Series) -> pl.Series:
         whole = (numbers == numbers.round()).all()
@@ -121,7 +164,7 @@ class ChainValues:
             self.notes.append(
                 f"The numbers under {self._chain.headers[role]!r} are too large for years and were read as days."
             )
-            return schedules.days_to_years(numbers)
+            return clock.days_to_years(numbers)
         if whole and (numbers > 5).any():
             self.notes.append(
                 f"The numbers under {self._chain.headers[role]!r} were read as years; for days, name it days."

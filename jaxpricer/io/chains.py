@@ -3,23 +3,38 @@
 import datetime as dt
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io import cells, chain_columns, grids, maturities, underlyings
+from jaxpricer.io import cells, chain_columns, chain_market, grids, maturities, underlyings
 from jaxpricer.io.chain_columns import PRICE_ROLES, Chain
+from jaxpricer.io.chain_refusals import refuse_other_layouts
+from jaxpricer.io.chain_sections import HEADINGS, Sections, read_sections
 from jaxpricer.io.chain_values import ChainValues
+from jaxpricer.io.clock import Moment
+from jaxpricer.io.dates import dates_in_name
 from jaxpricer.io.delimited import RAGGED
-from jaxpricer.io.options import DEFAULT_OPTIONS, MAX_COLUMNS, ReadOptions
-from jaxpricer.io.quotes import COLUMNS, Quotes
+from jaxpricer.io.options import DEFAULT_OPTIONS, MAX_COLUMNS, MAX_TITLE_ROWS, ReadOptions
+from jaxpricer.io.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes
 from jaxpricer.io.spelling import Spelling, infer_spelling
-from jaxpricer.io.tables import Table, open_table
-from jaxpricer.io.titles import read_titles
+from jaxpricer.io.tables import Subject, Table, open_table
+from jaxpricer.io.titles import Titles, read_titles, stamp_among
 
 _SAMPLE_ROWS = 10_000
 _WANTED = "a strike or an option symbol, and a bid, ask, price or implied vol"
+_EXPIRY_ROLES = {"expiry", "years", "days", "term"}
+
+
+def _score_header(row: Sequence[str]) -> int:
+    """Named columns outrank any grid, whose header looks much like a row of data."""
+    named = chain_columns.score_header(row)
+    return MAX_COLUMNS + 1 + named if named else grids.score_header(row)
+
+
+_SUBJECT = Subject(_WANTED, _score_header, chain_columns.is_optional, refuse=refuse_other_layouts)
 
 
 def read_quotes(
@@ -31,55 +46,58 @@ def read_quotes(
     dividend_yield: float | None = None,
     style: str | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
+    expiry: dt.date | str | None = None,
 ) -> Quotes:
-    """Read a CBOE, yfinance, optionsDX or Deribit chain, or a plain table or grid of prices or implied vols.
+    """Read a chain as an exchange, a broker or a vendor gives it, or a plain table or grid of prices or implied vols.
 
     Args:
-        source: The path of a text, .xlsx or Parquet file, or a polars or pandas frame.
-        date: The quote date. Like `spot`, `rate`, `dividend_yield` and `style`, it overrides the file.
+        source: The path of a text, JSON, .xlsx or Parquet file, or a polars or pandas frame.
+        date: The quote date, perhaps with a time. Like `spot`, `rate`, `dividend_yield` and `style`, it overrides
+            the file.
         style: `european` or `american`.
+        expiry: The expiry of a file that names none, or the one to keep of a file that does.
 
     Raises:
         InputError: The file is unusable, or lacks something that the message says how to supply.
     """
     _check_arguments(spot, rate, dividend_yield, style)
-    day = None if date is None else cells.parse_date(date, options)
-    table = open_table(source, _score_header, _WANTED, options)
-    name, titles = table.name, read_titles(table.titles)
-    given = pl.concat(block for block, _ in table.blocks)
-    if given.is_empty() and chain_columns.score_header(table.headers):
-        raise InputError(f"{name} has a header but no quotes")
-    ragged, given = given[RAGGED].drop_nulls(), given.filter(pl.col(RAGGED).is_null()).drop(RAGGED)
+    now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
+    chosen = None if expiry is None else cells.parse_moment(expiry, Spelling.declared(options), "--expiry")
+    table = open_table(source, _SUBJECT, options)
+    name, titles, sections = table.name, read_titles(table.titles), _sections(table)
+    given, ragged = sections.rows.filter(pl.col(RAGGED).is_null()).drop(RAGGED), sections.rows[RAGGED].drop_nulls()
     spelling = infer_spelling(table, [pl.Series(table.headers), *given.head(_SAMPLE_ROWS)], options)
-    if spot is None and titles.spot:
-        spot = _title_value(cells.parse_numbers(pl.Series([titles.spot]), spelling))
+    title_spot = _title_spot(titles, spelling) if spot is None else None
 
-    chain = _one_option_a_row(table, given, spelling, spot, titles.expiry)
+    chain = _one_option_a_row(table, given, spelling, spot or title_spot, titles)
     notes = chain.notes
-    values = ChainValues(chain, spelling, options)
-    rows, unreadable = _readable_rows(name, values.frame(dated=day is not None), values, ragged)
-    rows = maturities.latest_snapshot(name, rows, day, notes)
-    stamp = None
-    if titles.stamp and (day is None or values.venue):
-        stamp = _title_value(cells.parse_moments(pl.Series([titles.stamp]), spelling), needed=day is None)
-    rows, day = maturities.add_maturities(name, rows, values.venue, day, stamp, notes)
-    rows, spot = _add_market(name, rows, spot, values.venue, notes)
-    if values.venue:  # exchanges write zero for "never traded" and for "no implied vol"
-        rows = rows.with_columns(pl.col("last", "implied_vol").replace(0.0, None))
-    rows = _in_currency(rows, spot, values.venue, notes)
-    if rows["last"].count() and not any(rows[role].count() for role in ("bid", "ask", "price")):
-        notes.append("The only prices are those of the last trades, which may be stale.")
+    names_expiries = _settle_expiry(name, chain, sections, chosen, now)
+    values = ChainValues(chain, spelling, options, titles.listed)
+    venue = values.venue
+    rows, unreadable = _readable_rows(name, values.frame(dated=now is not None), values, ragged)
+    rows = _only_expiry(name, rows, chosen.written.date(), notes) if chosen and names_expiries else rows
+    rows, count = underlyings.without_adjusted(rows, notes), len(rows)
+    left_out = {"adjusted contract": count - len(rows)} if len(rows) < count else {}
+    rows = maturities.latest_snapshot(name, rows, now.day(venue) if now else None, notes)
+    stamp = values.latest_stamp(rows) or _title_stamp(
+        titles.stamp or stamp_among(sections.remarks), spelling, now, venue
+    )
+    rows, day = maturities.add_maturities(name, rows, venue, now, stamp, notes)
+    if not names_expiries and not chosen and not titles.expiry and not (rows["maturity"] > 0).any():
+        raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
+    rows, spot = chain_market.add_market(name, rows, spot, title_spot, venue, notes)
+    rows = chain_market.add_dividends(name, rows, spelling, Moment.on(day) if day else None, notes)
+    rows = _with_prices(rows, notes)
     overridden = [column for column, flat in (("rate", rate), ("dividend_yield", dividend_yield)) if flat is not None]
-    rows = rows.with_columns(pl.coalesce("price", "last"), *(pl.lit(None, pl.Float64).alias(c) for c in overridden))
+    rows = rows.with_columns(pl.lit(None, pl.Float64).alias(column) for column in overridden)
 
-    ticker = underlyings.find_underlying(name, rows["root"], titles.ticker, values.venue)
+    ticker = underlyings.find_underlying(name, rows["root"].fill_null(rows["underlying"]), titles.ticker, venue)
     exercise = underlyings.stated_style(name, pl.Series([style]) if style else values.column("style"))
     if exercise is None:
-        exercise, reason = underlyings.infer_style(rows, spot, ticker, values.venue)
+        exercise, reason = underlyings.infer_style(rows, spot, ticker, venue, values.symbols["on_index"].any())
         notes.append(f"The options were taken to be {exercise.title()}, since {reason}; --style overrides this.")
-    return Quotes(
-        rows.select(COLUMNS), spot, day, ticker, exercise, rate, dividend_yield, (*table.notes, *notes), unreadable
-    )
+    rows = rows.select(*COLUMNS, *(column for column in OPTIONAL_COLUMNS if column in rows))
+    return Quotes(rows, spot, day, ticker, exercise, rate, dividend_yield, (*table.notes, *notes), unreadable, left_out)
 
 
 def _check_arguments(spot: float | None, rate: float | None, dividend_yield: float | None, style: str | None) -> None:
@@ -92,33 +110,87 @@ def _check_arguments(spot: float | None, rate: float | None, dividend_yield: flo
         raise InputError(f"--style must be european or american for quotes, not {style!r}")
 
 
-def _score_header(row: Sequence[str]) -> int:
-    """Named columns outrank any grid, whose header looks much like a row of data."""
-    named = chain_columns.score_header(row)
-    return MAX_COLUMNS + 1 + named if named else grids.score_header(row)
+def _sections(table: Table) -> Sections:
+    rows = pl.concat(block for block, _ in table.blocks)
+    if table.kind == "json":  # a document may list the same quotes twice, whole and filtered
+        rows = rows.unique(maintain_order=True)
+    if chain_columns.score_header(table.headers):
+        sections = read_sections(table, rows)
+        if sections.rows.is_empty():
+            raise InputError(f"{table.name} has a header but no quotes")
+        return sections
+    if table.kind == "typed":
+        first_cells = cells.as_text(rows["0"].head(MAX_TITLE_ROWS)).fill_null("")
+        refuse_other_layouts(table.name, [table.headers, *([cell] for cell in first_cells)])
+    return Sections(rows, [], False)
 
 
-def _title_value(parsed: pl.DataFrame, needed: bool = True) -> Any:
-    value, problem = parsed.row(0)
-    if needed and problem and "; give --" in problem:
+def _title_spot(titles: Titles, spelling: Spelling) -> float | None:
+    value, problem = cells.parse_numbers(pl.Series([titles.spot], dtype=pl.String), spelling).row(0)
+    if problem and "; give --" in problem:
         raise InputError(f"in the title, {problem}")
     return value
 
 
+def _title_stamp(text: str | None, spelling: Spelling, now: Moment | None, venue: str | None) -> Moment | None:
+    """Beside the caller's date it can only add a time of day, so then a doubt about it does not matter."""
+    try:
+        return cells.parse_moment(text, spelling, "in the title") if text and (now is None or venue) else None
+    except InputError:
+        if now is None:
+            raise
+        return None
+
+
 def _one_option_a_row(
-    table: Table, rows: pl.DataFrame, spelling: Spelling, spot: float | None, expiry: str | None
+    table: Table, rows: pl.DataFrame, spelling: Spelling, spot: float | None, titles: Titles
 ) -> Chain:
     if chain_columns.score_header(table.headers):
-        chain = chain_columns.stack_sides(table.name, table.headers, rows)
-    elif grids.is_grid(table.headers, rows):
-        chain = grids.melt_grid(table, rows, spelling, spot)
-    else:
-        raise InputError(f"{table.name} has no header naming {_WANTED}")
-    if not chain.headers.keys() & {"symbol", "expiry", "years", "days", "term"}:
-        if expiry is None:
-            raise InputError(f"{table.name} has no expiry, maturity or option symbol column; add one")
-        chain.cells = chain.cells.with_columns(expiry=pl.lit(expiry))
-    return chain
+        return chain_columns.stack_sides(table.name, table.headers, rows, HEADINGS, titles.sides)
+    if grids.is_grid(table.headers, rows):
+        return grids.melt_grid(table, rows, spelling, spot)
+    raise InputError(f"{table.name} has no header naming {_WANTED}")
+
+
+def _settle_expiry(name: str, chain: Chain, sections: Sections, chosen: Moment | None, now: Moment | None) -> bool:
+    """Whether the rows name their own expiries. If not, all get the caller's, the title's or the file name's."""
+    if sections.has_expiries:
+        return True
+    if chain.headers.keys() & _EXPIRY_ROLES or (
+        "symbol" in chain.headers and cells.symbol_share(chain.cells["symbol"])
+    ):
+        chain.cells = chain.cells.drop("heading_expiry", strict=False)
+        return True
+    if chosen is None and not chain.cells["heading_expiry"].count():
+        # A name may have the date of the download too.
+        later = {day for day in dates_in_name(Path(name).name) if now is None or day > now.written.date()}
+        if len(later) != 1:
+            raise InputError(f"{name} has no expiry, maturity or option symbol column; add one, or give --expiry")
+        chosen = Moment.on(later.pop())
+        chain.notes.append(f"The expiry, {chosen}, was taken from the file's name; --expiry overrides it.")
+    if chosen:
+        chain.cells = chain.cells.with_columns(heading_expiry=pl.lit(chosen.written.isoformat()))
+    return False
+
+
+def _only_expiry(name: str, rows: pl.DataFrame, expiry: dt.date, notes: list[str]) -> pl.DataFrame:
+    kept = rows.filter(pl.col("expires").dt.date() == expiry)
+    if kept.is_empty():
+        listed = ", ".join(map(str, rows["expires"].dt.date().drop_nulls().unique().sort().head(60))) or "no dates"
+        raise InputError(f"--expiry: {name} has no quote that expires on {expiry}; it has {listed}")
+    if len(kept) < len(rows):
+        notes.append(f"Only the {len(kept):,} of {len(rows):,} quotes that expire on {expiry} were used.")
+    return kept
+
+
+def _with_prices(rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+    """The last trade stands in for a missing price. Where there is no market, its date is kept too."""
+    has_market = rows.select(((pl.col("bid") > 0) & (pl.col("ask") > 0)).any()).item()
+    traded = rows.select(pl.when(pl.col("price").is_null()).then(pl.col("last_trade").dt.date())).to_series()
+    if rows["last"].count() and not has_market and not rows["price"].count():
+        notes.append("The only prices are those of the last trades, which may be stale.")
+    rows = rows.with_columns(pl.coalesce("price", "last"), last_trade=traded)
+    return rows if traded.count() and not has_market else rows.drop("last_trade")
 
 
 def _readable_rows(name: str, rows: pl.DataFrame, values: ChainValues, ragged: pl.Series) -> tuple[pl.DataFrame, int]:
@@ -129,6 +201,7 @@ def _readable_rows(name: str, rows: pl.DataFrame, values: ChainValues, ragged: p
     readable = rows.filter(
         pl.col("strike").is_not_null(),
         pl.col("expires").is_not_null() | pl.col("years").is_not_null(),
+        ~pl.col("bad_market"),
         ~pl.col("bad_type")
         & ~(untyped & pl.col("implied_vol").is_null() & pl.any_horizontal(pl.col(PRICE_ROLES).is_not_null())),
     )
@@ -139,37 +212,3 @@ def _readable_rows(name: str, rows: pl.DataFrame, values: ChainValues, ragged: p
     if skipped:
         values.notes.append(f"Skipped {skipped} unreadable {'row' if skipped == 1 else 'rows'} ({cause}).")
     return readable, skipped
-
-
-def _add_market(
-    name: str, rows: pl.DataFrame, spot: float | None, venue: str | None, notes: list[str]
-) -> tuple[pl.DataFrame, float | None]:
-    """Settle the spot, the forwards, and strikes given as a percentage of the spot."""
-    rows = rows.with_columns(pl.when(pl.col(c) > 0).then(c) for c in ("spot", "underlying_price", "forward"))
-    if venue == "crypto" and rows["underlying_price"].count():
-        rows = rows.with_columns(pl.coalesce("forward", "underlying_price"), underlying_price=None)
-        notes.append("The underlying price of a crypto option was taken as the forward to its expiry.")
-    levels = pl.coalesce("spot", "underlying_price")
-    low, middle, high = rows.select(low=levels.min(), middle=levels.median(), high=levels.max()).row(0)
-    if not spot and middle and high > 1.001 * low:
-        notes.append(f"The spot varies from {low:g} to {high:g} in the file; the median, {middle:g}, was used.")
-    spot = spot or middle
-    if spot is None and (rows["forward"].count() == 0 or rows["relative"].any()):
-        raise InputError(f"{name} does not give the price of the underlying; give --spot")
-    if rows["relative"].any():
-        rows = rows.with_columns(pl.col("strike") * pl.when("relative").then(spot).otherwise(1.0))
-        notes.append("Strikes given as percentages were taken as percentages of the spot.")
-    return rows, None if spot is None else float(spot)
-
-
-def _in_currency(rows: pl.DataFrame, spot: float | None, venue: str | None, notes: list[str]) -> pl.DataFrame:
-    """Convert each column of prices in coin. Sizes tell them apart, since one file may hold both kinds."""
-    if venue != "crypto":
-        return rows
-    forward = pl.coalesce("forward", pl.lit(spot, pl.Float64))
-    # A price in coin is a fraction of one. Only dear coins are quoted so, and in currency their options cost far more.
-    small = rows.select((pl.col(PRICE_ROLES).quantile(0.75) < 2) & (forward.median() > 500))
-    in_coin = [role for role in PRICE_ROLES if small[role].item()]
-    if in_coin:
-        notes.append(f"Prices in coin were converted at {'each forward' if rows['forward'].count() else 'the spot'}.")
-    return rows.with_columns(pl.col(role) * forward for role in in_coin)

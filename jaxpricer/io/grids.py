@@ -57,7 +57,7 @@ def melt_grid(table: Table, rows: pl.DataFrame, spelling: Spelling, spot: float 
     notes: list[str] = []
     strikes_down = _strikes_run_down(table.name, corner, down, pl.Series([*across.values()]), spelling, spot, notes)
 
-    titles = " ".join([headers[0], *(cell for row in table.titles for cell in row)]).lower()
+    titles = " ".join([headers[0], *(cell for row in table.titles for cell in row if cell)]).lower()
     priced = re.search(r"\b(call|put)s?[ _]+(option )?(price|premi)", titles)
     quote = "price" if priced else "implied_vol"
     time = next((role for role in corner if role in ("years", "days")), "term")
@@ -86,9 +86,17 @@ def _strikes_run_down(
     spot: float | None,
     notes: list[str],
 ) -> bool:
-    for labels, answer in ((across, True), (down, False)):
-        if any(_label_kind(label) == "time" for label in labels.drop_nulls()):
-            return answer
+    times_across, times_down = (
+        any(_label_kind(label) == "time" for label in side.drop_nulls()) for side in (across, down)
+    )
+    if (
+        times_across
+        and times_down
+        and not any(_label_kind(label) == "number" for label in (*across, *down.drop_nulls()))
+    ):
+        raise InputError(f"{name} has dates or tenors along both sides and no strikes, so it is not a grid of quotes")
+    if times_across or times_down:
+        return times_across
     if axes := [role for role in corner if role in ("strike", *_TIME_ROLES)]:
         return axes[0] == "strike"
     for labels, answer in ((down, True), (across, False)):

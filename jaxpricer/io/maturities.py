@@ -5,16 +5,12 @@ import datetime as dt
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.io import clock
+from jaxpricer.io.clock import MIDNIGHT, Moment
 from jaxpricer.io.dates import DAYS_PER_YEAR
-from jaxpricer.io.schedules import days_to_years
-from jaxpricer.io.symbols import MORNING_ROOTS
 
-# New York time for listed options, UTC for crypto.
-_OPEN, _CLOSE, _CRYPTO_SETTLEMENT = dt.time(9, 30), dt.time(16), dt.time(8)
-_MIDNIGHT = dt.time()
-_SECONDS_PER_DAY = 86_400
-_CONTRACT = ("root", "sign", "strike", "expires")
-_STAMP = pl.col("stamp")
+_CONTRACT = ("underlying", "root", "sign", "strike", "expires")
+_STAMP, _EXPIRES = pl.col("stamp"), pl.col("expires")
 
 
 def latest_snapshot(name: str, rows: pl.DataFrame, date: dt.date | None, notes: list[str]) -> pl.DataFrame:
@@ -33,68 +29,67 @@ def latest_snapshot(name: str, rows: pl.DataFrame, date: dt.date | None, notes: 
 
 
 def add_maturities(
-    name: str, rows: pl.DataFrame, venue: str | None, date: dt.date | None, title: dt.datetime | None, notes: list[str]
+    name: str, rows: pl.DataFrame, venue: str | None, given: Moment | None, stamp: Moment | None, notes: list[str]
 ) -> tuple[pl.DataFrame, dt.date | None]:
-    """The rows with `maturity` and `expiry`, and the quote date. `date` is the caller's, `title` the file's."""
-    rows = rows.with_columns(settles=_settlement(venue))
-    stamp = rows.select(_STAMP.max()).item() or title
+    """The rows with `maturity` and `expiry`, and the quote date. `given` is the caller's moment, `stamp` the file's."""
+    usual = _EXPIRES.dt.combine(clock.usual_expiry_time(pl.lit(venue, pl.String), pl.col("root")))
+    rows = rows.with_columns(settles=usual if venue else _EXPIRES)
     implied = None if stamp else _implied_stamp(rows, venue)
-    if implied and date is None:
-        notes.append(f"The quote date, {implied.date()}, was inferred from the expiries and the times to expiry.")
+    if implied and given is None:
+        notes.append(f"The quote date, {implied.day(venue)}, was inferred from the expiries and the times to expiry.")
     traded = rows.select(pl.col("last_trade").max()).item()
-    if traded and not (stamp or implied or date):
-        stamp = dt.datetime.combine(traded.date(), _MIDNIGHT)
-        notes.append(f"The quote date was taken to be that of the latest trade, {stamp.date()}; --date overrides it.")
-    stamp = stamp or implied
-    if date and (stamp is None or stamp.date() != date):
-        stamp, implied = dt.datetime.combine(date, _MIDNIGHT), None
+    if traded and not (stamp or implied or given):
+        stamp = Moment.on(traded.date())
+        notes.append(f"The quote date was taken to be that of the latest trade, {stamp}; --date overrides it.")
+    now = stamp or implied
+    if given and (now is None or given.has_time(venue) or now.day(venue) != given.day(venue)):
+        now = given
 
     # A caller's date, or one worked back from a plain table, is no download stamp.
-    if stamp and stamp.weekday() > 4 and (venue == "listed" or (venue is None and not date and not implied)):
-        friday = stamp.date() - dt.timedelta(days=stamp.weekday() - 4)
-        notes.append(f"The quotes are dated {stamp:%A} {stamp.date()} and were taken as the close of Friday {friday}.")
-        stamp, implied = dt.datetime.combine(friday, _MIDNIGHT), None
+    downloaded = venue == "listed" or (venue is None and not given and not implied)
+    if now and (day := now.day(venue)).weekday() > 4 and downloaded:
+        now = Moment.on(day - dt.timedelta(days=day.weekday() - 4))
+        notes.append(f"The quotes are dated {day:%A} {day} and were taken as the close of Friday {now}.")
 
     years = rows["years"]
-    if stamp is None:
+    if now is None:
         if years.null_count() and rows["expires"].count():
             raise InputError(f"{name} gives expiry dates but not the date of the quotes; give --date")
     else:
-        dated = _years_from(stamp, rows["settles"], venue)
-        years = years.fill_null(dated) if implied else dated.fill_null(years)
-        if venue == "crypto" and stamp.time() == _MIDNIGHT:
+        dated = _years_from(now, rows, venue, chosen=now is given)
+        if given is None and _spans_days(rows):
+            notes.append("The quotes are from several days, and each maturity was counted from its quote's own date.")
+            dated = clock.span_to_years(rows.select(_EXPIRES.dt.date() - _STAMP.dt.date()).to_series())
+        years = years.fill_null(dated) if now is implied else dated.fill_null(years)
+        if venue == "crypto" and not now.has_time(venue):
             notes.append("The quotes have no time of day and were taken as of 08:00 UTC.")
-    return rows.with_columns(maturity=years, expiry=pl.col("expires").dt.date()), stamp.date() if stamp else None
+    return rows.with_columns(maturity=years, expiry=_EXPIRES.dt.date()), now.day(venue) if now else None
 
 
-def _settlement(venue: str | None) -> pl.Expr:
-    expires = pl.col("expires")
-    if venue == "crypto":
-        return expires.dt.combine(_CRYPTO_SETTLEMENT)
-    if venue == "listed":
-        morning = pl.col("root").is_in(MORNING_ROOTS)
-        return pl.when(morning).then(expires.dt.combine(_OPEN)).otherwise(expires.dt.combine(_CLOSE))
-    return expires
+def _spans_days(rows: pl.DataFrame) -> bool:
+    """Old stamps beside one spot only say when each quote last changed."""
+    spots = pl.coalesce("spot", "underlying_price").drop_nulls()
+    return rows.select((_STAMP.dt.date().drop_nulls().n_unique() > 1) & (spots.n_unique() > 1)).item()
 
 
-def _years_from(stamp: dt.datetime, settles: pl.Series, venue: str | None) -> pl.Series:
-    time = stamp.time()
-    if venue == "listed" and (time == _MIDNIGHT or time > _CLOSE):
-        time = _CLOSE
-    elif venue == "crypto" and time == _MIDNIGHT:
-        time = _CRYPTO_SETTLEMENT
-    elif venue is None and (time == _MIDNIGHT or (settles.dt.time() == _MIDNIGHT).all()):
-        time, settles = _MIDNIGHT, settles.dt.truncate("1d")  # with no time at one end, count whole days
-    seconds = (settles - dt.datetime.combine(stamp.date(), time)).dt.total_seconds()
-    return days_to_years(pl.Series(seconds.cast(pl.Float64).to_numpy() / _SECONDS_PER_DAY, nan_to_null=True))
+def _years_from(now: Moment, rows: pl.DataFrame, venue: str | None, chosen: bool) -> pl.Series:
+    if venue:
+        return clock.span_to_years(rows["settles"] - now.in_session(venue))
+    # A plain table counts whole days, unless its expiries have times too, or the hours are all that one of them has.
+    expires, today = rows["expires"], now.day(venue)
+    hours_count = chosen or (expires.dt.time() != MIDNIGHT).any() or (expires.dt.date() == today).any()
+    if not (now.has_time(venue) and hours_count):
+        return clock.span_to_years(expires.dt.date() - today)
+    ends = rows["expires_in_new_york"] if now.written.tzinfo else expires
+    return clock.span_to_years(clock.time_left(ends, now, venue, pl.Series([None], dtype=pl.String)))
 
 
-def _implied_stamp(rows: pl.DataFrame, venue: str | None) -> dt.datetime | None:
+def _implied_stamp(rows: pl.DataFrame, venue: str | None) -> Moment | None:
     """The moment from which the file's times to expiry count, if they agree on one."""
     both = rows.filter(pl.col("years").is_between(0, 100, closed="right"), pl.col("settles").is_not_null())
-    elapsed = pl.duration(seconds=(pl.col("years") * DAYS_PER_YEAR * _SECONDS_PER_DAY).round().cast(pl.Int64))
+    elapsed = pl.duration(seconds=(pl.col("years") * DAYS_PER_YEAR * clock.SECONDS_PER_DAY).round().cast(pl.Int64))
     starts = both.sort("years").select(pl.col("settles") - elapsed).to_series()
     if starts.is_empty() or ((starts - starts[0]).abs() > dt.timedelta(days=3)).any():
         return None
     # The nearest expiry suffers least from another day count.
-    return starts[0] if venue else starts.dt.round("1d")[0]
+    return Moment(starts[0], True) if venue else Moment.on(starts.dt.round("1d")[0].date())

@@ -1,7 +1,8 @@
 """Option quotes, in one form whatever file they came from."""
 
 import datetime as dt
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import polars as pl
@@ -21,6 +22,9 @@ COLUMNS = (
     "rate",
     "dividend_yield",
 )
+OPTIONAL_COLUMNS = ("spot", "dividend_times", "dividend_amounts", "last_trade")
+# Spots that differ by less than this share are ticks of one snapshot.
+SAME_SPOT = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +34,15 @@ class Quotes:
     Attributes:
         table: One option a row, with every one of `COLUMNS`, null where unknown. `sign` is +1 for a call and -1 for a
             put; `maturity` is in years, Act/365, and at most zero once expired; prices are in currency; `implied_vol`,
-            `rate` and `dividend_yield` are decimals.
+            `rate` and `dividend_yield` are decimals. Where they apply, it also has each quote's own `spot`, its cash
+            `dividend_times` and `dividend_amounts`, and the day of the `last_trade` that its price is from.
         spot: `None` only if the table has forwards instead.
         date: The quote date. `None` only if maturities were given directly.
         rate: The flat rate that the caller gave, if any.
         dividend_yield: The flat yield that the caller gave, if any.
         notes: Each assumption made in reading, as a sentence.
         unreadable: How many quotes were skipped because their strike, expiry or type could not be read.
+        left_out: How many quotes are on other contracts than the rest, by reason.
     """
 
     table: pl.DataFrame
@@ -48,6 +54,7 @@ class Quotes:
     dividend_yield: float | None = None
     notes: tuple[str, ...] = ()
     unreadable: int = 0
+    left_out: Mapping[str, int] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.table.height

@@ -8,17 +8,32 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.cells import STYLES, parse_words
 from jaxpricer.io.quotes import Style
-from jaxpricer.io.symbols import EUROPEAN_INDEXES, ticker_of
+from jaxpricer.io.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, ticker_of
 
 # The tickers that optionsDX sells, whose files name them nowhere but in the file name.
 _FILE_TICKERS = EUROPEAN_INDEXES | {"OEX", "SPY", "QQQ", "IWM", "AAPL", "TSLA", "NVDA", "UVXY", "SLV"}
+
+
+def without_adjusted(rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+    """Leave out contracts that a split or a merger has changed, since they are not options on the spot."""
+    adjusted = pl.col("adjusted") | pl.col("root").str.contains(ADJUSTED_ROOT).fill_null(False)
+    odd = rows.filter(adjusted)
+    roots = ", ".join(odd["root"].drop_nulls().unique().sort()) or "a series of unusual size"
+    if len(odd) == len(rows) and odd["root"].n_unique() == 1:
+        notes.append(f"Every quote is on an adjusted contract ({roots}); the spot must be that of what it delivers.")
+        return rows
+    if len(odd) == len(rows):
+        raise InputError(f"the quotes are on several adjusted contracts ({roots}); keep one in a file")
+    if len(odd):
+        notes.append(f"Left out {len(odd)} {'quote' if len(odd) == 1 else 'quotes'} on an adjusted contract ({roots}).")
+    return rows.filter(~adjusted)
 
 
 def find_underlying(name: str, roots: pl.Series, title: str | None, venue: str | None) -> str | None:
     """The ticker in the title, else in the symbols or a ticker column, else in a listed chain's file name."""
     if title:
         return ticker_of(title)
-    tickers = sorted({ticker_of(root) for root in roots.drop_nulls().unique()})
+    tickers = sorted({ticker_of(root.upper() if venue else root) for root in roots.drop_nulls().unique()})
     if len(tickers) > 1:
         raise InputError(f"{name} mixes quotes on {', '.join(tickers[:5])}; keep one underlying in a file")
     if not tickers and venue == "listed":
@@ -36,11 +51,13 @@ def stated_style(name: str, words: pl.Series) -> Style | None:
     return "american" if "american" in styles else "european" if "european" in styles else None
 
 
-def infer_style(table: pl.DataFrame, spot: float | None, ticker: str | None, venue: str | None) -> tuple[Style, str]:
-    """The likeliest exercise style, and the reason for it."""
+def infer_style(
+    table: pl.DataFrame, spot: float | None, ticker: str | None, venue: str | None, index: bool
+) -> tuple[Style, str]:
+    """The likeliest exercise style, and the reason for it. `index` says that the symbols call the underlying one."""
     if venue == "crypto":
         return "european", "crypto options are"
-    if ticker in EUROPEAN_INDEXES:
+    if ticker in EUROPEAN_INDEXES or (index and ticker != "OEX"):
         return "european", f"options on the {ticker} index are"
     if venue is None and ticker != "OEX":
         return "european", "nothing in the table says otherwise"
