@@ -3,13 +3,14 @@
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
 from jaxpricer.batching.greeks import BARRIERS, chosen_greeks, every_greek
 from jaxpricer.engines.routing import Settings
 from jaxpricer.errors import AccuracyWarning
+from jaxpricer.io.books import BookChunk
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.positions import PARAMETERS
 from jaxpricer.portfolio.source import Book, open_book
@@ -23,19 +24,25 @@ def _greek_columns(book: Book, greeks: bool | str | Iterable[str]) -> tuple[str,
     return every_greek(in_book) if greeks else ()
 
 
+class PricedChunk(NamedTuple):
+    table: pl.DataFrame  # the book's own columns, followed by the results
+    results: pl.DataFrame
+    read: BookChunk
+
+
 def priced_chunks(
     book: Book, settings: Settings, greeks: bool | str | Iterable[str], error_estimate: bool, client: Any = None
-) -> Iterator[tuple[pl.DataFrame, float]]:
-    """The book's own columns followed by the results, and the share of the book done."""
+) -> Iterator[PricedChunk]:
     task = PriceChunk(settings, book.fallbacks, _greek_columns(book, greeks))
+    unwanted = ["error_estimate"] * (not error_estimate) + ["mark_vol"] * (not book.uses_marks)
     for chunk, results in map_chunks(task, book.chunks, client):
-        results = results if error_estimate else results.drop("error_estimate")
+        results = results.drop(unwanted)
         taken, renames = {*chunk.source.columns, *results.columns}, {}
         for name in set(chunk.source.columns) & set(results.columns):
             renames[name] = f"input_{name}"
             while renames[name] in taken:
                 renames[name] = f"input_{renames[name]}"
-        yield chunk.source.rename(renames).hstack(results), chunk.progress
+        yield PricedChunk(chunk.source.rename(renames).hstack(results), results, chunk)
 
 
 def price_book(
@@ -51,11 +58,12 @@ def price_book(
     """Price every row of a book. A bad row becomes `invalid`, with a message, and the others are still priced.
 
     Args:
-        book: The path of a CSV, Parquet or .xlsx file, or a polars or pandas frame.
+        book: The path of a CSV, JSON, Parquet or .xlsx file, or a polars or pandas frame.
         greeks: True for all of them, or the names of those wanted, such as `["delta", "gamma", "theta"]`.
         client: A `dask.distributed.Client` to run the chunks on.
-        **reading: `fit` (a `Fit`, a saved one's path, or a dict of them by underlying), `date` (for expiry dates),
-            `options` (a `ReadOptions`), `chunk_rows`, and any book column with a value for its empty cells.
+        **reading: `market` (a path or a frame with a row for each underlying), `fit` (a `Fit`, a saved one's path, or a
+            dict of them by underlying), `date` (for expiry dates; its time of day counts), `options` (a `ReadOptions`),
+            `chunk_rows`, and any book column with a value for its empty cells.
 
     Returns:
         The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise.
@@ -66,9 +74,8 @@ def price_book(
     ['ok', 'invalid']
     """
     settings = Settings(engine, accuracy)
-    priced = pl.concat(
-        frame for frame, _ in priced_chunks(open_book(book, **reading), settings, greeks, error_estimate, client)
-    )
+    chunks = priced_chunks(open_book(book, **reading), settings, greeks, error_estimate, client)
+    priced = pl.concat(chunk.table for chunk in chunks)
     if doubtful := (priced["status"] == "inaccurate").sum():
         warnings.warn(
             f"{doubtful} of {len(priced)} prices may be inaccurate; see the status column",

@@ -14,8 +14,11 @@ from jaxpricer.engines.method import Family
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.errors import InputError
 from jaxpricer.fields import Fields, Numeric, is_traced, namespace, validate
+from jaxpricer.io.lines import STOCK
+from jaxpricer.io.markets import keys_of
+from jaxpricer.io.symbols import underlying_key
 from jaxpricer.models import Model
-from jaxpricer.portfolio.positions import Part, split
+from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.precision import float64, for_caller, require_float64
 
@@ -38,24 +41,32 @@ def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> tuple[Fam
 def book_value(
     book: Any, *, engine: str = "auto", accuracy: str = "standard", **reading: Any
 ) -> Callable[[Model | Mapping[str, Model]], Numeric]:
-    """A function from a model, or a dict of models by underlying, to the sum of quantity times price.
+    """A function from a model, or a dict of models by underlying, to the value of all the positions.
 
     `jax.grad` of it gives the derivative in every parameter of every model in one reverse pass. The book's own model
     columns are not read, and an invalid row raises. The other arguments are those of `price_book`.
     """
-    opened, settings = open_book(book, **reading), Settings(engine, accuracy)
+    opened, settings = open_book(book, weighed=True, **reading), Settings(engine, accuracy)
     values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()
+    values = values.filter((pl.col("line") == STOCK).fill_null(True)).with_columns(size=SIZE)
+    values = values.with_columns(key=keys_of(values["underlying"]))
+    shares, options = values.filter(line=STOCK), values.filter(pl.col("line").is_null())
 
-    @cache
-    def batches(underlying: str | None, kind: type[Model]) -> list[tuple[Family, Fields, np.ndarray]]:
-        rows = values if underlying is None else values.filter(pl.col("underlying") == underlying)
+    def checked(rows: pl.DataFrame, kind: type[Model] | None) -> list[Part]:
         parts, messages = split(rows, kind)
         for at in messages.is_not_null().arg_true()[:1]:
             raise InputError(f"row {rows['index'][at] + 1} of the book is invalid: {messages[at]}")
-        return [_by_group(part, rows["quantity"].to_numpy(), settings) for part in parts]
+        return parts
+
+    checked(shares, None)
+
+    @cache
+    def batches(underlying: str | None, kind: type[Model]) -> list[tuple[Family, Fields, np.ndarray]]:
+        rows = options if underlying is None else options.filter(pl.col("key") == underlying_key(underlying))
+        return [_by_group(part, rows["size"].to_numpy(), settings) for part in checked(rows, kind)]
 
     def total(models: Mapping[Any, Model]) -> Numeric:
-        value = jnp.zeros(())
+        value = jnp.asarray(float((shares["spot"] * shares["size"]).sum()))
         for underlying, model in models.items():
             validate(model.fields())
             for family, fields, quantity in batches(underlying, type(model)):
@@ -70,8 +81,13 @@ def book_value(
         return value
 
     def function(models: Model | Mapping[str, Model]) -> Numeric:
-        if isinstance(models, Mapping) and (missing := set(values["underlying"]) - models.keys()):
-            raise InputError(f"there is no model for the underlying {missing.pop()!r}")
+        if isinstance(models, Mapping):
+            keys = [name and underlying_key(name) for name in models]
+            if len(set(keys)) < len(keys):
+                raise InputError(f"two of the models are for one underlying: {', '.join(map(str, models))}")
+            for name, key in options.select("underlying", "key").unique(maintain_order=True).iter_rows():
+                if key not in keys:
+                    raise InputError(f"there is no model for the underlying {name!r}")
         by_underlying: Mapping[Any, Model] = models if isinstance(models, Mapping) else {None: models}
         if is_traced(models):
             require_float64(models)

@@ -11,10 +11,15 @@ from jaxpricer.calibration.result import Fit
 from jaxpricer.contracts import Terms
 from jaxpricer.engines.method import Family, padded_length
 from jaxpricer.fields import SCHEDULES, Fields, checks
+from jaxpricer.io.lines import STOCK
+from jaxpricer.io.markets import keys_of
+from jaxpricer.io.symbols import underlying_key
 from jaxpricer.models import MODELS, Model
 
 PARAMETERS = tuple(dict.fromkeys(column for model in MODELS.values() for column in model.columns().values()))
 _MARKET = ("spot", "rate", "dividend_yield")
+SIZE = pl.col("quantity") * pl.col("multiplier")
+_NO_SPOT = "spot is empty; fill it, or give --spot or --market"
 _BARRIER = pl.col("barrier_lower").is_not_null() | pl.col("barrier_upper").is_not_null()
 
 
@@ -33,6 +38,7 @@ class Fallbacks:
 
     parameters: Mapping[str, float] = field(default_factory=dict)
     fits: Mapping[str | None, Fit] = field(default_factory=dict)
+    rates_by_underlying: bool = False  # a market file gives the rates, so none is assumed where it has no row
 
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
         filled = {name: pl.col(name).is_not_null() for name in PARAMETERS}
@@ -44,20 +50,22 @@ class Fallbacks:
             for_flags.append(pl.col(name).fill_null(pl.when(~clash | pl.col("model").is_not_null()).then(value)))
         values = values.with_columns(for_flags)
         for underlying, fit in sorted(self.fits.items(), key=lambda item: item[0] is None):
-            names = pl.col("underlying").str.to_uppercase()
-            others = [name.upper() for name in self.fits if name is not None]
-            values = _from_fit(
-                values,
-                fit,
-                ~names.is_in(others).fill_null(False) if underlying is None else names == underlying.upper(),
-            )
+            keys = pl.lit(keys_of(values["underlying"]))
+            others = [underlying_key(name) for name in self.fits if name is not None]
+            applies = ~keys.is_in(others).fill_null(False) if underlying is None else keys == underlying_key(underlying)
+            values = _from_fit(values, fit, applies)
+        unmodelled = ~pl.any_horizontal(filled.values()) & pl.col("mark").is_null()
+        rateless = pl.col("rate").is_null() & self.rates_by_underlying
+        lacking = pl.col("spot").is_null() | (pl.col("line").is_null() & (unmodelled | rateless))
+        unlisted = pl.format("the market file has no row for {}", pl.col("underlying").fill_null("a blank underlying"))
         style = pl.when(pl.col("exercise_times").list.len() > 0).then(pl.lit("bermudan")).otherwise(pl.lit("european"))
         return values.with_columns(
             pl.col("model").fill_null(_named_model(filled)),
             pl.col("style").fill_null(style),
             pl.col("knock").fill_null(pl.when(_BARRIER).then(pl.lit("out"))),
             pl.col("rate", "dividend_yield", "rebate").fill_null(0.0),
-            pl.col("quantity").fill_null(1.0),
+            pl.col("quantity", "multiplier").fill_null(1.0),
+            pl.col("message").fill_null(pl.when(pl.col("unlisted") & lacking).then(unlisted)),
         )
 
 
@@ -76,15 +84,15 @@ def _from_fit(values: pl.DataFrame, fit: Fit, applies: pl.Expr) -> pl.DataFrame:
 
 def _faults(model: type[Model] | None) -> Iterator[tuple[pl.Expr, pl.Expr | str]]:
     """Conditions that make a completed row unusable, each with its message."""
-    empty = "{0} is empty; fill it, or give --{1}"
-    yield pl.col("sign").is_null(), empty.format("type", "type")
-    for name in ("strike", "spot"):
-        yield pl.col(name).is_null(), empty.format(name, name)
-    yield pl.col("maturity").is_null() & (pl.col("style") != "perpetual"), empty.format("maturity", "maturity")
+    empty = "{0} is empty; fill it, or give --{0}"
+    yield pl.col("sign").is_null(), empty.format("type")
+    yield pl.col("strike").is_null(), empty.format("strike")
+    yield pl.col("spot").is_null(), _NO_SPOT
+    yield pl.col("maturity").is_null() & (pl.col("style") != "perpetual"), empty.format("maturity")
     if model is None:
         yield (
             pl.col("model").is_null(),
-            "vol is empty and so are the heston_ columns; fill a model's columns, or give --vol or --fit",
+            "vol is empty and so are the heston_ columns; fill a model's columns, or give --vol, --market or --fit",
         )
         yield pl.col("model") == "?", "both vol and heston_ columns are filled; say which is meant in a model column"
         for kind in MODELS.values():
@@ -93,8 +101,6 @@ def _faults(model: type[Model] | None) -> Iterator[tuple[pl.Expr, pl.Expr | str]
                     (pl.col("model") == kind.name) & pl.col(name).is_null(),
                     f"{name} is empty, and the {kind.name} model needs it",
                 )
-    for name in _MARKET[1:]:
-        yield pl.col(name).abs() > 1, pl.format(f"{name}: {{}} is over 100%; write 5% as 0.05, or with a % sign", name)
     dated = {name: pl.col(name).list.len().fill_null(0) > 0 for name in ("exercise_times", "monitoring_times")}
     yield (pl.col("style") == "bermudan") & ~dated["exercise_times"], "exercise_times is empty, and a bermudan needs it"
     yield (
@@ -126,16 +132,21 @@ def _schedule(column: pl.Series, width: int) -> np.ndarray:
 
 
 def split(values: pl.DataFrame, model: type[Model] | None = None) -> tuple[list[Part], pl.Series]:
-    """Completed rows by family, and why each of the others is invalid. With `model`, the caller has its parameters."""
+    """Completed options by family, and why each invalid row is so. With `model`, the caller has its parameters."""
     reasons = (pl.when(fault).then(pl.lit(text) if isinstance(text, str) else text) for fault, text in _faults(model))
-    messages = values.select(pl.coalesce("message", *reasons)).to_series()
+    spot = pl.col("spot")
+    negative = pl.when(spot <= 0).then(pl.format("spot must be positive, not {}", spot))
+    of_shares = pl.when(spot.is_null()).then(pl.coalesce("mark_problem", pl.lit(_NO_SPOT))).otherwise(negative)
+    fault = pl.when(pl.col("line") == STOCK).then(of_shares).otherwise(pl.coalesce(reasons))
+    messages = values.select(pl.coalesce("message", fault)).to_series()
+    options = messages.is_null() & values["line"].is_null()
     widths = {
         f"{name}_width": pl.Series(np.where(lengths > 0, padded_length(lengths), 0) if lengths.any() else lengths)
         for name in SCHEDULES
         for lengths in [values[name].list.len().fill_null(0).to_numpy()]
     }
     keys = values.select(pl.lit(model.name).alias("model") if model else "model", "style", "knock", **widths)
-    groups = keys.with_row_index().filter(messages.is_null()).group_by(keys.columns, maintain_order=True).agg("index")
+    groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
     values = values.with_columns(pl.col("barrier_lower").fill_null(0.0), pl.col("barrier_upper").fill_null(np.inf))
 
     parts = []

@@ -11,12 +11,15 @@ import polars as pl
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.engines.routing import Settings
 from jaxpricer.errors import AccuracyWarning, InputError
+from jaxpricer.io.lines import STOCK
+from jaxpricer.io.markets import keys_of
 from jaxpricer.portfolio.cluster import map_chunks
-from jaxpricer.portfolio.positions import Fallbacks, Part, split
+from jaxpricer.portfolio.marks import with_implied_vols
+from jaxpricer.portfolio.positions import SIZE, Fallbacks, Part, split
 from jaxpricer.portfolio.source import open_book
-from jaxpricer.portfolio.valuation import value_parts
+from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
-KEYS = ("underlying", "spot_shock", "vol_shock")
+_KEYS = ("key", "spot_shock", "vol_shock")
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 
 
@@ -31,8 +34,11 @@ def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: fl
 
 
 def _totals(frame: pl.DataFrame) -> pl.DataFrame:
-    return frame.group_by(KEYS, maintain_order=True).agg(
-        pl.exclude(*KEYS, "message").sum(), pl.col("message").drop_nulls().first()
+    """An underlying that is spelt in several ways goes by the first of them."""
+    return frame.group_by(_KEYS, maintain_order=True).agg(
+        pl.col("underlying").first(),
+        pl.exclude(*_KEYS, "underlying", "message").sum(),
+        pl.col("message").drop_nulls().first(),
     )
 
 
@@ -45,25 +51,26 @@ class _RiskChunk:
     vol_shocks: tuple[float, ...]
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = self.fallbacks.complete(values)
+        values = values.filter((pl.col("line") == STOCK).fill_null(True))
+        values = with_implied_vols(self.fallbacks.complete(values), self.settings)
         (parts, messages), count = split(values), len(values)
-        base = value_parts(parts, messages, self.settings, self.greeks)
-        positions = values.select("underlying", "quantity", base=base["price"])
+        base = with_other_lines(
+            value_parts(parts, messages, self.settings, self.greeks), values["line"], values["spot"]
+        )
+        positions = values.select("underlying", key=keys_of(values["underlying"]), size=SIZE, base=base["price"])
 
         def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
             rows = pl.concat([positions] * len(spot_shocks)).hstack(priced)
             invalid = pl.col("status") == "invalid"
             return _totals(
                 rows.select(
+                    "key",
                     "underlying",
                     spot_shock=pl.Series(np.repeat(spot_shocks, count), dtype=pl.Float64),
                     vol_shock=pl.lit(vol_shock, pl.Float64),
-                    value=pl.col("price") * pl.col("quantity"),
-                    pnl=(pl.col("price") - pl.col("base")) * pl.col("quantity"),
-                    **{
-                        name: pl.col(name) * pl.col("quantity") if name in priced else pl.lit(0.0)
-                        for name in self.greeks
-                    },
+                    value=pl.col("price") * pl.col("size"),
+                    pnl=(pl.col("price") - pl.col("base")) * pl.col("size") + 0.0,
+                    **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in self.greeks},
                     rows=pl.lit(1, pl.Int64),
                     invalid=invalid.cast(pl.Int64),
                     inaccurate=(pl.col("status") == "inaccurate").cast(pl.Int64),
@@ -77,6 +84,8 @@ class _RiskChunk:
             for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
                 shocked = [_shocked(part, count, shocks, vol_shock) for part in parts]
                 priced = value_parts(shocked, pl.concat([messages] * len(shocks)), self.settings, ())
+                spots = pl.concat(values["spot"] * (1 + shock) for shock in shocks)
+                priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), spots)
                 found.append(totals(priced, shocks, vol_shock))
         return pl.concat(found)
 
@@ -100,8 +109,9 @@ def risk(
     greeks: str | Iterable[str] = GREEKS,
     **reading: Any,
 ) -> pl.DataFrame:
-    """Totals by `underlying`, weighted by `quantity`: a row for each pair of shocks, with Greeks on the unshocked.
+    """Totals by `underlying`: a row for each pair of shocks, with Greeks on the unshocked.
 
+    Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short.
     A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, or to sqrt(v0). Invalid rows are left out
     of a total, which then says so. `greeks` names those to total. The other arguments are those of `price_book`.
     """
@@ -110,7 +120,7 @@ def risk(
         raise InputError(
             f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
         )
-    greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, **reading)
+    greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, **reading)
     found: list[pl.DataFrame] = []
     for chunk, totals in map_chunks(
         _RiskChunk(Settings(engine, accuracy), opened.fallbacks, greeks, *shocks), opened.chunks, client
@@ -123,7 +133,8 @@ def risk(
     left_out = pl.format("leaves out {} invalid of {} rows, such as: {}", "invalid", "rows", "message")
     doubtful = pl.when(pl.col("inaccurate") > 0).then(pl.format("includes {} inaccurate rows", "inaccurate"))
     message = pl.concat_str(left_out, doubtful, separator="; ", ignore_nulls=True).replace("", None)
-    table = found[0].with_columns(*(pl.when(unshocked).then(name).alias(name) for name in greeks), message=message)
+    table = found[0].select("underlying", pl.exclude("key", "underlying"))
+    table = table.with_columns(*(pl.when(unshocked).then(name).alias(name) for name in greeks), message=message)
     for row in (
         table.filter(pl.col("message").is_not_null())
         .unique("underlying", keep="first", maintain_order=True)

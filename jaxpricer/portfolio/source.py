@@ -2,6 +2,7 @@
 
 import datetime as dt
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
@@ -10,11 +11,15 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jaxpricer.calibration.result import Fit, load_fit
-from jaxpricer.errors import InputError
+from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.fields import validate
-from jaxpricer.io.book_columns import locate_columns
+from jaxpricer.io.book_symbols import listed
 from jaxpricer.io.books import BookChunk, read_book
+from jaxpricer.io.lines import SKIPPED
+from jaxpricer.io.markets import keys_of
 from jaxpricer.io.options import DEFAULT_OPTIONS, ReadOptions
+from jaxpricer.io.symbols import underlying_key
+from jaxpricer.portfolio.marks import NEEDS_ITS_MARK
 from jaxpricer.portfolio.positions import PARAMETERS, Fallbacks
 
 OneFit = Fit | Path | str
@@ -43,57 +48,98 @@ def fits_by_underlying(fit: Fits) -> dict[str | None, Fit]:
 class Book(NamedTuple):
     chunks: Iterator[BookChunk]
     fallbacks: Fallbacks
-    columns: set[str]  # the book columns that the file, the flags or the fits give
+    columns: set[str]  # the book columns that the file, the market file, the flags or the fits give
+    uses_marks: bool  # some of the first rows have no model but their mark
 
 
 def open_book(
     source: Any,
     *,
     fit: Fits = None,
+    market: Any = None,
     date: dt.date | str | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     chunk_rows: int = 100_000,
+    weighed: bool = False,
     **defaults: Any,
 ) -> Book:
-    """The arguments are those of `price_book`."""
+    """The arguments are those of `price_book`; `weighed` says that the rows will be totalled."""
     fits, defaults = fits_by_underlying(fit), {name: value for name, value in defaults.items() if value is not None}
-    if date is None and len(dates := {one.date for one in fits.values()}) == 1:
-        date = dates.pop()
-    flags = next(
-        read_book(BLANK_ROW, defaults={"type": "put", "strike": 1.0} | defaults, date=date, options=options)
-    ).values
-    if flags["message"][0]:
-        raise InputError(flags["message"][0])
-    validate(
-        {
-            name: flags[name][0]
-            for name in defaults
-            if flags.schema.get(name) == pl.Float64 and name != "quantity" and flags[name][0] is not None
-        }
+    dates = {one.date for one in fits.values()}
+    fit_date = dates.pop() if len(dates) == 1 else None
+    flags = _checked_flags(defaults, date or fit_date, options)
+    chunks = read_book(
+        source,
+        defaults={name: value for name, value in defaults.items() if name not in PARAMETERS},
+        date=date,
+        options=options,
+        chunk_rows=chunk_rows,
+        market=market,
+        weighed=weighed,
+        fit_date=fit_date,
     )
-    fallbacks = Fallbacks({name: flags[name][0] for name in PARAMETERS if flags[name][0] is not None}, fits)
-
-    others = {name: value for name, value in defaults.items() if name not in PARAMETERS}
-    chunks = read_book(source, defaults=others, date=date, options=options, chunk_rows=chunk_rows)
     first = next(chunks)
-    columns = {*locate_columns("the book", first.source.columns), *defaults}
+    parameters = {name: flags[name] for name in PARAMETERS if flags[name] is not None}
+    fallbacks = Fallbacks(parameters, fits, rates_by_underlying="rate" in first.market_columns)
+    columns = {*first.columns, *first.market_columns, *defaults}
     columns |= {column for one in fits.values() for column in ("rate", *one.model.columns().values())}
-    notes = [
-        *first.notes,
-        *(["no rate is given, so 0 is assumed; set it with a rate column or --rate"] if "rate" not in columns else []),
-    ]
-    notes += ["a fit that did not converge is being used" for one in fits.values() if not one.converged][:1]
-    if fits and "dividends" in columns and "dividend_yield" not in columns:
-        notes += ["a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"]
-    if None in fits and (fitted := fits[None].underlying):
-        strangers = set(first.values["underlying"].drop_nulls().str.to_uppercase().unique()) - {
-            str(name).upper() for name in (fitted, *fits)
-        }
-        notes += (
-            [f"the fit is for {fitted}, but is also used for {min(strangers)}; give one for each, as --fit NAME=FILE"]
-            if strangers
-            else []
-        )
+    uses_marks = "mark" in columns or "bid" in columns
+    uses_marks = uses_marks and fallbacks.complete(first.values).select(NEEDS_ITS_MARK.any()).item()
+
+    notes = [*first.notes, *_fit_notes(fits, columns, first.values["underlying"])]
+    if "rate" not in columns:
+        notes.append("no rate is given, so 0 is assumed; set it with a rate column, --rate or --market")
+    if uses_marks:
+        notes.append("Where a row has no model, its Black-Scholes vol is implied from its mark.")
+    sharing = (
+        first.values.filter(spot=flags["spot"])["underlying"] if "spot" in defaults else pl.Series(dtype=pl.String)
+    )
+    if "spot" not in first.columns and keys_of(sharing).drop_nulls().n_unique() > 1:
+        notes.append(f"One spot is used for {listed(sharing)}; give one for each with --market.")
     for note in notes:
-        warnings.warn(note, stacklevel=3)
-    return Book(chain([first], chunks), fallbacks, columns)
+        warnings.warn(note, InputWarning, stacklevel=3)
+    return Book(_with_notes(chain([first], chunks), set(notes)), fallbacks, columns, uses_marks)
+
+
+def _checked_flags(defaults: dict[str, Any], date: dt.date | str | None, options: ReadOptions) -> dict[str, Any]:
+    """The defaults as parsed values, so that a bad one stops the run before it spoils every row."""
+    as_row = {"type": "put", "strike": 1.0} | defaults
+    flags = next(read_book(BLANK_ROW, defaults=as_row, date=date, options=options)).values.row(0, named=True)
+    if flags["message"]:
+        raise InputError(flags["message"])
+    validate({name: flags[name] for name in defaults if isinstance(flags.get(name), float) and name != "quantity"})
+    return flags
+
+
+def _fit_notes(fits: Mapping[str | None, Fit], columns: set[str], underlyings: pl.Series) -> Iterator[str]:
+    if not all(one.converged for one in fits.values()):
+        yield "a fit that did not converge is being used"
+    if fits and "dividends" in columns and "dividend_yield" not in columns:
+        yield "a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"
+    if None in fits and (fitted := fits[None].underlying):
+        covered = [underlying_key(name) for name in (fitted, *fits) if name]
+        if strangers := listed(underlyings.filter(~keys_of(underlyings).is_in(covered))):
+            yield f"the fit is for {fitted}, but is also used for {strangers}; give one for each, as --fit NAME=FILE"
+
+
+def _with_notes(chunks: Iterator[BookChunk], said: set[str]) -> Iterator[BookChunk]:
+    """Pass the chunks on, and after the last one say what else was assumed or left out."""
+    notes: dict[str, None] = {}
+    skipped: Counter[str] = Counter()
+    unlisted, expiring = pl.Series(dtype=pl.String), 0
+    for chunk in chunks:
+        notes |= dict.fromkeys(chunk.notes)
+        skipped.update(dict(chunk.values["line"].value_counts().iter_rows()))
+        unlisted = pl.concat([unlisted, chunk.values["underlying"].filter(chunk.values["unlisted"])]).unique()
+        expiring += 0 if "maturity" in chunk.columns else int((chunk.values["maturity"] == 0).sum())
+        yield chunk
+    if counts := ", ".join(f"{skipped[kind]:,} {kind}" for kind in SKIPPED if skipped[kind]):
+        notes[f"Lines that are not positions were left out: {counts}."] = None
+    if names := listed(unlisted):
+        notes[f"The market file has no row for {names}."] = None
+    if expiring:
+        advice = "to price them before the close, give --date with a time of day"
+        notes[f"Options with no time left are worth their payoff ({expiring:,} of them); {advice}."] = None
+    for note in notes:
+        if note not in said:
+            warnings.warn(note, InputWarning, stacklevel=2)

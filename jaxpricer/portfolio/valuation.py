@@ -1,12 +1,16 @@
 """Price one chunk of a book. This is the unit of work, on this machine or on a cluster's."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jaxpricer.batching.concrete import Batch, value_batches
+from jaxpricer.batching.greeks import GREEKS
 from jaxpricer.engines.routing import Settings
+from jaxpricer.io.lines import STOCK
+from jaxpricer.portfolio.marks import with_implied_vols
 from jaxpricer.portfolio.positions import Fallbacks, Part, split
 
 _STATUSES = ("ok", "inaccurate", "invalid")
@@ -44,6 +48,19 @@ def value_parts(parts: list[Part], messages: pl.Series, settings: Settings, gree
     )
 
 
+def with_other_lines(priced: pl.DataFrame, lines: pl.Series, spots: pl.Series) -> pl.DataFrame:
+    """Value the rows that are shares, and mark those that are no position as `skipped`."""
+    if not lines.count():
+        return priced
+    shares = lines.eq_missing(STOCK) & priced["message"].is_null()
+    of_a_share: dict[str, Any] = dict.fromkeys((*GREEKS, "error_estimate"), 0.0) | {"price": spots, "delta": 1.0}
+    status = pl.when(shares).then(pl.lit("ok")).when(lines != STOCK).then(pl.lit("skipped")).otherwise("status")
+    return priced.with_columns(
+        *(pl.when(shares).then(of_a_share[name]).otherwise(name).alias(name) for name in of_a_share if name in priced),
+        status=status,
+    )
+
+
 @dataclass(frozen=True)
 class PriceChunk:
     settings: Settings
@@ -51,4 +68,7 @@ class PriceChunk:
     greeks: tuple[str, ...]
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
-        return value_parts(*split(self.fallbacks.complete(values)), self.settings, self.greeks)
+        values = with_implied_vols(self.fallbacks.complete(values), self.settings)
+        priced = value_parts(*split(values), self.settings, self.greeks)
+        priced = with_other_lines(priced, values["line"], values["spot"])
+        return priced.select(pl.exclude("status", "message"), values["mark_vol"], "status", "message")
