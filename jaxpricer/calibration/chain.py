@@ -3,8 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
-from jaxpricer.io.quotes import Quotes
+from jaxpricer.engines.method import padded_length
+from jaxpricer.fields import SAME_TIME
+from jaxpricer.implied import rounding_of
+from jaxpricer.io.quotes import SAME_SPOT, Quotes
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,8 @@ class Chain:
     quoted_vol: np.ndarray
     faults: dict[str, np.ndarray]  # the rows that have each fault
     vols_only: bool
+    spot: np.ndarray  # each quote's own; NaN where the chain's serves
+    rounding: float  # half of the last decimal place in the prices
 
     @classmethod
     def of(cls, quotes: Quotes) -> "Chain":
@@ -28,6 +34,11 @@ class Chain:
         two_sided = bool((typed & (bid > 0) & (ask > 0)).any())
         vols_only = not two_sided and not (typed & (price > 0)).any()
         faults = {"expired": ~(maturity > 0), "no strike": ~(strike > 0)}
+        spot = quotes.table["spot"].to_numpy() if "spot" in quotes.table else np.full(len(sign), np.nan)
+        if np.fmax.reduce(spot, initial=0) > (1 + SAME_SPOT) * np.fmin.reduce(spot, initial=np.inf):
+            faults["no spot"] = np.isnan(spot)
+        quoted = np.concatenate([bid, ask]) if two_sided else price
+        rounding = float(rounding_of(np.unique(quoted[quoted > 0])).min(initial=0.005))
         if vols_only:
             faults["no vol"] = ~(vol > 0)
         elif two_sided:
@@ -48,7 +59,35 @@ class Chain:
             vol,
             faults,
             vols_only,
+            spot,
+            rounding,
         )
+
+    def stated(self, column: str) -> np.ndarray:
+        """A column of the quotes, with NaN where it is empty."""
+        return self.quotes.table[column].to_numpy().astype(float)
+
+    def dividends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and amounts of each quote's cash dividends, with zeros for padding and outside its life."""
+        table = self.quotes.table
+        if "dividend_times" not in table:
+            return np.zeros((len(table), 0)), np.zeros((len(table), 0))
+        width = int(padded_length(np.array(table["dividend_times"].list.len().max() or 1)))
+        times, amounts = (
+            table.select(
+                pl.col(name).list.get(at, null_on_oob=True).fill_null(0.0).alias(str(at)) for at in range(width)
+            ).to_numpy()
+            for name in ("dividend_times", "dividend_amounts")
+        )
+        due = (times > 0) & (times <= self.maturity[:, None] + SAME_TIME)
+        return np.where(due, times, 0.0), np.where(due, amounts, 0.0)
+
+    def is_stale(self) -> np.ndarray:
+        """Prices that are last trades from before the latest day on which any of the options traded."""
+        if "last_trade" not in self.quotes.table:
+            return np.zeros(len(self.strike), dtype=bool)
+        traded = pl.col("last_trade")
+        return self.quotes.table.select((traded < traded.max()).fill_null(False)).to_series().to_numpy()
 
     @property
     def has_market(self) -> bool:

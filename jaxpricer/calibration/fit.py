@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import optax
 
-from jaxpricer.calibration import diagnostics
+from jaxpricer.calibration import diagnostics, outliers
 from jaxpricer.calibration.descent import Descent, Objective, Optimiser, begin, descend, pricer
 from jaxpricer.calibration.parameters import Box, as_model, as_vector, scattered
 from jaxpricer.calibration.result import Fit
@@ -20,6 +20,8 @@ from jaxpricer.fields import Numeric, shape_of
 from jaxpricer.models import Model
 
 Progress = Callable[[int, float], None]
+MAX_STARTS = 1_000
+_WILD_ROUNDS = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,20 @@ class _Search:
         return best
 
 
+def _without_wild_quotes(
+    search: _Search, selection: Selection, state: Descent, starts: Callable[[Surface], Numeric]
+) -> tuple[Selection, Descent]:
+    """Set wild quotes aside and fit afresh. They may have dragged the fit from good ones, so all are judged again."""
+    kept, wild = selection, np.zeros(len(selection.rows), dtype=bool)
+    for _ in range(_WILD_ROUNDS):
+        found = outliers.wild_quotes(selection, selection.by_quote(state.best.vols))
+        if (found == wild).all() or (~found).sum() < 2 * (search.box.high > search.box.low).sum():
+            break
+        kept, wild = selection.without(found), found
+        state = search.run(kept.surface, starts(kept.surface))
+    return kept, state
+
+
 def _starting_model(model: Any, surface: Surface, fixed: Collection[str]) -> Model:
     start = model.model if isinstance(model, Fit) else model
     if isinstance(start, type) and issubclass(start, Model):
@@ -73,8 +89,7 @@ def _starting_model(model: Any, surface: Surface, fixed: Collection[str]) -> Mod
 
 def _model_vols(selection: Selection, model: Model, european_vols: Numeric) -> np.ndarray:
     """For American quotes, the vols of true American model prices, stripped as the market's were."""
-    smiles, vols = selection.smiles, np.empty(len(selection.rows))
-    vols[selection.slots] = european_vols
+    smiles, vols = selection.smiles, selection.by_quote(european_vols)
     if smiles.chain.quotes.style == "european" or smiles.chain.vols_only:
         return vols
     prices = np.full(len(smiles.premium), np.nan)
@@ -116,7 +131,7 @@ def calibrate(
         fixed: Parameters to hold: values by name, or names that keep their starting value.
         bounds: (low, high) by parameter name.
         feller_penalty: The weight of max(sigma^2 - 2 kappa theta, 0)^2 in the loss.
-        starts: How many starts to try, scattered by `seed`: by default 1, or 4 for a model with jumps.
+        starts: How many starts to try, scattered by `seed`: by default 1, or 4 for a model with jumps; at most 1,000.
         max_steps: The most optimiser steps for each start.
         progress: Called now and then with the number of steps and the weighted error so far.
     """
@@ -129,6 +144,8 @@ def calibrate(
     ):
         if value is not None and not least <= value < np.inf:
             raise InputError(f"{name} must be at least {least}, not {value!r}")
+    if starts and starts > MAX_STARTS:
+        raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
     filters = Filters(weights, min_days, max_days, max_sd)
     selection = select(as_smiles(quotes), filters)
     start = _starting_model(model, selection.surface, fixed)
@@ -139,16 +156,23 @@ def calibrate(
         )
 
     search = _Search(pricer(kind, engine), optimiser, box, feller_penalty, max_steps, progress)
-    others = scattered(start, (starts or (1 if start.jumps is None else 4)) - 1, seed)
-    state = search.run(selection.surface, box.free(np.vstack([as_vector(start), others])))
+
+    def starting_points(surface: Surface) -> Numeric:
+        first = _starting_model(model, surface, fixed)
+        others = scattered(first, (starts or (1 if first.jumps is None else 4)) - 1, seed)
+        return box.free(np.vstack([as_vector(first), others]))
+
+    state = search.run(selection.surface, starting_points(selection.surface))
     if not np.isfinite(state.best.loss):
         raise InputError(
             f"the {kind.name} model cannot price these quotes from this start; try another start or tighter bounds"
         )
+    selection, state = _without_wild_quotes(search, selection, state, starting_points)
     source = selection.smiles.chain.quotes
     if source.style == "american" and not selection.smiles.chain.vols_only:
         selection = select(selection.smiles.with_premium_of(as_model(kind, state.best.parameters)), filters)
-        state = search.run(selection.surface, state.best.free[None])
+        near = state.best.free[None]
+        selection, state = _without_wild_quotes(search, selection, search.run(selection.surface, near), lambda _: near)
     fit = _report(selection, kind, state, box, engine)
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
@@ -166,12 +190,14 @@ def _report(selection: Selection, kind: type[Model], state: Descent, box: Box, e
         if state.stationary
         else [f"the fit did not converge in {state.steps} steps; try more --starts or --max-steps"]
     )
+    rejections = list(outliers.reasons_to_reject(selection, model_vols))
+    doubts = (*selection.smiles.market.doubts, *diagnostics.parameter_warnings(model, point, box, selection))
     return Fit(
         model=model,
         curve=selection.smiles.curve,
         rmse_vol=float(np.sqrt(np.mean(errors**2))),
         quotes_used=count,
-        converged=bool(state.stationary),
+        converged=bool(state.stationary) and not rejections,
         date=source.date,
         underlying=source.underlying,
         style=source.style,
@@ -184,7 +210,7 @@ def _report(selection: Selection, kind: type[Model], state: Descent, box: Box, e
         expiry_errors=diagnostics.errors_by_expiry(selection.smiles.chain.maturity[selection.rows], errors),
         inside_spread=diagnostics.share_inside_spread(selection, model_vols),
         dropped=selection.dropped,
-        notes=(*source.notes, *selection.smiles.notes),
-        warnings=(*stalled, *diagnostics.parameter_warnings(model, point, box, selection)),
+        notes=(*source.notes, *selection.smiles.notes()),
+        warnings=(*rejections, *stalled, *doubts),
         quotes=diagnostics.quote_table(selection, model_vols),
     )

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.calibration import sense
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
+from jaxpricer.io.quotes import SAME_SPOT
 
 # How far one expiry's rate is believed to stray from the others', before its own quotes are heard.
 _RATE_SPREAD = 0.005
@@ -59,15 +61,16 @@ def _discount(pairs: _Pairs, least_scatter: float) -> tuple[float, float]:
 def _rates(pairs: list[_Pairs], maturities: np.ndarray, given: np.ndarray, quoted: bool) -> np.ndarray:
     """A short expiry says almost nothing about the rate, so each leans on the others as far as it is unsure."""
     rates, variances = given.copy(), np.where(np.isfinite(given), 1e-30, np.inf)
-    for at in np.flatnonzero(np.isnan(given)):
-        if len(pairs[at].strike) >= 2:
-            # Mids lie on a lattice of ticks, so they can fall on a straight line by accident.
-            discount, variance = _discount(pairs[at], 1e-3 * quoted)
-            if discount > 0:
-                rates[at], variances[at] = (
-                    -np.log(discount) / maturities[at],
-                    variance / (discount * maturities[at]) ** 2,
-                )
+    slopes = []
+    for at in (at for at, one in enumerate(pairs) if len(one.strike) >= 2):
+        # Mids lie on a lattice of ticks, so they can fall on a straight line by accident.
+        discount, variance = _discount(pairs[at], 1e-3 * quoted)
+        slopes += [discount * np.exp(np.nan_to_num(given[at]) * maturities[at])] * (len(pairs[at].strike) > 2)
+        if np.isnan(given[at]) and discount > 0:
+            rates[at] = -np.log(discount) / maturities[at]
+            variances[at] = variance / (discount * maturities[at]) ** 2
+    sense.check_parity(np.array(slopes))
+    rates = np.where(np.isnan(given), sense.sensible_rates(np.where(np.isnan(given), rates, np.nan), maturities), given)
     known = np.isfinite(rates)
     if not known.any() or np.isfinite(given).all():
         return rates
@@ -82,57 +85,102 @@ def _rates(pairs: list[_Pairs], maturities: np.ndarray, given: np.ndarray, quote
     )
 
 
-def _forward(pairs: _Pairs, discount: float) -> float:
-    forwards = pairs.strike + pairs.difference / discount
-    return float(np.average(forwards, weights=_robust_weights(forwards - np.median(forwards), pairs.uncertainty)))
+def robust_mean(values: np.ndarray, uncertainty: np.ndarray) -> float:
+    return float(np.average(values, weights=_robust_weights(values - np.median(values), uncertainty)))
 
 
-def imply_curve(chain: Chain, prices: np.ndarray) -> tuple[Curve, list[str]]:
-    """The curve from these European prices of the chain's options, and the assumptions that were needed.
+class Implied(NamedTuple):
+    curve: Curve
+    spots: np.ndarray  # the spot at which each expiry was quoted
+    one_sided: bool  # every forward follows from the spot, since the quotes gave none
+    notes: list[str]  # the assumptions that were needed
+    doubts: list[str]
+
+
+class _Expiries:
+    """The live quotes of a chain, by expiry."""
+
+    def __init__(self, chain: Chain) -> None:
+        live = np.flatnonzero(chain.maturity > 0)
+        self._live = live[np.argsort(chain.maturity[live], kind="stable")]
+        self.maturities, self._starts = np.unique(chain.maturity[self._live], return_index=True)
+        if not len(self.maturities):
+            raise InputError("every quote has expired; if the quote date is wrong, give --date")
+        self.rows = np.split(self._live, self._starts[1:])
+
+    def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.fmin.reduceat(values[self._live], self._starts), np.fmax.reduceat(values[self._live], self._starts)
+
+    def middle(self, values: np.ndarray, otherwise: float | None = None) -> np.ndarray:
+        low, high = self.extremes(values)
+        return (low + high) / 2 if otherwise is None else np.where(np.isnan(low), otherwise, (low + high) / 2)
+
+
+def imply_curve(
+    chain: Chain, prices: np.ndarray, revealed: np.ndarray | None = None, own_markets: bool = False
+) -> Implied:
+    """The curve from these European prices of the chain's options.
 
     Rates and forwards that the file or the caller gives come first. Where parity is silent, the forward follows from
     the given rate and yield, or from the other expiries.
+
+    Args:
+        revealed: Each expiry's forward, where a one-sided chain has given it away.
+        own_markets: A yield or dividends in the file come before parity too.
     """
-    quotes, notes = chain.quotes, []
-    live = np.flatnonzero(chain.maturity > 0)
-    live = live[np.argsort(chain.maturity[live], kind="stable")]
-    maturities, starts = np.unique(chain.maturity[live], return_index=True)
-    if not len(maturities):
-        raise InputError("every quote has expired; if the quote date is wrong, give --date")
+    quotes, notes, expiries = chain.quotes, [], _Expiries(chain)
+    maturities, given_forwards = expiries.maturities, expiries.middle(chain.stated("forward"))
+    given_rates = expiries.middle(chain.stated("rate"), quotes.rate)
+    yields = expiries.middle(chain.stated("dividend_yield"), quotes.dividend_yield)
+    sense.check_given_rates(given_rates, "rate")
+    sense.check_given_rates(yields, "dividend yield")
 
-    def given(column: str, flat: float | None = None) -> np.ndarray:
-        values = quotes.table[column].to_numpy()[live]
-        middle = (np.fmin.reduceat(values, starts) + np.fmax.reduceat(values, starts)) / 2
-        return middle if flat is None else np.where(np.isnan(middle), flat, middle)
-
-    no_pairs = _Pairs(*np.zeros((3, 0)))
+    times, amounts = chain.dividends()
+    is_stated = np.isfinite(chain.stated("dividend_yield")) | amounts.any(axis=1)
+    has_rate = np.isfinite(given_rates)
+    lowest, highest = expiries.extremes(chain.spot)
+    # Quotes that were made at different spots have different forwards.
+    no_parity = chain.vols_only | (highest > (1 + SAME_SPOT) * lowest)
+    no_parity |= own_markets & has_rate & (expiries.extremes(is_stated)[0] > 0)
+    fresh = np.where(chain.is_stale(), np.nan, prices)
     pairs = [
-        no_pairs if chain.vols_only else _pairs(chain, prices, rows, quotes.style == "american")
-        for rows in np.split(live, starts[1:])
+        _pairs(chain, fresh, rows[:0] if unfit else rows, quotes.style == "american")
+        for rows, unfit in zip(expiries.rows, no_parity, strict=True)
     ]
-    rates, forwards = _rates(pairs, maturities, given("rate", quotes.rate), chain.has_market), given("forward")
+    rates = _rates(pairs, maturities, given_rates, chain.has_market)
     if np.isnan(rates).any():
-        if not chain.vols_only and np.isnan(forwards).all():
+        if not chain.vols_only and np.isnan(given_forwards).all():
             raise InputError(
                 "too few strikes have both a call and a put to imply the rate; give --rate and --dividend-yield"
             )
         notes.append("No rate was given, so 0 is assumed; set it with --rate.")
         rates = np.nan_to_num(rates)
     discounts = np.exp(-rates * maturities)
-    for at in np.flatnonzero(np.isnan(forwards)):
+    implied = np.full(len(maturities), np.nan) if revealed is None else revealed.copy()
+    for at in np.flatnonzero(np.isnan(given_forwards)):
         if len(pairs[at].strike):
-            forwards[at] = _forward(pairs[at], discounts[at])
+            implied[at] = robust_mean(pairs[at].strike + pairs[at].difference / discounts[at], pairs[at].uncertainty)
+    forwards = np.where(np.isnan(given_forwards), implied, given_forwards)
 
-    known = forwards > 0
-    spot = quotes.spot or float((forwards * discounts)[known][0])
-    if not known.all():
-        yields = given("dividend_yield", quotes.dividend_yield)
-        if known.any():
-            nearby = Curve(spot, maturities[known], forwards[known], discounts[known]).rates(maturities)[1]
-            yields = np.where(np.isnan(yields), nearby, yields)
-        elif np.isnan(yields).any() and not chain.vols_only:
-            notes.append(
-                "The chain is one-sided and no yield was given, so 0 is assumed; set it with --dividend-yield."
-            )
-        forwards = np.where(known, forwards, spot * np.exp((rates - np.nan_to_num(yields)) * maturities))
-    return Curve(spot, maturities, forwards, discounts), notes
+    spot = quotes.spot or float((forwards * discounts)[forwards > 0][0])
+    spots = expiries.middle(chain.spot, spot)
+    cash = expiries.middle(
+        (amounts * np.exp(-np.interp(chain.maturity, maturities, rates)[:, None] * times)).sum(axis=1)
+    )
+    carried = np.maximum(spots - cash, 1e-6 * spots) / discounts
+    expected = carried * np.exp(-np.nan_to_num(yields) * maturities)
+    on_futures = np.isfinite(given_forwards) | (quotes.underlying == "VIX")
+    forwards = sense.sensible_forwards(forwards, expected, maturities, on_futures)
+    doubts = sense.spot_doubts(np.where(on_futures, np.nan, forwards), expected, spots, maturities)
+
+    known = np.isfinite(forwards)
+    if known.any():
+        nearby = Curve(1.0, maturities[known], (forwards / carried / discounts)[known], discounts[known]).rates(
+            maturities
+        )[1]
+        yields = np.where(np.isnan(yields), nearby, yields)
+    elif np.isnan(yields).any() and not chain.vols_only and not amounts.any():
+        notes.append("The chain is one-sided and no yield was given, so 0 is assumed; set it with --dividend-yield.")
+    forwards = np.where(known, forwards, carried * np.exp(-np.nan_to_num(yields) * maturities))
+    one_sided = not (known.any() or chain.vols_only or (highest > (1 + SAME_SPOT) * lowest).any())
+    return Implied(Curve(spot, maturities, forwards, discounts), spots, one_sided, notes, doubts)

@@ -18,6 +18,7 @@ from jaxpricer.market import Market
 from jaxpricer.models import MODELS, Model
 
 FORMAT = 1
+FAR = "the fit is far from its quotes"
 _PLAIN = ("rmse_vol", "quotes_used", "converged", "underlying", "style", "engine", "steps", "inside_spread", "dropped")
 
 
@@ -31,6 +32,7 @@ class Fit:
 
     Attributes:
         rmse_vol: The unweighted root mean square implied-vol error, as a decimal.
+        converged: The optimiser finished, and at a model that is near the quotes.
         standard_errors: By parameter; None where it was fixed or cannot be estimated.
         expiry_errors: For each maturity that was fitted, its number of quotes and their `rmse_vol`.
         inside_spread: The share of model prices inside the bid-ask, if there is one.
@@ -89,6 +91,7 @@ class Fit:
             "" if self.inside_spread is None else f" {self.inside_spread:.0%} of model prices are inside the bid-ask."
         )
         outcome = "Converged" if self.converged else "Did not converge"
+        outcome = "Far from its quotes" if any(text.startswith(FAR) for text in self.warnings) else outcome
         quotes = f"{self.quotes_used:,} {self.style.title()} quotes"
         return f"{outcome}: {100 * self.rmse_vol:.3f} vol points of error on {quotes}.{inside}"
 

@@ -1,6 +1,6 @@
 """Which quotes a fit uses, with what weight, and why the others went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,14 @@ from jaxpricer.io.chains import read_quotes
 from jaxpricer.io.quotes import Quotes
 
 DAYS = 365.0
+# The reasons for dropping a quote that say it is wrong, and not merely unwanted.
+OUT_OF_BOUNDS, ARBITRAGE, WILD = SUSPECT = (
+    "outside the no-arbitrage bounds",
+    "arbitrage across strikes",
+    "stale or wild",
+)
+# With no bid and ask, time value must be this many times the rounding of the price to fix a vol well.
+_LEAST_TIME_VALUE = 10.0
 
 
 @dataclass(frozen=True)
@@ -40,14 +48,30 @@ class Selection:
     rows: np.ndarray
     vols: np.ndarray  # (mid, bid or ask; used quote)
     surface: Surface
-    slots: np.ndarray
+    places: np.ndarray  # where each used quote is in the flattened surface
     dropped: dict[str, int]
+
+    def by_quote(self, on_surface: Any) -> np.ndarray:
+        return np.asarray(on_surface).ravel()[self.places]
+
+    def without(self, wild: np.ndarray) -> "Selection":
+        """The surface keeps its shape, so that nothing is compiled again."""
+        weight = self.surface.weight.copy()
+        weight.flat[self.places[wild]] = 0.0
+        return replace(
+            self,
+            rows=self.rows[~wild],
+            vols=self.vols[:, ~wild],
+            surface=self.surface._replace(weight=weight),
+            places=self.places[~wild],
+            dropped=self.dropped | ({WILD: int(wild.sum())} if wild.any() else {}),
+        )
 
 
 def _arbitrage(smiles: Smiles, rows: np.ndarray, vol: np.ndarray) -> np.ndarray:
     """Quotes to drop so that no vertical spread or butterfly can be traded at a profit, even across the bid-ask."""
     chain, forward = smiles.chain, smiles.forwards()
-    growth = np.exp(smiles.curve.rates(chain.maturity)[0] * chain.maturity)
+    growth = np.exp(smiles.rates()[0] * chain.maturity)
     # Without a bid and an ask, prices may have been rounded.
     low, high = (
         (chain.bid, chain.ask) if chain.has_market else (chain.price - 5e-5 * forward, chain.price + 5e-5 * forward)
@@ -86,6 +110,15 @@ def _has_better_twin(chain: Chain, usable: np.ndarray, in_the_money: np.ndarray)
     return in_the_money & np.isin(side, side[usable & ~in_the_money])
 
 
+def _lacks_time_value(smiles: Smiles) -> np.ndarray:
+    """In-the-money quotes whose time value is lost in their spread or their rounding."""
+    chain = smiles.chain
+    intrinsic = chain.sign * (smiles.forwards() - chain.strike) * np.exp(-smiles.rates()[0] * chain.maturity)
+    slack = (chain.ask - chain.bid) / 2 if chain.has_market else _LEAST_TIME_VALUE * chain.rounding
+    # An American at its exercise value has no premium that can be told from its price.
+    return (intrinsic > 0) & ~(np.abs(chain.price - smiles.premium - intrinsic) > slack)
+
+
 def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
     chain, dropped = smiles.chain, {}
     usable = np.ones(len(chain.strike), dtype=bool)
@@ -97,8 +130,10 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
 
     if chain.quotes.unreadable:
         dropped["unreadable"] = chain.quotes.unreadable
+    dropped |= chain.quotes.left_out
     for reason, rows in chain.faults.items():
         drop(reason, rows)
+    drop("not traded that day", chain.is_stale())
     days, market = chain.maturity * DAYS, chain.has_market
     min_days = filters.min_days
     if min_days is None:
@@ -113,8 +148,9 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
         if not chain.vols_only:
             in_the_money = (chain.sign > 0) == (moneyness > 0)
             drop("in the money", _has_better_twin(chain, usable, in_the_money))
-            drop("outside the no-arbitrage bounds", ~(vol > 0))
-            drop("arbitrage across strikes", _arbitrage(smiles, np.flatnonzero(usable), vol))
+            drop("too little time value", _lacks_time_value(smiles))
+            drop(OUT_OF_BOUNDS, ~(vol > 0))
+            drop(ARBITRAGE, _arbitrage(smiles, np.flatnonzero(usable), vol))
         max_sd = filters.max_sd if filters.max_sd is not None else 2.0 if market else np.inf
         drop("too far from the money", np.abs(moneyness) > max_sd * vol * np.sqrt(chain.maturity))
 
@@ -130,13 +166,18 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
         # The floor keeps a few locked markets from taking over the fit.
         weight = 1 / (spread**2 + (0.5 * np.median(spread)) ** 2 + 1e-8)
     surface, slots = arrange(chain.maturity[rows], moneyness[rows], vol[rows], weight, tight)
-    return Selection(smiles, rows, np.stack([vol[rows], *sides]), surface, slots, dropped)
+    return Selection(
+        smiles, rows, np.stack([vol[rows], *sides]), surface, np.unique(slots, return_index=True)[1], dropped
+    )
 
 
-def as_smiles(quotes: Any) -> Smiles:
-    return Smiles.of(Chain.of(quotes if isinstance(quotes, Quotes) else read_quotes(quotes)))
+def as_smiles(quotes: Any, own_markets: bool = False) -> Smiles:
+    return Smiles.of(Chain.of(quotes if isinstance(quotes, Quotes) else read_quotes(quotes)), own_markets)
 
 
 def prepare_surface(quotes: Any, **filters: Any) -> Surface:
-    """The surface that `calibrate` would fit, given the same `weights`, `min_days`, `max_days` and `max_sd`."""
+    """The surface that `calibrate` would fit, given the same `weights`, `min_days`, `max_days` and `max_sd`.
+
+    Wild quotes, which only a fit can tell, are still in it.
+    """
     return select(as_smiles(quotes), Filters(**filters), tight=False).surface

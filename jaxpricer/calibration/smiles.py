@@ -1,84 +1,165 @@
 """From a chain to its curve and its implied vols, for European or American quotes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from jaxpricer.batching.concrete import value_rows
+from jaxpricer.calibration import one_sided
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
-from jaxpricer.calibration.parity import imply_curve
+from jaxpricer.calibration.parity import Implied, imply_curve
 from jaxpricer.contracts import Terms
 from jaxpricer.engines.method import Family
 from jaxpricer.engines.routing import Settings
 from jaxpricer.engines.spectral.grid import Grid
-from jaxpricer.fields import Fields
+from jaxpricer.fields import Fields, Numeric
 from jaxpricer.implied import NO_PRICE, implied_rows
 from jaxpricer.models import BlackScholes, Model
 
 # An empty grid stands for the standard one, never refined: quotes are far coarser than its error.
 _SETTINGS = Settings(grid=Grid())
+_PREMIUM_ROUNDS, _SETTLED, _FORWARD_ROUNDS = 12, 2e-5, 3
 
 
 @dataclass(frozen=True)
 class Smiles:
-    """A chain on a curve. `premium` is what early exercise adds to each option's European price."""
+    """A chain on a curve.
+
+    Attributes:
+        premium: What early exercise adds to each option's European price.
+        own_markets: Each quote is taken at its own rate, yield and dividends, where it has them, and not on the curve.
+        revealed: The forwards that the deep quotes of a one-sided chain give, if they contradict the spot.
+    """
 
     chain: Chain
-    curve: Curve
+    market: Implied
     premium: np.ndarray
-    notes: list[str]
+    own_markets: bool = False
+    revealed: np.ndarray | None = None
 
     @classmethod
-    def european(cls, chain: Chain, premium: np.ndarray) -> "Smiles":
-        curve, notes = imply_curve(chain, chain.price - premium)
-        return cls(chain, curve, premium, notes)
+    def of(cls, chain: Chain, own_markets: bool = False) -> "Smiles":
+        market = imply_curve(chain, chain.price, own_markets=own_markets)
+        smiles = cls(chain, market, np.zeros(len(chain.strike)), own_markets)
+        if market.one_sided and not own_markets:
+            smiles = smiles._with_revealed_forwards()
+        # Where the spot alone fixes the forwards, no premium can move them.
+        needs_premium = chain.quotes.style == "american" and not chain.vols_only
+        return smiles._with_flat_premium() if needs_premium and not (own_markets and market.one_sided) else smiles
 
-    @classmethod
-    def of(cls, chain: Chain) -> "Smiles":
-        """For American quotes, strip each one's Black-Scholes premium and imply the curve again, until it settles."""
-        smiles = cls.european(chain, np.zeros(len(chain.strike)))
-        if chain.quotes.style == "european" or chain.vols_only:
-            return smiles
-        for _ in range(12):
+    @property
+    def curve(self) -> Curve:
+        return self.market.curve
+
+    def _with(self, premium: np.ndarray, revealed: np.ndarray | None) -> "Smiles":
+        market = imply_curve(self.chain, self.chain.price - premium, revealed, self.own_markets)
+        return replace(self, market=market, premium=premium, revealed=revealed)
+
+    def _with_revealed_forwards(self) -> "Smiles":
+        """Keep the forwards of the given spot unless deep quotes contradict them. Depth depends on them, so repeat."""
+        smiles, stated, quotes = self, self.curve.forwards, self.chain.quotes
+        yield_given = quotes.dividend_yield is not None or quotes.table["dividend_yield"].count() > 0
+        for _ in range(_FORWARD_ROUNDS):
+            gaps, doubts = one_sided.forward_gaps(smiles)
+            gaps += np.log(smiles.curve.forwards / stated)
+            if not (np.abs(gaps) > one_sided.SIGNIFICANT * doubts).any():
+                return self
+            revealed = stated * np.exp(one_sided.pooled(gaps, doubts, self.curve.maturities, yield_given))
+            smiles = self._with(self.premium, revealed)
+        return smiles
+
+    def _with_flat_premium(self) -> "Smiles":
+        """Strip each American quote's Black-Scholes premium and imply the curve again, until it settles."""
+        smiles, chain = self, self.chain
+        for _ in range(_PREMIUM_ROUNDS):
             vols = smiles.implied(chain.price, "american")[0]
             rows = np.flatnonzero(np.isfinite(vols))
             premium = np.full(len(vols), np.nan)
             premium[rows] = chain.price[rows] - smiles.prices(BlackScholes.from_fields({"vol": vols[rows]}), rows)
-            previous, smiles = smiles.curve, cls.european(chain, premium)
-            if (
-                np.abs(
-                    np.log([smiles.curve.forwards / previous.forwards, smiles.curve.discounts / previous.discounts])
-                ).max()
-                < 2e-5
-            ):
+            old, smiles = smiles.curve, smiles._with(premium, self.revealed)
+            moves = np.log([smiles.curve.forwards / old.forwards, smiles.curve.discounts / old.discounts])
+            if np.abs(moves).max() < _SETTLED:
                 break
         return smiles
 
+    def notes(self) -> list[str]:
+        revealed = "The chain is one-sided, and its forwards were taken from the quotes that are deep in the money."
+        return self.market.notes + [revealed] * (self.revealed is not None)
+
+    def spots(self) -> np.ndarray:
+        return np.where(np.isnan(self.chain.spot), self._by_quote(self.market.spots), self.chain.spot)
+
+    def _by_quote(self, by_expiry: np.ndarray) -> np.ndarray:
+        return np.interp(self.chain.maturity, self.curve.maturities, by_expiry)
+
+    def _cash_dividends(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the curve, they are part of the yield."""
+        times, amounts = self.chain.dividends()
+        return times, amounts * self.own_markets
+
+    def rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each quote's rate and dividend yield."""
+        chain = self.chain
+        rate, dividend_yield = self.curve.rates(chain.maturity)
+        life = np.where(chain.maturity > 0, chain.maturity, np.inf)
+        dividend_yield = dividend_yield + np.log(self._by_quote(self.market.spots) / self.curve.spot) / life
+        if not self.own_markets:
+            return rate, dividend_yield
+        rate, own_yield = (
+            _or(chain.stated("rate"), np.nan if chain.quotes.rate is None else chain.quotes.rate, rate),
+            chain.stated("dividend_yield"),
+        )
+        by_forward = rate - np.log(chain.stated("forward") / self.spots()) / life
+        if "dividend_times" in chain.quotes.table:
+            return rate, _or(
+                np.where(chain.dividends()[1].any(axis=1), np.nan, by_forward),
+                own_yield,
+                chain.quotes.dividend_yield or 0.0,
+            )
+        return rate, _or(by_forward, own_yield, dividend_yield)
+
     def forwards(self) -> np.ndarray:
-        rate, dividend_yield = self.curve.rates(self.chain.maturity)
-        return self.curve.spot * np.exp((rate - dividend_yield) * self.chain.maturity)
+        (rate, dividend_yield), (times, amounts) = self.rates(), self._cash_dividends()
+        carry = rate - dividend_yield
+        return (self.spots() - (amounts * np.exp(-carry[:, None] * times)).sum(axis=1)) * np.exp(
+            carry * self.chain.maturity
+        )
 
     def _fields(self, rows: np.ndarray) -> Fields:
-        chain = self.chain
-        rate, dividend_yield = self.curve.rates(chain.maturity[rows])
+        chain, (rate, dividend_yield) = self.chain, self.rates()
         sign = np.where(np.isnan(chain.sign), np.where(chain.strike < self.forwards(), -1.0, 1.0), chain.sign)
-        contract = {"sign": sign[rows], "strike": chain.strike[rows], "maturity": chain.maturity[rows]}
-        return contract | {"spot": np.array([self.curve.spot]), "rate": rate, "dividend_yield": dividend_yield}
+        fields = {
+            "sign": sign,
+            "strike": chain.strike,
+            "maturity": chain.maturity,
+            "rate": rate,
+            "dividend_yield": dividend_yield,
+        }
+        fields = {name: values[rows] for name, values in fields.items()}
+        # One spot for all lets the quotes of an expiry share a solve.
+        spots, (times, amounts) = self.spots()[rows], self._cash_dividends()
+        fields["spot"] = spots[:1] if (spots == spots[:1]).all() else spots
+        return fields | (
+            {"dividend_times": times[rows], "dividend_amounts": amounts[rows]} if amounts[rows].any() else {}
+        )
 
     def prices(self, model: Model, rows: np.ndarray, style: str = "european") -> np.ndarray:
         fields = self._fields(rows) | {name: np.atleast_1d(value) for name, value in model.fields().items()}
-        return value_rows(Family(type(model), Terms(style)), fields, len(rows), _SETTINGS).outputs["price"]
+        return value_rows(Family.of(type(model), Terms(style), fields), fields, len(rows), _SETTINGS).outputs["price"]
 
-    def implied(self, prices: np.ndarray, style: str = "european") -> tuple[np.ndarray, np.ndarray]:
+    def implied(
+        self, prices: np.ndarray, style: str = "european", rounding: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The vol and the status of a price for each option."""
         vols, statuses = np.full(len(prices), np.nan), np.full(len(prices), NO_PRICE)
-        rows = np.flatnonzero(
-            np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
-        )
-        if len(rows):
+        usable = np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
+        paying = self._cash_dividends()[1].any(axis=1)
+        for rows in (rows for rows in map(np.flatnonzero, (usable & ~paying, usable & paying)) if len(rows)):
             fields = self._fields(rows) | {"price": prices[rows]}
-            vols[rows], statuses[rows] = implied_rows(Family(BlackScholes, Terms(style)), fields, len(rows), _SETTINGS)
+            family = Family.of(BlackScholes, Terms(style), fields)
+            vols[rows], statuses[rows] = implied_rows(family, fields, len(rows), _SETTINGS, rounding)
         return vols, statuses
 
     def vols(self, prices: np.ndarray) -> np.ndarray:
@@ -89,4 +170,9 @@ class Smiles:
         """Strip the premium that a fitted model gives, in place of Black-Scholes's."""
         rows, premium = np.flatnonzero(np.isfinite(self.chain.price - self.premium)), self.premium.copy()
         premium[rows] = np.maximum(self.prices(model, rows, "american") - self.prices(model, rows), 0.0)
-        return Smiles.european(self.chain, premium)
+        return self._with(premium, self.revealed)
+
+
+def _or(*choices: Numeric) -> np.ndarray:
+    """Place by place, the first that is not NaN."""
+    return reduce(lambda first, second: np.where(np.isnan(first), second, first), choices)

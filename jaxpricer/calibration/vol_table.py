@@ -13,18 +13,19 @@ def vol_table(smiles: Smiles) -> pl.DataFrame:
     vols, statuses = (
         (chain.quoted_vol, np.full(len(chain.strike), SOLVED))
         if chain.vols_only
-        else smiles.implied(chain.price, style)
+        else smiles.implied(chain.price, style, chain.rounding)
     )
     reasons = chain.faults | {f"the price is {reason}": statuses == status for status, reason in REASONS.items()}
     message = pl.coalesce(pl.when(pl.Series(rows)).then(pl.lit(reason)) for reason, rows in reasons.items())
     numbers = {
         "price": chain.price if chain.has_market else chain.quotes.table["price"],
         "forward": smiles.forwards(),
-        "rate": smiles.curve.rates(chain.maturity)[0],
+        "rate": smiles.rates()[0],
         "implied_vol": vols,
     }
     if chain.has_market:
-        numbers |= {"bid_vol": smiles.implied(chain.bid, style)[0], "ask_vol": smiles.implied(chain.ask, style)[0]}
+        for name, side in (("bid_vol", chain.bid), ("ask_vol", chain.ask)):
+            numbers[name] = smiles.implied(side, style, chain.rounding)[0]
     kind = pl.col("sign").replace_strict({1.0: "call", -1.0: "put"}, default=None).alias("type")
     return (
         chain.quotes.table.select(kind, "strike", "expiry", "maturity", "bid", "ask")

@@ -1,0 +1,70 @@
+"""Whether the rates and forwards that a chain implies could be those of a market."""
+
+import numpy as np
+
+from jaxpricer.errors import InputError
+
+# Wide enough for the lira, and for stocks that are hard to borrow.
+_LOWEST_RATE, _HIGHEST_RATE, _HIGHEST_GIVEN_RATE = -0.25, 0.75, 3.0
+# A discount factor this near 1 is no evidence of a rate, however short the expiry.
+_NEGLIGIBLE_DISCOUNT = 0.01
+# How far ln(forward / spot) may be from the interest: at once, and for each year. A future has its own level.
+_FORWARD_GAP, _FORWARD_DRIFT, _FUTURE_GAP = 0.2, 0.3, 1.5
+# A spot disagrees with the forwards beyond this share, once the yield has been allowed to be between these two.
+_SPOT_SLACK, _LEAST_YIELD, _MOST_YIELD = 0.003, -0.02, 0.08
+
+
+def check_given_rates(rates: np.ndarray, name: str) -> None:
+    for rate in rates[np.abs(rates) > _HIGHEST_GIVEN_RATE][:1]:
+        raise InputError(f"a {name} of {rate:,.0%} is absurd; write 5% as 0.05")
+
+
+def check_parity(discounts: np.ndarray) -> None:
+    """Each is the slope of put minus call in the strike, over the discount factor expected; so about 1."""
+    if len(discounts) and not 0.25 < (typical := np.median(discounts)) < 2:
+        cause = "calls and puts may be swapped" if typical < -0.25 else "strikes and prices may be in different units"
+        raise InputError(
+            f"these quotes imply an absurd rate: a put less its call rises by {typical:.3g} for each unit of strike, "
+            f"where it should be near 1; {cause}"
+        )
+
+
+def sensible_rates(rates: np.ndarray, maturities: np.ndarray) -> np.ndarray:
+    """The implied rates, with NaN for a few absurd ones. If most are, that is an error."""
+    absurd = ((rates < _LOWEST_RATE) | (rates > _HIGHEST_RATE)) & (np.abs(rates * maturities) > _NEGLIGIBLE_DISCOUNT)
+    if 2 * absurd.sum() > np.isfinite(rates).sum():
+        raise InputError(
+            f"these quotes imply an absurd rate of {np.median(rates[absurd]):,.0%}; check the date, the expiries and "
+            "the units of the strikes, or give --rate"
+        )
+    return np.where(absurd, np.nan, rates)
+
+
+def sensible_forwards(
+    forwards: np.ndarray, expected: np.ndarray, maturities: np.ndarray, on_futures: np.ndarray
+) -> np.ndarray:
+    """The forwards, with NaN for a few that are absurd beside those `expected` of the spot. If most are, an error."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gap = np.where(forwards <= 0, np.inf, np.abs(np.log(forwards / expected)))
+    absurd = gap > np.where(on_futures, _FUTURE_GAP, _FORWARD_GAP) + _FORWARD_DRIFT * maturities
+    # The nearest expiries tell most about the spot, since no yield can excuse them.
+    nearest = absurd[np.isfinite(forwards)][:3]
+    if 2 * nearest.sum() > len(nearest) or 2 * absurd.sum() > np.isfinite(forwards).sum():
+        at = np.flatnonzero(absurd)[0]
+        raise InputError(
+            f"these quotes have an absurd forward of {forwards[at]:.6g} at {365 * maturities[at]:.3g} days, where the "
+            f"spot gives {expected[at]:.6g}; check --spot and the units of the strikes, or give a forward column"
+        )
+    return np.where(absurd, np.nan, forwards)
+
+
+def spot_doubts(forwards: np.ndarray, expected: np.ndarray, spots: np.ndarray, maturities: np.ndarray) -> list[str]:
+    """Say so if the nearest forwards that the quotes imply all need another spot."""
+    near = np.flatnonzero(np.isfinite(forwards))[:2]
+    gap, years = np.log(forwards / expected)[near], maturities[near]
+    above, below = gap > _SPOT_SLACK - _LEAST_YIELD * years, gap < -_SPOT_SLACK - _MOST_YIELD * years
+    if not len(near) or not (above.all() or below.all()):
+        return []
+    spot, dividend = spots[near[0]], "" if above.all() else ", or with a dividend due"
+    made_at = spot * np.exp(gap[0])
+    return [f"the spot, {spot:.6g}, disagrees with the quotes, which were made at about {made_at:.5g}{dividend}"]
