@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.output import TERMINAL_ROWS, check_writable, open_output, write_text_atomically
+from jaxpricer.io.output import check_writable, open_output, write_text_atomically
 
 FRAME = pl.DataFrame({"id": ["007", "a,b", None], "price": [1 / 3, -1e-300, None]})
 
@@ -89,18 +89,6 @@ def test_nested_columns_fit_in_csv(capsys):
     cells = {"times": [0.25, 0.5], "tag": {"a": 1}, "deep": [[1], [2]], "raw": b"\xff", "wait": dt.timedelta(hours=1)}
     write(None, pl.DataFrame({name: [cell, None] for name, cell in cells.items()}))
     assert capsys.readouterr().out.splitlines()[1:] == ['0.25|0.5,"{""a"":1}","[[1], [2]]",ff,1:00:00', ",,,,"]
-
-
-def test_a_terminal_gets_a_capped_table_with_every_filled_column(capsys, monkeypatch):
-    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    monkeypatch.setenv("COLUMNS", "60")
-    monkeypatch.setenv("TTY_COMPATIBLE", "0")
-    wide = {f"greek_{n}": n + 1 / 3 for n in range(10)}
-    write(None, *[pl.DataFrame({"id": ["[red]x\x1b"] * 40, "unused": None, **wide})] * 3)
-    shown = capsys.readouterr().out
-    assert shown.count("[red]x") == shown.count("9.3333333") == TERMINAL_ROWS
-    assert "unused" not in shown and "\x1b" not in shown
-    assert f"first {TERMINAL_ROWS} of 120 rows" in shown
 
 
 def test_files_are_read_and_written_without_jax():

@@ -208,7 +208,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_rows(large_book):
         Client(cluster) as client,
     ):
         victim, frames = next(iter(client.run(os.getpid).values())), []
-        for frame, _ in priced_chunks(open_book(large_book[0], chunk_rows=5000), Settings(), False, False, client):
+        for frame, *_ in priced_chunks(open_book(large_book[0], chunk_rows=5000), Settings(), False, False, client):
             frames.append(frame)
             if len(frames) == 2:
                 os.kill(victim, signal.SIGKILL)

@@ -12,7 +12,7 @@ from contextlib import suppress
 import typer
 
 from jaxpricer.cli import calibrate, info, price, risk
-from jaxpricer.cli.console import INTERRUPTED, TERMINATED, UNUSABLE, WarningHandler, tell
+from jaxpricer.cli.console import SIGNALLED, UNUSABLE, WarningHandler, show_warning, tell
 from jaxpricer.cli.options import split_greeks
 from jaxpricer.errors import InputError
 
@@ -29,22 +29,49 @@ for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.ri
     app.command()(command)
 
 
+def _stop_cleanly_on_signals(received: list[int]) -> None:
+    """An exit that unwinds lets unfinished output be cleared away, and a second signal must not cut that short."""
+
+    def stop(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            sys.exit(SIGNALLED + number)
+
+    for name in ("SIGTERM", "SIGHUP", "SIGQUIT"):
+        # Under nohup a hang-up is to be ignored.
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, stop)
+
+
+def _leave_now(status: int) -> None:
+    """The output has been cleared away by now, and an orderly exit would wait for kernels that are compiling."""
+    with suppress(OSError):
+        sys.stdout.flush()
+    os._exit(status)
+
+
 def main() -> None:
-    # An exit that unwinds lets unfinished output be cleared away.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    received: list[int] = []
+    _stop_cleanly_on_signals(received)
     # Importing JAX and tracing make millions of lasting objects; searching them for garbage is a third of a short run.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
-    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    warnings.showwarning = show_warning
     logging.getLogger("jaxpricer").addHandler(WarningHandler())
     try:
-        app(split_greeks(risk.join_shocks(sys.argv[1:])), prog_name="jaxpricer")
+        try:
+            app(split_greeks(risk.join_shocks(sys.argv[1:])), prog_name="jaxpricer")
+        finally:
+            if received:  # after a hang-up, writing to the terminal fails too, and that is not the cause
+                _leave_now(SIGNALLED + received[0])
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        _leave_now(0)
     except SystemExit as stop:
-        if stop.code in (INTERRUPTED, TERMINATED):
-            # The output has been cleared away by now, and an orderly exit would wait for kernels that are compiling.
-            with suppress(OSError):
-                sys.stdout.flush()
-            os._exit(int(stop.code))
+        if isinstance(stop.__context__, BrokenPipeError):
+            _leave_now(0)
+        if stop.code == SIGNALLED + signal.SIGINT:
+            _leave_now(SIGNALLED + signal.SIGINT)
         raise
     except InputError as error:
         tell(f"error: {error}")

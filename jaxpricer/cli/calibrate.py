@@ -1,6 +1,7 @@
 """`jaxpricer calibrate` and `jaxpricer implied-vol`."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,22 +14,33 @@ from jaxpricer.cli.options import parse_number, text
 from jaxpricer.errors import InputError
 
 QuoteFile = Annotated[Path, Argument(help="An option chain as downloaded, or a table of prices or implied vols.")]
-Style = Annotated[
-    Literal["european", "american"] | None, Option(help="The exercise style, in place of the inferred one.")
-]
+_QUOTE_FLAGS = {
+    "date": shared.Date,
+    "expiry": Annotated[str | None, text("The expiry of a file that names none, or the one to keep.", "D")],
+    "spot": Annotated[str | None, text("The spot, in place of the file's.", "S")],
+    "rate": shared.Rate,
+    "dividend_yield": shared.Yield,
+    "style": Annotated[
+        Literal["european", "american"] | None, Option(help="The exercise style, in place of the inferred one.")
+    ],
+    **shared.READING,
+}
 
 
-def _read(flags: dict[str, Any]) -> Any:
+def _with_quote_flags(command: Callable[..., None]) -> Callable[..., None]:
+    return shared.with_flags(command, _QUOTE_FLAGS)
+
+
+def _read(quotes: Path, flags: dict[str, Any]) -> Any:
+    from jaxpricer.io.book_cells import LARGEST_PLAIN_RATE
     from jaxpricer.io.chains import read_quotes
-    from jaxpricer.io.options import ReadOptions
 
-    market = {
-        name: parse_number(f"--{name.replace('_', '-')}", flags[name])
-        for name in ("spot", "rate", "dividend_yield")
-        if flags[name] is not None
-    }
-    options = ReadOptions(flags["date_order"], flags["decimal"], flags["vol_unit"], flags["encoding"])
-    return read_quotes(flags["quotes"], date=flags["date"], style=flags["style"], options=options, **market)
+    given = {name: flags[name] for name in ("date", "expiry", "style")}
+    for name in (name for name in ("spot", "rate", "dividend_yield") if flags[name] is not None):
+        given[name] = parse_number(flag := f"--{name.replace('_', '-')}", flags[name])
+        if name != "spot" and abs(given[name]) > LARGEST_PLAIN_RATE and "%" not in flags[name]:
+            raise InputError(f"{flag}: {flags[name]} is over 100%; write 5% as 0.05, or with a % sign")
+    return read_quotes(quotes, options=shared.read_options(flags), **given)
 
 
 def _by_name(flag: str, form: str, items: list[str] | None) -> dict[str, list[float]]:
@@ -41,6 +53,7 @@ def _by_name(flag: str, form: str, items: list[str] | None) -> dict[str, list[fl
     return found
 
 
+@_with_quote_flags
 def calibrate(
     context: typer.Context,
     quotes: QuoteFile,
@@ -52,11 +65,6 @@ def calibrate(
     ] = None,
     engine: Annotated[Literal["auto", "fourier", "spectral"], Option(help="The pricer inside the fit.")] = "auto",
     report: shared.Report = None,
-    date: shared.Date = None,
-    spot: shared.Spot = None,
-    rate: shared.Rate = None,
-    dividend_yield: shared.Yield = None,
-    style: Style = None,
     weights: Annotated[
         Literal["equal", "spread"] | None, Option(help="spread where there are bids and asks, else equal.")
     ] = None,
@@ -64,18 +72,15 @@ def calibrate(
     max_days: Annotated[float | None, text("Leave out further expiries.", "N")] = None,
     max_sd: Annotated[float | None, text("Keep quotes with |ln(K/F)| <= X * vol * sqrt(T).")] = None,
     start: Annotated[Path | None, text("A saved fit to start from.", "FIT.json")] = None,
-    starts: Annotated[int | None, text("How many starts to try.", "N")] = None,
+    starts: Annotated[int | None, text("How many starts to try, up to 1000.", "N")] = None,
     fix: Annotated[list[str] | None, text("Hold a parameter. Repeatable.", "NAME=VALUE")] = None,
     bound: Annotated[list[str] | None, text("Bound a parameter. Repeatable.", "NAME=LOW:HIGH")] = None,
     feller_penalty: Annotated[float, Option(help="The weight of breaking the Feller condition.")] = 0.0,
     optimizer: Annotated[Literal["lm", "lbfgs"] | None, Option(help="Use only this optimiser.")] = None,
     max_steps: Annotated[int | None, text("The most optimiser steps for each start.", "N")] = None,
-    date_order: shared.DateOrder = None,
-    decimal: shared.Decimal = None,
-    vol_unit: shared.VolUnit = None,
-    encoding: shared.Encoding = None,
+    **flags: Any,
 ) -> None:
-    """Fit a model to option quotes. The exit status is 1 if the fit does not converge.
+    """Fit a model to option quotes. The exit status is 1 if the fit does not converge, or is far from the quotes.
 
     \b
     Examples:
@@ -87,7 +92,7 @@ def calibrate(
     from jaxpricer.io.output import write_text_atomically
     from jaxpricer.models import MODELS
 
-    shared.check_targets(quotes, output, report)
+    shared.check_targets([quotes], output, report)
     first: Any = load_fit(start).model if start else MODELS[model or "heston"]
     if model and first.name != model:
         raise InputError(f"--start is a {first.name} fit, but --model is {model}")
@@ -107,7 +112,7 @@ def calibrate(
     }
     with progress("calibrating") as show:
         fit = fit_quotes(
-            _read(context.params),
+            _read(quotes, flags),
             first,
             fixed={name: value for name, (value,) in _by_name("--fix", "NAME=VALUE", fix).items()},
             bounds={name: (low, high) for name, (low, high) in _by_name("--bound", "NAME=LOW:HIGH", bound).items()},
@@ -117,30 +122,18 @@ def calibrate(
     tell(fit.summary())
     if output:
         fit.save(output)
-    elif not sys.stdout.isatty():
-        print(fit.to_json(), end="")
     if report:
         from jaxpricer.report.fit import fit_report
 
         write_text_atomically(report, fit_report(fit))
+    if not output and not sys.stdout.isatty():
+        print(fit.to_json(), end="")
     if not fit.converged:
         raise typer.Exit(SOME_ROWS_FAILED)
 
 
-def implied_vol(
-    context: typer.Context,
-    quotes: QuoteFile,
-    output: shared.Output = None,
-    date: shared.Date = None,
-    spot: shared.Spot = None,
-    rate: shared.Rate = None,
-    dividend_yield: shared.Yield = None,
-    style: Style = None,
-    date_order: shared.DateOrder = None,
-    decimal: shared.Decimal = None,
-    vol_unit: shared.VolUnit = None,
-    encoding: shared.Encoding = None,
-) -> None:
+@_with_quote_flags
+def implied_vol(quotes: QuoteFile, output: shared.Output = None, **flags: Any) -> None:
     """Write the implied vol of every quote, or why it has none.
 
     \b
@@ -150,13 +143,14 @@ def implied_vol(
     """
     from jaxpricer.calibration.selection import as_smiles
     from jaxpricer.calibration.vol_table import vol_table
+    from jaxpricer.cli import display
     from jaxpricer.io.output import open_output
 
-    shared.check_targets(quotes, output)
-    with open_output(output) as writer, progress("inverting"):
-        smiles = as_smiles(_read(context.params))
+    shared.check_targets([quotes], output)
+    with open_output(output, display.vols) as writer, progress("inverting"):
+        smiles = as_smiles(_read(quotes, flags), own_markets=True)
         writer.write(table := vol_table(smiles))
-    for note in (*smiles.chain.quotes.notes, *smiles.notes):
+    for note in (*smiles.chain.quotes.notes, *smiles.notes(), *smiles.market.doubts):
         tell(f"note: {note}")
     unreadable = smiles.chain.quotes.unreadable
     if failed := (table["status"] != "ok").sum() + unreadable:

@@ -3,18 +3,51 @@
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from jaxpricer.compiling.notice import notice
+from jaxpricer.errors import InputWarning
 
-SOME_ROWS_FAILED, UNUSABLE, INTERRUPTED, TERMINATED = 1, 2, 130, 143
+SOME_ROWS_FAILED, UNUSABLE = 1, 2
+# As a shell reports a signal: this plus its number.
+SIGNALLED = 128
 _SECONDS_BETWEEN_LINES = 10
 
 
 def tell(message: str) -> None:
     # Messages quote the input, which must not be able to drive the terminal.
-    print("".join(char if char.isprintable() or char == "\n" else "?" for char in message), file=sys.stderr)
+    with suppress(OSError):  # whoever was listening has gone
+        print("".join(char if char.isprintable() or char == "\n" else "?" for char in message), file=sys.stderr)
+
+
+def show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    tell(f"{'note' if issubclass(category, InputWarning) else 'warning'}: {message}")
+
+
+@contextmanager
+def notes_last(wait: bool) -> Iterator[list[str]]:
+    """Yields a list that gathers the notes on the input. With `wait`, they and any warnings follow the answer."""
+    notes: list[str] = []
+    waiting: list[tuple[Warning | str, type[Warning]]] = []
+
+    def gather(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+        notes.extend([str(message)] * issubclass(category, InputWarning))
+        if wait:
+            waiting.append((message, category))
+        else:
+            show_warning(message, category)
+
+    shown, warnings.showwarning = warnings.showwarning, gather
+    try:
+        yield notes
+    finally:
+        warnings.showwarning = shown
+        if waiting:
+            tell("")
+        for message, category in waiting:
+            show_warning(message, category)
 
 
 class WarningHandler(logging.Handler):

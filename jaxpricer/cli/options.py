@@ -1,9 +1,12 @@
 """Options that several commands share."""
 
+import inspect
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import stat
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -26,7 +29,7 @@ Fits = Annotated[
     list[str] | None,
     text("A saved fit, for empty model and market cells. Repeat it as NAME=FILE for each underlying.", "FIT.json"),
 ]
-Date = Annotated[str | None, text("The valuation date, such as 2027-03-15.", "D")]
+Date = Annotated[str | None, text("The valuation date, such as 2027-03-15, or '2027-03-15 10:00' in New York.", "D")]
 Spot = Annotated[str | None, text("The spot, where the file has none.", "S")]
 Rate = Annotated[str | None, text("The continuously compounded rate, as 0.05 or 5%.", "R")]
 Yield = Annotated[str | None, text("The continuously compounded dividend yield.", "Q")]
@@ -36,10 +39,31 @@ ChunkRows = Annotated[
 ]
 # The parser has no flag whose value is optional, so `split_greeks` turns `--greeks NAMES` into this.
 OnlyGreeks = Annotated[str | None, Option("--only-greeks", hidden=True)]
-DateOrder = Annotated[Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 03/04/2027.")]
-Decimal = Annotated[Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 is ambiguous.")]
-VolUnit = Annotated[Literal["decimal", "percent"] | None, Option(help="Whether a vol of 20 means 20%.")]
-Encoding = Annotated[str | None, text("The file's text encoding, such as cp1251.", "NAME")]
+READING = {
+    "sheet": Annotated[str | None, text("The sheet of a workbook, by name or number.", "NAME")],
+    "date_order": Annotated[Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 03/04/2027.")],
+    "decimal": Annotated[Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 is ambiguous.")],
+    "vol_unit": Annotated[Literal["decimal", "percent"] | None, Option(help="Whether a vol of 20 means 20%.")],
+    "encoding": Annotated[str | None, text("The file's text encoding, such as cp1251.", "NAME")],
+}
+
+
+def with_flags(command: Callable[..., None], flags: Mapping[str, Any]) -> Callable[..., None]:
+    """Show Typer these optional flags in place of the command's `**flags`, where their values arrive."""
+    signature = inspect.signature(command)
+    *own, _ = signature.parameters.values()
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in flags.items()
+    ]
+    command.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+    return command
+
+
+def read_options(flags: Mapping[str, Any]) -> Any:
+    from jaxpricer.io.options import ReadOptions
+
+    return ReadOptions(**{name: flags[name] for name in READING})
 
 
 def split_greeks(arguments: list[str]) -> list[str]:
@@ -65,16 +89,32 @@ def parse_number(flag: str, given: str) -> float:
     return value
 
 
-def check_targets(source: Path | None, *targets: Path | None) -> None:
-    """Refuse, before any work, an output that cannot be written or that would replace the input or another output."""
+def check_targets(sources: Iterable[Path | None], *targets: Path | None) -> None:
+    """Refuse, before any work, an output that cannot be written or that would replace an input or another output."""
     from jaxpricer.io.output import check_writable
 
-    taken = [source.resolve()] if source else []
+    inputs = {_identity(source.expanduser()): source for source in sources if source}
+    outputs = set()
     for target in filter(None, targets):
         check_writable(target)
-        if target.resolve() in taken:
-            raise InputError(f"{target} is already the input or another output; choose another name")
-        taken.append(target.resolve())
+        if source := inputs.get(identity := _identity(target)):
+            raise InputError(f"{target} is the input {source}, and would be overwritten; choose another name")
+        if identity in outputs:
+            raise InputError(f"{target} is already another output; choose another name")
+        outputs.add(identity)
+    with suppress(OSError):  # standard output may not be a file at all
+        status = os.fstat(sys.stdout.fileno())
+        if stat.S_ISREG(status.st_mode) and (source := inputs.get((status.st_dev, status.st_ino))):
+            raise InputError(f"standard output goes to the input {source}; choose another file")
+
+
+def _identity(path: Path) -> object:
+    """The same for every path to one file, through links or in another case."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return status.st_dev, status.st_ino
 
 
 def parse_fits(given: list[str] | None) -> Any:
@@ -89,7 +129,7 @@ def parse_fits(given: list[str] | None) -> Any:
 
 
 @contextmanager
-def cluster(scheduler: str | None, chunk_rows: int | None) -> Iterator[tuple[Any, dict[str, int]]]:
+def cluster(scheduler: str | None, chunk_rows: int | None) -> Iterator[tuple[Any, dict[str, Any]]]:
     """A client if one was asked for, and the chunk size as a keyword."""
     from jaxpricer.portfolio.cluster import connect
 

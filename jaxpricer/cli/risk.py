@@ -2,13 +2,14 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
+from jaxpricer.cli import book_flags
 from jaxpricer.cli import options as shared
-from jaxpricer.cli.console import SOME_ROWS_FAILED, progress
+from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress
 from jaxpricer.cli.options import parse_number, text
 
 _SHOCKS = ("--spot-shocks", "--vol-shocks")
@@ -26,8 +27,9 @@ def join_shocks(arguments: list[str]) -> list[str]:
     return joined
 
 
+@book_flags.with_book_flags
 def risk(
-    book: Annotated[Path, Argument(help="A book with underlying and quantity columns.")],
+    book: Annotated[Path, Argument(help="A broker's export, or a book with underlyings and quantities.")],
     spot_shocks: Annotated[list[str] | None, text("Relative moves of the spot, as -10% 10%.", "X ...")] = None,
     vol_shocks: Annotated[list[str] | None, text("Added to vol or to sqrt(v0), as -0.05 0.05.", "X ...")] = None,
     output: shared.Output = None,
@@ -38,39 +40,31 @@ def risk(
     only_greeks: shared.OnlyGreeks = None,
     engine: shared.Engine = "auto",
     accuracy: shared.Accuracy = "standard",
-    fit: shared.Fits = None,
-    date: shared.Date = None,
-    spot: shared.Spot = None,
-    rate: shared.Rate = None,
-    dividend_yield: shared.Yield = None,
-    scheduler: shared.Scheduler = None,
-    chunk_rows: shared.ChunkRows = None,
-    date_order: shared.DateOrder = None,
-    decimal: shared.Decimal = None,
-    vol_unit: shared.VolUnit = None,
-    encoding: shared.Encoding = None,
+    **flags: Any,
 ) -> None:
     """Total a book's value and Greeks by underlying, and revalue it under every pair of shocks.
 
     \b
     Examples:
       jaxpricer risk examples/book.csv --spot-shocks -10% 10% --vol-shocks -0.05 0.05
-      jaxpricer risk book.csv --fit SPX=spx.json --fit AAPL=aapl.json --report risk.html
+      jaxpricer risk examples/positions.csv --market examples/market.csv --report risk.html
+      jaxpricer risk book.csv --fit SPX=spx.json --fit AAPL=aapl.json
     """
+    shared.check_targets([book, *book_flags.input_files(flags)], output, report)
     from jaxpricer.batching.greeks import GREEKS
-    from jaxpricer.io.options import ReadOptions
-    from jaxpricer.io.output import open_output, write_text_atomically
+    from jaxpricer.cli import display
+    from jaxpricer.io.output import is_terminal, open_output, write_text_atomically
     from jaxpricer.portfolio.risk import risk as total_risk
 
-    shared.check_targets(book, output, report)
     shocks = [
         [parse_number(flag, shock) for shock in " ".join(given or ()).replace(",", " ").split()]
         for flag, given in zip(_SHOCKS, (spot_shocks, vol_shocks), strict=True)
     ]
     spots, vols = _REPORT_GRID if report and not any(shocks) else shocks
     with (
-        shared.cluster(scheduler, chunk_rows) as (client, chunking),
-        open_output(output) as writer,
+        notes_last(is_terminal(output)) as notes,
+        shared.cluster(flags["scheduler"], flags["chunk_rows"]) as (client, chunking),
+        open_output(output, lambda table, _: display.risk(table, only_greeks is not None), rows=None) as writer,
         progress("revaluing") as show,
     ):
         table = total_risk(
@@ -82,18 +76,14 @@ def risk(
             client=client,
             progress=show,
             greeks=GREEKS if only_greeks is None else only_greeks,
-            fit=shared.parse_fits(fit),
-            date=date,
-            options=ReadOptions(date_order, decimal, vol_unit, encoding),
-            spot=spot,
-            rate=rate,
-            dividend_yield=dividend_yield,
+            **book_flags.reading(flags),
             **chunking,
         )
-        writer.write(table)
-    if report:
-        from jaxpricer.report.risk import risk_report
+        # The report comes first, since whoever reads a pipe may stop early.
+        if report:
+            from jaxpricer.report.risk import risk_report
 
-        write_text_atomically(report, risk_report(table, book.name))
+            write_text_atomically(report, risk_report(table, book.name, notes))
+        writer.write(table)
     if table["message"].count():
         raise typer.Exit(SOME_ROWS_FAILED)

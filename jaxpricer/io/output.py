@@ -1,7 +1,7 @@
 """Results, written chunk by chunk to CSV, Parquet, a pipe or a terminal."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
@@ -12,9 +12,11 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.atomic import check_writable, replacing, write_text_atomically, writing
 from jaxpricer.io.cells import as_text
 
-__all__ = ["Writer", "check_writable", "open_output", "write_text_atomically"]
+__all__ = ["Writer", "check_writable", "is_terminal", "open_output", "write_text_atomically"]
 
 TERMINAL_ROWS = 50
+Display = Callable[[pl.DataFrame, int], Iterable[str]]
+"""The lines that a terminal shows, given the first rows of a result and how many it has."""
 
 _FORMULA = r"^([\t\r]|\s*[=+@-])"
 _HARMLESS = r"^ *[+-]([\d.,][\d.,' \u00a0\u202f]*([eE][+-]?\d+)? ?%?|-*) *$"
@@ -31,15 +33,25 @@ class Writer(Protocol):
         return None
 
 
+def is_terminal(path: Path | str | None) -> bool:
+    return path is None and sys.stdout.isatty()
+
+
 @contextmanager
-def open_output(path: Path | str | None) -> Iterator[Writer]:
+def open_output(
+    path: Path | str | None, display: Display | None = None, rows: int | None = TERMINAL_ROWS
+) -> Iterator[Writer]:
     """Write to a .csv or .parquet file, which appears only if the block ends normally, or to standard output.
+
+    Args:
+        display: What a terminal shows in place of CSV.
+        rows: How many rows it is given; `None` for all.
 
     Raises:
         InputError: The file cannot be written. Whatever can be foreseen is raised on entry.
     """
     if path is None:
-        writer: Writer = _Terminal() if sys.stdout.isatty() else _Csv(None, "standard output")
+        writer: Writer = _Terminal(display, rows) if display and is_terminal(path) else _Csv(None, "standard output")
         yield writer
         writer.finish()
         return
@@ -97,21 +109,21 @@ class _Parquet(Writer):
 
 
 class _Terminal(Writer):
-    def __init__(self) -> None:
+    def __init__(self, display: Display, rows: int | None) -> None:
+        self._display, self._rows = display, rows or sys.maxsize
         self._heads: list[pl.DataFrame] = []
         self._height = 0
 
     def write(self, frame: pl.DataFrame) -> None:
-        if self._height < TERMINAL_ROWS:
-            self._heads.append(frame.head(TERMINAL_ROWS - self._height))
+        if self._height < self._rows:
+            self._heads.append(frame.head(min(self._rows - self._height, len(frame))))
         self._height += len(frame)
 
     def finish(self) -> None:
-        from jaxpricer.io.terminal import print_table
-
         if self._heads:
-            rows = pl.concat(self._heads, how="vertical_relaxed")
-            print_table(pl.DataFrame([_flatten(column) for column in rows]), self._height)
+            lines = self._display(pl.concat(self._heads, how="vertical_relaxed"), self._height)
+            encoding = sys.stdout.encoding or "utf-8"
+            print("\n".join(lines).encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def _flatten(column: pl.Series) -> pl.Series:

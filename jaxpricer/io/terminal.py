@@ -1,65 +1,78 @@
-"""A result as a table that fits the terminal."""
+"""Columns of text, lined up to fit a terminal."""
 
+import math
 import re
+import shutil
+import textwrap
+from collections.abc import Mapping, Sequence
 
 import polars as pl
-from rich import box
-from rich.cells import cell_len
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
+from rich.cells import cell_len, set_cell_size
 
-_WIDEST_CELL = 48
-_GAP = 3
+WIDEST, _GAP, _NARROWEST_LABEL = 100, 2, 12
+Columns = Mapping[str, Sequence[str]]
 
 
-def print_table(rows: pl.DataFrame, height: int) -> None:
-    """Print the first `rows` of a result that has `height` rows in all.
+def width() -> int:
+    return min(shutil.get_terminal_size((WIDEST, 24)).columns, WIDEST)
 
-    Columns that do not fit continue in another table below, under the same row numbers, so no digit is ever cut off.
-    """
-    console = Console()
-    columns = {
-        _printable(column.name): [_show(cell) for cell in column.to_list()]
-        for column in rows
-        if rows.is_empty() or any(_show(cell) for cell in column.to_list())
-    }
-    numbers = [str(number + 1) for number in range(len(rows))]
-    pages: list[list[str]] = [[]]
-    room = full = console.width - len(str(len(rows))) - _GAP
-    for name, cells in columns.items():
-        width = min(max(map(cell_len, [name, *cells])), _WIDEST_CELL) + _GAP
-        if width > room and pages[-1]:
-            pages.append([])
-            room = full
-        pages[-1].append(name)
-        room -= width
+
+def width_of(columns: Columns) -> int:
+    return sum(_column_width(name, cells) + _GAP for name, cells in columns.items()) - _GAP
+
+
+def _column_width(name: str, cells: Sequence[str]) -> int:
+    return max(map(cell_len, [name, *cells]))
+
+
+def block(labels: Columns, numbers: Columns) -> list[str]:
+    """The lines of a table. Long labels are cut to make room. Numbers never are: they go on in another table below."""
+    labels = {printable(name): [*map(printable, cells)] for name, cells in labels.items()}
+    sizes = {name: _column_width(name, cells) for name, cells in labels.items()}
+    room = width() - width_of(numbers) - _GAP * len(sizes)
+    while sum(sizes.values()) > room and max(sizes.values(), default=0) > _NARROWEST_LABEL:
+        sizes[max(sizes, key=sizes.__getitem__)] -= 1
+    left = [[_cut(cell, sizes[name]) for cell in (name, "-" * sizes[name], *cells)] for name, cells in labels.items()]
+
+    pages: list[dict[str, Sequence[str]]] = [{}]
+    for name, cells in numbers.items():
+        if pages[-1] and sum(sizes.values()) + _GAP * len(sizes) + width_of(pages[-1] | {name: cells}) > width():
+            pages.append({})
+        pages[-1][name] = cells
+    lines = []
     for page in pages:
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        shown = ({"#": numbers} if len(pages) > 1 else {}) | {name: columns[name] for name in page}
-        for name, cells in shown.items():
-            numeric = all(re.fullmatch(r"[-+\d.,e%]*", cell) for cell in cells)
-            table.add_column(
-                Text(name), justify="right" if numeric else "left", max_width=_WIDEST_CELL, overflow="fold"
-            )
-        for row in zip(*shown.values(), strict=True):
-            table.add_row(*map(Text, row))  # as Text, brackets in the input are not taken for markup
-        console.print(table)
-        if page is not pages[-1]:
-            console.print()
-    if height > len(rows):
-        console.print(
-            f"Showing the first {len(rows)} of {height:,} rows. Give -o FILE to save them all.", highlight=False
-        )
+        widths = {name: _column_width(name, cells) for name, cells in page.items()}
+        right = [[cell.rjust(widths[name]) for cell in (name, "-" * widths[name], *page[name])] for name in page]
+        lines += ["", *((" " * _GAP).join(row).rstrip() for row in zip(*left, *right, strict=True))]
+    return lines[1:]
 
 
-def _show(cell: object) -> str:
-    if cell is None:
-        return ""
-    return f"{cell:.8g}" if isinstance(cell, float) else _printable(str(cell))
+def _cut(text: str, size: int) -> str:
+    return set_cell_size(text, size) if cell_len(text) <= size else set_cell_size(text, size - 2) + ".."
 
 
-def _printable(text: str) -> str:
-    """Text without the control characters that would drive the terminal, and cut to a few lines."""
-    text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text).strip()
-    return text if len(text) <= 400 else text[:397] + "..."
+def paragraph(text: str) -> list[str]:
+    return textwrap.wrap(printable(text)[:600], width(), subsequent_indent="  ", break_on_hyphens=False)
+
+
+def figures(column: pl.Series, digits: int, most_places: int = 6) -> list[str]:
+    """Numbers with their points in line: about `digits` of the largest, and at least two places if any are allowed."""
+    largest = max((abs(value) for value in column.drop_nulls() if math.isfinite(value)), default=0.0)
+    places = min(max(digits - 1 - math.floor(math.log10(largest or 1.0)), 2), most_places)
+
+    def figure(value: float | None) -> str:
+        if value is None:
+            return ""
+        return f"{value:.3e}" if abs(value) >= 1e12 else f"{round(value, places) + 0.0:,.{places}f}"
+
+    return [*map(figure, column)]
+
+
+def plain(column: pl.Series) -> list[str]:
+    """Cells as short as they can be written."""
+    return ["" if cell is None else f"{cell:.8g}" if isinstance(cell, float) else str(cell) for cell in column]
+
+
+def printable(text: str) -> str:
+    """Text without the control characters that would drive the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text[:1000]).strip()

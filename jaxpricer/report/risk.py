@@ -1,5 +1,7 @@
 """The report of a book's risk."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 from matplotlib import colormaps
@@ -26,8 +28,8 @@ def _heat_map(scenarios: pl.DataFrame) -> str:
     )
 
 
-def risk_report(risk: pl.DataFrame, name: str) -> str:
-    """One HTML page for a table from `risk`: the totals, and a heat map for the book and for each underlying."""
+def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = ()) -> str:
+    """One HTML page for a table from `risk`: the totals, heat maps for the book and each underlying, and the notes."""
     risk = risk.with_columns(pl.col("underlying").fill_null("(no underlying)"))
     base = risk.filter(spot_shock=0, vol_shock=0)
     faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
@@ -49,4 +51,6 @@ def risk_report(risk: pl.DataFrame, name: str) -> str:
         sections += [tag("h2", "Profit and loss: whole book"), _heat_map(risk)]
     for (underlying,), scenarios in risk.group_by("underlying", maintain_order=True):
         sections += [tag("h2", f"Profit and loss: {underlying}"), _heat_map(scenarios)]
+    if notes:
+        sections += [tag("h2", "Assumptions"), *(tag("p", note) for note in notes)]
     return page(f"Risk: {name}", sections)
