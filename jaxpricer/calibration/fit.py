@@ -21,7 +21,7 @@ from jaxpricer.models import Model
 
 Progress = Callable[[int, float], None]
 MAX_STARTS = 1_000
-_WILD_ROUNDS = 4
+_WILD_ROUNDS = 6
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ _DEVIATIONS_PER_MEDIAN = 1.4826
 # of its vol. Smooth misfit is the model's fault, and must be far larger to be blamed on the quotes.
 _ROUGH, _LEAST_MISS, _LEAST_SHARE = 6.0, 0.02, 0.1
 _SMOOTH, _SMOOTH_SHARE = 8.0, 0.5
-_MOST_WILD = 0.25
+_MOST_WILD, _WORST = 0.25, 0.1
 # A fit is far from its quotes if it misses their bid-ask by both this much vol and this share of it.
 _FAR_MISS, _FAR_SHARE = 0.03, 0.15
 
@@ -25,29 +25,36 @@ def _beyond_spread(selection: Selection, model_vols: np.ndarray) -> np.ndarray:
 
 
 def wild_quotes(selection: Selection, model_vols: np.ndarray) -> np.ndarray:
-    """Which of the quotes used stand apart from both the model and the rest. If very many do, none is to blame."""
+    """Which of the quotes used stand apart from both the model and the rest."""
     errors, miss = selection.vols[0] - model_vols, _beyond_spread(selection, model_vols)
     least = np.maximum(_LEAST_MISS, _LEAST_SHARE * model_vols)
     if not (miss > least).any():
         return np.zeros(len(errors), dtype=bool)
-    roughness = np.abs(errors - _of_neighbours(selection, errors))
+    roughness = _roughness(selection, errors)
     rough = (miss > least) & (roughness > np.maximum(least, _ROUGH * _DEVIATIONS_PER_MEDIAN * np.median(roughness)))
     smooth = miss > np.maximum(_SMOOTH_SHARE * model_vols, _SMOOTH * _DEVIATIONS_PER_MEDIAN * np.median(np.abs(errors)))
     wild = rough | smooth
-    return wild & (wild.mean() <= _MOST_WILD)
+    # If very many stand apart, the worst have dragged the fit away from the others.
+    return wild if wild.mean() <= _MOST_WILD else wild & (miss > np.quantile(miss, 1 - _WORST))
 
 
-def _of_neighbours(selection: Selection, errors: np.ndarray) -> np.ndarray:
-    """The median error of the five quotes of each one's expiry that are nearest it by strike, itself among them."""
+def _roughness(selection: Selection, errors: np.ndarray) -> np.ndarray:
+    """How far each error is from the median of the five nearest it by strike in its expiry, itself among them."""
     chain = selection.smiles.chain
     maturity, strike = chain.maturity[selection.rows], chain.strike[selection.rows]
-    medians = np.empty(len(errors))
+    roughness = np.empty(len(errors))
     for expiry in np.unique(maturity):
         rows = np.flatnonzero(maturity == expiry)
         rows, width = rows[np.argsort(strike[rows])], min(5, len(rows))
         first = np.clip(np.arange(len(rows)) - width // 2, 0, len(rows) - width)
-        medians[rows] = np.median(errors[rows][first[:, None] + np.arange(width)], axis=1)
-    return medians
+        roughness[rows] = np.abs(errors[rows] - np.median(errors[rows][first[:, None] + np.arange(width)], axis=1))
+        # In a wing a model's error grows steadily, so a quote that carries on its neighbours' line is not rough.
+        for inward in (rows, rows[::-1]) if width == 5 else ():
+            outer, next_in, beyond = inward[:2], inward[1:3], inward[2:4]
+            steps = np.abs(strike[outer] - strike[next_in]) / (np.abs(strike[next_in] - strike[beyond]) + 1e-12)
+            line = errors[next_in] + (errors[next_in] - errors[beyond]) * steps
+            roughness[outer] = np.minimum(roughness[outer], np.abs(errors[outer] - line))
+    return roughness
 
 
 def reasons_to_reject(selection: Selection, model_vols: np.ndarray) -> Iterator[str]:

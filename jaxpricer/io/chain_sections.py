@@ -44,7 +44,7 @@ def read_sections(table: Table, rows: pl.DataFrame) -> Sections:
         wordy = ~pl.any_horizontal(pl.col(cells.columns).str.contains(_NUMBER).fill_null(False))
         for at, *row in cells.with_row_index().filter(wordy).iter_rows():
             row = [(cell or "").strip() for cell in row]
-            if chain_columns.score_header(row):
+            if chain_columns.score_header(row) > 1:
                 _check_same(table, row)
                 found[at] = _Heading()
             elif not any(read_symbol(cell).venue for cell in row) and sum(map(bool, row)) <= max(2, len(row) // 3):

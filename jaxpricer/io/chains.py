@@ -26,6 +26,7 @@ from jaxpricer.io.titles import Titles, read_titles, stamp_among
 _SAMPLE_ROWS = 10_000
 _WANTED = "a strike or an option symbol, and a bid, ask, price or implied vol"
 _EXPIRY_ROLES = {"expiry", "years", "days", "term"}
+_IS_REPEATED = pl.struct("sign", "strike", "expires").is_duplicated()
 
 
 def _score_header(row: Sequence[str]) -> int:
@@ -83,6 +84,8 @@ def read_quotes(
         titles.stamp or stamp_among(sections.remarks), spelling, now, venue
     )
     rows, day = maturities.add_maturities(name, rows, venue, now, stamp, notes)
+    if not chain.headers.keys() & {*_EXPIRY_ROLES, "symbol"} and rows.select(_IS_REPEATED.mean()).item() > 0.25:
+        raise InputError(f"{name} repeats its strikes, as if for expiries that it does not name; add an expiry column")
     if not names_expiries and not chosen and not titles.expiry and not (rows["maturity"] > 0).any():
         raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
     rows, spot = chain_market.add_market(name, rows, spot, title_spot, venue, notes)

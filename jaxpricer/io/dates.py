@@ -17,7 +17,7 @@ _MONTHS = (
 )  # fmt: skip
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+")
 _CLOCK = (
-    r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
+    r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?(?![a-z]{2,}/))?"
     r"\s*\(?(z|[a-z]{1,4}|eastern|central|mountain|pacific|[a-z]+/[a-z_]+)?(?: time)?\)?\s*(?:([+-])(\d\d?):?(\d\d)?)?"
 )
 _TIME = re.compile(rf"(?:t|[\s,;@]+(?:(?:at|um|a|a las|as|alle|om)\s+)?){_CLOCK}$")
@@ -26,15 +26,16 @@ _UNIX = re.compile(r"[1-4]\d{9}(\d{3}){0,3}(\.\d+)?")  # from seconds to nanosec
 _DAY_NUMBER = re.compile(r"[3-7]\d{4}(\.\d+)?")  # a spreadsheet's, 1982 to 2119
 _YEAR_FIRST = re.compile(r"((?:19|2[01])\d\d)(?:[-/. ]+(\d\d?|[a-z]{3,10})[-/. ]+(\d\d?)\.?|(\d\d)(\d\d)(?:\.0)?)")
 _DAY_FIRST = re.compile(r"(\d\d?)(?:st|nd|rd|th|er)?[-/. ]*(?:de |of )?([a-z]{3,10})[-/., ]*(?:de )?'?(\d{4}|\d\d)")
-_MONTH_FIRST = re.compile(r"([a-z]{3,10})[-/. ]*(\d\d?)(?:st|nd|rd|th)?[-/., ]+'?(\d{4}|\d\d)")
+_MONTH_FIRST = re.compile(r"([a-z]{3,10})[-/. ]*(\d\d?)(?:st|nd|rd|th)?[-/., ']+(\d{4}|\d\d)")
 _NUMERIC = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _TENOR = re.compile(r"(\d+(?:[.,]\d+)?) ?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)")
 _IN_NAME = re.compile(
-    r"(?<![a-z\d])(20\d\d-?\d\d-?\d\d|\d\d?[-. ]\d\d?[-. ]20\d\d"
+    r"(?<!\d)(20\d\d-?\d\d-?\d\d|\d\d?[-. ]\d\d?[-. ]20\d\d"
     r"|\d\d?[- ]?[a-z]{3,9}[- ]?(?:20)?\d\d(?![- ]20\d\d\b(?!-))"
     r"|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]\d\d?[- ]20\d\d)(?!\d)"
 )
 _LONGEST_DATE_WORDS = 10
+_DATE_CUES = ("date", "of", "on", "time", "timestamp")
 _TENOR_YEARS = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12.0), "y": (1, 1.0)}
 
 
@@ -124,13 +125,15 @@ def find_date(line: str) -> str | None:
     """The first and longest run of words in a line of prose that reads as a date."""
     words = line.split()
     for start in range(len(words)):
-        doubtful = None
+        doubtful, cued = None, start > 0 and words[start - 1].lower().strip(":") in _DATE_CUES
         for end in range(min(start + _LONGEST_DATE_WORDS, len(words)), start, -1):
             text = " ".join(words[start:end]).strip(",;:.").removeprefix("(")
             text = text if "(" in text else text.removesuffix(")")
             try:
-                # A bare number in a title is a level or a volume, not a day number.
-                bare = re.fullmatch(r"\d+\.?\d*", text) and not re.fullmatch(r"20\d{6}", text)
+                # A bare number in a title is a level or a volume, unless a word says that it is a date.
+                bare = re.fullmatch(r"\d+\.?\d*", text) and not (
+                    cued and (_UNIX.fullmatch(text) or _YEAR_FIRST.fullmatch(text))
+                )
                 if not bare and (read_moment(text, "dmy") or read_moment(text, "mdy")):
                     return doubtful or text
             except AmbiguousDate:  # an unknown zone, if it is in capitals; else just the next word

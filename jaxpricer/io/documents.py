@@ -79,9 +79,10 @@ def _flat(node: dict[str, Any]) -> Record:
     record = {key: cell for key, value in node.items() if (cell := _cell(value)) is not None}
     for key, value in node.items():
         if isinstance(value, dict) and key not in record:
+            named = _side(key) or key.lower() in ("bid", "ask")
             prefix = "underlying_" if key.lower().startswith("underlying") else "trade_" if "trade" in key else ""
             for inner, cell in _flat(value).items():
-                record.setdefault(f"{key}_{inner}" if _side(key) or prefix + inner in record else prefix + inner, cell)
+                record.setdefault(f"{key}_{inner}" if named or prefix + inner in record else prefix + inner, cell)
     return record
 
 
@@ -103,7 +104,7 @@ def _as_records(node: dict[str, Any]) -> list[Any] | None:
     columns = {
         key: dict(enumerate(value)) if isinstance(value, list) else value
         for key, value in node.items()
-        if isinstance(value, list | dict) and value
+        if isinstance(value, list | dict) and value and "raw" not in value
     }
     labels = [list(column) for column in columns.values()]
     cells = (cell for column in columns.values() for cell in column.values())

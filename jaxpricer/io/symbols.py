@@ -47,7 +47,7 @@ _LISTED = [
 ]
 # Interactive Brokers adds the OCC symbol and the size: ACME APR2027 95 P [ACME 270416P00095000 100]
 _BRACKETED = re.compile(r".*\[(.+[CP]\d{8}) (\d+)\]")
-_CBOE = re.compile(r"(\d\d) ([A-Z]{3}) (\d+(?:\.\d+)?) \((.*?)(?:-\w+)?\)")
+_CBOE = re.compile(r"(\d\d) ([A-Z]{3}) (\d+(?:\.\d+)?) \(([A-Z][A-Z\d. ]*?)(?:-\w+)?\)")
 _CBOE_CODE = re.compile(r"([A-Z]+\d?)(\d\d)(\d\d)([A-X])[\d.]+")
 _CRYPTO = re.compile(r"([A-Z]+)([_-]USD[CT]?)?-(\d\d?[A-Z]{3}\d\d|\d{6})-(\d+(?:[D.]\d+)?)-([CP])(-USD[CT])?")
 _SHARE_CLASS = re.compile(r"(?<=[A-Z])[./ -](?=[A-Z]$)")

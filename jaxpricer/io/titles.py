@@ -64,7 +64,7 @@ def read_titles(rows: Sequence[Sequence[str]]) -> Titles:
             continue
         before, *after = _EXPIRY.split(line, maxsplit=1)
         stamp = stamp or find_date(before)
-        expiry = (find_date(after[-1]) if after else None) or expiry
+        expiry = (find_date(f"date {after[-1].lstrip(':')}") if after else None) or expiry
     return Titles(spot or _spot_under_a_name(rows), stamp, expiry, ticker, sides, listed)
 
 
