@@ -14,6 +14,8 @@ from scipy.stats import norm
 
 import jaxpricer as jp
 from jaxpricer.batching import devices
+from jaxpricer.calibration.selection import as_smiles
+from jaxpricer.calibration.vol_table import vol_table
 from tests import forked
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -137,3 +139,8 @@ def run_examples(text):
         assert done.returncode == ("implied-vol" in line), done.stderr
     passed.touch()
     return len(scripts) + len(commands)
+
+
+def quote_vols(quotes):
+    """The table that `jaxpricer implied-vol` writes."""
+    return vol_table(as_smiles(quotes, own_markets=True))

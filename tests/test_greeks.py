@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxpricer as jp
 from jaxpricer.cli.options import split_greeks
-from tests.support import BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, black_scholes, command, slope
+from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, MERTON, black_scholes, command, slope
 
 PUTS = jp.European("put", [90.0, 100.0, 110.0], 1.0)
 CHEAP = ["delta", "gamma", "theta"]
@@ -85,6 +85,38 @@ def test_theta_is_the_change_as_every_date_comes_nearer(option, model, dividends
         return jp.price(aged_option, model, aged_market)
 
     assert_allclose(jp.greeks(option, model, market, only=CHEAP).theta, slope(price, 0.0, 4e-3), atol=slack)
+
+
+DATED = {
+    "european with dividends": (jp.European("call", 100.0, 0.5), [(0.1, 3.0), (0.35, 3.0)]),
+    "american call with dividends": (jp.American("call", 95.0, 0.5), [(0.1, 4.0)]),
+    "american put with dividends": (jp.American("put", 105.0, 0.5), [(0.1, 2.0)]),
+    "bermudan": (jp.Bermudan("put", 110.0, 0.5, [0.1, 0.3]), None),
+    "bermudan with dividends": (jp.Bermudan("call", 95.0, 0.5, [0.1, 0.3]), [(0.2, 4.0)]),
+    "knock-out": (jp.Barrier("call", 100.0, 0.5, upper=115.0, rebate=1.0, monitoring_times=[0.1, 0.3]), None),
+    "knock-in": (jp.Barrier("put", 100.0, 0.5, lower=90.0, knock="in", monitoring_times=[0.1, 0.3]), None),
+    "barrier with dividends": (jp.Barrier("put", 100.0, 0.5, lower=80.0), [(0.1, 3.0)]),
+    "american barrier": (
+        jp.Barrier("put", 105.0, 0.5, upper=115.0, style="american", monitoring_times=[0.1, 0.3]),
+        None,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [BLACK_SCHOLES, MERTON, HESTON, BATES], ids=lambda model: model.name)
+@pytest.mark.parametrize("name", DATED)
+def test_theta_of_every_dated_contract_under_every_model(name, model):
+    option, market = DATED[name][0], dataclasses.replace(MARKET, dividends=DATED[name][1])
+
+    def price(elapsed):
+        aged_option, aged_market = later(option, market, elapsed)
+        return jp.price(aged_option, model, aged_market)
+
+    theta, repriced = jp.greeks(option, model, market, only=CHEAP).theta, slope(price, 0.0, 8e-3)
+    print(f"theta, {name}, {model.name}: {theta:.5f} against {repriced:.5f}")
+    # Prices within 2e-5 of the strike, differenced over this step, allow far more than this.
+    assert_allclose(theta, repriced, atol=0.02, rtol=0.005)
 
 
 def test_d_maturity_moves_the_expiry_alone():
