@@ -127,7 +127,7 @@ def run_examples(text):
     """Run them in the working folder, beside its `examples`, and say how many there were."""
     (scripts, commands), names = examples(text), {"__name__": __name__}
     # Many pages have the same examples as in the released manual, and one pass in a run of the tests serves both.
-    files = [path.read_bytes() for path in sorted(Path("examples").glob("*.csv"))]
+    files = [path.read_bytes() for path in sorted(Path("examples").glob("*.csv")) if path.name in text]
     passed = Path(os.environ["JAXPRICER_CACHE"], hashlib.sha256(repr((scripts, commands, files)).encode()).hexdigest())
     if passed.exists():
         return len(scripts) + len(commands)

@@ -53,7 +53,7 @@ def test_a_two_sided_chain_doubts_the_spot_too():
         ({"type": pl.col("type").replace({"call": "put", "put": "call"})}, {}, "swapped"),
         ({"maturity": pl.col("maturity") / 365 * 12}, {}, "absurd rate of 122%"),
     ],
-    ids=str,
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_an_absurd_rate_or_forward_is_an_error(change, arguments, words):
     with pytest.raises(jp.InputError, match=words):
