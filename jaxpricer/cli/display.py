@@ -1,5 +1,6 @@
 """What a person at a terminal sees of a result: the answer, in one block. A file or a pipe gets every column."""
 
+import textwrap
 from collections.abc import Iterator
 
 import polars as pl
@@ -13,6 +14,7 @@ from jaxpricer.io.terminal import Columns, block, figures, paragraph, plain
 _MAIN_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _STYLES = {"american": "Am", "bermudan": "Berm", "perpetual": "Perp"}
 _MOST_MESSAGES, _MOST_GRIDS = 8, 6
+_LONGEST_REMARK = 28
 _EVERYTHING = "Give -o FILE, or use a pipe, for every"
 
 
@@ -39,7 +41,7 @@ def named(results: pl.DataFrame, read: BookChunk) -> pl.DataFrame:
 
 def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str | None) -> str:
     if row["line"] not in (None, "stock") or (row["line"] is None and row["strike"] is None):
-        return symbol or first_cell or ""
+        return textwrap.shorten(symbol or first_cell or "", _LONGEST_REMARK, placeholder="...")
     if symbol and symbol != row["underlying"] and row["line"] is None:
         return symbol
     kind = "shares" if row["line"] else {1.0: "call", -1.0: "put"}.get(row["sign"])

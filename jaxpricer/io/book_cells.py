@@ -7,7 +7,7 @@ from functools import cache
 import polars as pl
 
 from jaxpricer.io import cells, clock, schedules
-from jaxpricer.io.book_columns import parse_sides
+from jaxpricer.io.book_sizes import parse_sides
 from jaxpricer.io.clock import Moment
 from jaxpricer.io.headers import says_percent
 from jaxpricer.io.spelling import Spelling

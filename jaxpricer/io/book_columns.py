@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io import cells
+from jaxpricer.io import book_sizes, cells
 from jaxpricer.io.headers import header_key
 
 # Beside its own name, each column has synonyms, and after the bar loose names that count only if it has no other.
@@ -23,7 +23,7 @@ _NAMES = {
     "days": "days_to_expiry days_to_maturity days_to_expiration maturity_days expiry_days dte | t_days",
     "spot": "spot_price underlying_price stock_price underlying_spot spot_px | s s0 underlying_last",
     "rate": "interest_rate risk_free_rate risk_free riskless_rate zero_rate | r rf interest",
-    "dividend_yield": "div_yield dividend_rate div_yld | q yield dividend div",
+    "dividend_yield": "div_yield dividend_rate div_yld dividend_yld | q yield dividend div",
     "vol": "volatility | implied_vol implied_volatility iv sigma",
     "jump_intensity": "jump_rate jump_lambda | lambda",
     "jump_mean": "jump_mu |",
@@ -38,7 +38,7 @@ _NAMES = {
     "rebate": "|",
     "quantity": "qty | position contracts units",
     "multiplier": "contract_multiplier | mult",
-    "side": "long_short buy_sell |",
+    "side": "|",
     "monitoring_times": "monitoring_dates | observation_times observation_dates",
     "exercise_times": "exercise_dates |",
     "dividends": "cash_dividends discrete_dividends |",
@@ -53,27 +53,22 @@ _MEANINGS = {
 }
 # These count where no column above has the meaning and the cells suit it. The first name that does is taken.
 _FALLBACKS = {
+    "underlying": "chain_symbol root_symbol",
     "spot": "underlying_last_price underlying_mark undl_price index_price",
-    "multiplier": "contract_size shares_per_contract lot_size",
-    "side": "direction position position_side position_type quantity_direction",
-    "mark": "mark mark_price market_price mkt_price mid mid_price option_price price current_price last_price last "
-    "close_price closing_price share_price close settlement_price premium",
-    "bid": "bid bid_price",
-    "ask": "ask ask_price",
+    "multiplier": "contract_size shares_per_contract",
+    "mark": "mark mark_price market_price mkt_price mid mid_price option_price price current_price",
+    "last": "last_price last close_price closing_price share_price close settlement_price premium",
+    "bid": "bid bid_price bid_sell",
+    "ask": "ask ask_price ask_buy",
+    "currency": "currency ccy currency_primary",
     "asset_class": "security_type asset_class asset_category asset_type instrument_type sec_type",
     "detail": "data_discriminator level_of_detail",
     "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date",
 }
+_ANY_CELLS_SUIT = ("underlying", "asset_class", "currency", "detail", "as_of")
 _SYMBOLS = "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name"
 # These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
 _LOOSE_SYMBOLS = "instrument financial_instrument contract ticker security description name id"
-_LOOSE_QUANTITIES = "shares size pos amount net_qty net_position current_quantity"
-
-SIDES = {
-    **dict.fromkeys(("long", "l", "buy", "b", "bought", "bot", "bto", "buy_to_open", "zero", "flat"), 1.0),
-    **dict.fromkeys(("short", "s", "sell", "sold", "sld", "sto", "sell_to_open", "sell_short", "ss", "written"), -1.0),
-}
-_SIGNED_ONES = {"1": 1.0, "+1": 1.0, "-1": -1.0, "+": 1.0}
 
 
 def _keys(names: str) -> list[str]:
@@ -81,9 +76,8 @@ def _keys(names: str) -> list[str]:
 
 
 _SYMBOL_KEYS = {*_keys(_SYMBOLS), *_keys("instrument financial_instrument contract ticker security")}
-_QUANTITY_KEYS = {*_keys(_LOOSE_QUANTITIES), *(key for key, (column, _) in _MEANINGS.items() if column == "quantity")}
 _KNOWN_KEYS = {*_MEANINGS, *_SYMBOL_KEYS, "id"}
-_OTHER_KEYS = {key for names in _FALLBACKS.values() for key in _keys(names)} | _QUANTITY_KEYS
+_OTHER_KEYS = {key for names in _FALLBACKS.values() for key in _keys(names)}
 
 
 def _key(header: str) -> str:
@@ -96,25 +90,17 @@ def score_header(row: Sequence[str]) -> int:
     """How many book columns a row names."""
     keys = set(map(_key, row))
     known = keys & _KNOWN_KEYS
-    return len(known | (keys & _OTHER_KEYS)) if known else 0
+    quantities = map(_key, filter(book_sizes.names_quantity, row))
+    return len(known.union(keys & _OTHER_KEYS, quantities)) if known else 0
 
 
 def is_unknown(header: str) -> bool:
-    return _key(header) not in _KNOWN_KEYS | _OTHER_KEYS
+    return _key(header) not in _KNOWN_KEYS | _OTHER_KEYS and not book_sizes.names_quantity(header)
 
 
 def names_holdings(row: Sequence[str]) -> bool:
     """Whether a header has a symbol and a quantity."""
-    keys = set(map(_key, row))
-    return bool(keys & _SYMBOL_KEYS and keys & _QUANTITY_KEYS)
-
-
-def parse_sides(column: pl.Series) -> pl.DataFrame:
-    """+1 for long and -1 for short."""
-    signed = cells.as_text(column).str.replace(r"\.0+$", "").replace_strict(_SIGNED_ONES, default=None)
-    return cells.parse_words(column, SIDES).select(
-        value=pl.coalesce(signed, "value"), problem=pl.when(signed.is_null()).then("problem")
-    )
+    return bool(set(map(_key, row)) & _SYMBOL_KEYS) and any(map(book_sizes.names_quantity, row))
 
 
 def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame) -> dict[str, int]:
@@ -157,13 +143,12 @@ def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame) -> d
         if claims := sorted(claim for claim in claims if claim[1] != positions.get("symbol")):
             positions[column] = _only_claim(name, headers, column, claims)
 
-    fallbacks = _FALLBACKS | ({"quantity": _LOOSE_QUANTITIES} if "symbol" in positions and not spelt_out else {})
-    for column, names in fallbacks.items():
+    for column, names in _FALLBACKS.items():
         free = [at for at in named(names) if at not in positions.values()]
-        fitting = [at for at in free if column in ("asset_class", "detail", "as_of") or suits(column, at)]
-        if column not in positions and (fitting := fitting or free * (column == "mark")):
+        fitting = [at for at in free if column in _ANY_CELLS_SUIT or suits(column, at)]
+        if column not in positions and (fitting := fitting or free * (column in ("mark", "last"))):
             positions[column] = fitting[0]
-    return positions
+    return positions | book_sizes.locate_sizes(headers, sample, positions, "symbol" in positions and not spelt_out)
 
 
 def _only_claim(name: str, headers: Sequence[str], column: str, claims: list[tuple[int, int]]) -> int:
@@ -180,7 +165,9 @@ def _suits(column: str, sample: pl.Series) -> bool:
     if column == "type":
         return cells.parse_words(text, cells.SIGNS)["value"].count() > 0
     if column == "side":
-        return cells.parse_words(text, SIDES)["value"].count() > 0
+        return book_sizes.has_sides(text)
     if column == "asset_class":
-        return text.str.contains("(?i)opt|stock|stk|equit|share|etf|fund|futur|bond|cash|margin|short").any()
-    return text.str.contains(r"^[^a-zA-Z]*\d").any()
+        return text.str.contains(
+            "(?i)opt|stock|stk|equit|share|etf|fund|futur|bond|cash|margin|short|long|^buy|^sell"
+        ).any()
+    return book_sizes.has_numbers(text)

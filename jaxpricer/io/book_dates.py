@@ -18,6 +18,7 @@ from jaxpricer.io.tables import Table
 from jaxpricer.io.titles import footers, read_titles, stamp_among
 
 _AMERICAN_ZONE = re.compile(r"\b[ECMP][SD]?T\b")
+_LONGEST_WEEKEND = dt.timedelta(days=4)
 
 
 def stated_moment(
@@ -30,6 +31,11 @@ def stated_moment(
         american = _AMERICAN_ZONE.search(text) or symbols.str.contains(r" \d\d/\d\d/\d{4} ").any()
         order = spelling.date_order or ("mdy" if american else None)
         now = cells.parse_moment(text, replace(spelling, date_order=order), f"the date in {place}")
+        counted = _counted_back(rows, positions, spelling)
+        if counted and abs(counted - now.written.date()) > _LONGEST_WEEKEND:
+            raise InputError(
+                f"{table.name} is dated {now} by {place}, but {counted} by its days to expiry; give --date"
+            )
         notes.append(f"The valuation date, {now}, was taken from {place}; --date overrides it.")
         return now
     return None

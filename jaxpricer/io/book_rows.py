@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxpricer.io import cells, lines, schedules
+from jaxpricer.io import book_sizes, cells, lines, schedules
 from jaxpricer.io.book_cells import (
     FILLED,
-    PROBLEM,
     VALUE,
     Parser,
     empty_cell,
@@ -27,9 +26,11 @@ from jaxpricer.io.symbols import COINS
 Cells = dict[str, pl.DataFrame]
 
 _MATURITIES = ("maturity", "expiry", "days")
+_PRICES = ("mark", "bid", "ask", "last")
 _OF_SHARES = ("underlying", "spot", "quantity", "side")
 # No listed strike is this many times its spot, but one in thousandths is.
 _WILDEST_STRIKE = 100.0
+_MARKS_OF_FUTURES = {"asset_class": r"(?i)fop|fut", "symbol": r"^\.?/"}
 
 
 class _Own(NamedTuple):
@@ -79,7 +80,7 @@ class RowReader:
             # One share is one share, whatever the size of the options on it.
             own_size = only_where(_fill("multiplier", [own.cells], height), is_stock)
             filled["multiplier"] = first_filled([filled["multiplier"], own_size], height)
-        filled["quantity"] = _signed(filled["quantity"], filled.pop("side"))
+        filled["quantity"] = book_sizes.signed(filled["quantity"], filled.pop("side"))
         values = pl.DataFrame(
             {"sign" if column == "type" else column: cell["value"] for column, cell in filled.items()}
         )
@@ -103,11 +104,23 @@ class RowReader:
         problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
         message = pl.concat_str(problems, separator="; ", ignore_nulls=True).replace("", None) if problems else None
         skipped = own.lines.replace_strict(lines.SKIPPED, default=None, return_dtype=pl.String)
-        return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], message, *_symbol_faults(own, values)))
+        faults: list[pl.Series | pl.Expr] = [*_symbol_faults(own, values), *self._futures_faults(rows, values)]
+        return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], message, *faults))
+
+    def _futures_faults(self, rows: pl.DataFrame, values: pl.DataFrame) -> Iterator[pl.Expr]:
+        """A future has no drift, so with no yield it would be taken for a stock."""
+        for column in self.positions.keys() & _MARKS_OF_FUTURES:
+            marked = cells.as_text(rows[str(self.positions[column])]).str.contains(_MARKS_OF_FUTURES[column])
+            advice = (
+                "the option is on a future; give the future's price as its spot, and the rate as its dividend_yield"
+            )
+            yield pl.when(marked & values["sign"].is_not_null() & values["dividend_yield"].is_null()).then(
+                pl.lit(advice)
+            )
 
     def prices_of_shares(self, rows: pl.DataFrame) -> ByUnderlying | None:
         """The first price of each stock that these rows hold."""
-        if "mark" not in self.positions:
+        if not self.positions.keys() & _PRICES:
             return None
         own = self._own(rows)
         if "underlying" not in own.cells or not own.lines.eq_missing(lines.STOCK).any():
@@ -118,10 +131,14 @@ class RowReader:
 
     def _own(self, rows: pl.DataFrame) -> _Own:
         columns = {column: (rows[str(at)], self.headers[at]) for column, at in self.positions.items()}
-        read = [*COLUMNS, "mark", "bid", "ask"]
+        read = [*COLUMNS, *_PRICES, "short_quantity"]
         own = {column: self.parser.parse(column, *columns[column]) for column in read if column in columns}
-        if "mark" in own:  # some brokers give a short's mark a minus sign
-            own["mark"] = own["mark"].with_columns(VALUE.abs())
+        if own.keys() & _PRICES:
+            own["mark"] = _mark(own, len(rows))
+        if "short_quantity" in own:
+            own["quantity"] = book_sizes.netted(own["quantity"], own["short_quantity"])
+        if "asset_class" in columns and "side" not in own:
+            own["side"] = book_sizes.shorts_among(columns["asset_class"][0])
         symbols = BookSymbols.of(*columns["symbol"]) if "symbol" in columns else None
         if "expiry" in own and (listing := _listing(own, symbols)) is not None:
             expiries = schedules.parse_expiries(columns["expiry"][0], self.parser.spelling, self.parser.now, listing)
@@ -140,16 +157,22 @@ class RowReader:
         return _Own(own, symbols, kinds)
 
     def _marks(self, own: _Own, spots: pl.Series, notes: list[str]) -> pl.DataFrame:
-        """The mark, else the middle of the bid and the ask; in currency."""
-        candidates = [own.cells.get("mark", empty_cell("mark"))]
-        if "bid" in own.cells and "ask" in own.cells:
-            bid, ask = (own.cells[side]["value"].abs() for side in ("bid", "ask"))
-            candidates.append(only_where(sound((bid + ask) / 2), (bid > 0) & (ask > 0)))
-        marks = first_filled(candidates, len(spots))
+        """The marks in currency."""
+        marks = _fill("mark", [own.cells], len(spots))
         if own.symbols and (in_coin := own.symbols.fields["in_coin"] & (marks["value"] < cells.DEAREST_IN_COIN)).any():
             notes.append("The marks of options on coins were taken to be in coin, and converted at the spot.")
             marks = marks.with_columns(pl.when(in_coin).then(VALUE * spots).otherwise(VALUE))
         return marks
+
+
+def _mark(own: Cells, height: int) -> pl.DataFrame:
+    """The mark, else the middle of the bid and the ask, else the last trade. A short's may have a minus sign."""
+    mark, bid, ask, last = (_first(name, [own], height).with_columns(VALUE.abs()) for name in _PRICES)
+    # Brokers write zero for no price, so any other comes first.
+    priced_mark, priced_last = (only_where(one, one["value"].ne_missing(0.0)) for one in (mark, last))
+    middle = sound((bid["value"] + ask["value"]) / 2)
+    two_sided, offered = (only_where(middle, side["value"] * ask["value"] > 0) for side in (bid, ask))
+    return first_filled([priced_mark, two_sided, priced_last, offered, mark, last], height)
 
 
 def _listing(own: Cells, symbols: BookSymbols | None) -> pl.DataFrame | None:
@@ -186,19 +209,6 @@ def _for_own_model(market: Cells, own: Cells) -> Cells:
         return pl.int_range(height, eager=True).to_frame().with_columns(allowed=~clash)["allowed"]
 
     return {column: only_where(cell, allowed(column, len(cell))) for column, cell in market.items()}
-
-
-def _signed(quantity: pl.DataFrame, side: pl.DataFrame) -> pl.DataFrame:
-    """A short is negative once, whether or not its quantity is."""
-    if not any(part.count() for part in side):
-        return quantity
-    contradiction = pl.when((side["value"] > 0) & (VALUE < 0)).then(
-        pl.format("the side is long, but the quantity is {}", VALUE)
-    )
-    return quantity.select(
-        value=pl.when(side["value"] < 0).then(-VALUE.fill_null(1.0).abs()).otherwise(VALUE),
-        problem=pl.coalesce(PROBLEM, side["problem"], contradiction),
-    )
 
 
 def _symbol_faults(own: _Own, values: pl.DataFrame) -> Iterator[pl.Series]:

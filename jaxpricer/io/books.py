@@ -10,11 +10,12 @@ from typing import Any
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io import book_columns, cells, lines, schedules, statements
+from jaxpricer.io import book_columns, book_sizes, cells, lines, schedules, statements
 from jaxpricer.io.book_cells import Parser
 from jaxpricer.io.book_columns import COLUMNS
 from jaxpricer.io.book_dates import stated_moment
 from jaxpricer.io.book_rows import RowReader
+from jaxpricer.io.book_symbols import listed
 from jaxpricer.io.clock import Moment
 from jaxpricer.io.delimited import RAGGED
 from jaxpricer.io.headers import unique_names
@@ -90,6 +91,7 @@ def read_book(
     # How the book is read is settled by its first rows. Those do not depend on the chunk size, so no value does.
     sample = first[0].head(_SAMPLE_ROWS)
     positions = _locate(table, sample, weighed)
+    notes += _doubts_about_totals(table, sample, positions) if weighed else ()
     spelling = _spelling(table, sample, positions, options)
     has_symbols = "symbol" in positions and cells.symbol_share(sample[str(positions["symbol"])]) > 0
     if now is None and (has_symbols or (fit_date is None and _has_dates(sample, positions))):
@@ -125,14 +127,22 @@ def _locate(table: Table, sample: pl.DataFrame, weighed: bool) -> dict[str, int]
     if "side" in positions and not weighed:
         sides = sample[str(positions["side"])]
         errors = cells.as_text(sides).str.contains(cells.SPREADSHEET_ERROR)
-        if not book_columns.parse_sides(sides)["value"].count() and not errors.any():
+        if not book_sizes.parse_sides(sides)["value"].count() and not errors.any():
             del positions["side"]  # it is about something else, and no price depends on it
     return positions
 
 
+def _doubts_about_totals(table: Table, sample: pl.DataFrame, positions: Mapping[str, int]) -> Iterator[str]:
+    yield from book_sizes.unused_sides(table.headers, sample, positions)
+    if "currency" in positions:
+        codes = cells.as_text(sample[str(positions["currency"])]).str.to_uppercase()
+        if (codes := codes.filter(codes.str.len_chars() == 3)).n_unique() > 1:
+            yield f"The book is in {listed(codes)}. Nothing is converted, so a sum over underlyings mixes them."
+
+
 def _spelling(table: Table, sample: pl.DataFrame, positions: Mapping[str, int], options: ReadOptions) -> Spelling:
     # Beside a model, a price may be the output of an earlier run, which is spelt in its own way.
-    spelt = {*COLUMNS, "as_of", *(() if positions.keys() & {"vol", "heston_v0"} else ("mark",))} - {"underlying"}
+    spelt = {*COLUMNS, "as_of", *(() if positions.keys() & {"vol", "heston_v0"} else ("mark", "last"))} - {"underlying"}
     return infer_spelling(table, (sample[str(at)] for column, at in positions.items() if column in spelt), options)
 
 

@@ -14,6 +14,11 @@ def header_key(header: str) -> str:
     return re.sub(r"[\W_]", "", _ASIDE.sub("", text))
 
 
+def header_words(header: str) -> set[str]:
+    """The words of a header such as `NetQty` or `No. of Contracts`, in lower case."""
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[%$\d]", header[:200])}
+
+
 def says_percent(header: str) -> bool:
     """Whether a header such as `Vol (%)` or `rate_pct` gives its column's unit as percent."""
     return bool(_PERCENT.search(header[:200]))

@@ -24,6 +24,7 @@ _CASH_CLASS = r"(?i)money market|cash (and|&|equiv)|forex|currency|sweep"
 _CASH_TICKER = r"(?i)^(USD[CT]?|EUR|GBP|CHF|JPY|CAD|AUD|[A-Z]{3}XX)$"  # five letters ending in XX are a money fund
 _STOCK_CLASS = r"(?i)^(stk|cs|adr|reit)$|stock|equit|\bshares?\b|etf|fund"
 _OTHER_CLASS = r"(?i)opt|fop|fut|bond|fixed|bill|warrant|cfd|swap"
+_FUTURE = r"^[A-Z][A-Z\d]{1,2}[FGHJKMNQUVXZ]\d\d?$"  # a root, a month's letter and a year: ESH7
 _SENTENCE = r"(\p{L}{2,}\P{L}+){2}\p{L}{2,}|^[\p{L} ]+:"
 _NUMBERS = ("strike", "maturity", "expiry", "days", "spot", "vol")
 
@@ -57,7 +58,8 @@ def classify(
     no_terms = ~pl.col("struck") & ~pl.col("dated")
     is_cash = says(asset_class, _CASH_CLASS) | says(name, r"\*\*$")
     is_cash |= ~is_held & (says(name, _CASH_TICKER) | says(name, _CASH) | (~is_named & says(label, _CASH)))
-    is_cash |= says(asset_class, "(?i)^cash$") & (~is_named | (mark == 1).fill_null(False))
+    is_cash |= says(asset_class, "(?i)^cash$") & (quantity.is_null() | (mark == 1).fill_null(~is_named))
+    is_cash |= (mark == 1).fill_null(False) & pl.col("about_cash")
     is_text = quantity.is_null() & ~pl.col("numbered")
     is_text &= (
         says(label, _SENTENCE)
@@ -65,7 +67,7 @@ def classify(
         | (pl.col("lone") & ~says(label, r"\d") & (pl.col("ragged") | says(label, " ")))
     )
     is_stock = says(asset_class, _STOCK_CLASS) & (pl.col("class_is_type") | (not struck_by_flag))
-    is_stock |= has_ticker & (is_export and not struck_by_flag) & ~pl.col("mistyped")
+    is_stock |= has_ticker & ~says(name, _FUTURE) & (is_export and not struck_by_flag) & ~pl.col("mistyped")
     return facts.select(
         pl.when("typed")
         .then(None)
@@ -99,13 +101,19 @@ def _facts(
     # A sum of money under Quantity belongs to a line such as "Buying power".
     is_money = text("quantity").str.contains("[$€£]").fill_null(False)
     as_headers = [text(column).str.to_lowercase() == headers[at].strip().lower() for column, at in positions.items()]
+    # Options may have their symbols under Description, where shares have their company's name.
+    symbol, underlying = text("symbol"), value("underlying").cast(pl.String)
+    is_company = ~symbol.str.to_uppercase().str.contains(rf"\d|^{TICKER}$") & text("underlying").is_not_null()
     return pl.select(
         typed=value("type").is_not_null(),
         mistyped=text("type").is_not_null(),
         struck=(value("strike") != 0).fill_null(False),
         dated=pl.any_horizontal(text(column).is_not_null() for column in ("maturity", "expiry")),
         numbered=pl.any_horizontal(value(column).is_not_null() for column in _NUMBERS),
-        name=pl.coalesce(text("symbol"), value("underlying").cast(pl.String)),
+        name=pl.when(is_company).then(underlying).otherwise(pl.coalesce(symbol, underlying)),
+        about_cash=pl.any_horizontal(False, *(text.str.contains("(?i)cash|sweep|deposit") for text in texts)).fill_null(
+            False
+        ),
         label=pl.coalesce(*texts, nothing),
         lone=pl.sum_horizontal(column.is_not_null() for column in (*texts, nothing)) == 1,
         ragged=rows[RAGGED].is_not_null(),

@@ -11,11 +11,14 @@ from jaxpricer.io.book_cells import FILLED, Parser
 from jaxpricer.io.book_columns import COLUMNS, locate_columns
 from jaxpricer.io.clock import Moment
 from jaxpricer.io.delimited import RAGGED
-from jaxpricer.io.headers import header_key
+from jaxpricer.io.headers import header_key, says_percent
 from jaxpricer.io.options import ReadOptions
 from jaxpricer.io.spelling import infer_spelling
 from jaxpricer.io.symbols import underlying_key
 from jaxpricer.io.tables import Subject, open_table
+
+# This much, with no % sign, is more often a percentage or a cash dividend.
+_SURPRISING_RATE = 0.2
 
 
 def _score_header(row: Any) -> int:
@@ -54,13 +57,15 @@ def read_market(source: Any, now: Moment | None, options: ReadOptions, notes: li
     notes += table.notes
     rows = pl.concat(block for block, _ in table.blocks)
     positions = locate_columns(name, table.headers, rows)
-    for column, stand_in in (("underlying", "symbol"), ("spot", "mark")):
+    for column, stand_in in (("underlying", "symbol"), ("spot", "mark"), ("spot", "last")):
         positions |= {column: positions[stand_in]} if column not in positions and stand_in in positions else {}
     if "underlying" not in positions:
         raise InputError(f"{name} has no underlying column, to say which rows of the book each of its rows is for")
     positions = {column: at for column, at in positions.items() if column in COLUMNS}
     if len(positions) == 1:
         raise InputError(f"{name} has no book column, such as spot, rate or vol, beside its underlying")
+    if unused := [header.strip() for at, header in enumerate(table.headers) if at not in positions.values()]:
+        notes.append(f"These columns of {name} are not book columns, and were not used: {', '.join(unused[:10])}.")
 
     # A line with one cell is a remark.
     rows = rows.filter(pl.sum_horizontal(cells.as_text(column).is_not_null() for column in rows.drop(RAGGED)) > 1)
@@ -71,6 +76,11 @@ def read_market(source: Any, now: Moment | None, options: ReadOptions, notes: li
     columns = {
         column: parser.parse(column, rows[str(at)], f"{name}, {table.headers[at]}") for column, at in positions.items()
     }
+    for column in sorted(columns.keys() & {"rate", "dividend_yield"}):
+        header, values = table.headers[positions[column]].strip(), columns[column]["value"]
+        plain = ~rows[str(positions[column])].cast(pl.String).str.contains("%") & (not says_percent(header))
+        for value in values.filter(plain & (values.abs() >= _SURPRISING_RATE)).head(1):
+            notes.append(f"In {name}, {value:g} under {header!r} was read as a {column} of {value:.0%} a year.")
     names = columns.pop("underlying")["value"]
     used = pl.DataFrame([parsed.select(FILLED.alias(column)).to_series() for column, parsed in columns.items()])
     kept = used.select(pl.any_horizontal(pl.all())).to_series()

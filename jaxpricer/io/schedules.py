@@ -71,6 +71,9 @@ def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -
     def parse(entries: pl.Series) -> pl.DataFrame:
         parts = entries.str.extract_groups("^([^:]+):([^:%]+)$").struct.unnest()
         times, amounts = parse_years(parts["1"], spelling, today), parse_numbers(parts["2"], spelling)
+        # So has one whose date is past. A negative number of years stays, to be refused.
+        is_past = (times["value"] < 0) & parse_numbers(parts["1"], spelling)["value"].is_null()
+        times = times.with_columns(value=pl.when(is_past).then(0.0).otherwise(_VALUE))
         incomplete = pl.when(times["value"].is_null() | amounts["value"].is_null()).then(
             complaint("is not time:amount")
         )

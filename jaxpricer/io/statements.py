@@ -11,9 +11,10 @@ Rows = list[list[str]]
 
 # Tables of past events, and summaries, have symbols and quantities too.
 _OTHER_TITLE = re.compile(
-    r"(?i)\b(trades|history|orders?|transactions?|transfers?|actions|profits?|performance|lent)\b"
+    r"(?i)\b(trades|history|orders?|transactions?|transfers?|actions|profits?|performance|lent|borrowed|accruals"
+    r"|dividends|exercises|assignments|realized|closed)\b"
 )
-_OTHER_COLUMNS = {"exectime", "timeplaced", "datetime", "action", "tradedate", "rundate", "transactiontype"}
+_OTHER_COLUMNS = {"exectime", "timeplaced", "datetime", "action", "tradedate", "rundate", "transactiontype", "exdate"}
 _ROOTLESS = re.compile(SIZE_AND_SERIES + r"\d\d? [A-Z]{3} \d\d ", re.IGNORECASE)
 
 
@@ -32,6 +33,7 @@ def positions_in(rows: Rows, notes: list[str]) -> Rows | None:
     """The titles, then one header, then the positions of every table. `None` if the rows are an ordinary table."""
     titles, sections = _marked_sections(rows) if _is_marked(rows) else _titled_sections(rows)
     wanted = [section for section in sections if section.holds_positions()]
+    wanted = [section for section in wanted if header_key(section.title) == "openpositions"] or wanted
     nested = any(_ROOTLESS.match(cell) for section in wanted for row in section.rows for cell in row[:1])
     if not wanted or not (nested or len({_names(section.header) for section in sections}) > 1):
         return None
@@ -66,21 +68,22 @@ def _marked_sections(rows: Rows) -> tuple[Rows, list[_Section]]:
         elif sections and mark.strip().lower() == "data":
             sections[-1].rows.append(cells)
             # The positions are those at the end of the period.
-            titles += [["As of", re.split(r" - ", cells[1])[-1]]] if header_key(cells[0]) == "period" else []
+            titles += [["As of", cells[1]]] if header_key(cells[0]) == "period" else []
     return titles, sections
 
 
 def _titled_sections(rows: Rows) -> tuple[Rows, list[_Section]]:
-    """A new table begins where a row of names follows a blank row or a title."""
+    """A new table begins where a row of names follows a blank row or a title, or names holdings."""
     titles: Rows = []
     sections: list[_Section] = []
     before: list[str] = []
     for row in rows:
         cells = _filled(row)
-        if len(before) < 2 and _is_header(cells):
-            if before and sections:
+        is_titled = len(before) < 2
+        if _is_header(cells) and (is_titled or names_holdings(cells)):
+            if is_titled and before and sections:
                 sections[-1].rows.pop()
-            sections.append(_Section("".join(before), row))
+            sections.append(_Section("".join(before) * is_titled, row))
         elif cells:
             (sections[-1].rows if sections else titles).append(row)
         before = cells

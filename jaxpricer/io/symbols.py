@@ -32,6 +32,8 @@ _DAY = (
 _CLASS = r"(?: \((?P<option_class>[A-Z]{1,6}\d?)\))?"
 # thinkorswim puts the size, and a word such as (Weeklys), before the date.
 SIZE_AND_SERIES = r"(?P<size>\d+) (?:\([A-Z ]+\) )?"
+_SESSION = r"(?: \[[AP]M\])"
+_FUTURES_EXCHANGES = "CME|GLOBEX|E?CBOT|NYMEX|COMEX|NYBOT|ICE|CFE"
 _LISTED = [
     re.compile(pattern)
     for pattern in (
@@ -40,7 +42,10 @@ _LISTED = [
         # TD Ameritrade: ACME_041627P95
         rf"{_ROOT}_(?P<month_first>\d{{6}})(?P<kind>[CP]){_STRIKE}",
         # ACME 16APR27 95 P, ACME 04/16/2027 95.00 P, ACME Apr16'27 95 PUT, ACME|20270416|95.00P
-        rf"{_ROOT}{_CLASS}[ |](?:{SIZE_AND_SERIES})?{_DAY}[ |]{_STRIKE} ?W?{_KIND}(?: @\w+| \[(?P<session>AM|PM)\])?",
+        rf"{_ROOT}{_CLASS}[ |](?:{SIZE_AND_SERIES})?{_DAY}{_SESSION}?[ |]{_STRIKE} ?W?{_KIND}"
+        rf"(?: @(?!{_FUTURES_EXCHANGES})\w+|{_SESSION})?",
+        # Robinhood: ACME $95 Put 4/16/2027
+        rf"{_ROOT} {_STRIKE} {_KIND} {_DAY}",
         # Bloomberg: ACME US 4/16/2027 C95 Equity
         rf"{_ROOT}(?: (?P<exchange>[A-Z]{{2}}))? {_DAY} {_KIND} ?{_STRIKE}(?: (?P<sector>EQUITY|INDEX))?",
     )
@@ -96,7 +101,7 @@ def _read_listed(text: str) -> Symbol | None:
         # Brokers shorten the eight digits of thousandths to the plain strike.
         strike = int(digits) / 1000 if re.fullmatch(r"\d{8}", digits) else float(digits.replace(",", ""))
         root, index = fields.get("option_class") or fields["root"], fields.get("sector") == "INDEX"
-        if fields.get("size") and f"{root}W" in _INDEX_OF_ROOT and fields["session"] != "AM" and "(" in text:
+        if fields.get("size") and f"{root}W" in _INDEX_OF_ROOT and "[AM]" not in text and "(" in text:
             root += "W"  # a weekly or quarterly series, which settles at the close
         known_index = ticker_of(root) in (*EUROPEAN_INDEXES, "OEX")
         abroad = fields.get("exchange") not in (None, "US") or (index and not fields["exchange"] and not known_index)

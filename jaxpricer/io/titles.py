@@ -21,6 +21,9 @@ _EXPIRY = re.compile(r"\b(expir\w*|maturity)\b", re.IGNORECASE)
 # A date that heads one expiry's quotes is followed by its days: 16 APR 27 (91) 100, or 16-Apr-27 (91d).
 _COUNTED = re.compile(r"(?i)^(.{6,20}?)\s*\(\d+ ?(?:d|days|dte)?\)\s*(?P<size>\d\S*)?")
 _STAMPED = re.compile(r"(?i)\b(as of|downloaded|generated|exported)\b")
+_AS_OF = re.compile(r"(?i)\b(as (of|at|on)|valuation|quote date)\b")
+_OF_THE_PAST = re.compile(r"(?i)\b(opened|inception|ex-?div\w*|earnings)\b")
+_UNTIL = re.compile(r"(?i) (to|through|thru|until|and|[-\u2013]) ")
 _FOOTER_ROWS = 20
 
 
@@ -43,7 +46,8 @@ class Titles(NamedTuple):
 
 def read_titles(rows: Sequence[Sequence[str]]) -> Titles:
     """Read rows such as `SPX (S&P 500 INDEX),1290.59,+7.24` and `Date: 14 March 2026 at 07:34 GMT-4,Bid: 6596.8`."""
-    spot = stamp = expiry = ticker = None
+    spot = expiry = ticker = None
+    stamps: list[tuple[bool, bool, int, str]] = []  # the least is the likeliest to be the date of the table
     sides: tuple[float, ...] = ()
     listed = False
     for cells in ([cell for cell in row if cell] for row in rows):
@@ -63,9 +67,17 @@ def read_titles(rows: Sequence[Sequence[str]]) -> Titles:
             expiry = day
             continue
         before, *after = _EXPIRY.split(line, maxsplit=1)
-        stamp = stamp or find_date(before)
+        if found := _last_of_period(before):
+            stamps.append((bool(_OF_THE_PAST.search(before)), not _AS_OF.search(before), len(stamps), found))
         expiry = (find_date(f"date {after[-1].lstrip(':')}") if after else None) or expiry
-    return Titles(spot or _spot_under_a_name(rows), stamp, expiry, ticker, sides, listed)
+    return Titles(spot or _spot_under_a_name(rows), min(stamps)[-1] if stamps else None, expiry, ticker, sides, listed)
+
+
+def _last_of_period(line: str) -> str | None:
+    """The date in a line. A statement for `12/15/26 through 1/15/27` shows what was held at the end."""
+    first = find_date(line)
+    rest = " ".join(line.split()).partition(first)[2] if first else ""
+    return (find_date(rest[until.end() :]) if (until := _UNTIL.match(rest)) else None) or first
 
 
 def _spot_under_a_name(rows: Sequence[Sequence[str]]) -> str | None:

@@ -11,6 +11,7 @@ from jaxpricer.calibration.result import Fit
 from jaxpricer.contracts import Terms
 from jaxpricer.engines.method import Family, padded_length
 from jaxpricer.fields import SCHEDULES, Fields, checks
+from jaxpricer.io.dates import DAYS_PER_YEAR
 from jaxpricer.io.lines import STOCK
 from jaxpricer.io.markets import keys_of
 from jaxpricer.io.symbols import underlying_key
@@ -89,10 +90,13 @@ def _faults(model: type[Model] | None) -> Iterator[tuple[pl.Expr, pl.Expr | str]
     yield pl.col("strike").is_null(), empty.format("strike")
     yield pl.col("spot").is_null(), _NO_SPOT
     yield pl.col("maturity").is_null() & (pl.col("style") != "perpetual"), empty.format("maturity")
+    expired = "maturity must be finite and not negative, not {}: it expired {} days before the valuation date"
+    days = (-DAYS_PER_YEAR * pl.col("maturity")).round().cast(pl.Int64, strict=False)
+    yield (days > 0) & (pl.col("style") != "perpetual"), pl.format(expired, "maturity", days)
     if model is None:
         yield (
             pl.col("model").is_null(),
-            "vol is empty and so are the heston_ columns; fill a model's columns, or give --vol, --market or --fit",
+            "vol is empty and so are the heston_ columns; fill those or a mark, or give --vol, --market or --fit",
         )
         yield pl.col("model") == "?", "both vol and heston_ columns are filled; say which is meant in a model column"
         for kind in MODELS.values():

@@ -61,7 +61,7 @@ class _RiskChunk:
 
         def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
             rows = pl.concat([positions] * len(spot_shocks)).hstack(priced)
-            invalid = pl.col("status") == "invalid"
+            invalid, change = pl.col("status") == "invalid", (pl.col("price") - pl.col("base")) * pl.col("size")
             return _totals(
                 rows.select(
                     "key",
@@ -69,7 +69,7 @@ class _RiskChunk:
                     spot_shock=pl.Series(np.repeat(spot_shocks, count), dtype=pl.Float64),
                     vol_shock=pl.lit(vol_shock, pl.Float64),
                     value=pl.col("price") * pl.col("size"),
-                    pnl=(pl.col("price") - pl.col("base")) * pl.col("size") + 0.0,
+                    pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
                     **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in self.greeks},
                     rows=pl.lit(1, pl.Int64),
                     invalid=invalid.cast(pl.Int64),
@@ -144,4 +144,4 @@ def risk(
         warnings.warn(
             f"the total for {row['underlying'] or 'the book'} {row['message']}", AccuracyWarning, stacklevel=2
         )
-    return table.sort("underlying", ~unshocked, "spot_shock", "vol_shock", nulls_last=True)
+    return table.sort(pl.col("underlying").str.to_uppercase(), ~unshocked, "spot_shock", "vol_shock", nulls_last=True)

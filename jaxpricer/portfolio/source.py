@@ -26,6 +26,10 @@ OneFit = Fit | Path | str
 Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
 # A book of one row, for a contract that its defaults describe in full.
 BLANK_ROW = pl.DataFrame({"id": ["1"]})
+_SIZE_ADVICE = {
+    "quantity": "fill a column named quantity",
+    "multiplier": "for listed options, give --multiplier and --style",
+}
 
 
 def fits_by_underlying(fit: Fits) -> dict[str | None, Fit]:
@@ -83,7 +87,7 @@ def open_book(
     fallbacks = Fallbacks(parameters, fits, rates_by_underlying="rate" in first.market_columns)
     columns = {*first.columns, *first.market_columns, *defaults}
     columns |= {column for one in fits.values() for column in ("rate", *one.model.columns().values())}
-    uses_marks = "mark" in columns or "bid" in columns
+    uses_marks = bool(columns & {"mark", "bid", "last"})
     uses_marks = uses_marks and fallbacks.complete(first.values).select(NEEDS_ITS_MARK.any()).item()
 
     notes = [*first.notes, *_fit_notes(fits, columns, first.values["underlying"])]
@@ -98,7 +102,7 @@ def open_book(
         notes.append(f"One spot is used for {listed(sharing)}; give one for each with --market.")
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
-    return Book(_with_notes(chain([first], chunks), set(notes)), fallbacks, columns, uses_marks)
+    return Book(_with_notes(chain([first], chunks), set(notes), weighed), fallbacks, columns, uses_marks)
 
 
 def _checked_flags(defaults: dict[str, Any], date: dt.date | str | None, options: ReadOptions) -> dict[str, Any]:
@@ -122,17 +126,30 @@ def _fit_notes(fits: Mapping[str | None, Fit], columns: set[str], underlyings: p
             yield f"the fit is for {fitted}, but is also used for {strangers}; give one for each, as --fit NAME=FILE"
 
 
-def _with_notes(chunks: Iterator[BookChunk], said: set[str]) -> Iterator[BookChunk]:
+def _unsized(chunk: BookChunk) -> dict[str, int]:
+    """How many options lack each part of their size, in a book that seems to be of real positions."""
+    is_export = bool(chunk.columns.keys() & {"symbol", "mark", "last"})
+    options = chunk.values.select(*_SIZE_ADVICE).filter(
+        chunk.values["line"].is_null() & chunk.values["message"].is_null()
+    )
+    return {column: options[column].null_count() for column in _SIZE_ADVICE if is_export or column in chunk.columns}
+
+
+def _with_notes(chunks: Iterator[BookChunk], said: set[str], weighed: bool) -> Iterator[BookChunk]:
     """Pass the chunks on, and after the last one say what else was assumed or left out."""
     notes: dict[str, None] = {}
     skipped: Counter[str] = Counter()
+    unsized: Counter[str] = Counter()
     unlisted, expiring = pl.Series(dtype=pl.String), 0
     for chunk in chunks:
         notes |= dict.fromkeys(chunk.notes)
         skipped.update(dict(chunk.values["line"].value_counts().iter_rows()))
         unlisted = pl.concat([unlisted, chunk.values["underlying"].filter(chunk.values["unlisted"])]).unique()
         expiring += 0 if "maturity" in chunk.columns else int((chunk.values["maturity"] == 0).sum())
+        unsized.update(_unsized(chunk) if weighed else {})
         yield chunk
+    for column, count in (+unsized).items():
+        notes[f"Options with no {column} count once ({count:,} of them); {_SIZE_ADVICE[column]}."] = None
     if counts := ", ".join(f"{skipped[kind]:,} {kind}" for kind in SKIPPED if skipped[kind]):
         notes[f"Lines that are not positions were left out: {counts}."] = None
     if names := listed(unlisted):
