@@ -144,3 +144,31 @@ def test_time_value_within_the_rounding_of_the_price_gives_no_vol(style, kind, s
 def test_the_function_gives_no_arbitrary_vol_either(option, market, price):
     with pytest.warns(jp.FitWarning, match="does not determine a vol"):
         assert np.isnan(jp.implied_vol(price, option, market))
+
+
+@pytest.mark.parametrize("given", [94, 100, 103])
+@pytest.mark.parametrize("kinds", ["call", "put", "out of the money"])
+def test_the_forward_is_found_whichever_way_the_spot_errs(kinds, given):
+    maturity, strike = (grid.ravel() for grid in np.meshgrid([0.08, 0.25, 0.5, 1.0], np.arange(70.0, 131, 5)))
+    kind = np.where(strike > 100, "call", "put") if kinds == "out of the money" else np.full(len(strike), kinds)
+    price = np.asarray(jp.price(jp.European(kind, strike, maturity), HESTON, jp.Market(100.0, 0.04)))
+    sides = {"bid": np.round(price - 0.02, 2), "ask": np.round(price + 0.02, 2)}
+    quotes = jp.read_quotes(
+        pl.DataFrame({"type": kind, "strike": strike, "years": maturity} | sides), spot=given, rate=0.04
+    )
+    fit = jp.calibrate(quotes, jp.Heston)
+    assert_allclose(fit.curve.forwards, 100 * np.exp(0.04 * fit.curve.maturities), rtol=0.004)
+    assert fit.rmse_vol < 0.005 and any("disagrees" in text for text in fit.warnings) == (given != 100)
+
+
+def test_strikes_in_another_unit_than_the_spot_are_refused_before_any_fit():
+    with pytest.raises(jp.InputError, match="units of the strikes"):
+        jp.calibrate(jp.read_quotes(vol_table().drop("forward"), spot=4000), jp.Heston)
+
+
+def test_a_stated_yield_is_not_lent_to_other_rows_nor_overruled_by_parity():
+    rows = pl.DataFrame({"type": ["call", "put"], "strike": 100.0, "years": 1.0, "spot": 100.0, "rate": 0.05})
+    for yields, column, flag in (([0.06, 0], [0.06, None], None), ([0.01, 0.01], [None, None], 0.01)):
+        price = black_scholes(np.array([1, -1]), 100, 100, 1, 0.05, np.array(yields), np.array([0.2, 0.3]))
+        table = rows.with_columns(price=price, q=pl.Series(column, dtype=pl.Float64))
+        assert_allclose(quote_vols(jp.read_quotes(table, dividend_yield=flag))["implied_vol"], [0.2, 0.3])

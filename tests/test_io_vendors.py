@@ -57,7 +57,7 @@ DOCUMENTS = {
         ],
     },
     "cboe": {
-        "timestamp": "2027-01-15 16:15:00",
+        "timestamp": "2027-01-15 21:15:00",
         "data": {
             "symbol": "ACME",
             "current_price": 101,
@@ -317,3 +317,55 @@ def test_a_quote_whose_market_cannot_be_read_takes_no_other_s(read):
 def test_layouts_that_are_not_read_are_named(read, lines, words):
     with pytest.raises(InputError, match=words):
         read(*lines, date=DATE, spot=100)
+
+
+@pytest.mark.parametrize("heading", ["{}", "ACME {}", "Fri {} 7 days to expiration"])
+def test_a_first_heading_above_the_header_is_an_expiry_like_the_rest(read, heading):
+    lines = [
+        line
+        for day in ("Jan 22 2027", "Jan 29 2027")
+        for line in (heading.format(day), "Call Bid,Call Ask,Strike", "1,2,100")
+    ]
+    assert read(*lines, date=DATE, spot=100).table["maturity"].to_list() == [7 / 365, 14 / 365]
+    with pytest.raises(InputError, match="give --date"):
+        read(*lines, spot=100)
+
+
+def test_columns_and_headings_may_mark_morning_and_adjusted_series(read):
+    header = "date,exdate,cp_flag,strike_price,best_bid,am_settlement,ss_flag"
+    lines = (f"2027-03-18,2027-03-19,C,100,5,{marks}" for marks in ("1,0", "0,0", "0,1"))
+    quotes = read(header, *lines, spot=100)
+    assert hours(quotes) == approx([17.5, 24]) and quotes.left_out == {"adjusted contract": 1}
+    title, section = "Stock quote and option quote for SPX on 3/18/27 16:00:00", ("Call Bid,Strike", "5,100")
+    quotes = read(title, "19 MAR 27 (0) 100 (AM)", *section, "19 MAR 27 (1) 100 (Weeklys)", *section, spot=100)
+    assert hours(quotes) == approx([17.5, 24])
+
+
+def test_a_small_yield_beside_a_rate_in_percent_is_in_percent_too(read):
+    quotes = read("strike,maturity,iv,rate,dividend_yield", "100,1,0.2,4.5,0.4", spot=100)
+    assert quotes.table.select("rate", "dividend_yield").row(0) == (0.045, 0.004)
+    assert "about 40%" in " ".join(read("strike,maturity,iv,rate", "100,1,0.2,0.4", spot=100).notes)
+
+
+def test_closing_quotes_go_with_the_closing_spot(read):
+    sides = [
+        f"{name}_{when}" for when in ("1545", "eod") for name in ("bid", "ask", "underlying_bid", "underlying_ask")
+    ]
+    quotes = read(",".join(["type,strike,days", *sides]), "C,100,30,1,2,98,100,3,4,100,102")
+    assert (quotes.table["bid"][0], quotes.spot) == (3, 101)
+
+
+def test_each_row_of_a_table_counts_from_its_own_date(read):
+    quotes = read("date,strike,expiry,iv", "2027-01-15,100,2027-04-16,0.2", "2027-04-15,105,2027-04-16,0.2", spot=100)
+    assert hours(quotes) == approx([91 * 24, 24])
+
+
+@pytest.mark.parametrize("symbol", ["SX5E 4/16/2027 C100 Index", "DAX 4/16/27 C100"])
+def test_options_on_indexes_abroad_are_european(read, symbol):
+    quotes = read("Symbol,Bid,Ask", f"{symbol},4.4,4.5", date=DATE, spot=100)
+    assert (rows(quotes), quotes.style) == (QUOTES[1:], "european")
+
+
+def test_each_side_may_have_a_type_column_and_a_name_two_dates(read):
+    lines = "Type,Bid,Ask,Strike,Type,Bid,Ask", "Put,3.4,3.5,100,Call,4.4,4.5", "Downloaded as of 01-15-2027"
+    assert rows(read(*lines, name="acme-exp-2027-04-16-01-15-2027.csv", spot=100)) == QUOTES

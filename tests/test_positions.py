@@ -394,3 +394,102 @@ def test_a_rate_over_100_percent_needs_its_sign():
     priced = jp.price_book(book, maturity=1, spot=100, vol=0.2, rate="110%")
     assert_allclose(priced["price"][::2], black_scholes(1, 100, 100, 1, 1.1, 0, 0.2))
     assert "with a % sign" in priced["message"][1]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        *({name: "-2"} for name in ("Quantity Held", "Position Size", "No. of Contracts", "OpenQty", "Lots")),
+        *({"Qty": "2", name: "Short"} for name in ("L/S", "Type", "Pos Type", "Long or Short")),
+        {"Qty": "2", "Action": "Sell to Close"},
+        {"Qty": "2", "Side": "client", "B/S": "S"},
+        {"Long Quantity": "1", "Short Quantity": "3"},
+        {"Position Number": "7", "Amount": "-320", "Net Qty": "-2", "Lot Size": "50"},
+        {"Qty": "-4", "Trade Value Multiplier": "50"},
+    ],
+    ids=str,
+)
+def test_sizes_are_known_by_their_words(cells):
+    book = pl.DataFrame([{"Symbol": "ACME270416P95"} | cells])
+    assert worth(book, market=MARKET, date=DATE) == approx({"ACME": -200 * PUT}, abs=1e-3)
+
+
+def test_doubts_about_sizes_are_named():
+    book = pl.DataFrame({"Symbol": "ACME", "Type": "put", "Strike": 95, "Days": 91, "Tax": ["Short", "Long"]})
+    book = book.with_columns(Currency=pl.Series(["USD", "EUR"]))
+    said = notes(jp.risk, book, market=MARKET, greeks="delta")[1]
+    assert all(words in said for words in ("'Tax' was not used", "no quantity", "no multiplier", "in EUR, USD"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Statement,Header,Field Name,Field Value\nStatement,Data,Period,2027-01-15\n"
+        "Open Positions,Header,Symbol,Quantity,Close Price\nOpen Positions,Data,ACME,100,100\n"
+        "Pending Shares,Header,Symbol,Quantity,Rate\nPending Shares,Data,ACME,100,0.5\n",
+        "Symbol,Quantity,Mark\nACME,100,100\nSymbol,TradeDate,Quantity\nACME,20270105,100\n",
+        "Symbol,Quantity,Price\nACME,60,100\nSymbol,Price,Quantity\nACME,100,40\n",
+        "Symbol,Description,Quantity,Price\nACME,ACME CORP,100,100\nMMDA1,INSURED DEPOSIT,5000,1.00\n",
+        "Symbol,Description,Quantity\nACME,ACME CORP,100\nACME,ACME 16APR27 95 P,0\n",
+    ],
+    ids=["accruals", "trades", "columns in another order", "sweep", "symbols under description"],
+)
+def test_each_holding_counts_once(save, text):
+    assert worth(save(text), market=MARKET, date=DATE) == approx({"ACME": 10_000})
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Statement for 123 since 12/15/26 through 1/15/27",
+        "Period: 2027-01-01 to 2027-01-15",
+        "Account opened 2026-03-02\nPositions on 2027-01-15",
+        "Printed 2027-02-01\nPositions as of 2027-01-15",
+    ],
+)
+def test_the_date_is_that_of_the_positions(save, title):
+    assert worth(save(f"{title}\nSymbol,Qty\nACME270416P95,1\n"), market=MARKET) == approx({"ACME": 100 * PUT}, 1e-5)
+
+
+def test_a_title_that_contradicts_the_days_to_expiry_is_named(save):
+    with pytest.raises(jp.InputError, match="2027-01-15 by its days to expiry"):
+        jp.risk(save("Exported 2026-11-02\nSymbol,Qty,DTE\nACME270416P95,1,91\n"), market=MARKET)
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ({"Symbol": "912797GL5", "Price": "99.1", "Type": "Cash"}, "neither a stock nor"),
+        ({"Symbol": "ESH7", "Price": "6000"}, "neither a stock nor"),
+        ({"Symbol": "ES Mar19'27 5900 PUT @CME"}, "neither a stock nor"),
+        ({"Symbol": "ESH7 P5900", "AssetClass": "FOP", "Put/Call": "P", "Strike": "95", "Days": "63"}, "on a future"),
+        ({"Symbol": "ACME270108P95"}, "expired 7 days before"),
+    ],
+    ids=str,
+)
+def test_holdings_that_cannot_be_priced_say_why(cells, words):
+    priced = jp.price_book(pl.DataFrame([cells | {"Qty": "1"}]), date=DATE, spot=100, vol=0.2)
+    assert priced["status"][0] == "invalid" and words in priced["message"][0]
+
+
+@pytest.mark.parametrize(
+    ("cells", "mark"),
+    [
+        ({"Last": "3", "Bid (Sell)": "1.5", "Ask (Buy)": "1.7"}, 1.6),
+        ({"Mark": "0", "Bid": "1.5", "Ask": "1.7"}, 1.6),
+        ({"Mark": "1.55", "Bid": "1.5", "Ask": "1.7"}, 1.55),
+        ({"Last": "0.02", "Bid": "0", "Ask": "0.05"}, 0.02),
+        ({"Last": "0", "Bid": "0", "Ask": "0.05"}, 0.025),
+    ],
+    ids=str,
+)
+def test_the_freshest_price_is_the_mark(cells, mark):
+    assert parsed({"Symbol": "ACME $95 Put 4/16/2027"} | cells, date=DATE)["mark"] == approx(mark)
+
+
+def test_doubts_about_a_market_file_are_named_and_past_dividends_have_gone():
+    market = MARKET.with_columns(Dividend=0.5, Beta=1.0, dividends=pl.lit("2026-11-15:1|2027-01-16:2"))
+    book = pl.DataFrame({"Symbol": ["ACME270416P95"]})
+    chunk = next(read_book(book, market=market, date=DATE))
+    assert chunk.values["dividend_times"].to_list() == [[0, 1 / 365]]
+    assert "not used: Beta" in " ".join(chunk.notes) and "dividend_yield of 50%" in " ".join(chunk.notes)

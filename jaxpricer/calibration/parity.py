@@ -126,17 +126,17 @@ def imply_curve(
 
     Args:
         revealed: Each expiry's forward, where a one-sided chain has given it away.
-        own_markets: A yield or dividends in the file come before parity too.
+        own_markets: A yield or dividends that the file or the caller gives come before parity too.
     """
     quotes, notes, expiries = chain.quotes, [], _Expiries(chain)
     maturities, given_forwards = expiries.maturities, expiries.middle(chain.stated("forward"))
     given_rates = expiries.middle(chain.stated("rate"), quotes.rate)
     yields = expiries.middle(chain.stated("dividend_yield"), quotes.dividend_yield)
-    sense.check_given_rates(given_rates, "rate")
-    sense.check_given_rates(yields, "dividend yield")
+    sense.check_given_rates(np.append(given_rates, chain.stated("rate")), "rate")
+    sense.check_given_rates(np.append(yields, chain.stated("dividend_yield")), "dividend yield")
 
     times, amounts = chain.dividends()
-    is_stated = np.isfinite(chain.stated("dividend_yield")) | amounts.any(axis=1)
+    is_stated = np.isfinite(chain.stated("dividend_yield")) | amounts.any(axis=1) | (quotes.dividend_yield is not None)
     has_rate = np.isfinite(given_rates)
     lowest, highest = expiries.extremes(chain.spot)
     # Quotes that were made at different spots have different forwards.

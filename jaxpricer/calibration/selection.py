@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.result import describe
+from jaxpricer.calibration.sense import check_strikes
 from jaxpricer.calibration.smiles import Smiles
 from jaxpricer.calibration.surface import Surface, arrange
 from jaxpricer.errors import InputError
@@ -157,6 +158,7 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
     rows = np.flatnonzero(usable)
     if not len(rows):
         raise InputError(f"no quote is left to fit: {describe(dropped) or 'the file has none'}")
+    check_strikes(moneyness[rows])
     sides = [smiles.vols(side)[rows] if market else np.full(len(rows), np.nan) for side in (chain.bid, chain.ask)]
     weight = np.ones(len(rows))
     if (filters.weights or ("spread" if market else "equal")) == "spread":

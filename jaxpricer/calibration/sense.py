@@ -12,6 +12,17 @@ _NEGLIGIBLE_DISCOUNT = 0.01
 _FORWARD_GAP, _FORWARD_DRIFT, _FUTURE_GAP = 0.2, 0.3, 1.5
 # A spot disagrees with the forwards beyond this share, once the yield has been allowed to be between these two.
 _SPOT_SLACK, _LEAST_YIELD, _MOST_YIELD = 0.003, -0.02, 0.08
+# No chain has all of its strikes beyond this factor of the forward.
+_FARTHEST_STRIKES = 5.0
+
+
+def check_strikes(moneyness: np.ndarray) -> None:
+    """`moneyness` is ln(forward / strike) of every quote that would be fitted."""
+    if np.abs(moneyness).min() > np.log(_FARTHEST_STRIKES):
+        raise InputError(
+            f"these quotes have an absurd forward, of {np.exp(np.median(moneyness)):.3g} times their typical strike; "
+            "check --spot and the units of the strikes, and write strikes that are shares of the spot with a % sign"
+        )
 
 
 def check_given_rates(rates: np.ndarray, name: str) -> None:

@@ -59,7 +59,9 @@ class Smiles:
 
     def _with_revealed_forwards(self) -> "Smiles":
         """Keep the forwards of the given spot unless deep quotes contradict them. Depth depends on them, so repeat."""
-        smiles, stated, quotes = self, self.curve.forwards, self.chain.quotes
+        stated, quotes = self.curve.forwards, self.chain.quotes
+        first_gap = one_sided.gap_by_slope(self)
+        smiles = self._with(self.premium, stated * np.exp(first_gap)) if first_gap else self
         yield_given = quotes.dividend_yield is not None or quotes.table["dividend_yield"].count() > 0
         for _ in range(_FORWARD_ROUNDS):
             gaps, doubts = one_sided.forward_gaps(smiles)
@@ -85,8 +87,18 @@ class Smiles:
         return smiles
 
     def notes(self) -> list[str]:
-        revealed = "The chain is one-sided, and its forwards were taken from the quotes that are deep in the money."
-        return self.market.notes + [revealed] * (self.revealed is not None)
+        notes = list(self.market.notes)
+        if self.revealed is not None:
+            notes.append(
+                "No strike has both a call and a put, and the forwards were taken from the shape of the quotes; "
+                f"the nearest is {self.revealed[0]:.6g}."
+            )
+        elif self.market.one_sided:
+            notes.append("No strike has both a call and a put, so the forwards rest on the spot, which must be right.")
+        for column, taken in (("rate", "that of the others"), ("dividend_yield", "0")) if self.own_markets else ():
+            if 0 < (empty := self.chain.quotes.table[column].null_count()) < len(self.chain.strike):
+                notes.append(f"Quotes with an empty {column} ({empty:,} of them) take {taken}.")
+        return notes
 
     def spots(self) -> np.ndarray:
         return np.where(np.isnan(self.chain.spot), self._by_quote(self.market.spots), self.chain.spot)
@@ -112,13 +124,10 @@ class Smiles:
             chain.stated("dividend_yield"),
         )
         by_forward = rate - np.log(chain.stated("forward") / self.spots()) / life
-        if "dividend_times" in chain.quotes.table:
-            return rate, _or(
-                np.where(chain.dividends()[1].any(axis=1), np.nan, by_forward),
-                own_yield,
-                chain.quotes.dividend_yield or 0.0,
-            )
-        return rate, _or(by_forward, own_yield, dividend_yield)
+        by_forward = np.where(chain.dividends()[1].any(axis=1), np.nan, by_forward)
+        # Where some quotes state what they pay, an empty cell means nothing, and not what its neighbours pay.
+        some_pay = "dividend_times" in chain.quotes.table or np.isfinite(own_yield).any()
+        return rate, _or(by_forward, own_yield, (chain.quotes.dividend_yield or 0.0) if some_pay else dividend_yield)
 
     def forwards(self) -> np.ndarray:
         (rate, dividend_yield), (times, amounts) = self.rates(), self._cash_dividends()

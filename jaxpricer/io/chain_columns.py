@@ -15,23 +15,25 @@ from jaxpricer.io.headers import header_key
 # Vendors give several columns of one kind, so the names are in order of preference.
 _NAMES = {
     "symbol": "contractsymbol instrumentname optionsymbol instrument contractname contract occsymbol option",
-    "type": "optiontype callput putcall cp cpflag optionright type right kind pc opttype contracttype side flag",
+    "type": "optiontype callput putcall cp cpflag optionright type right kind pc opttype optiontyp "
+    "contracttype side flag",
     "style": "exercisestyle style exercisetype exercise",
     "underlying": "underlyingsymbol underlyingticker ticker",
     "root": "root optionroot rootsymbol tradingclass optionclass",
-    "strike": "strike strikeprice exerciseprice strikes k",
+    "strike": "strike strikeprice exerciseprice strikes strikepr k",
     "expiry": "expiry expiration expirationdate expirydate expiredate maturitydate expdate exdate exp expires "
-    "expirationtimestamp expireunix expiryunix",
-    "years": "tyears maturityyears expiryyears years yearstoexpiry yearstomaturity yearfraction",
+    "expirationtimestamp expireunix expiryunix expirdate expirydt contractdate",
+    "years": "tyears maturityyears expiryyears years yearstoexpiry yearstomaturity yearfraction yte",
     "days": "maturitydays daystoexpiry daystoexpiration daystomaturity expirydays dte days tdays",
     "term": "maturity timetomaturity timetoexpiry timetoexpiration ttm tte t tau tenor term",
-    "date": "quotereadtime quotedatetime quotedate valuationdate asofdate asof datadate tradedate date datetime "
-    "snapshottime timestamp quoteunixtime creationtimestamp",
-    "last_trade": "lasttradedate lasttradetime",
+    "date": "quotereadtime quotedatetime quotedate valuationdate asofdate asof datadate biddate quotetimeinlong "
+    "lastquotelastupdated tradedate date datetime snapshottime timestamp quoteunixtime "
+    "creationtimestamp",
+    "last_trade": "lasttradedate lasttradetime lasttradedateest lasttradedateedt",
     "bid": "bid bidprice bestbid bestbidprice bidpx bideod bid1545",
     "ask": "ask askprice bestask bestaskprice offer bestoffer askpx askeod ask1545",
     "price": "price optionprice marketprice mark markprice mid midprice midpoint premium settle settlement "
-    "settlementprice",
+    "settlementprice settleprice settlepr dailysettlementprice dailysettlemprice",
     "last": "last lastprice lastsale lasttradeprice tradeprice close ltp",
     "implied_vol": "impliedvol impliedvolatility iv markiv midiv ivmid implvol implvolatility impvol ivol marketvol "
     "marketiv blackvol volatility sigma vol",
@@ -39,12 +41,14 @@ _NAMES = {
     "ask_vol": "askiv ivask askvol",
     "spot": "spot spotprice indexprice estimateddeliveryprice",
     "underlying_price": "underlyingprice underlyinglast stockprice underlyingclose activeunderlyingprice "
-    "regularmarketprice underlyingvalue underlyinglastprice s0 s",
-    "underlying_bid": "underlyingbid underlyingbidprice underlyingbid1545 underlyingbideod",
-    "underlying_ask": "underlyingask underlyingaskprice underlyingask1545 underlyingaskeod",
+    "regularmarketprice underlyingvalue underlyinglastprice stkpx s0 s",
+    "underlying_bid": "underlyingbid underlyingbidprice underlyingbideod underlyingbid1545",
+    "underlying_ask": "underlyingask underlyingaskprice underlyingaskeod underlyingask1545",
     "forward": "forward forwardprice fwd futureprice futuresprice future f",
-    "rate": "rate zerorate interestrate riskfreerate riskfree r rf",
-    "dividend_yield": "dividendyield divyield q",
+    "rate": "rate zerorate interestrate riskfreerate riskfree irate r rf",
+    "dividend_yield": "dividendyield divyield divrate q",
+    "special": "ssflag nonstandard isnonstandard",
+    "morning": "amsettlement amsetflag amsettled",
     "dividends": "dividends cashdividends discretedividends",
 }
 _MEANINGS = {key: (role, rank) for role, keys in _NAMES.items() for rank, key in enumerate(keys.split())}
@@ -102,7 +106,7 @@ def _unsided(key: str) -> tuple[str, int] | None:
 
 def is_optional(header: str) -> bool:
     """Whether a quote is the same quote without this column."""
-    return role_of(header) in (None, "last", "last_trade", "bid_vol", "ask_vol")
+    return role_of(header) in (None, "last", "last_trade", *VOL_ROLES)
 
 
 def role_of(header: str) -> str | None:
@@ -189,13 +193,13 @@ def _sides_by_position(headers: Sequence[str], meanings: dict[int, _Meaning], ti
     counts = Counter(_key(headers[at]) for at in bare)
     twice = [at for at in bare if counts[_key(headers[at])] == 2]
     quoted_twice = any(meanings[at].role in (*PRICE_ROLES, *VOL_ROLES, "symbol") for at in twice)
-    if not quoted_twice or any(meaning.role == "type" for meaning in meanings.values()):
+    if not quoted_twice or any(meanings[at].role == "type" and at not in twice for at in meanings):
         return []
     order = list(markers.values()) if len(markers) == 2 else titled if len(titled) == 2 else [1.0, -1.0]
     seen: Counter[str] = Counter()
     for at in twice:
         meanings[at] = meanings[at]._replace(side=order[seen[_key(headers[at])]])
         seen[_key(headers[at])] += 1
-    if len(titled) == 2 or any(meaning.role == "symbol" for meaning in meanings.values()):
+    if len(titled) == 2 or any(meaning.role in ("symbol", "type") for meaning in meanings.values()):
         return []
     return ["The quote columns appear twice; those on the left were taken for calls and those on the right for puts."]

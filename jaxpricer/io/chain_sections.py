@@ -18,7 +18,13 @@ from jaxpricer.io.titles import is_unusual_size, read_titles
 _NUMBER = r"^\s*[-+$(]*[\d.,]*\d[\d.,]*[%)]?\s*$"
 _PROSE = re.compile(r"[A-Za-z]{2}(:| [A-Za-z]{2})|^[A-Za-z]{5,}$")
 _SIDE_WORD = re.compile(r"(?i)\b(call|put)s\b")
-_SCHEMA = {"heading_expiry": pl.String, "heading_side": pl.Float64, "heading_adjusted": pl.Boolean}
+_TICKER, _MORNING = re.compile(r"[\^$]?[A-Z.]{1,6}"), re.compile(r"[(\[]AM[)\]]|\bAM[ -]settled")
+_SCHEMA = {
+    "heading_expiry": pl.String,
+    "heading_side": pl.Float64,
+    "heading_adjusted": pl.Boolean,
+    "heading_morning": pl.Boolean,
+}
 HEADINGS = tuple(_SCHEMA)
 
 
@@ -26,12 +32,14 @@ class Sections(NamedTuple):
     rows: pl.DataFrame  # the quotes alone, with what their headings say in the columns `HEADINGS`
     remarks: list[list[str]]  # the other lines of prose
     has_expiries: bool  # a heading under the first header names an expiry
+    titles: Sequence[Sequence[str]]  # the table's, without one that is only the first of those headings
 
 
 class _Heading(NamedTuple):
     expiry: str | None = None
     side: float | None = None
     adjusted: bool | None = None
+    morning: bool | None = None
 
 
 def read_sections(table: Table, rows: pl.DataFrame) -> Sections:
@@ -53,23 +61,27 @@ def read_sections(table: Table, rows: pl.DataFrame) -> Sections:
                     found[at] = heading
                     remarks += [row] * (heading == _Heading())
 
+    has_expiries, titles = any(heading.expiry for at, heading in found.items() if at >= 0), table.titles
+    if has_expiries and titles and not read_titles(titles).expiry and (first := _heading(titles[-1], True)).expiry:
+        found[-1], titles = first, titles[:-1]
     headings = pl.DataFrame([(at, *one) for at, one in found.items()], {"at": pl.Int64, **_SCHEMA}, orient="row")
     headings = headings.with_columns(pl.col(HEADINGS).forward_fill())
     quotes = rows.with_columns(at=pl.int_range(len(rows))).filter(~pl.col("at").is_in(list(found)))
-    has_expiries = any(heading.expiry for at, heading in found.items() if at >= 0)
-    return Sections(quotes.join_asof(headings, on="at").drop("at"), remarks, has_expiries)
+    return Sections(quotes.join_asof(headings, on="at").drop("at"), remarks, has_expiries, titles)
 
 
 def _heading(row: Sequence[str], in_body: bool) -> _Heading:
-    """Under the header, a date alone is an expiry. Above it, that is the date of the quotes."""
+    """Under the header, a date, perhaps with a ticker, is an expiry. Above it, that is the date of the quotes."""
     line = " ".join(filter(None, row))
     if not line:
         return _Heading()
     titles, sides = read_titles([row]), {word.lower() for word in _SIDE_WORD.findall(line)}
     rest = _SIDE_WORD.sub("", line).strip(" :-")
-    expiry = titles.expiry or (rest if in_body and rest and find_date(rest) == rest else None)
+    day = find_date(rest) if in_body else None
+    is_alone = day and (day == rest or _TICKER.fullmatch(rest.replace(day, "").strip(" :-")))
+    expiry = titles.expiry or (day if is_alone else None)
     side = (1.0 if sides == {"call"} else -1.0) if len(sides) == 1 and (expiry or titles.sides) else None
-    return _Heading(expiry, side, is_unusual_size(line) if expiry else None)
+    return _Heading(expiry, side, is_unusual_size(line), bool(_MORNING.search(line))) if expiry else _Heading(side=side)
 
 
 def _check_same(table: Table, row: Sequence[str]) -> None:

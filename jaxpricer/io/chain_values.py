@@ -20,6 +20,8 @@ from jaxpricer.io.zones import NEW_YORK
 _LISTED_SPOTS = ("underlyinglast", "regularmarketprice")
 _MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield")
 _LARGEST_DECIMAL_VOL, _LARGEST_DECIMAL_RATE = 3.0, 0.5
+# A rate or a yield this high is more often a small percentage.
+_SURPRISING_RATE = 0.15
 
 
 class ChainValues:
@@ -45,7 +47,11 @@ class ChainValues:
         names = self.text("underlying").fill_null(self.text("root")).str.to_uppercase()
         if any(header_key(header).upper().endswith(COINS) for header in headers.values()) or names.is_in(COINS).any():
             return "crypto"
-        listed = listed or "root" in headers or header_key(headers.get("underlying_price", "")) in _LISTED_SPOTS
+        listed = (
+            listed
+            or bool(headers.keys() & {"root", "morning"})
+            or header_key(headers.get("underlying_price", "")) in _LISTED_SPOTS
+        )
         return "listed" if listed else None
 
     def latest_stamp(self, rows: pl.DataFrame) -> Moment | None:
@@ -87,18 +93,22 @@ class ChainValues:
                 "years": years,
                 "root": symbols["root"].fill_null(self.text("root").str.to_uppercase()),
                 "underlying": self.text("underlying"),
-                "adjusted": self.text("heading_adjusted").eq_missing("true"),
+                "adjusted": self._is_set("heading_adjusted") | self._is_set("special"),
+                "morning": self._is_set("heading_morning") | self._is_set("morning"),
                 "stamp": self._moments("date", needed=not dated),
                 "stamp_text": self.text("date"),
                 "last_trade": self._moments("last_trade", needed=False),
                 "implied_vol": vol.fill_null((bid_vol + ask_vol) / 2),
                 **{role: self._numbers(role) for role in (*PRICE_ROLES, "spot", "underlying_price", "forward")},
                 "underlying_mid": self._underlying_mid(),
-                **{role: self._rates(role) for role in ("rate", "dividend_yield")},
+                **self._rates(),
                 "dividends": self.text("dividends"),
             }
         )
         return frame.with_columns(bad_market=self._spoilt)
+
+    def _is_set(self, role: str) -> pl.Series:
+        return self.text(role).str.contains(r"(?i)^(1(\.0)?|true|y|yes)$").fill_null(False)
 
     def _underlying_mid(self) -> pl.Series:
         bid, ask = (self._numbers(role, needed=False) for role in ("underlying_bid", "underlying_ask"))
@@ -190,12 +200,18 @@ class ChainValues:
             self.notes.append(f"Implied vols, typically {typical:.3g}, were read as {unit} values{doubt}.")
         return [self._from_percent(role) for role in VOL_ROLES] if unit == "percent" else vols
 
-    def _rates(self, role: str) -> pl.Series:
-        rates = self._numbers(role)
-        if _median(self._unitless(role, rates).abs()) <= _LARGEST_DECIMAL_RATE:
-            return rates
-        self.notes.append(f"The values under {self._chain.headers[role]!r} were read as percentages.")
-        return self._from_percent(role)
+    def _rates(self) -> dict[str, pl.Series]:
+        """The rate and the yield. If one is in percent, the other is too unless it is small."""
+        rates = {role: self._numbers(role) for role in ("rate", "dividend_yield")}
+        typical = {role: _median(self._unitless(role, values).abs()) for role, values in rates.items()}
+        for role in (role for role in rates if typical[role] > _SURPRISING_RATE):
+            values = f"The values under {self._chain.headers[role]!r}"
+            if max(typical.values()) > _LARGEST_DECIMAL_RATE:
+                self.notes.append(f"{values} were read as percentages.")
+                rates[role] = self._from_percent(role)
+            else:
+                self.notes.append(f"{values} were read as decimals, about {typical[role]:.0%}; if not, add a % sign.")
+        return rates
 
 
 def _median(values: pl.Series) -> float:

@@ -26,7 +26,7 @@ from jaxpricer.io.titles import Titles, read_titles, stamp_among
 _SAMPLE_ROWS = 10_000
 _WANTED = "a strike or an option symbol, and a bid, ask, price or implied vol"
 _EXPIRY_ROLES = {"expiry", "years", "days", "term"}
-_IS_REPEATED = pl.struct("sign", "strike", "expires").is_duplicated()
+_IS_REPEATED = pl.struct("sign", "strike", "expires", "morning").is_duplicated()
 
 
 def _score_header(row: Sequence[str]) -> int:
@@ -65,7 +65,8 @@ def read_quotes(
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
     chosen = None if expiry is None else cells.parse_moment(expiry, Spelling.declared(options), "--expiry")
     table = open_table(source, _SUBJECT, options)
-    name, titles, sections = table.name, read_titles(table.titles), _sections(table)
+    name, sections = table.name, _sections(table)
+    titles = read_titles(sections.titles)
     given, ragged = sections.rows.filter(pl.col(RAGGED).is_null()).drop(RAGGED), sections.rows[RAGGED].drop_nulls()
     spelling = infer_spelling(table, [pl.Series(table.headers), *given.head(_SAMPLE_ROWS)], options)
     title_spot = _title_spot(titles, spelling) if spot is None else None
@@ -125,7 +126,7 @@ def _sections(table: Table) -> Sections:
     if table.kind == "typed":
         first_cells = cells.as_text(rows["0"].head(MAX_TITLE_ROWS)).fill_null("")
         refuse_other_layouts(table.name, [table.headers, *([cell] for cell in first_cells)])
-    return Sections(rows, [], False)
+    return Sections(rows, [], False, table.titles)
 
 
 def _title_spot(titles: Titles, spelling: Spelling) -> float | None:
@@ -167,9 +168,9 @@ def _settle_expiry(name: str, chain: Chain, sections: Sections, chosen: Moment |
     if chosen is None and not chain.cells["heading_expiry"].count():
         # A name may have the date of the download too.
         later = {day for day in dates_in_name(Path(name).name) if now is None or day > now.written.date()}
-        if len(later) != 1:
+        if len(later) not in (1, 2 if now is None else 1):
             raise InputError(f"{name} has no expiry, maturity or option symbol column; add one, or give --expiry")
-        chosen = Moment.on(later.pop())
+        chosen = Moment.on(max(later))
         chain.notes.append(f"The expiry, {chosen}, was taken from the file's name; --expiry overrides it.")
     if chosen:
         chain.cells = chain.cells.with_columns(heading_expiry=pl.lit(chosen.written.isoformat()))

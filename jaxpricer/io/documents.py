@@ -24,7 +24,7 @@ _SHARED = {
     "date": "regularmarkettime quotetime quotedate asof asofdate valuationdate date timestamp",
     "expiry": "expirationdate expirydate expiration expiry",
     "forward": "forward forwardprice",
-    "rate": "rate riskfreerate",
+    "rate": "rate riskfreerate interestrate",
     "dividend_yield": "q divyield",
     "style": "style exercisestyle",
 }
@@ -93,6 +93,8 @@ def _shared(node: dict[str, Any]) -> Record:
             # Yahoo's yield is a trailing one, in percent.
             found |= {name: cell for name, cell in _shared(value).items() if name != "dividend_yield"}
     cells = {header_key(key): _cell(value) for key, value in node.items()}
+    if isinstance(node.get("data"), dict) and "current_price" in node["data"]:  # CBOE's stamp is UTC, but does not say
+        cells["timestamp"] = re.sub(r"( \d\d:\d\d:\d\d)$", r"\1 UTC", cells.get("timestamp") or "")
     return found | {name: cell for key, name in reversed(_SHARED_NAME.items()) if (cell := cells.get(key))}
 
 

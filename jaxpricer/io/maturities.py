@@ -9,7 +9,7 @@ from jaxpricer.io import clock
 from jaxpricer.io.clock import MIDNIGHT, Moment
 from jaxpricer.io.dates import DAYS_PER_YEAR
 
-_CONTRACT = ("underlying", "root", "sign", "strike", "expires")
+_CONTRACT = ("underlying", "root", "sign", "strike", "expires", "morning")
 _STAMP, _EXPIRES = pl.col("stamp"), pl.col("expires")
 
 
@@ -33,6 +33,7 @@ def add_maturities(
 ) -> tuple[pl.DataFrame, dt.date | None]:
     """The rows with `maturity` and `expiry`, and the quote date. `given` is the caller's moment, `stamp` the file's."""
     usual = _EXPIRES.dt.combine(clock.usual_expiry_time(pl.lit(venue, pl.String), pl.col("root")))
+    usual = pl.when("morning").then(_EXPIRES.dt.combine(clock.OPEN)).otherwise(usual)
     rows = rows.with_columns(settles=usual if venue else _EXPIRES)
     implied = None if stamp else _implied_stamp(rows, venue)
     if implied and given is None:
@@ -57,7 +58,7 @@ def add_maturities(
             raise InputError(f"{name} gives expiry dates but not the date of the quotes; give --date")
     else:
         dated = _years_from(now, rows, venue, chosen=now is given)
-        if given is None and _spans_days(rows):
+        if given is None and _spans_days(rows, venue):
             notes.append("The quotes are from several days, and each maturity was counted from its quote's own date.")
             dated = clock.span_to_years(rows.select(_EXPIRES.dt.date() - _STAMP.dt.date()).to_series())
         years = years.fill_null(dated) if now is implied else dated.fill_null(years)
@@ -66,10 +67,11 @@ def add_maturities(
     return rows.with_columns(maturity=years, expiry=_EXPIRES.dt.date()), now.day(venue) if now else None
 
 
-def _spans_days(rows: pl.DataFrame) -> bool:
-    """Old stamps beside one spot only say when each quote last changed."""
+def _spans_days(rows: pl.DataFrame, venue: str | None) -> bool:
+    """An exchange's old stamps beside one spot only say when each quote last changed. A table's dates are meant."""
     spots = pl.coalesce("spot", "underlying_price").drop_nulls()
-    return rows.select((_STAMP.dt.date().drop_nulls().n_unique() > 1) & (spots.n_unique() > 1)).item()
+    are_meant = (spots.n_unique() > 1) | ((_STAMP.dt.time() == MIDNIGHT).all() & (venue is None))
+    return rows.select((_STAMP.dt.date().drop_nulls().n_unique() > 1) & are_meant).item()
 
 
 def _years_from(now: Moment, rows: pl.DataFrame, venue: str | None, chosen: bool) -> pl.Series:

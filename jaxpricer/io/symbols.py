@@ -11,6 +11,8 @@ from jaxpricer.io.dates import month_number, read_moment
 EUROPEAN_INDEXES = frozenset(
     ("SPX", "XSP", "NDX", "XND", "NQX", "MNX", "RUT", "MRUT", "RUI", "VIX", "DJX", "XEO", "MXEA", "MXEF")
 )
+# Bloomberg's tickers for indexes abroad.
+_WORLD_INDEXES = "SX5E|SX7E|SXXP|DAX|UKX|CAC|SMI|AEX|IBEX|FTSEMIB|OMX|NKY|TPX|HSI|HSCEI|AS51|NIFTY"
 MORNING_ROOTS = ("SPX", "NDX", "MNX", "RUT", "RUI", "VIX", "VIXW", "DJX")
 _INDEX_OF_ROOT = {"SPXPM": "SPX", "SPXQ": "SPX", "GSPC": "SPX", "NDXP": "NDX", "RUTQ": "RUT"} | {
     f"{index}W": index for index in EUROPEAN_INDEXES
@@ -46,6 +48,8 @@ _LISTED = [
         rf"(?: @(?!{_FUTURES_EXCHANGES})\w+|{_SESSION})?",
         # Robinhood: ACME $95 Put 4/16/2027
         rf"{_ROOT} {_STRIKE} {_KIND} {_DAY}",
+        # Bloomberg: SX5E 4/16/2027 C4800 Index
+        rf"(?P<root>(?P<world>{_WORLD_INDEXES})) {_DAY} {_KIND} ?{_STRIKE}(?: INDEX)?",
         # Bloomberg: ACME US 4/16/2027 C95 Equity
         rf"{_ROOT}(?: (?P<exchange>[A-Z]{{2}}))? {_DAY} {_KIND} ?{_STRIKE}(?: (?P<sector>EQUITY|INDEX))?",
     )
@@ -104,7 +108,11 @@ def _read_listed(text: str) -> Symbol | None:
         if fields.get("size") and f"{root}W" in _INDEX_OF_ROOT and "[AM]" not in text and "(" in text:
             root += "W"  # a weekly or quarterly series, which settles at the close
         known_index = ticker_of(root) in (*EUROPEAN_INDEXES, "OEX")
-        abroad = fields.get("exchange") not in (None, "US") or (index and not fields["exchange"] and not known_index)
+        abroad = fields.get("exchange") not in (None, "US") or (
+            index and not fields.get("exchange") and not known_index
+        )
+        if fields.get("world"):
+            abroad = index = True
         symbol = _listed(root, expiry, strike, 1.0 if fields["kind"][0] == "C" else -1.0)
         size = float(fields["size"]) if fields.get("size") else None
         return symbol._replace(venue="abroad" if abroad else "listed", multiplier=size, on_index=index)

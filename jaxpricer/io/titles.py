@@ -19,7 +19,7 @@ _TICKER = re.compile(r"([\^$.]?[A-Z][A-Z.]{0,5}) ?\(.*")
 _QUOTES_FOR = re.compile(r"(?i)\b(?:quotes?|chain) for ([\^$.]?[A-Z][A-Z./]{0,5})(?: on\b| as of\b|\s*$)")
 _EXPIRY = re.compile(r"\b(expir\w*|maturity)\b", re.IGNORECASE)
 # A date that heads one expiry's quotes is followed by its days: 16 APR 27 (91) 100, or 16-Apr-27 (91d).
-_COUNTED = re.compile(r"(?i)^(.{6,20}?)\s*\(\d+ ?(?:d|days|dte)?\)\s*(?P<size>\d\S*)?")
+_COUNTED = re.compile(r"(?i)^(.{6,20}?)\s*(?:\(\d+ ?(?:d|days|dte)?\)|\b\d+ days? to expir\w*)\s*(?P<size>\d\S*)?")
 _STAMPED = re.compile(r"(?i)\b(as of|downloaded|generated|exported)\b")
 _AS_OF = re.compile(r"(?i)\b(as (of|at|on)|valuation|quote date)\b")
 _OF_THE_PAST = re.compile(r"(?i)\b(opened|inception|ex-?div\w*|earnings)\b")
