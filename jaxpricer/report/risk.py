@@ -46,6 +46,7 @@ def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = ()) -> str
         ),
         tag("h2", "Totals"),
         table(("underlying", *names, "rows"), totals),
+        tag("p", "Delta is in shares. Vega is per 1.0 of vol, theta per year, and rho per 1.0 of the rate."),
     ]
     if len(base) > 1:
         sections += [tag("h2", "Profit and loss: whole book"), _heat_map(risk)]
