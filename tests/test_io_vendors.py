@@ -159,7 +159,7 @@ def test_deribit_json(read):
     [
         ('{"calls": [{"strike": 1,', "not valid JSON"),
         ('{"error": "busy"}', "no list of records"),
-        ("[" * 5000, "nested"),
+        pytest.param("[" * 5000 + "]" * 5000, "nested", id="deep"),
     ],
 )
 def test_unusable_json(read, text, words):
