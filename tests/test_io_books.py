@@ -13,6 +13,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.io import delimited
 from jaxpricer.io.books import read_book
 from jaxpricer.io.cells import parse_date
+from jaxpricer.io.chains import read_quotes
 from jaxpricer.io.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_DATES, ReadOptions
 
 TODAY = dt.date(2026, 1, 2)
@@ -165,6 +166,27 @@ def test_other_rows_settle_a_doubt_whatever_the_chunk(save):
     read = values(book, date=TODAY, chunk_rows=1)
     assert read.select("strike", "maturity", "vol").rows() == [(1234, 91 / 365, 0.2), (1.5, 23 / 365, 4)]
     assert "--decimal" in values(save("type;strike\nc;1.234\n"))["message"][0]
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "vol", "doubted"),
+    [
+        ("Vol (%)", 0.2, 0.002, True),
+        ("vol_pct", "0.2", 0.002, True),
+        ("Vol (%)", "0.2%", 0.002, False),
+        ("Vol (%)", 20, 0.2, False),
+        ("Vol (%)", 0, 0, False),
+        ("vol", 0.002, 0.002, False),
+    ],
+)
+def test_decimal_vols_under_a_percent_header_are_doubted(header, cell, vol, doubted):
+    option = {"underlying": ["ACME"], "type": "call", "strike": 100, "maturity": 1, "spot": 100}
+    in_book = next(read_book(pl.DataFrame(option | {header: cell})))
+    in_market = next(read_book(pl.DataFrame(option), market=pl.DataFrame({"underlying": ["ACME"], header: cell})))
+    quotes = read_quotes(pl.DataFrame(option | {f"implied {header}": cell}))
+    assert in_book.values["vol"][0] == in_market.values["vol"][0] == pytest.approx(vol)
+    for read in (in_book, in_market, quotes):
+        assert any("typically 0.2%" in note for note in read.notes) == doubted
 
 
 def test_ragged_rows_are_reported_and_the_rest_read(save):

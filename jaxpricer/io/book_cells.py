@@ -1,6 +1,6 @@
 """The cells of a book's columns as values, each with its problem if it has one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -13,6 +13,7 @@ from jaxpricer.io.headers import says_percent
 from jaxpricer.io.spelling import Spelling
 
 LARGEST_PLAIN_VOL, LARGEST_PLAIN_RATE = 3.0, 1.0
+_SMALLEST_USUAL_VOL = 0.01
 VALUE, PROBLEM = pl.col("value"), pl.col("problem")
 FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
 
@@ -73,6 +74,18 @@ class Parser:
         if column == "multiplier":
             return _refuse(parsed, given, VALUE <= 0, cells.complaint("is not positive"))
         return parsed
+
+
+def doubts_about_vols(header: str, given: pl.Series, spelling: Spelling) -> Iterator[str]:
+    """A workbook's 20% becomes 0.2 when its format is lost, as in pandas, while its header still says percent."""
+    if not says_percent(header):
+        return
+    vols = cells.parse_numbers(given, spelling, percent=True).filter(~cells.has_percent_sign(given) & (VALUE > 0))
+    if (typical := vols.select(VALUE.median()).item()) and typical < _SMALLEST_USUAL_VOL:
+        yield (
+            f"The vols under {header.strip()!r} were read as percentages, typically {100 * typical:.3g}%. "
+            "If they are decimals, take the unit out of the header."
+        )
 
 
 def labelled(parsed: pl.DataFrame, label: str) -> pl.DataFrame:

@@ -11,7 +11,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io import book_columns, book_sizes, cells, lines, schedules, statements
-from jaxpricer.io.book_cells import Parser
+from jaxpricer.io.book_cells import Parser, doubts_about_vols
 from jaxpricer.io.book_columns import COLUMNS
 from jaxpricer.io.book_dates import stated_moment
 from jaxpricer.io.book_rows import RowReader
@@ -93,6 +93,8 @@ def read_book(
     positions = _locate(table, sample, weighed)
     notes += _doubts_about_totals(table, sample, positions) if weighed else ()
     spelling = _spelling(table, sample, positions, options)
+    if "vol" in positions:
+        notes += doubts_about_vols(table.headers[positions["vol"]], sample[str(positions["vol"])], spelling)
     has_symbols = "symbol" in positions and cells.symbol_share(sample[str(positions["symbol"])]) > 0
     if now is None and (has_symbols or (fit_date is None and _has_dates(sample, positions))):
         now = stated_moment(table, first[0], positions, spelling, notes)

@@ -6,7 +6,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io import cells, clock
-from jaxpricer.io.book_cells import parse_days
+from jaxpricer.io.book_cells import doubts_about_vols, parse_days
 from jaxpricer.io.chain_columns import PRICE_ROLES, VOL_ROLES, Chain
 from jaxpricer.io.clock import Moment
 from jaxpricer.io.dates import read_tenor
@@ -191,6 +191,8 @@ class ChainValues:
 
     def _vols(self) -> list[pl.Series]:
         vols = [self._numbers(role) for role in VOL_ROLES]
+        for role in VOL_ROLES:
+            self.notes += doubts_about_vols(self._chain.headers.get(role, ""), self.column(role), self._spelling)
         unitless = pl.concat(self._unitless(role, values) for role, values in zip(VOL_ROLES, vols, strict=True))
         # The median, because chains carry absurd vols far from the money.
         typical = _median(unitless.filter(unitless > 0))

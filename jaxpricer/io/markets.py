@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io import book_columns, cells
-from jaxpricer.io.book_cells import FILLED, Parser
+from jaxpricer.io.book_cells import FILLED, Parser, doubts_about_vols
 from jaxpricer.io.book_columns import COLUMNS, locate_columns
 from jaxpricer.io.clock import Moment
 from jaxpricer.io.delimited import RAGGED
@@ -81,6 +81,8 @@ def read_market(source: Any, now: Moment | None, options: ReadOptions, notes: li
         plain = ~rows[str(positions[column])].cast(pl.String).str.contains("%") & (not says_percent(header))
         for value in values.filter(plain & (values.abs() >= _SURPRISING_RATE)).head(1):
             notes.append(f"In {name}, {value:g} under {header!r} was read as a {column} of {value:.0%} a year.")
+    if "vol" in positions:
+        notes += doubts_about_vols(table.headers[positions["vol"]], rows[str(positions["vol"])], parser.spelling)
     names = columns.pop("underlying")["value"]
     used = pl.DataFrame([parsed.select(FILLED.alias(column)).to_series() for column, parsed in columns.items()])
     kept = used.select(pl.any_horizontal(pl.all())).to_series()
