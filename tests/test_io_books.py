@@ -176,6 +176,7 @@ def test_other_rows_settle_a_doubt_whatever_the_chunk(save):
         ("Vol (%)", "0.2%", 0.002, False),
         ("Vol (%)", 20, 0.2, False),
         ("Vol (%)", 0, 0, False),
+        ("Vol \uff08\uff05\uff09", 2, 0.02, False),  # in full-width signs
         ("vol", 0.002, 0.002, False),
     ],
 )

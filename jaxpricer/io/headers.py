@@ -8,20 +8,25 @@ _PERCENT = re.compile(r"(%|[ _(\[](pct|percent))[)\] ]*$", re.IGNORECASE)
 _ASIDE = re.compile(r"\((\$|€|£|usd|eur|gbp|chf|jpy|decimal|p\.?a\.?|annual\w*|[a-z]|c/p|call/put|y+-m+-d+)\)")
 
 
+def _plain(header: str) -> str:
+    """Full-width letters and signs become the usual ones."""
+    return unicodedata.normalize("NFKC", header[:200])
+
+
 def header_key(header: str) -> str:
     """A header without case, spacing, punctuation or unit: ` Strike Price ($)` gives `strikeprice`."""
-    text = _PERCENT.sub("", unicodedata.normalize("NFKC", header[:200]).casefold())
+    text = _PERCENT.sub("", _plain(header).casefold())
     return re.sub(r"[\W_]", "", _ASIDE.sub("", text))
 
 
 def header_words(header: str) -> set[str]:
     """The words of a header such as `NetQty` or `No. of Contracts`, in lower case."""
-    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[%$\d]", header[:200])}
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[%$\d]", _plain(header))}
 
 
 def says_percent(header: str) -> bool:
     """Whether a header such as `Vol (%)` or `rate_pct` gives its column's unit as percent."""
-    return bool(_PERCENT.search(header[:200]))
+    return bool(_PERCENT.search(_plain(header)))
 
 
 def unique_names(headers: Sequence[str]) -> list[str]:
