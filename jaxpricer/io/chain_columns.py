@@ -86,6 +86,9 @@ def _key(header: str) -> str:
 
 def _meaning(header: str) -> _Meaning | None:
     key = _key(header)
+    # Most cells that are tried as a header are numbers.
+    if not key or key.isdigit():
+        return None
     if key in ("call", "calls", "put", "puts"):
         return _Meaning("price", 99, SIGNS[key])
     for bare in (key, _CURRENCY.sub("", key)):
@@ -118,8 +121,9 @@ def role_of(header: str) -> str | None:
 def score_header(cells: Sequence[str]) -> int:
     """How many roles a row names, if they include a contract and a quote for it."""
     roles = {role_of(cell) for cell in cells} - {None}
-    has_contract = roles & {"strike", "symbol"} or {"calls", "puts"} & set(map(_key, cells))
-    return len(roles) if has_contract and roles & {*PRICE_ROLES, *VOL_ROLES} else 0
+    if not roles & {*PRICE_ROLES, *VOL_ROLES}:
+        return 0
+    return len(roles) if roles & {"strike", "symbol"} or {"calls", "puts"} & set(map(_key, cells)) else 0
 
 
 def stack_sides(

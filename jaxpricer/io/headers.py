@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 _PERCENT = re.compile(r"(%|[ _(\[](pct|percent))[)\] ]*$", re.IGNORECASE)
 _ASIDE = re.compile(r"\((\$|€|£|usd|eur|gbp|chf|jpy|decimal|p\.?a\.?|annual\w*|[a-z]|c/p|call/put|y+-m+-d+)\)")
+_NOT_A_LETTER = re.compile(r"[\W_]")
 
 
 def _plain(header: str) -> str:
@@ -15,8 +16,7 @@ def _plain(header: str) -> str:
 
 def header_key(header: str) -> str:
     """A header without case, spacing, punctuation or unit: ` Strike Price ($)` gives `strikeprice`."""
-    text = _PERCENT.sub("", _plain(header).casefold())
-    return re.sub(r"[\W_]", "", _ASIDE.sub("", text))
+    return _NOT_A_LETTER.sub("", _ASIDE.sub("", _PERCENT.sub("", _plain(header).casefold())))
 
 
 def header_words(header: str) -> set[str]:

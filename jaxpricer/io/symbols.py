@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 from jaxpricer.io.dates import month_number, read_moment
@@ -85,6 +86,7 @@ def read_symbol(text: str) -> Symbol:
     return Symbol()
 
 
+@lru_cache(maxsize=1024)  # a chain has thousands of symbols and few expiries
 def _read_day(text: str) -> dt.date | None:
     """Symbols are American, so the month comes before the day."""
     moment = read_moment("20" + text if re.fullmatch(r"\d{6}", text) else text, "mdy")
