@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter, OrderedDict
+from concurrent.futures import wait
 from typing import ClassVar
 
 import jax
@@ -17,8 +18,10 @@ from numpy.testing import assert_allclose
 
 import jaxpricer as jp
 from jaxpricer.batching.devices import all_groups
-from jaxpricer.compiling import executables, keys, source, store
+from jaxpricer.compiling import executables, keys, recipe, source, store
+from jaxpricer.compiling.program import Program
 from jaxpricer.compiling.recipe import Recipe
+from jaxpricer.engines.inversion import implied_deviation
 from jaxpricer.models.black_scholes import ConstantVol
 from tests.support import BLACK_SCHOLES, MARKET, ROOT, black_scholes, command, python
 
@@ -61,6 +64,22 @@ def test_a_stored_kernel_needs_neither_tracing_nor_compiling_and_no_setting_chan
     assert afresh() == {"traced", "compiled"}
     assert afresh() == {"loaded"}
     assert jax.config.values == settings and os.environ == environment
+
+
+def test_a_kernel_loaded_on_a_guess_serves_only_the_shapes_that_it_was_made_for(folder, monkeypatch):
+    loads, from_bytes = [], executables.from_bytes
+    monkeypatch.setattr(executables, "from_bytes", lambda *given: loads.append(1) or from_bytes(*given))
+
+    def vols(count):
+        """As a new process would, with the guess made first."""
+        fresh = Program(implied_deviation.fun, 0, lambda: "a test")
+        fresh.anticipate()
+        return fresh(np.full(count, black_scholes(1, 1, 1, 1, 0, 0, 0.25)), np.zeros(count))
+
+    for count, loaded in ((3, 0), (3, 1), (5, 2), (3, 4)):
+        assert_allclose(vols(count), np.full(count, 0.25), rtol=1e-12)
+        wait(recipe._anticipated.values())
+        assert len(loads) == loaded
 
 
 @pytest.mark.parametrize(

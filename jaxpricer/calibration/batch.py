@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxpricer.calibration.descent import OPTIMISERS, Objective, Optimiser, begin, descend, pricer
+from jaxpricer.calibration.descent import Objective, Optimiser, begin, descend, pricer
 from jaxpricer.calibration.parameters import Box, as_model, as_vector
 from jaxpricer.calibration.surface import Surface, start_from
 from jaxpricer.fields import Numeric, is_traced, namespace
@@ -26,7 +26,7 @@ def fit_surface(
     model: Model | type[Model],
     *,
     engine: str = "auto",
-    optimizer: optax.GradientTransformation = OPTIMISERS["lm"],
+    optimizer: optax.GradientTransformation | str = "lm",
     fixed: Collection[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
     feller_penalty: float = 0.0,

@@ -1,12 +1,12 @@
 """The compiled fit: weighted implied-vol errors, minimised by any Optax optimiser."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from functools import cache, partial
+from importlib import metadata
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
@@ -23,29 +23,41 @@ from jaxpricer.fields import Numeric, choice
 from jaxpricer.models import Model
 from jaxpricer.numerics import dense
 
-# Made once, because a compiled loop is cached by its optimiser's identity.
-OPTIMISERS = {"lm": levenberg_marquardt(), "lbfgs": optax.lbfgs()}
+# Optax is imported only to trace a fit. One that comes from the cache starts sooner without it.
+if TYPE_CHECKING:
+    import optax
+
+OPTIMISERS = ("lm", "lbfgs")
 
 # Vol errors of 1e-12 are rounding, and steps from there succeed or fail by chance.
 _EXACT_LOSS = 1e-24
+
+
+@cache
+def _optax_version() -> str:
+    return metadata.version("optax")
 
 
 @dataclass(frozen=True)
 class Optimiser:
     """One of `OPTIMISERS` by name, which the cache can recognise without tracing it, or the caller's own."""
 
-    chosen: str | optax.GradientTransformation
-    optax_version: str = optax.__version__
+    chosen: "str | optax.GradientTransformation"
+    optax_version: str = field(default_factory=_optax_version)
 
     @classmethod
-    def of(cls, given: str | optax.GradientTransformation) -> "Optimiser":
+    def of(cls, given: "str | optax.GradientTransformation") -> "Optimiser":
         if isinstance(given, str):
-            choice("optimizer", given, tuple(OPTIMISERS))
-        return cls(next((name for name, known in OPTIMISERS.items() if known is given), given))
+            choice("optimizer", given, OPTIMISERS)
+        return cls(given)
 
     @property
-    def transformation(self) -> optax.GradientTransformation:
-        return OPTIMISERS[self.chosen] if isinstance(self.chosen, str) else self.chosen
+    def transformation(self) -> "optax.GradientTransformationExtraArgs":
+        import optax
+
+        if isinstance(self.chosen, str):
+            return levenberg_marquardt() if self.chosen == "lm" else optax.lbfgs()
+        return optax.with_extra_args_support(self.chosen)
 
 
 def pricer(kind: type[Model], engine: str) -> Method:
@@ -160,7 +172,7 @@ def begin(optimiser: Optimiser, objective: Objective, free: Array) -> Descent:
 @program(static=2, title=lambda method, _: f"the {method.family.model.name} fit")
 def descend(method: Method, optimiser: Optimiser, objective: Objective, state: Descent, until: Array) -> Descent:
     """Take steps until the fit is finished or has taken `until` of them in all."""
-    update = optax.with_extra_args_support(optimiser.transformation).update
+    update = optimiser.transformation.update
     second_order = isinstance(state.optimiser_state, Marquardt)
 
     def loss(free: Array) -> Array:

@@ -3,10 +3,9 @@
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from jaxpricer.calibration import diagnostics, outliers
 from jaxpricer.calibration.descent import Descent, Objective, Optimiser, begin, descend, pricer
@@ -18,6 +17,9 @@ from jaxpricer.engines.method import Method
 from jaxpricer.errors import FitWarning, InputError
 from jaxpricer.fields import Numeric, shape_of
 from jaxpricer.models import Model
+
+if TYPE_CHECKING:
+    import optax
 
 Progress = Callable[[int, float], None]
 MAX_STARTS = 1_000
@@ -99,12 +101,19 @@ def _model_vols(selection: Selection, model: Model, european_vols: Numeric) -> n
     return np.where(prices[selection.rows] > 1e-4 * smiles.curve.spot, np.where(american > 0, american, vols), vols)
 
 
+def anticipate_fit(model: Any, engine: str, optimizer: "optax.GradientTransformation | str | None") -> None:
+    """Have the fit's kernel load from the cache while the quotes are being read."""
+    kind = model if isinstance(model, type) else type(model.model if isinstance(model, Fit) else model)
+    if issubclass(kind, Model):
+        descend.anticipate(pricer(kind, engine), Optimiser.of(optimizer or "lm"))
+
+
 def calibrate(
     quotes: Any,
     model: type[Model] | Model | Fit,
     *,
     engine: str = "auto",
-    optimizer: optax.GradientTransformation | str | None = None,
+    optimizer: "optax.GradientTransformation | str | None" = None,
     weights: str | None = None,
     min_days: float | None = None,
     max_days: float | None = None,
@@ -146,6 +155,7 @@ def calibrate(
             raise InputError(f"{name} must be at least {least}, not {value!r}")
     if starts and starts > MAX_STARTS:
         raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
+    anticipate_fit(model, engine, optimizer)
     filters = Filters(weights, min_days, max_days, max_sd)
     selection = select(as_smiles(quotes), filters)
     start = _starting_model(model, selection.surface, fixed)

@@ -1,13 +1,15 @@
 """Levenberg-Marquardt as an Optax transformation."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxpricer.numerics import dense
+
+if TYPE_CHECKING:
+    import optax
 
 
 class Marquardt(NamedTuple):
@@ -21,12 +23,13 @@ class Marquardt(NamedTuple):
     promised: Array
 
 
-def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     """Step by -(H + damping * mean(diag H) I)^-1 g from the best point so far, for a vector of parameters.
 
     `update` takes the loss as `value` and its Gauss-Newton matrix H as `curvature`. A trial that did worse is undone
     by the next update, so each iteration needs one Jacobian and nothing else. The damping follows Nielsen (1999).
     """
+    import optax
 
     def init(params: Array) -> Marquardt:
         infinite = jnp.full((), jnp.inf, params.dtype)

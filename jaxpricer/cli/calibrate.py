@@ -87,6 +87,7 @@ def calibrate(
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
     """
+    from jaxpricer.calibration.fit import anticipate_fit
     from jaxpricer.calibration.fit import calibrate as fit_quotes
     from jaxpricer.calibration.result import load_fit
     from jaxpricer.io.output import write_text_atomically
@@ -110,6 +111,7 @@ def calibrate(
             "max_steps",
         )
     }
+    anticipate_fit(first, engine, optimizer)
     with progress("calibrating") as show:
         fit = fit_quotes(
             _read(quotes, flags),

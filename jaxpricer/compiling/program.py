@@ -34,6 +34,7 @@ class Program:
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._lock = threading.Lock()
         self.kernels: OrderedDict[Any, Kernel] = OrderedDict()
+        self._anticipated = False
         update_wrapper(self, function)
 
     def kernel(self, *arguments: Any, devices: Sequence[Any] = ()) -> Kernel:
@@ -50,6 +51,12 @@ class Program:
             if len(self.kernels) > _MOST_KERNELS:
                 self.kernels.popitem(last=False)
         return kernel
+
+    def anticipate(self, *static: Any) -> None:
+        """Say that a first call is coming, before its shapes are known, so that loading overlaps the caller's work."""
+        if not self.kernels and not self._anticipated:
+            self._anticipated = True
+            Recipe(self._function, static, (), (chosen_device() or jax.local_devices()[0],)).anticipate()
 
     def __call__(self, *arguments: Any) -> Any:
         static, arrays = arguments[: self._static], arguments[self._static :]
