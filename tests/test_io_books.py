@@ -10,11 +10,11 @@ import xlsxwriter
 from polars.testing import assert_frame_equal
 
 from jaxpricer.errors import InputError
-from jaxpricer.io import delimited
-from jaxpricer.io.books import read_book
-from jaxpricer.io.cells import parse_date
-from jaxpricer.io.chains import read_quotes
-from jaxpricer.io.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_DATES, ReadOptions
+from jaxpricer.io.books.reader import read_book
+from jaxpricer.io.chains.reader import read_quotes
+from jaxpricer.io.tables import delimited
+from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_DATES, ReadOptions
+from jaxpricer.io.values.cells import parse_date
 
 TODAY = dt.date(2026, 1, 2)
 

@@ -8,10 +8,10 @@ import pytest
 from pytest import approx
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains import read_quotes
-from jaxpricer.io.options import ReadOptions
-from jaxpricer.io.quotes import COLUMNS
-from jaxpricer.io.symbols import Symbol, read_symbol
+from jaxpricer.io.chains.quotes import COLUMNS
+from jaxpricer.io.chains.reader import read_quotes
+from jaxpricer.io.tables.options import ReadOptions
+from jaxpricer.io.values.symbols import Symbol, read_symbol
 
 MARKET = Path(__file__).resolve().parents[2] / "shared" / "market"
 

@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.output import check_writable, open_output, write_text_atomically
+from jaxpricer.io.output.writers import check_writable, open_output, write_text_atomically
 
 FRAME = pl.DataFrame({"id": ["007", "a,b", None], "price": [1 / 3, -1e-300, None]})
 
@@ -92,5 +92,6 @@ def test_nested_columns_fit_in_csv(capsys):
 
 
 def test_files_are_read_and_written_without_jax():
-    code = "import sys, jaxpricer.io.books, jaxpricer.io.chains, jaxpricer.io.output; print('jax' in sys.modules)"
+    modules = ", ".join(f"jaxpricer.io.{name}" for name in ("books.reader", "chains.reader", "output.writers"))
+    code = f"import sys, {modules}; print('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains import read_quotes
+from jaxpricer.io.chains.reader import read_quotes
 
 DATE, NOW, EXPIRY, YEARS = "2027-01-15", 1800046800, 1807833600, 91 / 365
 CALL, PUT = {"strike": 100.0, "bid": 4.4, "ask": 4.5}, {"strike": 100.0, "bid": 3.4, "ask": 3.5}

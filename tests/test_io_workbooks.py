@@ -6,10 +6,10 @@ import pytest
 import xlsxwriter
 
 from jaxpricer.errors import InputError
-from jaxpricer.io import xlsx
-from jaxpricer.io.books import read_book
-from jaxpricer.io.chains import read_quotes
-from jaxpricer.io.options import ReadOptions
+from jaxpricer.io.books.reader import read_book
+from jaxpricer.io.chains.reader import read_quotes
+from jaxpricer.io.tables import xlsx
+from jaxpricer.io.tables.options import ReadOptions
 
 HEADER, ROW = (
     ["underlying", "type", "strike", "expiry", "rate", "vol"],

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import jaxpricer as jp
-from jaxpricer.io.books import read_book
-from jaxpricer.io.symbols import read_symbol
+from jaxpricer.io.books.reader import read_book
+from jaxpricer.io.values.symbols import read_symbol
 from tests.support import BLACK_SCHOLES, DATA, VARIANCE, black_scholes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.InputWarning")

@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxpricer.cli import app
-from jaxpricer.io import output
+from jaxpricer.io.output import writers as output
 from tests.support import EXAMPLES, black_scholes, command, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -119,7 +119,7 @@ def test_a_hang_up_leaves_no_file(tmp_path):
     script = """
 import os, signal, time
 from jaxpricer.cli import main
-from jaxpricer.io import output
+from jaxpricer.io.output import writers as output
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 write = output._Csv.write
 output._Csv.write = lambda *arguments: (write(*arguments), os.kill(os.getpid(), signal.SIGHUP), time.sleep(60))

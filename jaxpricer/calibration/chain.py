@@ -8,7 +8,7 @@ import polars as pl
 from jaxpricer.engines.method import padded_length
 from jaxpricer.fields import SAME_TIME
 from jaxpricer.implied import rounding_of
-from jaxpricer.io.quotes import SAME_SPOT, Quotes
+from jaxpricer.io.chains.quotes import SAME_SPOT, Quotes
 
 
 @dataclass(frozen=True)

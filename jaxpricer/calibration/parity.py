@@ -8,7 +8,7 @@ from jaxpricer.calibration import sense
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.quotes import SAME_SPOT
+from jaxpricer.io.chains.quotes import SAME_SPOT
 
 # How far one expiry's rate is believed to stray from the others', before its own quotes are heard.
 _RATE_SPREAD = 0.005

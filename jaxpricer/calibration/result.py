@@ -13,7 +13,7 @@ import polars as pl
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.fields import Numeric
-from jaxpricer.io.output import write_text_atomically
+from jaxpricer.io.output.writers import write_text_atomically
 from jaxpricer.market import Market
 from jaxpricer.models import MODELS, Model
 

@@ -12,8 +12,8 @@ from jaxpricer.calibration.smiles import Smiles
 from jaxpricer.calibration.surface import Surface, arrange
 from jaxpricer.errors import InputError
 from jaxpricer.fields import choice
-from jaxpricer.io.chains import read_quotes
-from jaxpricer.io.quotes import Quotes
+from jaxpricer.io.chains.quotes import Quotes
+from jaxpricer.io.chains.reader import read_quotes
 
 DAYS = 365.0
 # The reasons for dropping a quote that say it is wrong, and not merely unwanted.

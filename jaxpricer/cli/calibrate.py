@@ -32,8 +32,8 @@ def _with_quote_flags(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _read(quotes: Path, flags: dict[str, Any]) -> Any:
-    from jaxpricer.io.book_cells import LARGEST_PLAIN_RATE
-    from jaxpricer.io.chains import read_quotes
+    from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
+    from jaxpricer.io.chains.reader import read_quotes
 
     given = {name: flags[name] for name in ("date", "expiry", "style")}
     for name in (name for name in ("spot", "rate", "dividend_yield") if flags[name] is not None):
@@ -90,7 +90,7 @@ def calibrate(
     from jaxpricer.calibration.fit import anticipate_fit
     from jaxpricer.calibration.fit import calibrate as fit_quotes
     from jaxpricer.calibration.result import load_fit
-    from jaxpricer.io.output import write_text_atomically
+    from jaxpricer.io.output.writers import write_text_atomically
     from jaxpricer.models import MODELS
 
     shared.check_targets([quotes], output, report)
@@ -146,7 +146,7 @@ def implied_vol(quotes: QuoteFile, output: shared.Output = None, **flags: Any) -
     from jaxpricer.calibration.selection import as_smiles
     from jaxpricer.calibration.vol_table import vol_table
     from jaxpricer.cli import display
-    from jaxpricer.io.output import open_output
+    from jaxpricer.io.output.writers import open_output
 
     shared.check_targets([quotes], output)
     with open_output(output, display.vols) as writer, progress("inverting"):

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from jaxpricer.io import cells, terminal
-from jaxpricer.io.books import BookChunk
-from jaxpricer.io.headers import header_key
-from jaxpricer.io.output import TERMINAL_ROWS
-from jaxpricer.io.terminal import Columns, block, figures, paragraph, plain
+from jaxpricer.io.books.reader import BookChunk
+from jaxpricer.io.output import terminal
+from jaxpricer.io.output.terminal import Columns, block, figures, paragraph, plain
+from jaxpricer.io.output.writers import TERMINAL_ROWS
+from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.values import cells
 
 _MAIN_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _STYLES = {"american": "Am", "bermudan": "Berm", "perpetual": "Perp"}

@@ -61,7 +61,7 @@ def with_flags(command: Callable[..., None], flags: Mapping[str, Any]) -> Callab
 
 
 def read_options(flags: Mapping[str, Any]) -> Any:
-    from jaxpricer.io.options import ReadOptions
+    from jaxpricer.io.tables.options import ReadOptions
 
     return ReadOptions(**{name: flags[name] for name in READING})
 
@@ -91,7 +91,7 @@ def parse_number(flag: str, given: str) -> float:
 
 def check_targets(sources: Iterable[Path | None], *targets: Path | None) -> None:
     """Refuse, before any work, an output that cannot be written or that would replace an input or another output."""
-    from jaxpricer.io.output import check_writable
+    from jaxpricer.io.output.writers import check_writable
 
     inputs = {_identity(source.expanduser()): source for source in sources if source}
     outputs = set()

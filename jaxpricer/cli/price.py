@@ -42,7 +42,7 @@ def price(
     shared.check_targets([book, *book_flags.input_files(flags)], output)
     from jaxpricer.cli import display
     from jaxpricer.engines.routing import Settings
-    from jaxpricer.io.output import is_terminal, open_output
+    from jaxpricer.io.output.writers import is_terminal, open_output
     from jaxpricer.portfolio.book import priced_chunks
     from jaxpricer.portfolio.source import BLANK_ROW, open_book
 

@@ -53,7 +53,7 @@ def risk(
     shared.check_targets([book, *book_flags.input_files(flags)], output, report)
     from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.cli import display
-    from jaxpricer.io.output import is_terminal, open_output, write_text_atomically
+    from jaxpricer.io.output.writers import is_terminal, open_output, write_text_atomically
     from jaxpricer.portfolio.risk import risk as total_risk
 
     shocks = [

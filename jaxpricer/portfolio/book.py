@@ -10,7 +10,7 @@ import polars as pl
 from jaxpricer.batching.greeks import BARRIERS, chosen_greeks, every_greek
 from jaxpricer.engines.routing import Settings
 from jaxpricer.errors import AccuracyWarning
-from jaxpricer.io.books import BookChunk
+from jaxpricer.io.books.reader import BookChunk
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.positions import PARAMETERS
 from jaxpricer.portfolio.source import Book, open_book

@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books import BookChunk
+from jaxpricer.io.books.reader import BookChunk
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 4, 60
 

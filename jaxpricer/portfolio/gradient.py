@@ -14,9 +14,9 @@ from jaxpricer.engines.method import Family
 from jaxpricer.engines.routing import Settings, routes
 from jaxpricer.errors import InputError
 from jaxpricer.fields import Fields, Numeric, is_traced, namespace, validate
-from jaxpricer.io.lines import STOCK
-from jaxpricer.io.markets import keys_of
-from jaxpricer.io.symbols import underlying_key
+from jaxpricer.io.books.lines import STOCK
+from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.models import Model
 from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.source import open_book

@@ -11,10 +11,10 @@ from jaxpricer.calibration.result import Fit
 from jaxpricer.contracts import Terms
 from jaxpricer.engines.method import Family, padded_length
 from jaxpricer.fields import SCHEDULES, Fields, checks
-from jaxpricer.io.dates import DAYS_PER_YEAR
-from jaxpricer.io.lines import STOCK
-from jaxpricer.io.markets import keys_of
-from jaxpricer.io.symbols import underlying_key
+from jaxpricer.io.books.lines import STOCK
+from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.models import MODELS, Model
 
 PARAMETERS = tuple(dict.fromkeys(column for model in MODELS.values() for column in model.columns().values()))

@@ -11,8 +11,8 @@ import polars as pl
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.engines.routing import Settings
 from jaxpricer.errors import AccuracyWarning, InputError
-from jaxpricer.io.lines import STOCK
-from jaxpricer.io.markets import keys_of
+from jaxpricer.io.books.lines import STOCK
+from jaxpricer.io.books.markets import keys_of
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.marks import with_implied_vols
 from jaxpricer.portfolio.positions import SIZE, Fallbacks, Part, split

@@ -13,12 +13,12 @@ import polars as pl
 from jaxpricer.calibration.result import Fit, load_fit
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.fields import validate
-from jaxpricer.io.book_symbols import listed
-from jaxpricer.io.books import BookChunk, read_book
-from jaxpricer.io.lines import SKIPPED
-from jaxpricer.io.markets import keys_of
-from jaxpricer.io.options import DEFAULT_OPTIONS, ReadOptions
-from jaxpricer.io.symbols import underlying_key
+from jaxpricer.io.books.lines import SKIPPED
+from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.books.reader import BookChunk, read_book
+from jaxpricer.io.books.symbols import listed
+from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
+from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.portfolio.marks import NEEDS_ITS_MARK
 from jaxpricer.portfolio.positions import PARAMETERS, Fallbacks
 

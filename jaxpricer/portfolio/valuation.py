@@ -9,7 +9,7 @@ import polars as pl
 from jaxpricer.batching.concrete import Batch, value_batches
 from jaxpricer.batching.greeks import GREEKS
 from jaxpricer.engines.routing import Settings
-from jaxpricer.io.lines import STOCK
+from jaxpricer.io.books.lines import STOCK
 from jaxpricer.portfolio.marks import with_implied_vols
 from jaxpricer.portfolio.positions import Fallbacks, Part, split
 

@@ -1,0 +1,1 @@
+"""Books and brokers' exports, and the market files that complete them."""

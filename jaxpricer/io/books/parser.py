@@ -1,0 +1,147 @@
+"""The cells of a book's columns as values, each with its problem if it has one."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+
+import polars as pl
+
+from jaxpricer.io.books.sizes import parse_sides
+from jaxpricer.io.tables.headers import says_percent
+from jaxpricer.io.values import cells, clock, schedules
+from jaxpricer.io.values.clock import Moment
+from jaxpricer.io.values.spelling import Spelling
+
+LARGEST_PLAIN_VOL, LARGEST_PLAIN_RATE = 3.0, 1.0
+_SMALLEST_USUAL_VOL = 0.01
+VALUE, PROBLEM = pl.col("value"), pl.col("problem")
+FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
+
+_WORDS: dict[str, Mapping[str, float | str]] = {
+    "type": cells.SIGNS,
+    "style": cells.STYLES,
+    "model": {
+        **dict.fromkeys(("black_scholes", "bs", "bsm", "black_scholes_merton", "gbm"), "black_scholes"),
+        **dict.fromkeys(("merton", "merton_jump_diffusion", "mjd"), "merton"),
+        "heston": "heston",
+        **dict.fromkeys(("bates", "svj"), "bates"),
+    },
+    "knock": dict.fromkeys(("in", "knock_in", "ki"), "in") | dict.fromkeys(("out", "knock_out", "ko"), "out"),
+}
+_TIMES = {
+    "maturity": schedules.parse_years,
+    "expiry": schedules.parse_expiries,
+    "monitoring_times": schedules.parse_times,
+    "exercise_times": schedules.parse_times,
+    "dividends": schedules.parse_dividends,
+}
+
+
+@dataclass(frozen=True)
+class Parser:
+    """Reads the columns of one file, or the flags. `now` is the moment from which dates are counted."""
+
+    spelling: Spelling
+    now: Moment | None
+    vol_unit: str | None
+
+    def parse(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
+        """A book column's values, and its problems under the name that the user gave it."""
+        if column in _WORDS:
+            parsed = cells.parse_words(given, _WORDS[column])
+        elif column in _TIMES:
+            parsed = _TIMES[column](given, self.spelling, self.now)
+        elif column == "side":
+            parsed = parse_sides(given)
+        elif column == "underlying":
+            parsed = _parse_names(given)
+        elif column == "days":
+            parsed = parse_days(given, self.spelling)
+            parsed = parsed.with_columns(clock.days_to_years(parsed["value"]))
+        else:
+            parsed = self._parse_numbers(column, given, header)
+        return labelled(parsed, header)
+
+    def _parse_numbers(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
+        percent = says_percent(header) or (column == "vol" and self.vol_unit == "percent")
+        parsed = cells.parse_numbers(given, self.spelling, percent)
+        if column == "vol" and not percent and self.vol_unit is None:
+            advice = "looks like a percentage; give --vol-unit percent, or --vol-unit decimal if it is not"
+            return _refuse(parsed, given, VALUE > LARGEST_PLAIN_VOL, cells.complaint(advice))
+        if column in ("rate", "dividend_yield") and not percent:
+            doubt = pl.format("{} is over 100%; write 5% as 0.05, or with a % sign", "text")
+            return _refuse(parsed, given, VALUE.abs() > LARGEST_PLAIN_RATE, doubt)
+        if column == "multiplier":
+            return _refuse(parsed, given, VALUE <= 0, cells.complaint("is not positive"))
+        return parsed
+
+
+def doubts_about_vols(header: str, given: pl.Series, spelling: Spelling) -> Iterator[str]:
+    """A workbook's 20% becomes 0.2 when its format is lost, as in pandas, while its header still says percent."""
+    if not says_percent(header):
+        return
+    vols = cells.parse_numbers(given, spelling, percent=True).filter(~cells.has_percent_sign(given) & (VALUE > 0))
+    if (typical := vols.select(VALUE.median()).item()) and typical < _SMALLEST_USUAL_VOL:
+        yield (
+            f"The vols under {header.strip()!r} were read as percentages, typically {100 * typical:.3g}%. "
+            "If they are decimals, take the unit out of the header."
+        )
+
+
+def labelled(parsed: pl.DataFrame, label: str) -> pl.DataFrame:
+    return parsed.select(VALUE, (f"{label.strip()}: " + PROBLEM).alias("problem"))
+
+
+def parse_days(given: pl.Series, spelling: Spelling) -> pl.DataFrame:
+    """Numbers of days, as `91` or `91d`."""
+    bare = given.str.replace(r"(?i)(\d)\s*d(ays?)?\s*$", "${1}") if given.dtype == pl.String else given
+    return cells.parse_numbers(bare, spelling)
+
+
+def _parse_names(given: pl.Series) -> pl.DataFrame:
+    # NA is a ticker, so only a blank is empty here.
+    text = given.str.strip_chars().replace("", None) if given.dtype == pl.String else cells.as_text(given)
+    failed = pl.col("text").str.contains(cells.SPREADSHEET_ERROR)
+    return text.to_frame("text").select(
+        value=pl.when(~failed).then(pl.col("text").str.normalize("NFC")),
+        problem=pl.when(failed).then(cells.complaint("is a spreadsheet's error, not a name")),
+    )
+
+
+def _refuse(parsed: pl.DataFrame, given: pl.Series, doubtful: pl.Expr, problem: pl.Expr) -> pl.DataFrame:
+    """Turn doubtful values into problems, apart from those whose percent sign shows that they are meant."""
+    if not parsed.select(doubtful.any()).item():
+        return parsed
+    doubtful &= ~cells.has_percent_sign(given)
+    return parsed.with_columns(cells.as_text(given)).select(
+        value=pl.when(~doubtful).then(VALUE), problem=pl.when(doubtful).then(problem).otherwise(PROBLEM)
+    )
+
+
+@cache
+def empty_cell(column: str) -> pl.DataFrame:
+    """One empty cell, parsed so that it has the column's type."""
+    return Parser(Spelling(), None, None).parse(column, pl.Series([None], dtype=pl.String), column)
+
+
+def sound(values: pl.Series) -> pl.DataFrame:
+    """Values that have no problems."""
+    return values.to_frame("value").with_columns(cells.NO_PROBLEM)
+
+
+def only_where(parsed: pl.DataFrame, rows: pl.Series) -> pl.DataFrame:
+    """The cells of these rows; the others become empty."""
+    return repeated(parsed, len(rows)).select(pl.when(rows).then(pl.all()))
+
+
+def first_filled(candidates: list[pl.DataFrame], height: int) -> pl.DataFrame:
+    """Row by row, the first candidate whose cell is not empty: a bad cell never falls back on a default."""
+    result, *others = (repeated(frame, height) for frame in candidates)
+    for other in others:
+        result = result.select(pl.when(FILLED).then(name).otherwise(other[name]).alias(name) for name in result.columns)
+    return result
+
+
+def repeated(parsed: pl.DataFrame, height: int) -> pl.DataFrame:
+    """A single cell, such as a flag's, for every row."""
+    return parsed if len(parsed) == height else pl.DataFrame([cell.new_from_index(0, height) for cell in parsed])

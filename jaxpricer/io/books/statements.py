@@ -1,0 +1,118 @@
+"""A broker's statement, which holds many tables, as one table of its positions."""
+
+import re
+from dataclasses import dataclass, field
+
+from jaxpricer.io.books.columns import names_holdings, score_header
+from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.values.symbols import SIZE_AND_SERIES, is_ticker, read_symbol
+
+Rows = list[list[str]]
+
+# Tables of past events, and summaries, have symbols and quantities too.
+_OTHER_TITLE = re.compile(
+    r"(?i)\b(trades|history|orders?|transactions?|transfers?|actions|profits?|performance|lent|borrowed|accruals"
+    r"|dividends|exercises|assignments|realized|closed)\b"
+)
+_OTHER_COLUMNS = {"exectime", "timeplaced", "datetime", "action", "tradedate", "rundate", "transactiontype", "exdate"}
+_ROOTLESS = re.compile(SIZE_AND_SERIES + r"\d\d? [A-Z]{3} \d\d ", re.IGNORECASE)
+
+
+@dataclass
+class _Section:
+    title: str
+    header: list[str]
+    rows: Rows = field(default_factory=list)
+
+    def holds_positions(self) -> bool:
+        about_events = _OTHER_TITLE.search(self.title) or _OTHER_COLUMNS & set(map(header_key, self.header))
+        return names_holdings(self.header) and not about_events
+
+
+def positions_in(rows: Rows, notes: list[str]) -> Rows | None:
+    """The titles, then one header, then the positions of every table. `None` if the rows are an ordinary table."""
+    titles, sections = _marked_sections(rows) if _is_marked(rows) else _titled_sections(rows)
+    wanted = [section for section in sections if section.holds_positions()]
+    wanted = [section for section in wanted if header_key(section.title) == "openpositions"] or wanted
+    nested = any(_ROOTLESS.match(cell) for section in wanted for row in section.rows for cell in row[:1])
+    if not wanted or not (nested or len({_names(section.header) for section in sections}) > 1):
+        return None
+    if others := [section.title or section.header[0] for section in sections if section not in wanted and section.rows]:
+        notes.append(f"These tables do not list positions, and were not read: {', '.join(dict.fromkeys(others))}.")
+    tables = [_with_symbols(section) if nested else section for section in wanted]
+    header = {header_key(name): name for table in reversed(tables) for name in table.header if name.strip()}
+    order = list(dict.fromkeys(key for table in tables for key in map(header_key, table.header) if key in header))
+    body = [dict(zip(map(header_key, table.header), row, strict=False)) for table in tables for row in table.rows]
+    return [*titles, [header[key] for key in order], *([row.get(key, "") for key in order] for row in body)]
+
+
+def _filled(row: list[str]) -> list[str]:
+    return [cell.strip() for cell in row if cell.strip()]
+
+
+def _names(header: list[str]) -> tuple[str, ...]:
+    return tuple(map(header_key, _filled(header)))
+
+
+def _is_marked(rows: Rows) -> bool:
+    """Interactive Brokers begins each row with the name of its table, and then Header, Data or Total."""
+    marks = [row[1].strip().lower() for row in rows if len(row) > 2 and row[0].strip()]
+    return "header" in marks[:5] and marks.count("header") + marks.count("data") > len(marks) / 2
+
+
+def _marked_sections(rows: Rows) -> tuple[Rows, list[_Section]]:
+    titles, sections = [], []
+    for title, mark, *cells in (row for row in rows if len(row) > 2):
+        if mark.strip().lower() == "header":
+            sections.append(_Section(title, cells))
+        elif sections and mark.strip().lower() == "data":
+            sections[-1].rows.append(cells)
+            # The positions are those at the end of the period.
+            titles += [["As of", cells[1]]] if header_key(cells[0]) == "period" else []
+    return titles, sections
+
+
+def _titled_sections(rows: Rows) -> tuple[Rows, list[_Section]]:
+    """A new table begins where a row of names follows a blank row or a title, or names holdings."""
+    titles: Rows = []
+    sections: list[_Section] = []
+    before: list[str] = []
+    for row in rows:
+        cells = _filled(row)
+        is_titled = len(before) < 2
+        if _is_header(cells) and (is_titled or names_holdings(cells)):
+            if is_titled and before and sections:
+                sections[-1].rows.pop()
+            sections.append(_Section("".join(before) * is_titled, row))
+        elif cells:
+            (sections[-1].rows if sections else titles).append(row)
+        before = cells
+    return titles, sections
+
+
+def _is_header(cells: list[str]) -> bool:
+    return (
+        len(cells) > 2 and not any(re.search(r"^[-+($]*\.?\d|^--", cell) for cell in cells) and score_header(cells) > 0
+    )
+
+
+def _with_symbols(section: _Section) -> _Section:
+    """thinkorswim names a ticker once, as a heading over a row for its shares and a row for each option."""
+    rows: Rows = []
+    ticker = ""
+    for at, row in enumerate(section.rows):
+        name, above = row[0].strip(), section.rows[at - 1][0].strip() if at else ""
+        is_option = read_symbol(symbol := f"{ticker} {name}").venue
+        if not is_option and above == ticker and not _is_heading(name) and len(_filled(row)) > 2:
+            # The company's name, over the same shares that the heading has already summed.
+            symbol, rows[-1][0] = ticker, "Subtotal"
+        elif _is_heading(name):
+            symbol = ticker = name
+        elif not is_option:
+            symbol = name
+        rows.append([symbol, *row])
+    return _Section(section.title, ["Symbol", *section.header], rows)
+
+
+def _is_heading(name: str) -> bool:
+    return " " not in name and is_ticker(name.removeprefix("/"))

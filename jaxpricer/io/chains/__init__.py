@@ -1,0 +1,1 @@
+"""Option chains and tables of vols, in every vendor's layout."""

@@ -1,0 +1,1 @@
+"""Results, to a file, a pipe or a terminal."""

@@ -1,0 +1,1 @@
+"""File formats: text, JSON, workbooks, Parquet and frames, each as rows of cells under a header."""

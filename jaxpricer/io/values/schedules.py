@@ -1,0 +1,108 @@
+"""Cells that hold times in years: one maturity, a list of dates, or a list of dividends."""
+
+from collections.abc import Callable
+
+import polars as pl
+
+from jaxpricer.io.tables.options import MAX_DATES
+from jaxpricer.io.values import clock
+from jaxpricer.io.values.cells import by_distinct, complaint, parse_moments, parse_numbers
+from jaxpricer.io.values.clock import Moment
+from jaxpricer.io.values.dates import read_tenor
+from jaxpricer.io.values.spelling import Spelling
+
+_VALUE, _PROBLEM = pl.col("value"), pl.col("problem")
+_NO_LISTING = pl.DataFrame({"venue": [None], "root": [None]}, schema={"venue": pl.String, "root": pl.String})
+
+
+def parse_expiries(
+    column: pl.Series, spelling: Spelling, now: Moment | None, listing: pl.DataFrame = _NO_LISTING
+) -> pl.DataFrame:
+    """Dates as years after `now`, Act/365. `listing` has each row's `venue` and `root`, where a symbol gives them."""
+    parsed = parse_moments(column, spelling)
+    if now is None:
+        undated = pl.format("'{}' is a date, so the valuation date is needed; give --date", _VALUE.dt.date())
+        return parsed.select(value=pl.lit(None, pl.Float64), problem=pl.coalesce(_PROBLEM, undated))
+
+    # With neither a time of day nor a symbol to give one, only whole days can be counted.
+    spans = parsed.select((_VALUE.dt.date() - now.written.date()).cast(pl.Duration("us"))).to_series()
+    venues = listing["venue"].new_from_index(0, len(column)) if len(listing) == 1 else listing["venue"]
+    for venue in venues.unique():
+        if venue or now.has_time(venue):
+            ends = parse_moments(column, spelling, clock.zone_of(venue))["value"]
+            left = clock.time_left(ends, now, venue, listing["root"])
+            # An option that expired earlier today is still in the book, at its payoff.
+            today = pl.when(ends.dt.date() == now.at(venue).date()).then(pl.duration(seconds=0))
+            spans = pl.select(pl.max_horizontal(left, today)).to_series().zip_with(venues.eq_missing(venue), spans)
+    return parsed.with_columns(value=clock.span_to_years(spans))
+
+
+def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
+    """Years, written as a number, a tenor such as 6M, or a date."""
+    numbers = parse_numbers(column, spelling)
+    if not numbers["problem"].count():
+        return numbers
+
+    def parse(text: pl.Series) -> pl.DataFrame:
+        tenor = pl.Series([read_tenor(cell or "") for cell in text], dtype=pl.Float64)
+        dated = parse_expiries(text, spelling, now)
+        return dated.select(
+            other=pl.coalesce(tenor, _VALUE), doubt=pl.when(_PROBLEM.str.contains("--date")).then(_PROBLEM)
+        )
+
+    failed = column.to_frame("cell").select(pl.when(numbers["problem"].is_not_null()).then("cell")).to_series()
+    return numbers.hstack(by_distinct(failed, parse)).select(
+        value=pl.coalesce(_VALUE, "other"),
+        problem=pl.when(pl.col("other").is_null()).then(pl.coalesce("doubt", _PROBLEM)),
+    )
+
+
+def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
+    """Lists of times, as `0.25|0.5|0.75`."""
+    spelling = spelling if column.dtype == pl.String else Spelling()
+    return by_distinct(column, lambda text: _parse_lists(text, lambda entries: parse_years(entries, spelling, now)))
+
+
+def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
+    """Lists of `time:amount`, as lists of structs with those two fields."""
+    # A stock goes ex before it opens, so today's dividend has gone whatever the time.
+    today = now and Moment.on(now.at(None).date())
+
+    def parse(entries: pl.Series) -> pl.DataFrame:
+        parts = entries.str.extract_groups("^([^:]+):([^:%]+)$").struct.unnest()
+        times, amounts = parse_years(parts["1"], spelling, today), parse_numbers(parts["2"], spelling)
+        # So has one whose date is past. A negative number of years stays, to be refused.
+        is_past = (times["value"] < 0) & parse_numbers(parts["1"], spelling)["value"].is_null()
+        times = times.with_columns(value=pl.when(is_past).then(0.0).otherwise(_VALUE))
+        incomplete = pl.when(times["value"].is_null() | amounts["value"].is_null()).then(
+            complaint("is not time:amount")
+        )
+        return entries.to_frame("text").select(
+            value=pl.struct(time=times["value"], amount=amounts["value"]),
+            problem=pl.coalesce(times["problem"], amounts["problem"], incomplete),
+        )
+
+    # A lone zero is how people write "no dividends".
+    return by_distinct(column, lambda text: _parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse))
+
+
+def split_dividends(dividends: pl.Expr) -> dict[str, pl.Expr]:
+    """The times and the amounts of parsed dividends, as two columns of lists."""
+    return {f"dividend_{name}s": dividends.list.eval(pl.element().struct.field(name)) for name in ("time", "amount")}
+
+
+def _parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
+    lists = text.str.strip_chars("[]|; ").str.replace_all(";|, ", "|").str.split("|")
+    cells = pl.DataFrame({"entry": lists, "count": lists.list.len()}).with_row_index()
+    entries = (
+        cells.filter(pl.col("count") <= MAX_DATES).explode("entry").filter(pl.col("entry").str.strip_chars() != "")
+    )
+    parsed = entries.hstack(parse(entries["entry"])).with_columns(text=pl.col("entry"))
+    problem = pl.coalesce(_PROBLEM, pl.when(_VALUE.is_null()).then(complaint("is not a number")))
+    gathered = parsed.with_columns(problem=problem).group_by("index").agg(_VALUE, _PROBLEM.drop_nulls().first())
+    too_many = pl.when(pl.col("count") > MAX_DATES).then(
+        pl.format(f"{{}} dates are beyond the limit of {MAX_DATES}", "count")
+    )
+    return cells.join(gathered, on="index", how="left", maintain_order="left").select(
+        value=pl.when(_PROBLEM.is_null()).then(_VALUE), problem=pl.coalesce(too_many, _PROBLEM)
+    )

@@ -1,0 +1,51 @@
+"""How one file spells its numbers and dates, decided once so that every row is read alike."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import polars as pl
+
+from jaxpricer.io.tables.options import ReadOptions
+from jaxpricer.io.tables.reader import Table
+from jaxpricer.io.values.dates import order_shown
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """The reading of the doubtful forms 1.234, 1,234 and 03/04/2027. `None` means that nothing settles it."""
+
+    point_is_decimal: bool | None = True
+    comma_is_decimal: bool | None = None
+    date_order: str | None = None
+
+    @classmethod
+    def declared(cls, options: ReadOptions) -> "Spelling":
+        """The spelling of values typed as flags, which owes nothing to any file."""
+        return cls(True, options.decimal == "," if options.decimal else None, options.date_order)
+
+
+def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOptions) -> Spelling:
+    """Settle what the options leave open from the cells of `columns` that can be read only one way."""
+    texts = [column for column in columns if column.dtype == pl.String]
+    cells = pl.concat([pl.Series(dtype=pl.String), *texts]).drop_nulls().unique()
+    orders = {order_shown(cell) for cell in cells.filter(cells.str.contains(r"^\s*\d\d?[-/.] ?\d\d?[-/.]"))} - {None}
+    order = options.date_order or (orders.pop() if len(orders) == 1 else None)
+
+    numbers = cells.str.split("|").explode().str.split(":").explode().str.replace_all(r"[\s%$€£'+()-]", "")
+    point, comma = _shows_decimal(numbers, r"\.", ","), _shows_decimal(numbers, ",", r"\.")
+    mark = options.decimal or ("." if point and not comma else "," if comma and not point else None)
+    if table.kind in ("workbook", "json"):
+        # True numbers arrive with a point, whatever the cells typed as text use.
+        return Spelling(None if comma and not point and not options.decimal else True, comma or mark == ",", order)
+    if mark == "," == table.separator and not options.decimal:
+        # Between commas, a decimal comma may be one person's slip: too little to turn 1.234 into 1234.
+        return Spelling(None, True, order)
+    if mark:
+        return Spelling(mark == ".", mark == ",", order)
+    return Spelling(None if table.separator == ";" else True, None, order)
+
+
+def _shows_decimal(numbers: pl.Series, mark: str, other: str) -> bool:
+    """Whether some number, such as 0.05, 12.5, 1,234.567 or 1,234,567, needs `mark` to be the decimal mark."""
+    fraction = rf"\d*{mark}(\d{{1,2}}|\d{{4,}})|(0?|\d{{4,}}){mark}\d+|\d+({other}\d{{3}})+{mark}\d+"
+    return bool(numbers.str.contains(rf"^({fraction}|\d+({other}\d{{3}}){{2,}})([eE]\d+)?$").any())

@@ -1,0 +1,182 @@
+"""What an option's symbol says about it."""
+
+import datetime as dt
+import re
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+from jaxpricer.io.values.dates import month_number, read_moment
+
+# Cash-settled index options that can be exercised only at expiry. OEX, on the S&P 100, is American.
+EUROPEAN_INDEXES = frozenset(
+    ("SPX", "XSP", "NDX", "XND", "NQX", "MNX", "RUT", "MRUT", "RUI", "VIX", "DJX", "XEO", "MXEA", "MXEF")
+)
+# Bloomberg's tickers for indexes abroad.
+_WORLD_INDEXES = "SX5E|SX7E|SXXP|DAX|UKX|CAC|SMI|AEX|IBEX|FTSEMIB|OMX|NKY|TPX|HSI|HSCEI|AS51|NIFTY"
+MORNING_ROOTS = ("SPX", "NDX", "MNX", "RUT", "RUI", "VIX", "VIXW", "DJX")
+_INDEX_OF_ROOT = {"SPXPM": "SPX", "SPXQ": "SPX", "GSPC": "SPX", "NDXP": "NDX", "RUTQ": "RUT"} | {
+    f"{index}W": index for index in EUROPEAN_INDEXES
+}
+COINS = ("BTC", "ETH")
+SHARES_PER_CONTRACT = 100.0
+# A digit marks a contract that a split or a merger has changed, so that it delivers something else.
+ADJUSTED_ROOT = r"^[A-Z.]+\d$"
+TICKER = r"[\^$.]?[A-Z][A-Z0-9&]{0,5}(?:[./ -][A-Z]{1,2})?(?: US(?: EQUITY)?)?"
+_LONGEST_SYMBOL = 100
+
+_ROOT = r"(?:O:|US\.|[.$^-])?(?P<root>[A-Z][A-Z./]{0,5}\d?)"
+_STRIKE = r"\$?(?P<strike>\d[\d,]*(?:\.\d*)?|\.\d+)"
+_KIND = r"(?P<kind>C|P|CALL|PUT)"
+_DAY = (
+    r"(?P<day>\d\d? ?[A-Z]{3} ?'?(?:20)?\d\d|[A-Z]{3} ?\d\d?,?[ ']+(?:20)?\d\d|\d\d?/\d\d?/(?:20)?\d\d"
+    r"|20\d\d-?\d\d-?\d\d|\d{6})"
+)
+_CLASS = r"(?: \((?P<option_class>[A-Z]{1,6}\d?)\))?"
+# thinkorswim puts the size, and a word such as (Weeklys), before the date.
+SIZE_AND_SERIES = r"(?P<size>\d+) (?:\([A-Z ]+\) )?"
+_SESSION = r"(?: \[[AP]M\])"
+_FUTURES_EXCHANGES = "CME|GLOBEX|E?CBOT|NYMEX|COMEX|NYBOT|ICE|CFE"
+_LISTED = [
+    re.compile(pattern)
+    for pattern in (
+        # OCC, and its short forms: ACME  270416P00095000, -ACME270416P95, .ACME270416P95
+        rf"{_ROOT}[ _]?(?P<day>\d{{6}})(?P<kind>[CP]){_STRIKE}(?:-\w+)?",
+        # TD Ameritrade: ACME_041627P95
+        rf"{_ROOT}_(?P<month_first>\d{{6}})(?P<kind>[CP]){_STRIKE}",
+        # ACME 16APR27 95 P, ACME 04/16/2027 95.00 P, ACME Apr16'27 95 PUT, ACME|20270416|95.00P
+        rf"{_ROOT}{_CLASS}[ |](?:{SIZE_AND_SERIES})?{_DAY}{_SESSION}?[ |]{_STRIKE} ?W?{_KIND}"
+        rf"(?: @(?!{_FUTURES_EXCHANGES})\w+|{_SESSION})?",
+        # Robinhood: ACME $95 Put 4/16/2027
+        rf"{_ROOT} {_STRIKE} {_KIND} {_DAY}",
+        # Bloomberg: SX5E 4/16/2027 C4800 Index
+        rf"(?P<root>(?P<world>{_WORLD_INDEXES})) {_DAY} {_KIND} ?{_STRIKE}(?: INDEX)?",
+        # Bloomberg: ACME US 4/16/2027 C95 Equity
+        rf"{_ROOT}(?: (?P<exchange>[A-Z]{{2}}))? {_DAY} {_KIND} ?{_STRIKE}(?: (?P<sector>EQUITY|INDEX))?",
+    )
+]
+# Interactive Brokers adds the OCC symbol and the size: ACME APR2027 95 P [ACME 270416P00095000 100]
+_BRACKETED = re.compile(r".*\[(.+[CP]\d{8}) (\d+)\]")
+_CBOE = re.compile(r"(\d\d) ([A-Z]{3}) (\d+(?:\.\d+)?) \(([A-Z][A-Z\d. ]*?)(?:-\w+)?\)")
+_CBOE_CODE = re.compile(r"([A-Z]+\d?)(\d\d)(\d\d)([A-X])[\d.]+")
+_CRYPTO = re.compile(r"([A-Z]+)([_-]USD[CT]?)?-(\d\d?[A-Z]{3}\d\d|\d{6})-(\d+(?:[D.]\d+)?)-([CP])(-USD[CT])?")
+_SHARE_CLASS = re.compile(r"(?<=[A-Z])[./ -](?=[A-Z]$)")
+
+
+class Symbol(NamedTuple):
+    """The fields of a symbol. `venue` is `listed` for a US exchange, `crypto`, or `abroad`."""
+
+    venue: str | None = None
+    root: str | None = None
+    expiry: dt.date | None = None
+    strike: float | None = None
+    sign: float | None = None
+    multiplier: float | None = None  # only where the symbol states it
+    on_index: bool = False  # the symbol itself says that the underlying is an index
+    in_coin: bool = False  # its prices are quoted in the underlying coin
+
+
+def read_symbol(text: str) -> Symbol:
+    """Read an option's symbol as an exchange, a broker or a data vendor writes it; else give an empty symbol."""
+    text = " ".join(text[: 2 * _LONGEST_SYMBOL].upper().split()).lstrip("'")
+    readers: tuple[Callable[[str], Symbol | None], ...] = (_read_listed, _read_cboe, _read_crypto)
+    for read in readers if len(text) <= _LONGEST_SYMBOL else ():
+        if symbol := read(text):
+            return symbol
+    return Symbol()
+
+
+@lru_cache(maxsize=1024)  # a chain has thousands of symbols and few expiries
+def _read_day(text: str) -> dt.date | None:
+    """Symbols are American, so the month comes before the day."""
+    moment = read_moment("20" + text if re.fullmatch(r"\d{6}", text) else text, "mdy")
+    return moment.date() if moment else None
+
+
+def _read_listed(text: str) -> Symbol | None:
+    if bracketed := _BRACKETED.fullmatch(text):
+        inner = _read_listed(bracketed[1])
+        return inner and inner._replace(multiplier=float(bracketed[2]))
+    # TD Ameritrade's form can pass for the OCC's, so it is tried first where there is an underscore.
+    patterns = _LISTED[1::-1] if "_" in text else _LISTED
+    for fields in (match.groupdict() for pattern in patterns if (match := pattern.fullmatch(text))):
+        written = fields.get("day") or fields["month_first"][4:] + fields["month_first"][:4]
+        digits = fields["strike"]
+        if not (expiry := _read_day(written)) or not re.fullmatch(r"(\d*|\d{1,3}(,\d{3})+)(\.\d*)?", digits):
+            continue
+        # Brokers shorten the eight digits of thousandths to the plain strike.
+        strike = int(digits) / 1000 if re.fullmatch(r"\d{8}", digits) else float(digits.replace(",", ""))
+        root, index = fields.get("option_class") or fields["root"], fields.get("sector") == "INDEX"
+        if fields.get("size") and f"{root}W" in _INDEX_OF_ROOT and "[AM]" not in text and "(" in text:
+            root += "W"  # a weekly or quarterly series, which settles at the close
+        known_index = ticker_of(root) in (*EUROPEAN_INDEXES, "OEX")
+        abroad = fields.get("exchange") not in (None, "US") or (
+            index and not fields.get("exchange") and not known_index
+        )
+        if fields.get("world"):
+            abroad = index = True
+        symbol = _listed(root, expiry, strike, 1.0 if fields["kind"][0] == "C" else -1.0)
+        size = float(fields["size"]) if fields.get("size") else None
+        return symbol._replace(venue="abroad" if abroad else "listed", multiplier=size, on_index=index)
+    return None
+
+
+def _read_cboe(text: str) -> Symbol | None:
+    if not (match := _CBOE.fullmatch(text)):
+        return None
+    year, month, strike, code = match.groups()
+    try:
+        first = dt.date(2000 + int(year), month_number(month.lower()), 1)
+        if match := _CBOE_CODE.fullmatch(code):
+            root, day, letter = match[1], int(match[3]), match[4]
+        else:
+            # Before 2010 a code was a root that varied with the strike, a month letter and a strike letter. It has no
+            # day, and so stands for the third Friday.
+            root, day, letter = None, 15 + (4 - first.weekday()) % 7, code[-2:-1]
+        return _listed(root, first.replace(day=day), float(strike), 1.0 if letter <= "L" else -1.0)
+    except ValueError:  # the shape of a symbol, around a date that does not exist
+        return None
+
+
+def _read_crypto(text: str) -> Symbol | None:
+    match = _CRYPTO.fullmatch(text)
+    if not match or not (expiry := _read_day(match[3])):
+        return None
+    root, quoted_in, _, digits, kind, settled_in = match.groups()
+    in_coin = not settled_in and quoted_in in (None, "-USD")
+    return Symbol(
+        "crypto", root, expiry, float(digits.replace("D", ".")), 1.0 if kind == "C" else -1.0, in_coin=in_coin
+    )
+
+
+def _listed(root: str | None, expiry: dt.date, strike: float, sign: float) -> Symbol:
+    # Until 2015 monthly options bore a Saturday's date, though they settled on the Friday.
+    return Symbol("listed", root, expiry - dt.timedelta(days=expiry.weekday() == 5), strike, sign)
+
+
+def is_ticker(text: str) -> bool:
+    return bool(re.fullmatch(TICKER, text.strip().upper()))
+
+
+def ticker_of(root: str) -> str:
+    """The underlying of a root or a vendor's ticker: SPX for SPXW or ^SPX, AAPL for the adjusted AAPL1."""
+    ticker = re.sub(r"^[\^$._]|(?<=[A-Z])\d$", "", root.upper())
+    return _INDEX_OF_ROOT.get(ticker, ticker if ticker != root.upper() else root)
+
+
+def underlying_key(name: str) -> str:
+    """What all spellings of one underlying share: BRK.B, brk/b and BRKB; or ^SPX, $SPX.X and SPXW."""
+    key = re.sub(r"^\$(.+)\.X$|^[\^$.](.+)|(.+) US(?: EQUITY)?$|(.+) INDEX$", r"\1\2\3\4", name.strip().upper())
+    return _INDEX_OF_ROOT.get(key) or _SHARE_CLASS.sub("", key)
+
+
+def usual_style(symbol: Symbol) -> str:
+    """Options on coins and on indexes are European, and those on shares American."""
+    ticker = ticker_of(symbol.root or "")
+    european = symbol.venue == "crypto" or ticker in EUROPEAN_INDEXES or (symbol.on_index and ticker != "OEX")
+    return "european" if european else "american"
+
+
+def usual_multiplier(symbol: Symbol) -> float | None:
+    """`None` for an exchange abroad, where sizes vary."""
+    return {"listed": SHARES_PER_CONTRACT, "crypto": 1.0}.get(symbol.venue or "")
