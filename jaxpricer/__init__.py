@@ -1,31 +1,35 @@
 """A differentiable option pricer in JAX.
 
-Names load on first use, so that the command line can show its help without importing JAX.
+Names load on first use, so that the command line can show its help without importing JAX. Editors and type checkers
+follow the imports below, and `_PUBLIC` must say the same.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 # Notes the state of the source now, so that code edited later is never cached under the wrong name.
 import jaxpricer.compiling.source  # noqa: F401
 
 _PUBLIC = {
+    "arrays": ("ArrayLike", "Number", "OptionalNumber"),
+    "calibration.batch": ("fit_surface",),
     "calibration.fit": ("calibrate",),
     "calibration.least_squares": ("levenberg_marquardt",),
     "calibration.result": ("Fit", "load_fit"),
     "calibration.selection": ("prepare_surface",),
     "calibration.surface": ("Surface",),
-    "calibration.batch": ("fit_surface",),
-    "contracts": ("American", "Barrier", "Bermudan", "European", "Perpetual"),
+    "declarations.declare": ("dates", "parameter", "same_as", "word"),
+    "declarations.parameter": ("Smile",),
+    "declarations.record": ("Check",),
     "engines.spectral.grid": ("Grid",),
     "errors": ("AccuracyWarning", "FitWarning", "InputError", "InputWarning"),
     "exercise": ("exercise_boundary",),
-    "implied": ("implied_vol",),
+    "extending": ("register",),
+    "implied.vol": ("implied_vol",),
+    "io.chains.quotes": ("Quotes",),
     "io.chains.reader": ("read_quotes",),
     "io.tables.options": ("ReadOptions",),
-    "io.chains.quotes": ("Quotes",),
     "market": ("Market",),
-    "models": ("Bates", "BlackScholes", "Heston", "Merton"),
     "portfolio.book": ("price_book",),
     "portfolio.gradient": ("book_value",),
     "portfolio.risk": ("risk",),
@@ -33,18 +37,65 @@ _PUBLIC = {
     "sensitivities": ("Greeks", "greeks"),
     "solution": ("Solution", "solve"),
 }
-_MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
+# Every class that these import is public too, so that a new one is named in one place.
+_WHOLE_PACKAGES = ("contracts", "models")
 
 __version__ = "0.1.0"
-__all__ = sorted(_MODULE_OF)
 
+if TYPE_CHECKING:
+    from jaxpricer import pieces as pieces
+    from jaxpricer.arrays import ArrayLike as ArrayLike, Number as Number, OptionalNumber as OptionalNumber
+    from jaxpricer.calibration.batch import fit_surface as fit_surface
+    from jaxpricer.calibration.fit import calibrate as calibrate
+    from jaxpricer.calibration.least_squares import levenberg_marquardt as levenberg_marquardt
+    from jaxpricer.calibration.result import Fit as Fit, load_fit as load_fit
+    from jaxpricer.calibration.selection import prepare_surface as prepare_surface
+    from jaxpricer.calibration.surface import Surface as Surface
+    from jaxpricer.contracts import *  # noqa: F403
+    from jaxpricer.declarations.declare import dates as dates, parameter as parameter, same_as as same_as, word as word
+    from jaxpricer.declarations.parameter import Smile as Smile
+    from jaxpricer.declarations.record import Check as Check
+    from jaxpricer.engines.spectral.grid import Grid as Grid
+    from jaxpricer.errors import (
+        AccuracyWarning as AccuracyWarning,
+        FitWarning as FitWarning,
+        InputError as InputError,
+        InputWarning as InputWarning,
+    )
+    from jaxpricer.exercise import exercise_boundary as exercise_boundary
+    from jaxpricer.extending import register as register
+    from jaxpricer.implied.vol import implied_vol as implied_vol
+    from jaxpricer.io.chains.quotes import Quotes as Quotes
+    from jaxpricer.io.chains.reader import read_quotes as read_quotes
+    from jaxpricer.io.tables.options import ReadOptions as ReadOptions
+    from jaxpricer.market import Market as Market
+    from jaxpricer.models import *  # noqa: F403
+    from jaxpricer.portfolio.book import price_book as price_book
+    from jaxpricer.portfolio.gradient import book_value as book_value
+    from jaxpricer.portfolio.risk import risk as risk
+    from jaxpricer.pricing import Valuation as Valuation, evaluate as evaluate, price as price
+    from jaxpricer.sensitivities import Greeks as Greeks, greeks as greeks
+    from jaxpricer.solution import Solution as Solution, solve as solve
+else:
+    _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULE_OF:
-        raise AttributeError(f"module 'jaxpricer' has no attribute {name!r}")
-    globals()[name] = value = getattr(importlib.import_module(f"jaxpricer.{_MODULE_OF[name]}"), name)
-    return value
+    def _classes() -> dict[str, type]:
+        members = (
+            item for name in _WHOLE_PACKAGES for item in vars(importlib.import_module(f"jaxpricer.{name}")).items()
+        )
+        return {name: value for name, value in members if isinstance(value, type)}
 
+    def __getattr__(name: str) -> Any:
+        if name in _MODULE_OF:
+            value = getattr(importlib.import_module(f"jaxpricer.{_MODULE_OF[name]}"), name)
+        elif name == "pieces":
+            value = importlib.import_module("jaxpricer.pieces")
+        elif name == "__all__":
+            value = sorted([*_MODULE_OF, *_classes(), "pieces"])
+        elif not name[:1].isupper() or (value := _classes().get(name)) is None:
+            raise AttributeError(f"module 'jaxpricer' has no attribute {name!r}")
+        globals()[name] = value
+        return value
 
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -15,3 +15,9 @@ class AccuracyWarning(UserWarning):
 
 class FitWarning(UserWarning):
     """A calibration or an implied volatility rests on an assumption, or is not to be trusted as it stands."""
+
+
+def choice(name: str, value: str, choices: tuple[str, ...]) -> None:
+    """Refuse a word that is not one of the choices."""
+    if value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -4,42 +4,51 @@ from collections.abc import Iterable
 
 import equinox as eqx
 
-from jaxpricer.batching.greeks import GREEKS, chosen_greeks, every_greek, parameter_columns
+from jaxpricer.arrays import Floats
+from jaxpricer.batching.greeks import GREEKS, chosen_greeks, columns_by_name, every_greek, parameter_columns
 from jaxpricer.contracts import Contract
-from jaxpricer.engines.routing import Settings
+from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral.grid import Grid
-from jaxpricer.fields import Numeric
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller
-from jaxpricer.pricing import compute, flatten
+from jaxpricer.pricing import checked, compute
 
 
 class Greeks(eqx.Module):
     """A price and its derivatives, per unit of each input.
 
-    Vega, vanna and volga are in `vol`, or in sqrt(v0). Theta is the change per year as time passes and every date comes
-    nearer; `d_maturity` moves the expiry alone. `parameters` holds the derivative in each model parameter and barrier
-    by book column, and each is an attribute too: `d_heston_rho` or `d_rho`, and plain `kappa` where no Greek has the
-    name. A Greek that `only` left out is None, or absent from `parameters`.
+    A Greek that `only` left out is None, or absent from `parameters`.
+
+    Attributes:
+        price: V.
+        delta, gamma: dV/dS and d2V/dS2.
+        vega, vanna, volga: dV/ds, d2V/dS ds and d2V/ds2, where s is `vol`, or the root of today's variance.
+        theta: The change in V per year as time passes, and every date comes nearer.
+        rho, dividend_rho: dV/dr and dV/dq.
+        parameters: The derivative in each model parameter and barrier, by book column. Each is an attribute too:
+            `d_heston_rho` or `d_rho`, and plain `kappa` where no Greek has the name.
+        d_maturity: dV/dT, which moves the expiry alone.
     """
 
-    price: Numeric
-    delta: Numeric
-    gamma: Numeric
-    vega: Numeric
-    theta: Numeric
-    rho: Numeric
-    vanna: Numeric
-    volga: Numeric
-    dividend_rho: Numeric
-    parameters: dict[str, Numeric]
-    d_maturity: Numeric = None
+    price: Floats
+    delta: Floats
+    gamma: Floats
+    vega: Floats
+    theta: Floats
+    rho: Floats
+    vanna: Floats
+    volga: Floats
+    dividend_rho: Floats
+    parameters: dict[str, Floats]
+    d_maturity: Floats = None  # type: ignore[assignment]
+    # The Python name and the column of each parameter.
+    _names: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
 
-    def __getattr__(self, name: str) -> Numeric:
+    def __getattr__(self, name: str) -> Floats:
         wanted = name.removeprefix("d_")
         for column, value in vars(self).get("parameters", {}).items():
-            if wanted in (column, column.removeprefix("heston_").removeprefix("barrier_")):
+            if wanted == column or (wanted, column) in vars(self)["_names"]:
                 return value
         raise AttributeError(f"these Greeks have no {name!r}")
 
@@ -65,10 +74,11 @@ def greeks(
     >>> round(float(jp.greeks(option, jp.BlackScholes(vol=0.2), jp.Market(spot=100.0, rate=0.05)).delta), 6)
     0.636831
     """
-    family, fields = flatten(option, model, market)
-    columns = parameter_columns(family)
-    wanted = every_greek(columns) if only is None else chosen_greeks(only, every_greek(columns))
-    found = compute(family, fields, Settings(engine, accuracy, grid, solver), wanted)
+    call = checked(option, model, market)
+    columns = parameter_columns(call.family)
+    wanted = every_greek(columns) if only is None else chosen_greeks(only, every_greek(columns), [type(model)])
+    found = compute(call, Settings(engine, accuracy, grid, solver), wanted)
     found = for_caller({name: found[name] for name in ("price", *wanted)})
     parameters = {column: found[f"d_{column}"] for column in columns if f"d_{column}" in found}
-    return Greeks(**{name: found.get(name) for name in ("price", *GREEKS, "d_maturity")}, parameters=parameters)
+    named = {name: found.get(name) for name in ("price", *GREEKS, "d_maturity")}
+    return Greeks(**named, parameters=parameters, _names=tuple(columns_by_name([type(model)]).items()))

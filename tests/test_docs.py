@@ -28,7 +28,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_docstring_examples():
-    results = [
-        doctest.testmod(importlib.import_module(name)) for name in {getattr(jp, name).__module__ for name in jp.__all__}
-    ]
+    public = [*(getattr(jp, name) for name in jp.__all__), *vars(jp.pieces).values()]
+    modules = {module for value in public if (module := getattr(value, "__module__", "")).startswith("jaxpricer.")}
+    results = [doctest.testmod(importlib.import_module(name)) for name in modules]
     assert sum(result.attempted for result in results) > 10 and not sum(result.failed for result in results)

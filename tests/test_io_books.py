@@ -9,6 +9,7 @@ import pytest
 import xlsxwriter
 from polars.testing import assert_frame_equal
 
+from jaxpricer.catalogue import Catalogue
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.reader import read_book
 from jaxpricer.io.chains.reader import read_quotes
@@ -17,6 +18,7 @@ from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_DA
 from jaxpricer.io.values.cells import parse_date
 
 TODAY = dt.date(2026, 1, 2)
+TYPES = list(dict.fromkeys(Catalogue.current().type_words.values()))
 
 
 @pytest.fixture
@@ -44,10 +46,20 @@ def test_a_clean_book_keeps_its_text_and_gives_every_column(save):
     assert chunk.source.write_csv() == text
     filled = {name: value for name, value in chunk.values.row(0, named=True).items() if value is not None}
     contract = dict(sign=-1, strike=100, maturity=0.5, dividend_times=[0.25, 0.4], dividend_amounts=[1, 2])
-    assert filled == contract | {"mark": 5, "unlisted": False}
+    assert filled == contract | {"type": "put", "mark": 5, "unlisted": False}
     assert chunk.progress == 1
     for name, dtype in chunk.values.drop("unlisted").schema.items():
-        is_text = name in ("style", "model", "knock", "underlying", "line", "mark_problem", "message")
+        is_text = name in (
+            "type",
+            "style",
+            "model",
+            "knock",
+            "paid_at",
+            "underlying",
+            "line",
+            "mark_problem",
+            "message",
+        )
         assert dtype == (
             pl.String if is_text else pl.List(pl.Float64) if name.endswith(("times", "amounts")) else pl.Float64
         )
@@ -122,7 +134,7 @@ def test_maturity_spellings(column, cell):
         ("rate", "#N/A", "rate: '#N/A' is not a number"),
         ("spot", "nan", "spot: 'nan' is not a finite number"),
         ("spot", float("inf"), "spot: 'inf' is not a finite number"),
-        ("type", "swap", "type: 'swap' is not call or put"),
+        ("type", "swap", f"type: 'swap' is not {', '.join(TYPES[:-1])} or {TYPES[-1]}"),
         ("expiry", "2027-02-30", "expiry: '2027-02-30' is not a date"),
         ("dividends", "0.5", "dividends: '0.5' is not time:amount"),
         ("exercise_times", "0.5|x", "exercise_times: 'x' is not a number"),

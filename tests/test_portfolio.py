@@ -16,10 +16,10 @@ import jaxpricer as jp
 from jaxpricer.batching import devices
 from jaxpricer.batching.derivatives import Request
 from jaxpricer.engines.analytic import BlackFormula
-from jaxpricer.engines.routing import Settings
-from jaxpricer.implied import EUROPEAN
+from jaxpricer.engines.settings import Settings
 from jaxpricer.portfolio.book import priced_chunks
 from jaxpricer.portfolio.source import open_book
+from jaxpricer.pricing import checked
 from jaxpricer.report.risk import risk_report
 from tests.support import BLACK_SCHOLES, DATA, EXAMPLES, HESTON, MARKET, VARIANCE, black_scholes, command, count_groups
 
@@ -112,7 +112,7 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     assert groups == [15]
     for count in range(100, 9000, 700):
         jp.price(jp.European(kind="put", strike=np.linspace(80, 120, count), maturity=1.0), BLACK_SCHOLES, MARKET)
-    method = BlackFormula(EUROPEAN)
+    method = BlackFormula(checked(jp.European("put", 100.0, 1.0), jp.BlackScholes(0.2), jp.Market(100.0)).family)
     kernels = [
         static for static, *_ in devices.all_groups.kernels if static[:2] == (method, Request()) and not static[3]
     ]

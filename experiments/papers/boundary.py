@@ -13,7 +13,10 @@ from experiments.papers.axes import differences
 from experiments.papers.integrators import crank_nicolson
 from experiments.papers.tables import Plot, Table
 from jaxpricer.engines.boundary import Scheme
+from jaxpricer.engines.case import Case, Underlying
 from jaxpricer.engines.integral import SCHEMES, american_value
+from jaxpricer.models import BlackScholes
+from jaxpricer.pieces import Exercise, Terms, Vanilla
 
 BASE = {"spot": 100.0, "strike": 100.0, "maturity": 1.0, "rate": 0.05, "vol": 0.25, "dividend_yield": 0.05}
 BULK = {
@@ -50,11 +53,15 @@ TABLE_3 = {  # root mean square and largest error
 TABLE_13 = {"rate": -0.000451, "spot": -0.009078, "dividend_yield": 0.000378, "vol": 0.001992, "maturity": 0.000923}
 
 
+def as_case(row):
+    terms = Terms(Vanilla(-np.ones(len(row["spot"]))), row["maturity"], row["strike"], exercise=Exercise())
+    return Case(terms, BlackScholes.from_fields(row), Underlying(row["spot"], row["rate"], row["dividend_yield"]))
+
+
 def puts(terms, scheme):
     points, sweeps, nodes, pricing_points = scheme
-    fields = {name: np.atleast_1d(value) for name, value in terms.items()}
-    fields["sign"] = -np.ones_like(fields["spot"])
-    value = jax.jit(american_value, static_argnums=1)(fields, Scheme(nodes, points, sweeps, pricing_points))
+    case = as_case({name: np.atleast_1d(value) for name, value in terms.items()})
+    value = jax.jit(american_value, static_argnums=1)(case, Scheme(nodes, points, sweeps, pricing_points))
     return np.asarray(value.price)
 
 
@@ -105,11 +112,11 @@ def bumped(pricer, inputs, bump=1e-3):
 def differentiated(inputs):
     """The same by autodiff, on the scheme that the engine uses for high accuracy."""
     fields = {name: np.full(len(SPOTS), value) for name, value in BASE.items()}
-    fields |= {"spot": SPOTS, "sign": -np.ones(len(SPOTS))}
+    fields |= {"spot": SPOTS}
 
     def price(shifts, further=0.0):
         moved = fields | {name: fields[name] + shift for name, shift in shifts.items()}
-        return american_value(moved | {"spot": moved["spot"] + further}, SCHEMES[2]).price
+        return american_value(as_case(moved | {"spot": moved["spot"] + further}), SCHEMES[2]).price
 
     def derivatives(shifts):
         gamma = jax.jacfwd(jax.jacfwd(price, 1), 1)(shifts, 0.0)

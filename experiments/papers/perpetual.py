@@ -12,7 +12,7 @@ from experiments.papers import truth
 from experiments.papers.axes import mesh_on, stencils
 from experiments.papers.sor import ProjectedSOR
 from experiments.papers.tables import Plot, Table
-from jaxpricer.engines.spectral.perpetual import landau_operator, solve_put
+from jaxpricer.engines.spectral.landau import landau_operator, solve_put
 from jaxpricer.numerics.newton import gauss_newton
 
 STRIKE, SPOTS = 10.0, np.arange(8.0, 12.0)

@@ -7,28 +7,36 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.arrays import Columns
 from jaxpricer.batching.derivatives import Request
 from jaxpricer.batching.devices import Job
 from jaxpricer.batching.greeks import named_greeks, request_for
-from jaxpricer.batching.grouping import sort_into_runs, take
-from jaxpricer.engines.method import Family, Method
-from jaxpricer.engines.routing import Settings, routes
-from jaxpricer.engines.spectral.engine import WINDOW, SpectralEuropean, SpectralWindow
-from jaxpricer.fields import Fields
+from jaxpricer.batching.grouping import take
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.method import Method
+from jaxpricer.engines.routing import routes
+from jaxpricer.engines.settings import Settings
+
+# Two resolutions that agree settle a doubt that either one's own check, which errs high, leaves open. The error is then
+# this many times their difference. They can share a bias, though, so a share of the check still counts: more on a
+# delicate model. The sweeps hold these to passing no price that is ten times its tolerance out.
+_OF_DIFFERENCE, _OF_OWN_CHECK, _OF_OWN_CHECK_IF_DELICATE = 2.0, 0.01, 0.1
+# A finer result replaces a coarser one unless its estimate is this many times worse.
+_MUCH_WORSE = 10.0
 
 
 class Batch(NamedTuple):
-    """Rows of one family. Each field is a float64 array of valid values, with one row or `size` rows."""
+    """Rows of one family. Each column is a float64 array of valid values, with one row or `size` rows."""
 
     family: Family
-    fields: Fields
+    columns: Columns
     size: int
 
 
 @dataclass
 class Results:
     outputs: dict[str, np.ndarray]
-    tolerance: np.ndarray  # as a fraction of the strike, like the output `error`
+    tolerance: np.ndarray  # as a fraction of the notional, like the output `error`
     # Rows, and something to know about their price.
     notes: list[tuple[np.ndarray, str]] = field(default_factory=list)
     # Rows, and why they have no price.
@@ -45,7 +53,7 @@ class _Attempt(NamedTuple):
     tolerance: float
     method: Method
     rows: np.ndarray
-    fields: Fields
+    columns: Columns
     coarser: Method | None = None
 
     def record(self, found: np.ndarray) -> "_Attempt | None":
@@ -56,29 +64,29 @@ class _Attempt(NamedTuple):
             table[:, rows] = found
         else:
             if self.method.level > self.coarser.level:
-                # Two resolutions that agree settle a doubt that either one's own check, which errs high, leaves open.
-                # They can share a bias, though, so agreement is worth only so much, and least on a delicate model.
-                credit = np.where(self.batch.family.model.from_fields(self.fields).is_delicate(), 0.1, 0.01)
-                agreement = 2 * np.abs(found[0] - table[0, rows]) / self.fields["strike"] + credit * found[1]
+                case = self.batch.family.case(self.columns)
+                credit = np.where(case.model.is_delicate(), _OF_OWN_CHECK_IF_DELICATE, _OF_OWN_CHECK)
+                agreement = _OF_DIFFERENCE * np.abs(found[0] - table[0, rows]) / case.terms.size + credit * found[1]
                 found[1] = np.fmin(found[1], agreement)
-            better = found[1] <= 10 * table[1, rows]
+            better = found[1] <= _MUCH_WORSE * table[1, rows]
             table[:, rows[better]] = found[:, better]
         failing = table[1, rows] > self.tolerance
         if not failing.any() or (finer := self.method.refined()) is None:
             return None
-        fields = take(self.fields, np.flatnonzero(failing))
-        return self._replace(method=finer, rows=rows[failing], fields=fields, coarser=self.method)
+        columns = take(self.columns, np.flatnonzero(failing))
+        return self._replace(method=finer, rows=rows[failing], columns=columns, coarser=self.method)
 
 
 class _Running:
     """An attempt whose legs have been started."""
 
     def __init__(self, attempt: _Attempt) -> None:
-        self.attempt, self._legs = attempt, attempt.method.legs(attempt.fields)
-        self.jobs = [
-            Job(method, fields, len(attempt.rows), attempt.request.within(fields) if differentiated else Request())
-            for method, fields, differentiated in self._legs
-        ]
+        self.attempt, self._case = attempt, attempt.batch.family.case(attempt.columns)
+        self._legs, self.jobs = attempt.method.legs(self._case), []
+        for method, case, differentiated in self._legs:
+            columns = attempt.columns if case is self._case else method.family.columns(case)
+            request = attempt.request.within(method.family) if differentiated else Request()
+            self.jobs.append(Job(method, columns, len(attempt.rows), request))
 
     def outputs(self) -> np.ndarray:
         """In the form of the attempt's table."""
@@ -87,8 +95,8 @@ class _Running:
             request.restore(job.results()) if leg.differentiated else job.results()
             for leg, job in zip(self._legs, self.jobs, strict=True)
         ]
-        found = self.attempt.method.combine(self.attempt.fields, by_leg)
-        return np.array([found[name] for name in ("price", "error", *request.names())])
+        found = self.attempt.method.combine(self._case, by_leg)
+        return np.array([found.price, found.error, *(found.derivatives[name] for name in request.names())])
 
 
 def _finish(attempts: list[_Attempt]) -> None:
@@ -116,18 +124,12 @@ def _finish(attempts: list[_Attempt]) -> None:
             job.cancel()
 
 
-def _share_expiries(method: Method, fields: Fields, rows: np.ndarray) -> list[tuple[Method, np.ndarray, Fields]]:
-    """Split off the spectral Europeans that have other expiries of their model nearby."""
-    if type(method) is not SpectralEuropean or len(fields["maturity"]) == 1:
-        return [(method, rows, fields)]
-    window, count = np.floor(np.log(fields["maturity"]) / np.log(WINDOW) - 1e-9), len(rows)
-    order, starts = sort_into_runs([window, *(fields[name] for name in method.family.model.columns().values())], count)
-    maturities = fields["maturity"][order]
-    spread = np.maximum.reduceat(maturities, starts) > np.minimum.reduceat(maturities, starts)
-    shared = np.repeat(spread, np.diff(starts, append=count))
-    windowed = SpectralWindow(method.family, method.level, method.grid, method.solver)
-    parts = [(method, fields, order[~shared]), (windowed, fields | {"window": window}, order[shared])]
-    return [(part, rows[within], take(columns, within)) for part, columns, within in parts if len(within)]
+def _divided(
+    method: Method, case: Case, columns: Columns, rows: np.ndarray
+) -> list[tuple[Method, np.ndarray, Columns]]:
+    if (parts := method.divide(case, len(rows))) is None:
+        return [(method, rows, columns)]
+    return [(part, rows[within], take(columns, within)) for part, within in parts if len(within)]
 
 
 def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results, list[_Attempt]]:
@@ -136,7 +138,8 @@ def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results,
     table, attempts = np.full((len(names), batch.size), np.nan), []
     results = Results(dict(zip(names, table, strict=True)), np.zeros(batch.size))
     pending = np.ones(batch.size, dtype=bool)
-    for where, method, message in routes(batch.family, batch.fields, settings):
+    case = batch.family.case(batch.columns)
+    for where, method, message in routes(batch.family, case, settings):
         if not where.any() or not len(rows := np.flatnonzero(pending & where)):
             continue
         pending[rows] = False
@@ -144,8 +147,8 @@ def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results,
             (results.notes if method else results.refusals).append((rows, message))
         if method is not None:
             results.tolerance[rows] = allowed = method.tolerance(settings.accuracy)
-            fields = batch.fields if len(rows) == batch.size else take(batch.fields, rows)
-            parts = _share_expiries(method, fields, rows)
+            columns = batch.columns if len(rows) == batch.size else take(batch.columns, rows)
+            parts = _divided(method, case if len(rows) == batch.size else batch.family.case(columns), columns, rows)
             attempts += [_Attempt(batch, request, table, allowed, *part) for part in parts]
     return results, attempts
 
@@ -157,9 +160,11 @@ def value_batches(batches: Sequence[Batch], settings: Settings, greeks: Collecti
     with np.errstate(invalid="ignore", over="ignore"):
         _finish([attempt for _, attempts in routed for attempt in attempts])
         for batch, (results, _) in zip(batches, routed, strict=True):
-            results.outputs = named_greeks(batch.family, batch.fields, results.outputs, greeks)
+            results.outputs = named_greeks(batch.family, batch.columns, results.outputs, greeks)
     return [results for results, _ in routed]
 
 
-def value_rows(family: Family, fields: Fields, count: int, settings: Settings, greeks: Collection[str] = ()) -> Results:
-    return value_batches([Batch(family, fields, count)], settings, greeks)[0]
+def value_rows(
+    family: Family, columns: Columns, count: int, settings: Settings, greeks: Collection[str] = ()
+) -> Results:
+    return value_batches([Batch(family, columns, count)], settings, greeks)[0]

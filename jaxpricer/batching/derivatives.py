@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.engines.method import Method, Solved, Value
-from jaxpricer.fields import SAME_TIME, SCHEDULES, Fields
+from jaxpricer.arrays import SAME_TIME, Columns
+from jaxpricer.engines.case import Family
+from jaxpricer.engines.method import Found, Method, Solved, Value
 
-# A direction is a field, or this: the passage of time, which brings the maturity and every date nearer.
-TIME = "time"
-# While a reading is differentiated, the moving part of the solution stands among the fields under this name.
-_SOLUTION = "solution"
+# A direction is a column, or this: the passage of time, which brings the maturity and every date nearer.
+TIME = "the passage of time"
+_MATURITY = "maturity"
+# While a reading is differentiated, the moving part of the solution stands among the columns under this name.
+_SOLUTION = "the solution"
 
 
 def derivative_name(*directions: str) -> str:
@@ -35,88 +37,101 @@ class Request(NamedTuple):
     def names(self) -> list[str]:
         return [*map(derivative_name, self.first), *(derivative_name(*pair) for pair in self.second)]
 
-    def within(self, fields: Fields) -> "Request":
-        """Leave out what is zero for a leg with these fields, or follows from the rest."""
-        moves = {*fields, TIME} if "maturity" in fields else {*fields}
-        if not moves.intersection(SCHEDULES):
-            moves.discard("maturity")
+    def within(self, family: Family) -> "Request":
+        """Leave out what is zero for a leg of this family, or follows from the rest."""
+        if not self.first:
+            return self
+        moves = {*jax.tree.leaves(family.names), *(() if family.is_perpetual else (TIME,))}
+        if not family.dates:
+            moves.discard(_MATURITY)
         return Request(tuple(name for name in self.first if name in moves), self.second)
 
-    def restore(self, found: Fields) -> Fields:
+    def restore(self, found: Found) -> Found:
         """Put back what `within` left out."""
-        zero = 0 * found["price"]
-        without_dates = {derivative_name("maturity"): -found.get(derivative_name(TIME), zero)}
-        return {name: without_dates.get(name, zero) for name in self.names()} | found
+        if not self.first:
+            return found
+        zero = 0 * found.price
+        without_dates = {derivative_name(_MATURITY): -found.derivatives.get(derivative_name(TIME), zero)}
+        return found._replace(
+            derivatives={name: without_dates.get(name, zero) for name in self.names()} | found.derivatives
+        )
 
 
-def output_names(method: Method, request: Request) -> list[str]:
-    return ["price", "error", *(f"beside {place}" for place in range(method.prices_beside)), *request.names()]
+def output_count(method: Method, request: Request) -> int:
+    return 2 + method.prices_beside + len(request.first) + len(request.second)
+
+
+def as_found(method: Method, request: Request, outputs: Sequence[Any]) -> Found:
+    """From the list that `outputs` gives."""
+    price, error, *rest = outputs
+    derivatives = dict(zip(request.names(), rest[method.prices_beside :], strict=True))
+    return Found(price, error, tuple(rest[: method.prices_beside]), derivatives)
 
 
 # JAX differentiates a finished trace much faster than the Python that makes it, and kernels with and without Greeks
 # then share that trace.
 @partial(jax.jit, static_argnums=0)
-def _solve(method: Method, fields: Fields) -> Solved:
-    return method.solve(fields)
+def _solve(method: Method, columns: Columns) -> Solved:
+    return method.solve(method.family.case(columns))
 
 
 @partial(jax.jit, static_argnums=0)
-def _read(method: Method, solved: Solved, fields: Fields) -> Value:
-    return method.read(solved, fields)
+def _read(method: Method, solved: Solved, columns: Columns) -> Value:
+    return method.read_in_full(solved, method.family.case(columns))
 
 
-def _speed(field: str, direction: str) -> float:
+def _speed(family: Family, column: str, direction: str) -> float:
     if direction == TIME:
-        return -1.0 if field == "maturity" or field.endswith("_times") else 0.0
-    return float(field == direction)
+        return -1.0 if column == _MATURITY or column in family.dates else 0.0
+    return float(column == direction)
 
 
-def _field_tangents(fields: Fields, directions: Sequence[str]) -> Fields:
-    """How each field that moves at all does so, with a first axis for the directions."""
+def _column_tangents(family: Family, columns: Columns, directions: Sequence[str]) -> Columns:
+    """How each column that moves at all does so, with a first axis for the directions."""
     tangents = {}
-    for name, value in fields.items():
-        speeds = np.array([_speed(name, direction) for direction in directions]).reshape(-1, *[1] * value.ndim)
+    for name, value in columns.items():
+        speeds = np.array([_speed(family, name, direction) for direction in directions]).reshape(-1, *[1] * value.ndim)
         if speeds.any():
             # A date that is today's has happened, and stays there.
-            ahead = value[None] >= SAME_TIME if name in SCHEDULES else True
+            ahead = value[None] >= SAME_TIME if name in family.dates else True
             tangents[name] = jnp.broadcast_to(speeds * ahead, (len(directions), *value.shape))
     return tangents
 
 
-def _along(function: Callable[[Fields], tuple[Any, Any]], point: Fields, tangents: Fields) -> tuple[Any, Any, Any]:
+def _along(function: Callable[[Columns], tuple[Any, Any]], point: Columns, tangents: Columns) -> tuple[Any, Any, Any]:
     """The first result of a function, its derivative, and the second result. What has no tangent stays fixed."""
     start = {name: point[name] for name in tangents}
     return jax.jvp(lambda moved: function(point | moved), (start,), (tangents,), has_aux=True)
 
 
-def _solve_along(method: Method, fields: Fields, directions: Sequence[str]) -> tuple[Any, Solved]:
+def _solve_along(method: Method, columns: Columns, directions: Sequence[str]) -> tuple[Any, Solved]:
     """The derivatives of the solution's moving part, on a first axis, and the solution."""
 
-    def solve(point: Fields) -> tuple[Any, Solved]:
+    def solve(point: Columns) -> tuple[Any, Solved]:
         solved = _solve(method, point)
         return solved.moving, solved
 
-    along = jax.vmap(lambda tangents: _along(solve, fields, tangents)[1:], out_axes=(0, None))
-    return along(_field_tangents(fields, directions))
+    along = jax.vmap(lambda tangents: _along(solve, columns, tangents)[1:], out_axes=(0, None))
+    return along(_column_tangents(method.family, columns, directions))
 
 
-def _expand(method: Method, fields: Fields, request: Request) -> tuple[Solved, dict[str, Any]]:
+def _expand(method: Method, columns: Columns, request: Request) -> tuple[Solved, dict[str, Any]]:
     """The solution, and by name each derivative of its moving part that is not zero."""
-    free = method.read_only | ({TIME} if method.knows_ageing else set())
+    free = method.read_only_columns | ({TIME} if method.knows_ageing else set())
     directions = [name for name in request.first if name not in free]
     known = {}
     if not directions:
-        solved = _solve(method, fields)
+        solved = _solve(method, columns)
     else:
         # Only volga can need the solve twice differentiated.
         twice = next((one for one, other in request.second if one == other and one in directions), None)
         if twice is None:
-            slopes, solved = _solve_along(method, fields, directions)
+            slopes, solved = _solve_along(method, columns, directions)
         else:
             slopes, bends, solved = jax.jvp(
-                lambda value: _solve_along(method, fields | {twice: value}, directions),
-                (fields[twice],),
-                (jnp.ones_like(fields[twice]),),
+                lambda value: _solve_along(method, columns | {twice: value}, directions),
+                (columns[twice],),
+                (jnp.ones_like(columns[twice]),),
                 has_aux=True,
             )
             known[derivative_name(twice, twice)] = _member(bends, directions.index(twice))
@@ -133,16 +148,16 @@ def _member(stack: Any, place: int) -> Any:
 class _Reading:
     """The derivatives of a method's `read`, given those of its solution."""
 
-    def __init__(self, method: Method, fields: Fields, solved: Solved, known: dict[str, Any]) -> None:
-        self._method, self._fields, self._solved, self._known = method, fields, solved, known
-        self._point = fields | {_SOLUTION: solved.moving}
+    def __init__(self, method: Method, columns: Columns, solved: Solved, known: dict[str, Any]) -> None:
+        self._method, self._columns, self._solved, self._known = method, columns, solved, known
+        self._point = columns | {_SOLUTION: solved.moving}
 
-    def _price(self, point: Fields) -> tuple[Array, Value]:
-        fields = {name: point[name] for name in self._fields}
-        value = _read(self._method, Solved(point[_SOLUTION], self._solved.fixed), fields)
+    def _price(self, point: Columns) -> tuple[Array, Value]:
+        columns = {name: point[name] for name in self._columns}
+        value = _read(self._method, Solved(point[_SOLUTION], self._solved.fixed), columns)
         return value.price, value
 
-    def _solution_tangents(self, names: list[str], under: str) -> Fields:
+    def _solution_tangents(self, names: list[str], under: str) -> Columns:
         if not self._known.keys() & names:
             return {}
         zero = jax.tree.map(jnp.zeros_like, self._solved.moving)
@@ -150,9 +165,9 @@ class _Reading:
             under: jax.tree.map(lambda *leaves: jnp.stack(leaves), *(self._known.get(name, zero) for name in names))
         }
 
-    def _tangents(self, directions: Sequence[str]) -> Fields:
+    def _tangents(self, directions: Sequence[str]) -> Columns:
         of_solution = self._solution_tangents([derivative_name(name) for name in directions], _SOLUTION)
-        return _field_tangents(self._fields, directions) | of_solution
+        return _column_tangents(self._method.family, self._columns, directions) | of_solution
 
     def slopes(self, directions: Sequence[str]) -> dict[str, Array]:
         found = jax.vmap(lambda tangents: _along(self._price, self._point, tangents)[1])(self._tangents(directions))
@@ -161,8 +176,8 @@ class _Reading:
     def along_pairs(self, pairs: Sequence[tuple[str, str]]) -> tuple[Value, dict[str, Array]]:
         """The value; and for each pair, its second derivative and both of its first ones."""
 
-        def along_pair(first: Fields, second: Fields) -> tuple[Value, Array, Array, Array]:
-            def slope(point: Fields) -> tuple[tuple[Array, Array], Value]:
+        def along_pair(first: Columns, second: Columns) -> tuple[Value, Array, Array, Array]:
+            def slope(point: Columns) -> tuple[tuple[Array, Array], Value]:
                 price, slope, value = _along(self._price, point, {name: point[f"d {name}"] for name in first})
                 return (price, slope), value
 
@@ -181,8 +196,8 @@ class _Reading:
         return value, found
 
 
-def _differentiate(method: Method, fields: Fields, request: Request) -> tuple[Value, dict[str, Array]]:
-    reading = _Reading(method, fields, *_expand(method, fields, request))
+def _differentiate(method: Method, columns: Columns, request: Request) -> tuple[Value, dict[str, Array]]:
+    reading = _Reading(method, columns, *_expand(method, columns, request))
     left = [name for name in request.first if not any(name in pair for pair in request.second)]
     if len(request.second) > 1:
         # These go two to a pair, so that a large program holds the reading only once.
@@ -193,14 +208,12 @@ def _differentiate(method: Method, fields: Fields, request: Request) -> tuple[Va
     return value, found | (reading.slopes(left) if left else {})
 
 
-def outputs(method: Method, fields: Fields, request: Request) -> dict[str, Array]:
-    """One group's outputs, each with the shape of its rows."""
+def outputs(method: Method, columns: Columns, request: Request) -> list[Array]:
+    """One group's price, error, prices beside and derivatives, each with the shape of its rows."""
     if request.first:
-        value, found = _differentiate(method, fields, request)
+        value, found = _differentiate(method, columns, request)
     else:
-        value, found = _read(method, _solve(method, fields)._replace(ageing=None), fields), {}
-    columns = [value.price, value.error, *value.beside, *(found[name] for name in request.names())]
-    return {
-        name: jnp.broadcast_to(column, fields["spot"].shape)
-        for name, column in zip(output_names(method, request), columns, strict=True)
-    }
+        value, found = _read(method, _solve(method, columns)._replace(ageing=None), columns), {}
+    rows = method.family.case(columns).market.spot.shape
+    listed = [value.price, value.error, *value.beside, *(found[name] for name in request.names())]
+    return [jnp.broadcast_to(output, rows) for output in listed]

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpricer.batching.derivatives import Request, output_names, outputs
+from jaxpricer.arrays import Columns
+from jaxpricer.batching.derivatives import Request, as_found, output_count, outputs
 from jaxpricer.batching.grouping import plan
 from jaxpricer.batching.packing import Packing, is_real
 from jaxpricer.compiling import threads
 from jaxpricer.compiling.program import chosen_device, program
-from jaxpricer.engines.method import Layout, Method
-from jaxpricer.fields import Fields
+from jaxpricer.engines.method import Found, Layout, Method
 
 # A generous bound on the working memory of one call at a method's own layout, with Greeks.
 _BYTES_PER_CALL = 2**27
@@ -32,15 +32,14 @@ def _title(method: Method, request: Request, *_: Any) -> str:
 def all_groups(
     method: Method, request: Request, packing: Packing, side_by_side: bool, devices: int, by_row: Array, shared: Array
 ) -> Array:
-    """From packed fields to outputs: (group, output, row)."""
-    names = output_names(method, request)
+    """From packed columns to outputs: (group, output, row)."""
 
     def one_group(by_row: Array, shared: Array) -> Array:
-        found = outputs(method, packing.unpack(by_row, shared), request)
-        return jnp.stack([found[name] for name in names])
+        return jnp.stack(outputs(method, packing.unpack(by_row, shared), request))
 
     def if_real(group: tuple[Array, Array]) -> Array:
-        return lax.cond(is_real(group[1]), one_group, lambda *_: jnp.zeros((len(names), by_row.shape[-1])), *group)
+        blank = jnp.zeros((output_count(method, request), by_row.shape[-1]))
+        return lax.cond(is_real(group[1]), one_group, lambda *_: blank, *group)
 
     def on_device(by_row: Array, shared: Array) -> Array:
         if len(shared) == 1:
@@ -64,7 +63,7 @@ def _widened(method: Method, layout: Layout, groups: int) -> tuple[Layout, Seque
     if groups <= layout.groups:
         return layout, devices[:1]
     multiple = memory_multiple((devices[0].memory_stats() or {}).get("bytes_limit"))
-    if multiple > 1 and groups >= layout.groups * multiple and (layout.side_by_side or method.row_fields is None):
+    if multiple > 1 and groups >= layout.groups * multiple and (layout.side_by_side or method.row_columns is None):
         layout = Layout(layout.groups * multiple, layout.rows, side_by_side=True)
     return layout, devices
 
@@ -72,16 +71,16 @@ def _widened(method: Method, layout: Layout, groups: int) -> tuple[Layout, Seque
 class Job:
     """One method on some rows. Making it starts its kernel compiling, and `advance` starts the calls.
 
-    Each field has one row or `count` rows.
+    Each column has one row or `count` rows.
     """
 
-    def __init__(self, method: Method, fields: Fields, count: int, request: Request) -> None:
-        layout, self._slots = plan(method, fields, count)
+    def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
+        layout, self._slots = plan(method, columns, count)
         layout, self._devices = _widened(method, layout, len(self._slots))
-        self._fields, self._packing = fields, Packing.of(method, fields)
+        self._columns, self._packing = columns, Packing.of(method, columns)
         self._groups_a_call = layout.groups * len(self._devices)
-        self._names = output_names(method, request)
-        self._table = np.empty((len(self._names), count))
+        self._method, self._request = method, request
+        self._table = np.empty((output_count(method, request), count))
         self._calls: list[Future[None]] | None = None
 
         self._first_arguments = self._arguments(0)
@@ -93,7 +92,7 @@ class Job:
         size = self._groups_a_call
         real = self._slots[start : start + size]
         slots = real if len(real) == size else real.take(np.arange(size), axis=0, mode="clip")
-        return self._packing.pack(self._fields, slots, len(real))
+        return self._packing.pack(self._method.family, self._columns, slots, len(real))
 
     def _call(self, start: int) -> None:
         real = self._slots[start : start + self._groups_a_call]
@@ -118,7 +117,7 @@ class Job:
         for call in self._calls or ():
             call.cancel()
 
-    def results(self) -> Fields:
+    def results(self) -> Found:
         for call in self._calls or ():
             call.result()
-        return dict(zip(self._names, self._table, strict=True))
+        return as_found(self._method, self._request, list(self._table))

@@ -2,29 +2,41 @@
 
 from collections.abc import Collection, Iterable
 
+from jaxpricer.arrays import Columns, namespace
 from jaxpricer.batching.derivatives import TIME, Request, derivative_name
-from jaxpricer.engines.method import Family
+from jaxpricer.engines.case import Family
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, namespace
+from jaxpricer.models import Model
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "dividend_rho")
 BARRIERS = ("barrier_lower", "barrier_upper")
+_IN_A_BARRIER = [f"d_{name}" for name in BARRIERS]
 
 
 def parameter_columns(family: Family) -> list[str]:
-    """The fields of the model and the barriers, whose derivatives are reported as d_<field>."""
-    return [*family.model.columns().values(), *(BARRIERS if family.terms.knock else ())]
+    """The columns of the model and the barriers, whose derivatives are reported as d_<column>."""
+    return [*family.model.columns().values(), *(BARRIERS if family.terms.barrier else ())]
+
+
+def columns_by_name(models: Iterable[type[Model]]) -> dict[str, str]:
+    """The column of each barrier and model parameter, by its name in Python."""
+    barriers = {column.removeprefix("barrier_"): column for column in BARRIERS}
+    return barriers | {name: column for model in models for name, column in model.columns().items()}
 
 
 def every_greek(parameters: Iterable[str]) -> tuple[str, ...]:
     return (*GREEKS, *(f"d_{name}" for name in parameters), "d_maturity")
 
 
-def chosen_greeks(given: str | Iterable[str], available: Collection[str]) -> tuple[str, ...]:
-    """The names in a list, or in one string with commas. The `heston_` or `barrier_` in one may be left out."""
+def chosen_greeks(
+    given: str | Iterable[str], available: Collection[str], models: Iterable[type[Model]] = ()
+) -> tuple[str, ...]:
+    """The names in a list, or in one string with commas. A parameter may go by its Python name, as in `d_kappa`."""
     if not isinstance(given, Iterable):
         raise InputError(f"Greeks are chosen by a list of names, such as ['delta', 'gamma'], not {given!r}")
-    spellings = {name.replace("heston_", "").replace("barrier_", ""): name for name in available}
+    spellings = {
+        f"d_{name}": f"d_{column}" for name, column in columns_by_name(models).items() if f"d_{column}" in available
+    }
     spellings |= {name: name for name in available}
     names = [str(name).strip().lower() for name in (given.split(",") if isinstance(given, str) else given)]
     for name in names:
@@ -46,12 +58,12 @@ def request_for(family: Family, greeks: Collection[str]) -> Request:
     return Request(first, tuple(second))
 
 
-def named_greeks(family: Family, fields: Fields, found: Fields, greeks: Collection[str]) -> Fields:
+def named_greeks(family: Family, columns: Columns, found: Columns, greeks: Collection[str]) -> Columns:
     """The price, its error, and those of these Greeks that the family has, from the derivatives in `found`."""
     named = {"price": found["price"], "error": found["error"]}
     if not greeks:
         return named
-    vol, xp = family.model.vol_column, namespace((fields, found))
+    vol, xp = family.model.vol_column, namespace((columns, found))
     directions = {f"d_{name}": (name,) for name in (*parameter_columns(family), "maturity")} | {
         "delta": ("spot",),
         "gamma": ("spot", "spot"),
@@ -65,10 +77,12 @@ def named_greeks(family: Family, fields: Fields, found: Fields, greeks: Collecti
     named |= {name: found[derivative_name(*directions[name])] for name in greeks if name in directions}
     if family.model.stochastic_variance:
         # These are reported in the root of the variance.
-        named |= {name: 2 * xp.sqrt(fields[vol]) * named[name] for name in ("vega", "vanna") if name in named}
+        named |= {name: 2 * xp.sqrt(columns[vol]) * named[name] for name in ("vega", "vanna") if name in named}
         if "volga" in named:
-            named["volga"] = 2 * found[derivative_name(vol)] + 4 * fields[vol] * named["volga"]
-    if "gamma" in named and not family.terms.knock and "dividend_times" not in fields:
+            named["volga"] = 2 * found[derivative_name(vol)] + 4 * columns[vol] * named["volga"]
+    # The pieces hold a barrier as a multiple of the strike.
+    named |= {name: named[name] / family.case(columns).terms.strike for name in _IN_A_BARRIER if name in named}
+    if "gamma" in named and family.terms.is_vanilla and not family.terms.barrier and not family.market.dividends:
         # The true price is convex; an element that holds the exercise boundary can ring below zero.
         named["gamma"] = xp.maximum(named["gamma"], 0.0)
     return named

@@ -1,35 +1,19 @@
-"""Arrange rows into groups that share work, padded to a method's fixed shapes. A field of one row serves them all."""
+"""Arrange rows into groups that share work, padded to a method's fixed shapes. A column of one row serves them all."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.arrays import Columns
 from jaxpricer.engines.method import Layout, Method
-from jaxpricer.fields import Fields
+from jaxpricer.numerics.runs import sort_into_runs
 
 # What one kernel call costs, in rows of a cheap method.
 _CALL_COST = 1000.0
 
 
-def take(fields: Fields, rows: np.ndarray) -> Fields:
-    return {name: value if len(value) == 1 else value[rows] for name, value in fields.items()}
-
-
-def sort_into_runs(keys: list[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """An order in which rows with equal keys are adjacent, and where each run starts in it."""
-    columns = [column for key in keys if len(key) > 1 for column in key.reshape(count, -1).T]
-    if not columns:
-        return np.arange(count), np.zeros(1, dtype=int)
-    # Sorting by a hash is quick, and a collision can only split a run, since runs are then found by value.
-    digest = np.zeros(count, dtype=np.uint64)
-    for column in columns:
-        digest = (digest ^ (digest >> np.uint64(29)) ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-    order = np.argsort(digest)
-    differs = np.zeros(count - 1, dtype=bool)
-    for column in columns:
-        ordered = column[order]
-        differs |= ordered[1:] != ordered[:-1]
-    return order, np.flatnonzero(np.append(True, differs))
+def take(columns: Columns, rows: np.ndarray) -> Columns:
+    return {name: value if len(value) == 1 else value[rows] for name, value in columns.items()}
 
 
 class Plan(NamedTuple):
@@ -59,16 +43,17 @@ def plan_runs(keys: list[np.ndarray], count: int, layouts: tuple[Layout, ...], s
     return _fill(*sort_into_runs(keys, count), layouts, shared_cost)
 
 
-def plan(method: Method, fields: Fields, count: int) -> Plan:
-    row_fields = method.row_fields
-    keys = [fields[name] for name in sorted(fields.keys() - row_fields) if len(fields[name]) > 1] if row_fields else []
+def plan(method: Method, columns: Columns, count: int) -> Plan:
+    by_row, case = method.row_columns, method.family.case(columns) if count > 1 else None
+    keys = [columns[name] for name in sorted(columns.keys() - by_row) if len(columns[name]) > 1] if by_row else []
+    keys += method.group_keys(case) if case else []
     # One small group needs no sorting. It is the commonest call, and the one in which planning would show.
     for layout in () if keys else method.layouts:
         if count <= layout.rows and (layout.groups == 1 or layout is method.layouts[0]):
             return Plan(layout, np.minimum(np.arange(layout.rows), count - 1)[None])
-    if row_fields is not None:
+    if by_row is not None:
         return plan_runs(keys, count, method.layouts, method.shared_cost)
-    effort = method.effort(fields)
+    effort = method.effort(case) if case else None
     order = np.arange(count) if effort is None or len(effort) == 1 else np.argsort(effort, kind="stable")
     return _fill(order, np.zeros(1, dtype=int), method.layouts, 0.0)
 

@@ -1,7 +1,7 @@
 """Value rows under a JAX transformation. Work is shared along broadcast axes; nothing can be refined or raised."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import partial
 
 import equinox.internal as eqxi
@@ -10,90 +10,100 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.batching.derivatives import Request, outputs
+from jaxpricer.arrays import Columns, Numeric, is_traced
+from jaxpricer.batching.derivatives import Request, as_found, outputs
 from jaxpricer.batching.greeks import named_greeks, request_for
 from jaxpricer.compiling.program import program
-from jaxpricer.engines.method import Family, Method
-from jaxpricer.engines.routing import Settings, routes
+from jaxpricer.engines.case import Family
+from jaxpricer.engines.method import Method
+from jaxpricer.engines.routing import routes
+from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
-from jaxpricer.fields import SCHEDULES, Fields, Numeric, checks, is_traced, shape_of
 
-# With no way to warn, a price whose estimated error is above this fraction of the strike becomes NaN.
-GROSS_ERROR = 1e-3
+# With no way to warn, a price whose estimated error is above this fraction of the notional becomes NaN; or above this
+# many times its tolerance, if that is more.
+GROSS_ERROR, _GROSS_TOLERANCES = 1e-3, 100
+
+
+def shape_of(family: Family, columns: Columns, names: Iterable[str] | None = None) -> tuple[int, ...]:
+    """The shape that the columns, or those named, broadcast to."""
+    chosen = columns if names is None else names
+    return np.broadcast_shapes(*(np.shape(columns[name])[: -1 if name in family.lists else None] for name in chosen))
 
 
 @program(static=2, title=lambda method, _: method.title)
-def _by_groups(method: Method, request: Request, fields: Fields) -> Fields:
-    """The axes along which a shared field varies number the groups; the others number the rows of each."""
-    shape, row_fields = shape_of(fields), method.row_fields or fields.keys()
-    shared = shape_of({name: value for name, value in fields.items() if name not in row_fields})
-    shared = shared or (1,) * len(shape)
+def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array]:
+    """The axes along which a shared column varies number the groups; the others number the rows of each."""
+    family, by_row = method.family, method.row_columns or columns.keys()
+    shape = shape_of(family, columns)
+    shared = shape_of(family, columns, columns.keys() - by_row) or (1,) * len(shape)
     order = sorted(range(len(shape)), key=lambda axis: shared[axis] == 1)
 
     def arrange(name: str, value: Array) -> Array:
-        tail = value.shape[-1:] if name in SCHEDULES else ()
-        full = jnp.broadcast_to(value, (shape if name in row_fields else shared) + tail)
+        tail = value.shape[-1:] if name in family.lists else ()
+        full = jnp.broadcast_to(value, (shape if name in by_row else shared) + tail)
         full = full.transpose([*order, *range(len(shape), full.ndim)])
-        return full.reshape(math.prod(shared), *([-1] if name in row_fields else []), *tail)
+        return full.reshape(math.prod(shared), *([-1] if name in by_row else []), *tail)
 
     one_group = partial(outputs, method, request=request)
-    groups = {name: arrange(name, value) for name, value in fields.items()}
+    groups = {name: arrange(name, value) for name, value in columns.items()}
     if math.prod(shared) == 1:
         found = one_group({name: value[0] for name, value in groups.items()})
     else:
         found = jax.vmap(one_group)(groups) if method.layouts[0].side_by_side else lax.map(one_group, groups)
-    restored = [shape[axis] for axis in order]
-    return {name: value.reshape(restored).transpose(np.argsort(order).tolist()) for name, value in found.items()}
+    return [value.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()) for value in found]
 
 
-def _by_legs(method: Method, fields: Fields, request: Request) -> Fields:
-    shape, legs = shape_of(fields), []
-    for leg in method.legs(fields):
-        if leg.differentiated:
-            found = request.restore(_by_groups(leg.method, request.within(leg.fields), leg.fields))
-        else:
-            found = _by_groups(leg.method, Request(), lax.stop_gradient(leg.fields))
-        legs.append({name: jnp.broadcast_to(value, shape) for name, value in found.items()})
-    found = method.combine(fields, legs)
-    return {name: found[name] for name in ("price", *request.names())} | {"error": lax.stop_gradient(found["error"])}
+def _by_legs(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
+    shape, case, legs = shape_of(family, columns), family.case(columns), []
+    for part, its_case, differentiated in method.legs(case):
+        own, wanted = part.family.columns(its_case), request.within(part.family) if differentiated else Request()
+        listed = _by_groups(part, wanted, own if differentiated else lax.stop_gradient(own))
+        found = as_found(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])
+        legs.append(request.restore(found) if differentiated else found)
+    found = method.combine(case, legs)
+    named = {name: found.derivatives[name] for name in request.names()}
+    return named | {"price": found.price, "error": lax.stop_gradient(found.error)}
 
 
-def _differentiable_only(where: Numeric, fields: Fields) -> Fields:
+def _differentiable_only(where: Numeric, family: Family, columns: Columns) -> Columns:
     """Cut the derivatives of rows that another route prices, so that a NaN here cannot leak into them."""
 
     def cut(name: str, value: Numeric) -> Numeric:
         if not is_traced(value):
             return value
-        return jnp.where(
-            *jnp.broadcast_arrays(where[..., None] if name in SCHEDULES else where, value, lax.stop_gradient(value))
-        )
+        rows = where[..., None] if name in family.lists else where
+        return jnp.where(*jnp.broadcast_arrays(rows, value, lax.stop_gradient(value)))
 
-    return {name: cut(name, value) for name, value in fields.items()}
+    return {name: cut(name, value) for name, value in columns.items()}
+
+
+def _made_safe(family: Family, columns: Columns, rank: int) -> Columns:
+    """With one rank throughout, since callers may have forbidden rank promotion.
+
+    And with no bad spot or strike, which would spoil the other rows that share its grid.
+    """
+    safe = {
+        name: value[(None,) * (rank + (name in family.lists) - np.ndim(value))] if rank else value
+        for name, value in columns.items()
+    }
+    for name in jax.tree.leaves((family.market.spot, family.terms.strike)):
+        if is_traced(value := safe[name]):
+            safe[name] = jnp.where((value > 0) & (value < jnp.inf), value, 1.0)
+    return safe
 
 
 def value_traced(
-    family: Family, fields: Fields, settings: Settings, greeks: Collection[str] = ()
-) -> tuple[Fields, Array]:
-    """The outputs, and the tolerance that applies to each row. Invalid and refused rows are NaN."""
-    shape, usable = shape_of(fields), np.True_
-    # With one rank throughout, nothing below relies on rank promotion, which callers may have forbidden.
-    fields = {
-        name: value[(None,) * (len(shape) + (name in SCHEDULES) - np.ndim(value))] if shape else value
-        for name, value in fields.items()
-    }
-    for name, passed, _ in checks(fields):
-        if is_traced(passed):
-            usable = usable & (passed.all(axis=-1) if name in SCHEDULES else passed)
-            if name in ("spot", "strike"):
-                # Rows that share a grid must not be spoilt by one of their number.
-                fields = fields | {name: jnp.where(passed, fields[name], 1.0)}
-
-    request = request_for(family, greeks)
+    family: Family, columns: Columns, settings: Settings, greeks: Collection[str] = (), usable: Numeric = np.True_
+) -> tuple[Columns, Array]:
+    """The outputs, and the tolerance that applies to each row. Rows that are refused, or not `usable`, are NaN."""
+    shape, request = shape_of(family, columns), request_for(family, greeks)
+    columns = _made_safe(family, columns, len(shape))
     blank = {name: jnp.full(shape, jnp.nan) for name in ("price", "error", *request.names())}
     if 0 in shape:
-        return named_greeks(family, fields, blank, greeks), jnp.zeros(shape)
+        return named_greeks(family, columns, blank, greeks), jnp.zeros(shape)
     results, tolerance, pending = blank, jnp.zeros(shape), np.True_
-    *special, general = routes(family, fields, settings)
+    *special, general = routes(family, family.case(columns), settings)
     for route in (*special, general):
         if any(not is_traced(mask) and not np.any(mask) for mask in (route.where, pending)):
             continue
@@ -103,7 +113,7 @@ def value_traced(
                 raise InputError(route.message)
             continue
         method = route.method.for_tracing()
-        compute = partial(_by_legs, method, _differentiable_only(chosen, fields), request)
+        compute = partial(_by_legs, family, method, _differentiable_only(chosen, family, columns), request)
         if route is general or not is_traced(chosen):
             found = compute()
         else:
@@ -113,7 +123,8 @@ def value_traced(
         results = {name: jnp.where(chosen, found[name], results[name]) for name in results}
         tolerance = jnp.where(chosen, method.tolerance(settings.accuracy), tolerance)
 
-    results = named_greeks(family, fields, results, greeks)
-    limit = jnp.maximum(GROSS_ERROR, 100 * tolerance) if settings.grid is None else jnp.inf
-    poison = jnp.where(jnp.broadcast_to(usable, shape) & (results["error"] <= limit), 1.0, jnp.nan)
-    return {name: value if name == "error" else value * poison for name, value in results.items()}, tolerance
+    results = named_greeks(family, columns, results, greeks)
+    limit = jnp.maximum(GROSS_ERROR, _GROSS_TOLERANCES * tolerance) if settings.grid is None else jnp.inf
+    poison = jnp.where(jnp.logical_and(*jnp.broadcast_arrays(usable, results["error"] <= limit)), 1.0, jnp.nan)
+    poisoned = {name: jnp.broadcast_to(value, poison.shape) for name, value in results.items()}
+    return {name: value if name == "error" else value * poison for name, value in poisoned.items()}, tolerance

@@ -7,12 +7,15 @@ import jax
 import numpy as np
 import optax
 
+from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.calibration.descent import Objective, Optimiser, begin, descend, pricer
+from jaxpricer.calibration.least_squares import levenberg_marquardt
 from jaxpricer.calibration.parameters import Box, as_model, as_vector
 from jaxpricer.calibration.surface import Surface, start_from
-from jaxpricer.fields import Numeric, is_traced, namespace
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
+
+_LEVENBERG_MARQUARDT = levenberg_marquardt()
 
 
 class SurfaceFit(NamedTuple):
@@ -26,7 +29,7 @@ def fit_surface(
     model: Model | type[Model],
     *,
     engine: str = "auto",
-    optimizer: optax.GradientTransformation | str = "lm",
+    optimizer: optax.GradientTransformation | str = _LEVENBERG_MARQUARDT,
     fixed: Collection[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
     feller_penalty: float = 0.0,
@@ -36,11 +39,14 @@ def fit_surface(
 
     The arguments are those of `calibrate`; names in `fixed` keep the value that they have in `model`.
     """
-    start = model if isinstance(model, Model) else start_from(surface, model)
+    start = model if isinstance(model, Model) else start_from(surface, model, bounds)
     box, method = Box.of(start, bounds or {}, fixed), pricer(type(start), engine)
     if is_traced((surface, start)):
         require_float64((surface, start))
-    optimiser, objective = Optimiser.of(optimizer), Objective(surface, box, np.float64(feller_penalty))
+    optimiser, objective = (
+        Optimiser.of("lm" if optimizer is _LEVENBERG_MARQUARDT else optimizer),
+        Objective(surface, box, np.float64(feller_penalty)),
+    )
     first = begin(optimiser, objective, box.free(as_vector(start)))
     state = descend(method.for_tracing(), optimiser, objective, first, max_steps)
     xp = namespace((surface, state))

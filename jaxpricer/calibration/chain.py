@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines.method import padded_length
-from jaxpricer.fields import SAME_TIME
-from jaxpricer.implied import rounding_of
+from jaxpricer.implied.statuses import rounding_of
 from jaxpricer.io.chains.quotes import SAME_SPOT, Quotes
 
 

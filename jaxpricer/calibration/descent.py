@@ -7,21 +7,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
 from jaxpricer.calibration.parameters import Box, as_model
 from jaxpricer.calibration.surface import Surface
 from jaxpricer.compiling.program import program
-from jaxpricer.contracts import Terms
 from jaxpricer.engines.analytic import black
+from jaxpricer.engines.case import Case, Family, Underlying
 from jaxpricer.engines.fourier import Fourier
 from jaxpricer.engines.inversion import implied_deviation, out_of_the_money, unit_vega
-from jaxpricer.engines.method import Family, Method
-from jaxpricer.engines.spectral.engine import SpectralEuropean
-from jaxpricer.fields import Numeric, choice
+from jaxpricer.engines.method import Method
+from jaxpricer.engines.spectral.european import SpectralEuropean
+from jaxpricer.errors import choice
 from jaxpricer.models import Model
 from jaxpricer.numerics import dense
+from jaxpricer.pieces import Terms, Vanilla
 
 # Optax is imported only to trace a fit. One that comes from the cache starts sooner without it.
 if TYPE_CHECKING:
@@ -31,6 +34,15 @@ OPTIMISERS = ("lm", "lbfgs")
 
 # Vol errors of 1e-12 are rounding, and steps from there succeed or fail by chance.
 _EXACT_LOSS = 1e-24
+# A step that gains less than this share of the loss is idle, and one that promises less ends a fit: the parameters are
+# then settled to about its root. These many idle steps end one too, for Levenberg-Marquardt and for other optimisers.
+_LEAST_GAIN, _IDLE_STEPS, _IDLE_FIRST_ORDER_STEPS = 1e-9, 8, 300
+# Above this damping a small promise shows only that the steps have been made short.
+_SETTLED_DAMPING = 1e-2
+# A fit has converged if a full step would gain less than this share of its loss, or than the pricer's noise up to this.
+_STATIONARY_GAIN, _MOST_NOISE = 1e-5, 1e-8
+# Beyond this an unconstrained parameter is on its bound to rounding, and could never come back.
+_FURTHEST = 25.0
 
 
 @cache
@@ -60,9 +72,17 @@ class Optimiser:
         return optax.with_extra_args_support(self.chosen)
 
 
+def _options(model: Model, maturity: Numeric, moneyness: Numeric) -> Case:
+    """One expiry's options out of the money, with a unit strike and no carry."""
+    xp, zero = namespace(moneyness), 0 * moneyness
+    terms = Terms(Vanilla(out_of_the_money(moneyness)), maturity, zero + 1)
+    return Case(terms, model, Underlying(xp.exp(moneyness), zero, zero))
+
+
 def pricer(kind: type[Model], engine: str) -> Method:
     choice("engine", engine, ("auto", "fourier", "spectral"))
-    return (SpectralEuropean if engine == "spectral" else Fourier)(Family(kind, Terms("european")))
+    family = Family.split(_options(as_model(kind, np.ones(len(kind.columns()))), np.ones(()), np.zeros(1)))[0]
+    return (SpectralEuropean if engine == "spectral" else Fourier)(family)
 
 
 class Objective(NamedTuple):
@@ -75,15 +95,7 @@ class Objective(NamedTuple):
         surface, model = self.surface, as_model(method.family.model, self.box.values(free))
 
         def expiry(row: tuple[Array, Array]) -> tuple[Array, Array]:
-            maturity, x = row
-            rows = {
-                "sign": out_of_the_money(x),
-                "spot": jnp.exp(x),
-                "strike": 1 + 0 * x,
-                "rate": 0 * x,
-                "dividend_yield": 0 * x,
-            }
-            found = method.value(model.fields() | rows | {"maturity": maturity})
+            found = method.value(_options(model, *row))
             return found.price, found.error
 
         rows = (surface.maturity, surface.moneyness)
@@ -93,12 +105,8 @@ class Objective(NamedTuple):
         floor = jnp.minimum(errors + 1e-15, 0.01 * black(out_of_the_money(x), x, surface.vol * root)) + 1e-200
         deviation = implied_deviation(jnp.clip(prices, floor, (1 - 1e-9) * jnp.exp(jnp.minimum(x, 0.0))), x)
         residuals = (deviation / root - surface.vol) * jnp.sqrt(surface.weight / surface.weight.sum())
-        parameters = model.fields()
-        feller = parameters.get("heston_sigma", 0.0) ** 2 - 2 * parameters.get("heston_kappa", 0.0) * parameters.get(
-            "heston_theta", 0.0
-        )
         doubt = jnp.minimum(errors / (root * unit_vega(x, surface.vol * root) + 1e-200), 1.0)
-        return jnp.append(residuals, jnp.sqrt(self.feller_penalty) * jnp.maximum(feller, 0.0)), (
+        return jnp.append(residuals, jnp.sqrt(self.feller_penalty) * jnp.maximum(model.feller_excess(), 0.0)), (
             deviation / root,
             doubt,
         )
@@ -139,7 +147,7 @@ class Point(NamedTuple):
         """Whether a full Gauss-Newton step would gain nothing that matters, or that the pricer could resolve."""
         ridge = (1e-8 * jnp.trace(self.curvature) + 1e-300) * jnp.eye(len(self.free))
         gain = self.gradient @ dense.solve_definite(self.curvature + ridge, self.gradient) / 2
-        return gain <= 1e-5 * self.loss + jnp.minimum(self.noise, 1e-8) + 1e-15
+        return gain <= _STATIONARY_GAIN * self.loss + jnp.minimum(self.noise, _MOST_NOISE) + 1e-15
 
 
 class Descent(NamedTuple):
@@ -189,14 +197,13 @@ def descend(method: Method, optimiser: Optimiser, objective: Objective, state: D
             extras = {"grad": gradient, "value_fn": loss}
         change, memory = update(here.gradient, state.optimiser_state, state.free, value=here.loss, **extras)
         best = jax.tree.map(partial(jnp.where, here.loss < state.best.loss), here, state.best)
-        idle = jnp.where(here.loss < (1 - 1e-9) * state.best.loss, 0, state.idle + 1)
+        idle = jnp.where(here.loss < (1 - _LEAST_GAIN) * state.best.loss, 0, state.idle + 1)
         if second_order:
-            finished = (idle >= 8) | ((memory.promised <= 1e-9 * best.loss + 1e-27) & (memory.damping < 1e-2))
-            finished |= best.loss < _EXACT_LOSS
+            settled = (memory.promised <= _LEAST_GAIN * best.loss + 1e-27) & (memory.damping < _SETTLED_DAMPING)
+            finished = (idle >= _IDLE_STEPS) | settled | (best.loss < _EXACT_LOSS)
         else:
-            finished = (idle >= 300) | (here.gradient @ here.gradient <= 1e-15 * here.loss + 1e-30)
-        # Beyond this a parameter is on its bound to rounding, and could never come back.
-        free = jnp.clip(state.free + change, -25.0, 25.0)
+            finished = (idle >= _IDLE_FIRST_ORDER_STEPS) | (here.gradient @ here.gradient <= 1e-15 * here.loss + 1e-30)
+        free = jnp.clip(state.free + change, -_FURTHEST, _FURTHEST)
         return Descent(
             free, memory, best, state.steps + 1, idle, finished | ~jnp.isfinite(free).all(), state.stationary
         )

@@ -38,7 +38,7 @@ def parameter_warnings(model: Model, point: Point, box: Box, selection: Selectio
         elif errors[at] > (0.5 if box.signed[at] else value):
             yield f"{name} = {value:.6g} is not identified by these quotes (standard error {errors[at]:.2g})"
     if model.stochastic_variance and len(set(selection.surface.maturity)) == 1:
-        yield "there is only one expiry, so v0, kappa and theta are not identified separately"
+        yield "there is only one expiry, so today's variance and its later course are not identified separately"
     if quotes < 2 * (box.high > box.low).sum():
         yield f"only {quotes} quotes were used"
 

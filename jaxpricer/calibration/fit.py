@@ -7,21 +7,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpricer.arrays import Numeric
 from jaxpricer.calibration import diagnostics, outliers
 from jaxpricer.calibration.descent import Descent, Objective, Optimiser, begin, descend, pricer
 from jaxpricer.calibration.parameters import Box, as_model, as_vector, scattered
 from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.selection import Filters, Selection, as_smiles, select
 from jaxpricer.calibration.surface import Surface, start_from
+from jaxpricer.declarations.record import shape_of
 from jaxpricer.engines.method import Method
 from jaxpricer.errors import FitWarning, InputError
-from jaxpricer.fields import Numeric, shape_of
 from jaxpricer.models import Model
 
 if TYPE_CHECKING:
     import optax
 
 Progress = Callable[[int, float], None]
+Bounds = Mapping[str, tuple[float, float]]
 MAX_STARTS = 1_000
 _WILD_ROUNDS = 6
 
@@ -77,11 +79,11 @@ def _without_wild_quotes(
     return kept, state
 
 
-def _starting_model(model: Any, surface: Surface, fixed: Collection[str]) -> Model:
+def _starting_model(model: Any, surface: Surface, fixed: Collection[str], bounds: Bounds | None) -> Model:
     start = model.model if isinstance(model, Fit) else model
     if isinstance(start, type) and issubclass(start, Model):
-        start = start_from(surface, start)
-    if not isinstance(start, Model) or shape_of(start.fields()):
+        start = start_from(surface, start, bounds)
+    if not isinstance(start, Model) or shape_of(start):
         raise InputError(f"model must be a model class, one model to start from, or a Fit, not {model!r}")
     values = {name: getattr(start, name) for name in start.columns()}
     return type(start)(
@@ -119,7 +121,7 @@ def calibrate(
     max_days: float | None = None,
     max_sd: float | None = None,
     fixed: Mapping[str, float] | Collection[str] = (),
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Bounds | None = None,
     feller_penalty: float = 0.0,
     starts: int | None = None,
     seed: int = 0,
@@ -158,7 +160,7 @@ def calibrate(
     anticipate_fit(model, engine, optimizer)
     filters = Filters(weights, min_days, max_days, max_sd)
     selection = select(as_smiles(quotes), filters)
-    start = _starting_model(model, selection.surface, fixed)
+    start = _starting_model(model, selection.surface, fixed, bounds)
     kind, box = type(start), Box.of(start, bounds or {}, fixed)
     if len(selection.rows) < (unknowns := (box.high > box.low).sum()):
         raise InputError(
@@ -168,7 +170,7 @@ def calibrate(
     search = _Search(pricer(kind, engine), optimiser, box, feller_penalty, max_steps, progress)
 
     def starting_points(surface: Surface) -> Numeric:
-        first = _starting_model(model, surface, fixed)
+        first = _starting_model(model, surface, fixed, bounds)
         others = scattered(first, (starts or (1 if first.jumps is None else 4)) - 1, seed)
         return box.free(np.vstack([as_vector(first), others]))
 

@@ -8,24 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.declarations.record import Check, declared, validate
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Numeric, namespace, validate
 from jaxpricer.models import Model
 
-BOUNDS = {
-    "vol": (1e-3, 5.0),
-    "v0": (1e-6, 16.0),
-    "kappa": (1e-3, 200.0),
-    "theta": (1e-6, 16.0),
-    "sigma": (1e-3, 30.0),
-    "rho": (-0.999, 0.999),
-    "jump_intensity": (1e-4, 30.0),
-    "jump_mean": (-1.5, 1.5),
-    "jump_std": (0.01, 1.5),
-}
-_SIGNED = ("rho", "jump_mean")
 # Lets a bound of zero stand on a log scale.
 _OFFSET = 1e-4
+# A start is kept this far inside its range, since on a bound the loss is flat in the unconstrained number.
+_INSIDE = 0.02
+# Further starts are scattered by these deviations: in a parameter that has a sign, and in the log of any other.
+_SCATTER, _LOG_SCATTER = 0.25, 0.9
+
+
+def _signed(kind: type[Model]) -> np.ndarray:
+    """Which parameters may be negative."""
+    return np.array([one.valid.low < 0 for one in declared(kind)])
 
 
 class Box(NamedTuple):
@@ -38,16 +36,21 @@ class Box(NamedTuple):
     @classmethod
     def of(cls, start: Model, bounds: Mapping[str, tuple[float, float]], fixed: Collection[str]) -> "Box":
         """Fixed parameters keep the start's value, as bounds that coincide."""
-        columns = start.columns()
-        for name in {*bounds, *fixed} - columns.keys():
-            raise InputError(f"{name!r} is not a parameter of the {start.name} model, which has {', '.join(columns)}")
+        parameters = {one.name: one for one in declared(type(start))}
+        for name in {*bounds, *fixed} - parameters.keys():
+            raise InputError(
+                f"{name!r} is not a parameter of the {start.name} model, which has {', '.join(parameters)}"
+            )
         for name, limits in bounds.items():
-            validate({columns[name]: np.asarray(limits, dtype=float)})
+            validate([Check.of_range(name, np.asarray(limits, dtype=float), parameters[name].valid)])
             if np.shape(limits) != (2,) or not limits[0] < limits[1]:
                 raise InputError(f"the bounds of {name} must be a (low, high) pair with low < high, not {limits!r}")
-        pairs = [(getattr(start, name),) * 2 if name in fixed else bounds.get(name, BOUNDS[name]) for name in columns]
-        low, high = namespace(pairs).asarray(pairs, dtype=np.float64).T
-        return cls(low, high, np.array([name in _SIGNED for name in columns]))
+        pairs = {name: bounds.get(name, one.bounds) for name, one in parameters.items()}
+        pairs |= {name: (getattr(start, name), getattr(start, name)) for name in fixed}
+        for name in (name for name, pair in pairs.items() if pair is None):
+            raise InputError(f"{name} has no bounds for a fit; declare them with the parameter, or give `bounds`")
+        low, high = namespace(pairs).asarray(list(pairs.values()), dtype=np.float64).T
+        return cls(low, high, _signed(type(start)))
 
     def _scaled(self, values: Numeric) -> Numeric:
         xp = namespace((self, values))
@@ -61,7 +64,7 @@ class Box(NamedTuple):
     def free(self, values: Numeric) -> Numeric:
         """The unconstrained point for these values, moved a little inside if they are on a bound."""
         xp = namespace((self, values))
-        position = xp.clip(self.position(values), 0.02, 0.98)
+        position = xp.clip(self.position(values), _INSIDE, 1 - _INSIDE)
         return xp.log(position / (1 - position))
 
     def values(self, free: Array) -> Array:
@@ -82,4 +85,4 @@ def as_model(kind: type[Model], values: Numeric) -> Model:
 def scattered(start: Model, count: int, seed: int) -> np.ndarray:
     """Further starts around this one: (start, parameter)."""
     centre, noise = as_vector(start), np.random.default_rng(seed).normal(size=(count, len(start.columns())))
-    return np.where([name in _SIGNED for name in start.columns()], centre + 0.25 * noise, centre * np.exp(0.9 * noise))
+    return np.where(_signed(type(start)), centre + _SCATTER * noise, centre * np.exp(_LOG_SCATTER * noise))

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxpricer.arrays import Numeric
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Numeric
 from jaxpricer.io.output.writers import write_text_atomically
 from jaxpricer.market import Market
 from jaxpricer.models import MODELS, Model
@@ -124,7 +124,7 @@ class Fit:
 
 def _from_record(record: dict[str, Any]) -> Fit:
     if record["model"] not in MODELS:
-        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {record['model']!r}")
+        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {record['model']!r}; or register your own")
     expiries = sorted(record["expiries"], key=lambda expiry: expiry["maturity"])
     columns = (
         np.array([float(expiry[name]) for expiry in expiries]) for name in ("maturity", "forward", "discount_factor")

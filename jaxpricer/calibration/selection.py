@@ -10,8 +10,7 @@ from jaxpricer.calibration.result import describe
 from jaxpricer.calibration.sense import check_strikes
 from jaxpricer.calibration.smiles import Smiles
 from jaxpricer.calibration.surface import Surface, arrange
-from jaxpricer.errors import InputError
-from jaxpricer.fields import choice
+from jaxpricer.errors import InputError, choice
 from jaxpricer.io.chains.quotes import Quotes
 from jaxpricer.io.chains.reader import read_quotes
 

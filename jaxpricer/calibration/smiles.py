@@ -5,21 +5,22 @@ from functools import reduce
 
 import numpy as np
 
+from jaxpricer.arrays import Columns, Numeric
 from jaxpricer.batching.concrete import value_rows
 from jaxpricer.calibration import one_sided
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.calibration.parity import Implied, imply_curve
-from jaxpricer.contracts import Terms
-from jaxpricer.engines.method import Family
-from jaxpricer.engines.routing import Settings
-from jaxpricer.engines.spectral.grid import Grid
-from jaxpricer.fields import Fields, Numeric
-from jaxpricer.implied import NO_PRICE, implied_rows
+from jaxpricer.engines.case import Case, Dividends, Family, Underlying
+from jaxpricer.engines.settings import Settings
+from jaxpricer.implied.rows import implied_rows
+from jaxpricer.implied.statuses import NO_PRICE
 from jaxpricer.models import BlackScholes, Model
+from jaxpricer.pieces import Exercise, Terms, Vanilla
 
-# An empty grid stands for the standard one, never refined: quotes are far coarser than its error.
-_SETTINGS = Settings(grid=Grid())
+# Quotes are far coarser than the error of the standard grid.
+_SETTINGS = Settings(refine_grid=False)
+# Premiums and the curve are found in turn, until no forward or discount factor moves by more than this share.
 _PREMIUM_ROUNDS, _SETTLED, _FORWARD_ROUNDS = 12, 2e-5, 3
 
 
@@ -136,27 +137,22 @@ class Smiles:
             carry * self.chain.maturity
         )
 
-    def _fields(self, rows: np.ndarray) -> Fields:
+    def _options(self, model: Model, rows: np.ndarray, style: str) -> tuple[Family, Columns]:
         chain, (rate, dividend_yield) = self.chain, self.rates()
         sign = np.where(np.isnan(chain.sign), np.where(chain.strike < self.forwards(), -1.0, 1.0), chain.sign)
-        fields = {
-            "sign": sign,
-            "strike": chain.strike,
-            "maturity": chain.maturity,
-            "rate": rate,
-            "dividend_yield": dividend_yield,
-        }
-        fields = {name: values[rows] for name, values in fields.items()}
+        exercise = Exercise() if style == "american" else None
+        terms = Terms(Vanilla(sign[rows]), chain.maturity[rows], chain.strike[rows], exercise=exercise)
         # One spot for all lets the quotes of an expiry share a solve.
         spots, (times, amounts) = self.spots()[rows], self._cash_dividends()
-        fields["spot"] = spots[:1] if (spots == spots[:1]).all() else spots
-        return fields | (
-            {"dividend_times": times[rows], "dividend_amounts": amounts[rows]} if amounts[rows].any() else {}
+        dividends = Dividends(times[rows], amounts[rows]) if amounts[rows].any() else None
+        market = Underlying(
+            spots[:1] if (spots == spots[:1]).all() else spots, rate[rows], dividend_yield[rows], dividends
         )
+        family, columns = Family.split(Case(terms, model, market))
+        return family, {name: np.atleast_1d(value) for name, value in columns.items()}
 
     def prices(self, model: Model, rows: np.ndarray, style: str = "european") -> np.ndarray:
-        fields = self._fields(rows) | {name: np.atleast_1d(value) for name, value in model.fields().items()}
-        return value_rows(Family.of(type(model), Terms(style), fields), fields, len(rows), _SETTINGS).outputs["price"]
+        return value_rows(*self._options(model, rows, style), len(rows), _SETTINGS).outputs["price"]
 
     def implied(
         self, prices: np.ndarray, style: str = "european", rounding: float = 0.0
@@ -166,9 +162,8 @@ class Smiles:
         usable = np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
         paying = self._cash_dividends()[1].any(axis=1)
         for rows in (rows for rows in map(np.flatnonzero, (usable & ~paying, usable & paying)) if len(rows)):
-            fields = self._fields(rows) | {"price": prices[rows]}
-            family = Family.of(BlackScholes, Terms(style), fields)
-            vols[rows], statuses[rows] = implied_rows(family, fields, len(rows), _SETTINGS, rounding)
+            family, columns = self._options(BlackScholes(vol=0.0), rows, style)
+            vols[rows], statuses[rows] = implied_rows(family, columns, prices[rows], _SETTINGS, rounding)
         return vols, statuses
 
     def vols(self, prices: np.ndarray) -> np.ndarray:

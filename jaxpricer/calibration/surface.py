@@ -1,12 +1,15 @@
 """Implied vols arranged for fitting, and a starting model read from them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.batching.grouping import first_places, plan_runs
+from jaxpricer.declarations.parameter import Parameter, Smile
+from jaxpricer.declarations.record import declared
 from jaxpricer.engines.method import Layout
-from jaxpricer.fields import Numeric, namespace
 from jaxpricer.models import Model
 
 _LAYOUTS = tuple(Layout(8, rows, side_by_side=True) for rows in (16, 64, 256))
@@ -32,8 +35,8 @@ def arrange(
     return Surface(maturity[slots[:, 0]], moneyness[slots], vol[slots], weight[slots] * first_places(slots)), slots
 
 
-def start_from(surface: Surface, kind: type[Model]) -> Model:
-    """Variances from the short and the long at-the-money vols, and the sign of the correlation from the skew."""
+def start_from(surface: Surface, kind: type[Model], bounds: Mapping[str, tuple[float, float]] | None = None) -> Model:
+    """Each parameter's declared start, given the short and the long at-the-money vols and the skew."""
     xp, maturity = namespace(surface), surface.maturity[:, None]
     standard = surface.moneyness / (surface.vol * xp.sqrt(maturity))
     near = (surface.weight > 0) / (1 + standard**2) ** 2
@@ -44,15 +47,13 @@ def start_from(surface: Surface, kind: type[Model]) -> Model:
     short, long = mean(surface.vol**2, near / maturity**2), mean(surface.vol**2, near * maturity**2)
     centred = standard - mean(standard, near)
     skew = mean(centred * xp.log(surface.vol), near) / (mean(centred**2, near) + 1e-9)
-    guesses = {
-        "vol": 0.8 * xp.sqrt(short),
-        "v0": short,
-        "kappa": 2.0,
-        "theta": long,
-        "sigma": 3 * xp.sqrt(long),
-        "rho": xp.clip(-4 * skew, -0.7, 0.7),
-        "jump_intensity": 0.3,
-        "jump_mean": xp.clip(-skew, -0.2, 0.2),
-        "jump_std": 0.15,
-    }
-    return kind.from_fields({column: guesses[name] for name, column in kind.columns().items()})
+    smile = Smile(short, long, skew)
+    return kind.from_fields({one.column: _start(one, smile, (bounds or {}).get(one.name)) for one in declared(kind)})
+
+
+def _start(one: Parameter, smile: Smile, bounds: tuple[float, float] | None) -> Numeric:
+    if one.start is not None:
+        return one.start(smile) if callable(one.start) else one.start
+    # With no bounds either, the parameter must be fixed or is refused, so any value will do.
+    low, high = bounds or one.bounds or (one.valid.low, one.valid.low)
+    return (low * high) ** 0.5 if low > 0 else (low + high) / 2

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.calibration.smiles import Smiles
-from jaxpricer.implied import REASONS, SOLVED
+from jaxpricer.implied.statuses import REASONS, SOLVED
 
 
 def vol_table(smiles: Smiles) -> pl.DataFrame:

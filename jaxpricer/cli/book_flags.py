@@ -5,38 +5,28 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from jaxpricer.cli import options as shared
+from jaxpricer.cli.declarations import read_declarations
 from jaxpricer.cli.options import text
 
 
-def _column(help: str = "As the book column.", metavar: str = "X") -> Any:
-    return Annotated[str | None, text(help, metavar)]
+def _either(words: list[str]) -> str:
+    return f"{', '.join(words[:-1])} or {words[-1]}."
 
 
-_PARAMETERS = ("vol", "heston_v0", "heston_kappa", "heston_theta", "heston_sigma", "heston_rho")
-_JUMPS = ("jump_intensity", "jump_mean", "jump_std")
+_DECLARED = read_declarations()
 _COLUMNS = {
-    "type": _column("call or put.", "TYPE"),
-    "style": _column("european, american, bermudan or perpetual.", "STYLE"),
-    "strike": _column(),
-    "maturity": _column("In years."),
-    "expiry": _column("A date, in place of --maturity.", "D"),
-    "spot": shared.Spot,
-    "rate": shared.Rate,
-    "dividend_yield": shared.Yield,
-    "model": _column("black_scholes, merton, heston or bates.", "MODEL"),
-    **{name: _column() for name in (*_PARAMETERS, *_JUMPS, "barrier_lower", "barrier_upper")},
-    "knock": _column("in or out.", "KNOCK"),
-    "rebate": _column(),
-    "monitoring_times": _column("Years, as '0.25|0.5'.", "TIMES"),
-    "exercise_times": _column("Years, as '0.25|0.5'.", "TIMES"),
-    "dividends": _column("Cash dividends, as '0.25:1.5|0.75:1.5'.", "LIST"),
-    "multiplier": _column("Units of the underlying in one option contract."),
+    "type": (_either(_DECLARED.types), "TYPE"),
+    "style": _DECLARED.columns["style"],
+    "model": (_either(_DECLARED.models), "MODEL"),
+    "expiry": ("A date, in place of --maturity.", "D"),
+    **_DECLARED.columns,
+    "multiplier": ("Units of the underlying in one option contract.", "X"),
 }
 _FLAGS = {
     "market": Annotated[Path | None, text("A table with a row for each underlying, to fill empty cells.", "FILE")],
     "fit": shared.Fits,
     "date": shared.Date,
-    **_COLUMNS,
+    **{name: Annotated[str | None, text(*help)] for name, help in _COLUMNS.items()},
     "scheduler": shared.Scheduler,
     "chunk_rows": shared.ChunkRows,
     **shared.READING,

@@ -87,8 +87,7 @@ def calibrate(
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
     """
-    from jaxpricer.calibration.fit import anticipate_fit
-    from jaxpricer.calibration.fit import calibrate as fit_quotes
+    from jaxpricer.calibration.fit import anticipate_fit, calibrate as fit_quotes
     from jaxpricer.calibration.result import load_fit
     from jaxpricer.io.output.writers import write_text_atomically
     from jaxpricer.models import MODELS

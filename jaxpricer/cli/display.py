@@ -41,16 +41,19 @@ def named(results: pl.DataFrame, read: BookChunk) -> pl.DataFrame:
 
 
 def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str | None) -> str:
-    if row["line"] not in (None, "stock") or (row["line"] is None and row["strike"] is None):
+    if row["line"] not in (None, "stock") or (
+        row["line"] is None and (row["type"] is None or (row["sign"] and row["strike"] is None))
+    ):
         return textwrap.shorten(symbol or first_cell or "", _LONGEST_REMARK, placeholder="...")
     if symbol and symbol != row["underlying"] and row["line"] is None:
         return symbol
-    kind = "shares" if row["line"] else {1.0: "call", -1.0: "put"}.get(row["sign"])
+    kind = "shares" if row["line"] else row["type"]
     term = expiry or (None if row["maturity"] is None else f"{row['maturity']:.3g}y")
     barriers = "/".join(f"{row[name]:g}" for name in ("barrier_lower", "barrier_upper") if row[name] is not None)
     style = _STYLES.get(row["style"] or ("bermudan" if row["exercise_times"] else ""))
     words = (row["underlying"], style, kind, row["strike"] and f"{row['strike']:g}", term)
-    return " ".join(filter(None, (*words, barriers and f"{row['knock'] or 'out'} {barriers}")))
+    knock = barriers and row["sign"] and (row["knock"] or "out")
+    return " ".join(filter(None, (*words, knock, barriers)))
 
 
 def prices(rows: pl.DataFrame, height: int, chosen_greeks: bool) -> Iterator[str]:

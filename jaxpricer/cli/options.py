@@ -30,7 +30,6 @@ Fits = Annotated[
     text("A saved fit, for empty model and market cells. Repeat it as NAME=FILE for each underlying.", "FIT.json"),
 ]
 Date = Annotated[str | None, text("The valuation date, such as 2027-03-15, or '2027-03-15 10:00' in New York.", "D")]
-Spot = Annotated[str | None, text("The spot, where the file has none.", "S")]
 Rate = Annotated[str | None, text("The continuously compounded rate, as 0.05 or 5%.", "R")]
 Yield = Annotated[str | None, text("The continuously compounded dividend yield.", "Q")]
 Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")]

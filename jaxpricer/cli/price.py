@@ -8,8 +8,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from jaxpricer.cli import book_flags
-from jaxpricer.cli import options as shared
+from jaxpricer.cli import book_flags, options as shared
 from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress, tell
 from jaxpricer.errors import InputError
 
@@ -41,7 +40,7 @@ def price(
         raise InputError("give a book, or one option's --type, --strike, --maturity, --spot and --vol; see --help")
     shared.check_targets([book, *book_flags.input_files(flags)], output)
     from jaxpricer.cli import display
-    from jaxpricer.engines.routing import Settings
+    from jaxpricer.engines.settings import Settings
     from jaxpricer.io.output.writers import is_terminal, open_output
     from jaxpricer.portfolio.book import priced_chunks
     from jaxpricer.portfolio.source import BLANK_ROW, open_book

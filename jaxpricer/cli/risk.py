@@ -7,8 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from jaxpricer.cli import book_flags
-from jaxpricer.cli import options as shared
+from jaxpricer.cli import book_flags, options as shared
 from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress
 from jaxpricer.cli.options import parse_number, text
 

@@ -15,7 +15,7 @@ from jaxpricer.compiling import threads
 from jaxpricer.compiling.executables import Executable
 from jaxpricer.compiling.notice import notice
 from jaxpricer.compiling.recipe import Recipe
-from jaxpricer.fields import choice
+from jaxpricer.errors import choice
 from jaxpricer.precision import float64
 
 # Work counts as repeated after this many calls that took this long in all. A program that ends while the optimiser

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpricer.arrays import is_traced
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.recipe import Recipe
-from jaxpricer.fields import is_traced
 
 # Each kernel holds memory, and a program that makes a new model class or optimiser for every call would keep them all.
 _MOST_KERNELS = 256

@@ -1,19 +1,26 @@
-"""Closed forms without barriers: Black-Scholes, Merton's series and the perpetual option."""
+"""Europeans in closed form: Black's formula, and Merton's series of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value, as_put, european_value, log_moneyness
-from jaxpricer.fields import Fields
-from jaxpricer.models import Merton
-from jaxpricer.numerics.elementary import normal_cdf
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.european import Digitals, Steps, vanilla_value
+from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value
+from jaxpricer.models import BlackScholes, Merton
+from jaxpricer.numerics.elementary import normal_cdf, normal_pdf
 from jaxpricer.numerics.guards import hold_within
 
-_Sums = tuple[Array, Array, Array, Array]
+# The series starts this many deviations below the expected number of jumps, which leaves out less than rounding.
+_POISSON_DEVIATIONS = 8.0
+# Terms at level 0, enough for 1e-9 up to about four expected jumps, and at the least. Each level has four times more.
+_TERMS, _FEWEST_TERMS = 24, 12
+_LARGEST_MONEYNESS = 600.0  # its exponential is still a float
 
 
 def black(sign: Array, moneyness: Array, deviation: Array) -> Array:
@@ -22,76 +29,82 @@ def black(sign: Array, moneyness: Array, deviation: Array) -> Array:
     return sign * (jnp.exp(moneyness) * normal_cdf(sign * upper) - normal_cdf(sign * (upper - deviation)))
 
 
+def black_digitals(side: Array, moneyness: Array, deviation: Array) -> tuple[Digitals, Array]:
+    """The two terms of `black`; and how far rounding in the moneyness moves them, which shows at a tiny deviation."""
+    lower = moneyness / deviation - deviation / 2
+    found = Digitals(normal_cdf(side * lower), jnp.exp(moneyness) * normal_cdf(side * (lower + deviation)))
+    return found, lax.stop_gradient(ROUNDING * (1 + normal_pdf(lower) / deviation))
+
+
 @dataclass(frozen=True)
 class BlackFormula(Method):
+    engine: ClassVar[str] = "analytic"
+    scope: ClassVar[str] = "Black-Scholes Europeans"
     # XLA runs a kernel as small as one row in the caller's thread, which saves more than the price takes.
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 1), *Method.layouts)
 
-    def read(self, solved: Solved, fields: Fields) -> Value:
-        moneyness = log_moneyness(fields)
-        price = black(fields["sign"], moneyness, fields["vol"] * jnp.sqrt(fields["maturity"]))
-        return european_value(price, jnp.full_like(price, ROUNDING), moneyness, fields)
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return family.model is BlackScholes and family.depends_only_on_expiry
+
+    def read(self, solved: Solved, case: Case) -> Value:
+        deviation = case.vol * jnp.sqrt(case.maturity)
+        if case.terms.is_vanilla:
+            price = black(case.terms.sign, case.log_moneyness(), deviation)
+            return vanilla_value(case, price, jnp.full_like(price, ROUNDING))
+        steps = Steps.of(case)
+        found, error = black_digitals(steps.side, steps.moneyness, deviation[None])
+        return steps.value(case, found, Digitals(error, error))
 
 
 @dataclass(frozen=True)
 class MertonSeries(Method):
-    """The put as a Poisson mixture of Black prices. It is bounded, so the weight left out bounds the error."""
+    """What pays below a level, as a Poisson mixture of Black prices. The weight left out then bounds the error."""
 
+    engine: ClassVar[str] = "analytic"
+    scope: ClassVar[str] = "Merton Europeans"
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 64), Layout(16, 512))
     coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
     traced_level: ClassVar[int] = 1
 
-    def read(self, solved: Solved, fields: Fields) -> Value:
-        model, maturity = Merton.from_fields(fields), fields["maturity"]
-        jumps, moneyness = model.jumps, log_moneyness(fields)
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return family.model is Merton and family.depends_only_on_expiry
+
+    def read(self, solved: Solved, case: Case) -> Value:
+        if case.terms.is_vanilla:
+            moneyness = case.log_moneyness()
+            put, error = self._mixture(case, moneyness, lambda x, deviation: black(-jnp.ones_like(x), x, deviation))
+            return vanilla_value(case, put + jnp.where(case.terms.sign > 0, jnp.expm1(moneyness), 0.0), error)
+
+        def below(moneyness: Array, deviation: Array) -> tuple[Digitals, Array]:
+            return black_digitals(-jnp.ones_like(moneyness), moneyness, deviation)
+
+        steps = Steps.of(case)
+        (found, rounding), error = jax.vmap(lambda moneyness: self._mixture(case, moneyness, below))(steps.moneyness)
+        found = Digitals(
+            jnp.where(steps.side > 0, 1 - found.cash, found.cash),
+            jnp.where(steps.side > 0, jnp.exp(steps.moneyness) - found.stock, found.stock),
+        )
+        return steps.value(case, found, Digitals(error + rounding, error + rounding))
+
+    def _mixture(self, case: Case, moneyness: Array, term: Callable[[Array, Array], Any]) -> tuple[Any, Array]:
+        """The mean of `term(moneyness, deviation)`, a pytree, over the number of jumps; and the weight left out."""
+        jumps, maturity = case.model.jumps, case.maturity
+        assert jumps is not None
         expected = jumps.intensity * maturity
-        first = lax.stop_gradient(jnp.maximum(jnp.floor(expected - 8 * jnp.sqrt(expected)), 0.0))
+        first = lax.stop_gradient(jnp.maximum(jnp.floor(expected - _POISSON_DEVIATIONS * jnp.sqrt(expected)), 0.0))
         log_first = first * jnp.log(jnp.where(first > 0, expected, 1.0)) - expected - gammaln(first + 1)
 
-        def add_term(sums: _Sums, _: None) -> tuple[_Sums, None]:
-            count, weight, put, mass = sums
-            variance = hold_within(model.total_variance(maturity) + count * jumps.std**2, 1e-24)
-            shifted = jnp.minimum(moneyness + jumps.drift * maturity + count * jumps.log_growth, 600.0)
-            term = black(-jnp.ones_like(count), shifted, jnp.sqrt(variance))
-            return (count + 1, weight * expected / (count + 1), put + weight * term, mass + weight), None
+        def add_term(sums: tuple[Array, Array, Any, Array], _: None) -> tuple[tuple[Array, Array, Any, Array], None]:
+            count, weight, total, mass = sums
+            variance = hold_within(case.model.total_variance(maturity) + count * jumps.std**2, 1e-24)
+            shifted = jnp.minimum(moneyness + jumps.drift * maturity + count * jumps.log_growth, _LARGEST_MONEYNESS)
+            total = jax.tree.map(lambda old, new: old + weight * new, total, term(shifted, jnp.sqrt(variance)))
+            return (count + 1, weight * expected / (count + 1), total, mass + weight), None
 
-        zero = jnp.zeros_like(moneyness)
-        terms = max(int(24 * 4.0**self.level), 12)
-        (_, _, put, mass), _ = lax.scan(add_term, (first, jnp.exp(log_first), zero, zero), length=terms)
-        price = put + jnp.where(fields["sign"] > 0, jnp.expm1(moneyness), 0.0)
-        return european_value(price, jnp.abs(1 - mass) + ROUNDING, moneyness, fields)
-
-
-def perpetual_powers(rate: Array, dividend_yield: Array, variance: Array) -> tuple[Array, Array]:
-    """The powers of the spot that solve the stationary equation, the lower one first."""
-    variance = hold_within(variance, 1e-24)
-    drift = rate - dividend_yield - variance / 2
-    root = jnp.sqrt(hold_within(drift**2 + 2 * rate * variance, 1e-60))
-    larger = jnp.where(drift > 0, -drift - root, root - drift)
-    one, other = larger / variance, -2 * rate / larger
-    return jnp.where(drift > 0, one, other), jnp.where(drift > 0, other, one)
-
-
-@dataclass(frozen=True)
-class PerpetualFormula(Method):
-    """A power of the spot on each side of the exercise region, which has a lower end too at a negative rate."""
-
-    def read(self, solved: Solved, fields: Fields) -> Value:
-        put = as_put(fields)
-        moneyness = jnp.log(put["spot"] / put["strike"])
-        variance = self.family.model.from_fields(fields).total_variance(jnp.ones(()))
-        falling, rising = perpetual_powers(put["rate"], put["dividend_yield"], variance)
-
-        def beyond(power: Array, side: float) -> tuple[Array, Array]:
-            exists = power < 0
-            power = jnp.where(exists, power, -1.0)
-            distance = moneyness + jnp.log1p(-1 / power)
-            outside = exists & (side * distance > 0)
-            return outside, jnp.exp(power * jnp.where(outside, distance, 0.0)) / (1 - power)
-
-        (above, value_above), (below, value_below) = beyond(falling, 1.0), beyond(rising, -1.0)
-        price = jnp.where(above, value_above, jnp.where(below, value_below, -jnp.expm1(moneyness)))
-        # With no interest to earn, waiting is never worse and the value tends to the strike.
-        price = jnp.where(falling < 0, price, 1.0)
-        return Value(put["strike"] * price, jnp.full_like(price, ROUNDING))
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, moneyness, moneyness))
+        start = (first, jnp.exp(log_first), nothing, jnp.zeros_like(moneyness))
+        (_, _, total, mass), _ = lax.scan(add_term, start, length=max(int(_TERMS * 4.0**self.level), _FEWEST_TERMS))
+        return total, jnp.abs(1 - mass) + ROUNDING

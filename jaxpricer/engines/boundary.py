@@ -13,11 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.analytic import perpetual_powers
-from jaxpricer.fields import Numeric
+from jaxpricer.arrays import Numeric
+from jaxpricer.engines.perpetual import perpetual_powers
 from jaxpricer.numerics import chebyshev, dense, elementary, quadrature
 from jaxpricer.numerics.fusion import stored
 from jaxpricer.numerics.guards import exp_ratio
+
+# QD+ starts this many deviations deep: less where a yield above the rate has already lowered the boundary. From there
+# three Newton steps are as good as the approximation itself.
+_FIRST_DEPTH, _FIRST_DEPTH_LOWERED, _NEWTON_STEPS = 1.8, 0.65, 3
+# System A begins to oscillate once the drift over the option's life passes this many deviations.
+_LARGEST_PASTING_DRIFT = 0.5
+# System B converges more slowly: it gets this many times the sweeps, and has this many times its last change to go.
+_SLOWER_SWEEPS, _SLOWER_REMAINDER = 3, 10.0
 
 
 class Scheme(NamedTuple):
@@ -106,13 +114,13 @@ def qd_plus(nodes: int, put: Put) -> Array:
         proposal = jnp.where(slope < 0, depth - value / slope, jnp.where(value > 0, 2 * depth, depth / 2))
         return jnp.minimum(jnp.clip(proposal, depth / 2, 2 * depth), deepest)
 
-    reach = jnp.where(limit < -spread, 0.65, 1.8) * spread
-    return lax.fori_loop(0, 3, improve, deepest * reach / (deepest + reach))
+    reach = jnp.where(limit < -spread, _FIRST_DEPTH_LOWERED, _FIRST_DEPTH) * spread
+    return lax.fori_loop(0, _NEWTON_STEPS, improve, deepest * reach / (deepest + reach))
 
 
 def pastes(carry: Numeric, vol: Numeric, maturity: Numeric) -> Numeric:
     """Whether to use system A (smooth pasting): three times faster than B (value matching), until it oscillates."""
-    return carry**2 * maturity < 0.25 * vol**2
+    return carry**2 * maturity < _LARGEST_PASTING_DRIFT**2 * vol**2
 
 
 def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
@@ -156,13 +164,13 @@ def solve_boundary(scheme: Scheme, put: Put) -> tuple[Array, Array]:
     """The depth at each node, and a measure of how far it still has to move."""
     sweep, start = _sweeper(scheme, put), qd_plus(scheme.nodes, put)
     pasting = pastes(put.rate - put.dividend_yield, put.vol, put.maturity) & scheme.may_paste
-    sweeps = jnp.where(pasting, scheme.sweeps, 3 * scheme.sweeps)[None]
+    sweeps = jnp.where(pasting, scheme.sweeps, _SLOWER_SWEEPS * scheme.sweeps)[None]
 
     def repeat(done: int, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.where(done < sweeps, sweep(pair[0]), pair[0]), jnp.where(done < sweeps, *pair)
 
     depth, previous = lax.fori_loop(0, sweeps.max(), repeat, (start, start))
-    return depth, jnp.abs(depth - previous).max(axis=0) * jnp.where(pasting, 1.0, 10.0)
+    return depth, jnp.abs(depth - previous).max(axis=0) * jnp.where(pasting, 1.0, _SLOWER_REMAINDER)
 
 
 @solve_boundary.defjvp

@@ -1,79 +1,162 @@
-"""Any expiring contract when nothing is random: at expiry, or with no volatility."""
+"""Any expiring contract when nothing is random: at expiry, with no volatility, or with a payoff of plain cash."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value, with_shared_dates
-from jaxpricer.fields import SAME_TIME, Fields
+from jaxpricer.arrays import SAME_TIME, Numeric
+from jaxpricer.engines.case import Case, Dividends, Family
+from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value
+from jaxpricer.pieces import KnockOut, Payoff, Redeem
+from jaxpricer.pieces.barriers import Boundary
 
 _NEVER = 1e30
+_EXPIRED = 1e-14  # years
+_WORTHLESS = 1e-300  # what is left of a stock that could not pay its dividend
+
+
+class _Path(NamedTuple):
+    """The one path. Between dividends the spot is `base * exp(carry * t)`."""
+
+    case: Case
+    starts: Array
+    ends: Array
+    bases: Array
+
+    @classmethod
+    def of(cls, case: Case) -> "_Path":
+        maturity, paid = case.maturity, case.market.dividends or Dividends(jnp.zeros(0), jnp.zeros(0))
+        amounts = jnp.where((paid.times > 0) & (paid.times <= maturity + SAME_TIME), paid.amounts, 0.0)
+        order = jnp.argsort(paid.times)
+        times = _by_maturity(paid.times[order], maturity)
+        taken = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order] * jnp.exp(-case.market.carry * times)))
+        bases = jnp.maximum(case.market.spot - taken, _WORTHLESS)
+        return cls(case, jnp.append(jnp.zeros(1), times), jnp.append(times, maturity), bases)
+
+    def spot_at(self, dates: Array, after_dividend: bool = True) -> Array:
+        place = jnp.searchsorted(self.starts[1:], dates, "right" if after_dividend else "left", method="compare_all")
+        return self.bases[place] * jnp.exp(self.case.market.carry * dates)
+
+    def discount(self, dates: Array) -> Array:
+        return jnp.exp(-self.case.market.rate * dates)
+
+    def worth(self, payoff: Payoff, spots: Array, dates: Array) -> Array:
+        return self.discount(dates) * payoff.at(spots, self.case.terms.strike)
+
+    def time_to(self, spot: Array, possible: Array) -> Array:
+        """For each stretch between dividends, when its own curve reaches this spot."""
+        carry = self.case.market.carry
+        possible = possible & (carry != 0) & (self.bases > _WORTHLESS)
+        ratio = jnp.where(possible, spot, 1.0) / jnp.where(possible, self.bases, 1.0)
+        return jnp.where(possible, jnp.log(ratio) / jnp.where(possible, carry, 1.0), _NEVER)
+
+    def first_touch(self, barrier: Boundary) -> Array:
+        carry, strike = self.case.market.carry, self.case.terms.strike
+        if barrier.times is not None:
+            dates = _by_maturity(barrier.times, self.case.maturity)
+            return jnp.where(barrier.outside().has_a_step_at(self.spot_at(dates) / strike), dates, _NEVER).min()
+        dropped = barrier.outside().has_a_step_at(self.bases * jnp.exp(carry * self.starts) / strike)
+        ahead = jnp.where(carry > 0, barrier.upper, barrier.lower)
+        exists = (ahead > 0) & jnp.isfinite(ahead)
+        crossing = self.time_to(jnp.where(exists, ahead, 1.0) * strike, exists)
+        drifted = (crossing >= self.starts) & (crossing <= self.ends)
+        return jnp.where(dropped, self.starts, jnp.where(drifted, crossing, _NEVER)).min()
+
+    def best_moment(self, until: Array) -> Array:
+        """The most that exercising a call or a put at any time before `until` is worth."""
+        market, terms = self.case.market, self.case.terms
+        # The discounted payoff turns where the interest on the strike equals the yield on the spot.
+        turns = market.rate * market.dividend_yield > 0
+        turning = self.time_to(terms.strike * market.rate / jnp.where(turns, market.dividend_yield, 1.0), turns)
+        last = jnp.minimum(self.ends, until)
+        dates = jnp.stack([self.starts, last, jnp.clip(turning, self.starts, last)])
+        values = self.worth(terms.payoff, self.bases[None] * jnp.exp(market.carry * dates), dates)
+        return _best(jnp.where((self.starts < until)[None], values, 0.0).ravel())
+
+
+def _by_maturity(times: Array, maturity: Array) -> Array:
+    """A date on the maturity moves with it."""
+    return jnp.where(times < maturity - SAME_TIME, times, maturity)
+
+
+def _best(choices: Array) -> Array:
+    """Unlike `max`, it takes the derivative of one choice where several tie."""
+    return choices[jnp.argmax(choices)]
+
+
+class _Flows(NamedTuple):
+    """What events pay along the path, in today's money, and when they end the contract."""
+
+    dates: Array
+    values: Array
+    end: Array
+
+    @classmethod
+    def of(cls, path: _Path, knocked_out: Array) -> "_Flows":
+        terms, dated, ends = path.case.terms, [], []
+        for event in terms.events:
+            times, happens = event.distinct_times()
+            dates = _by_maturity(times, path.case.maturity)
+            spots = path.spot_at(dates)
+            if isinstance(event, Redeem):
+                happens &= event.payoff.has_a_step_at(spots / terms.strike)
+            ends.append(jnp.where(happens & isinstance(event, Redeem), dates, _NEVER).min())
+            dated.append((dates, jnp.where(happens, path.worth(event.payoff, spots, dates), 0.0)))
+        flows = [(jnp.zeros(0), jnp.zeros(0))]
+        for place, (dates, values) in enumerate(dated):
+            # On the date that the contract ends, the events up to the one that ends it still happen.
+            sooner, later = jnp.stack([knocked_out, *ends[:place]]).min(), jnp.stack(ends[place:]).min()
+            flows.append((dates, jnp.where((dates < sooner - SAME_TIME) & (dates < later + SAME_TIME), values, 0.0)))
+        dates, values = map(jnp.concatenate, zip(*flows, strict=True))
+        return cls(dates, values, jnp.stack([jnp.asarray(_NEVER), *ends]).min())
+
+
+def _price(case: Case) -> Array:
+    """One row's."""
+    terms, maturity, path = case.terms, case.maturity, _Path.of(case)
+    barrier, never = terms.barrier, jnp.asarray(_NEVER)
+    touch = never if barrier is None else path.first_touch(barrier)
+    flows = _Flows.of(path, touch if isinstance(barrier, KnockOut) else never)
+
+    last = path.worth(terms.payoff, path.bases[-1] * jnp.exp(case.market.carry * maturity), maturity)
+    if barrier is not None and not isinstance(barrier, KnockOut):
+        last = jnp.where(touch < _NEVER, last, barrier.rebate * terms.strike * path.discount(maturity))
+    last = jnp.where(flows.end < _NEVER, 0.0, last)
+    if isinstance(barrier, KnockOut):
+        is_out = (touch < _NEVER) & (touch <= flows.end + SAME_TIME)
+        last = jnp.where(is_out, barrier.rebate * terms.strike * path.discount(jnp.where(is_out, touch, 0.0)), last)
+    held = last + flows.values.sum()
+
+    if terms.exercise is None:
+        return held
+    if terms.exercise.times is None:
+        return _best(jnp.stack([path.best_moment(touch), held]))
+    dates = _by_maturity(terms.exercise.times, maturity)
+    received = jnp.where(flows.dates[None] < dates[:, None] - SAME_TIME, flows.values[None], 0.0).sum(axis=1)
+    early = received + path.worth(terms.payoff, path.spot_at(dates, after_dividend=False), dates)
+    return _best(jnp.append(jnp.where(dates <= flows.end + SAME_TIME, early, -jnp.inf), held))
 
 
 @dataclass(frozen=True)
 class Deterministic(Method):
-    """Follows the one path. Between dividends the spot is `base * exp(carry * t)`."""
+    """Follows the one path, under whichever engine was named."""
 
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 64), Layout(32, 512))
 
-    def read(self, solved: Solved, fields: Fields) -> Value:
-        price = jax.vmap(lambda row: self._price(with_shared_dates(row)))(fields)
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        """Plain cash at expiry is certain under any model."""
+        terms = family.terms
+        return terms.barrier is None and terms.exercise is None and not terms.is_vanilla and not terms.steps()
+
+    @classmethod
+    def is_certain(cls, family: Family, case: Case) -> Numeric:
+        return np.True_ if cls.accepts(family) else (case.maturity < _EXPIRED) | case.model.is_still()
+
+    def read(self, solved: Solved, case: Case) -> Value:
+        price = jax.vmap(lambda row: _price(row.with_shared_dates()))(case)
         return Value(price, jnp.full_like(price, ROUNDING))
-
-    def _price(self, row: Fields) -> Array:
-        maturity, rate, carry = row["maturity"], row["rate"], row["rate"] - row["dividend_yield"]
-        times, amounts = row.get("dividend_times", jnp.zeros(0)), row.get("dividend_amounts", jnp.zeros(0))
-        amounts = jnp.where((times > 0) & (times <= maturity + SAME_TIME), amounts, 0.0)
-        order = jnp.argsort(times)
-        times = jnp.where(times[order] < maturity - SAME_TIME, times[order], maturity)
-        paid = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order] * jnp.exp(-carry * times)))
-        bases = jnp.maximum(row["spot"] - paid, 1e-300)
-        starts, ends = jnp.append(jnp.zeros(1), times), jnp.append(times, maturity)
-
-        def spot_at(dates: Array, side: str) -> Array:
-            return bases[jnp.searchsorted(times, dates, side=side, method="compare_all")] * jnp.exp(carry * dates)
-
-        def payoff(spots: Array, dates: Array) -> Array:
-            gain = row["sign"] * (spots - row["strike"])
-            return jnp.exp(-rate * dates) * jnp.where(gain > 0, gain, 0.0)
-
-        def time_to(level: Array, possible: Array) -> Array:
-            possible = possible & (carry != 0) & (bases > 1e-300)
-            ratio = jnp.where(possible, level, 1.0) / jnp.where(possible, bases, 1.0)
-            return jnp.where(possible, jnp.log(ratio) / jnp.where(possible, carry, 1.0), _NEVER)
-
-        touch = jnp.asarray(_NEVER)
-        if self.family.terms.knock:
-            lower, upper = row["barrier_lower"], row["barrier_upper"]
-            dates = jnp.minimum(row["monitoring_times"], maturity) if "monitoring_times" in row else starts
-            spots = spot_at(dates, "right") if "monitoring_times" in row else bases * jnp.exp(carry * starts)
-            touch = jnp.where((spots <= lower) | (spots >= upper), dates, _NEVER).min()
-            if "monitoring_times" not in row:
-                ahead = jnp.where(carry > 0, upper, lower)
-                crossing = time_to(ahead, (ahead > 0) & jnp.isfinite(ahead))
-                touch = jnp.minimum(touch, jnp.where((crossing >= starts) & (crossing <= ends), crossing, _NEVER).min())
-
-        touched = touch < _NEVER
-        held = payoff(bases[-1] * jnp.exp(carry * maturity), maturity)
-        if self.family.terms.knock == "in":
-            return jnp.where(touched, held, row["rebate"] * jnp.exp(-rate * maturity))
-        if self.family.terms.knock == "out":
-            held = jnp.where(touched, row["rebate"] * jnp.exp(-rate * jnp.where(touched, touch, 0.0)), held)
-
-        if self.family.terms.style == "european":
-            return held
-        if self.family.terms.style == "bermudan":
-            dates = jnp.where(row["exercise_times"] < maturity - SAME_TIME, row["exercise_times"], maturity)
-            early = payoff(spot_at(dates, "left"), dates)
-        else:
-            # The discounted payoff turns where the interest on the strike equals the yield on the spot.
-            turns = rate * row["dividend_yield"] > 0
-            turning = time_to(row["strike"] * rate / jnp.where(turns, row["dividend_yield"], 1.0), turns)
-            last = jnp.minimum(ends, touch)
-            dates = jnp.stack([starts, last, jnp.clip(turning, starts, last)])
-            early = jnp.where((starts < touch)[None], payoff(bases[None] * jnp.exp(carry * dates), dates), 0.0)
-        choices = jnp.append(early.ravel(), held)
-        return choices[jnp.argmax(choices)]

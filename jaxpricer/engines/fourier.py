@@ -4,19 +4,22 @@ With M(p) = E[exp(p X)] and x = ln(forward / strike), the put is the integral of
 up a line left of zero. The line is bent into p = centre + radius sin(tilt + i y), towards the side where the integrand
 dies, and the midpoint rule in y then converges exponentially whatever the maturity. The error that the poles at 0 and 1
 cause is known exactly, so the contour may pass on either side of them and needs no control variate.
+
+A digital is the derivative of the same sum in x, whose terms are larger by the factor p.
 """
 
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.method import FORWARD_FIELDS, Layout, Method, Solved, Value, european_value, log_moneyness
-from jaxpricer.fields import Fields
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.european import Digitals, Steps, on_the_forward, vanilla_value
+from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value
 from jaxpricer.models import Model
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.complex import Complex
@@ -28,6 +31,11 @@ _WIDEST_TILT = 0.7
 _GROWTH, _DECAY = 4.0, math.log(1e-13)
 # The rule's error depends on the integrand at the edge of the cone of contours, which is larger than on its axis.
 _MARGIN = 40.0
+# Nodes at level 0, which the random sweeps showed to be enough for 1e-9 on ordinary parameters. Jumps narrow the cone.
+_NODES, _NODES_WITH_JUMPS = 48, 96
+# The survey's bisections run in the log of the power, from this low. Six place it within a quarter, which the margin on
+# the cut-off covers; each one more costs as much as three nodes.
+_LEAST_LOG_POWER, _BISECTIONS, _CUTOFF_MARGIN = -6.0, 6, 1.25
 
 
 class _Survey(NamedTuple):
@@ -38,8 +46,8 @@ class _Survey(NamedTuple):
     widest_tilt: Array
 
 
-@partial(jax.jit, static_argnames="wide")  # traced once for all of a model's kernels
-def _survey(model: Model, maturity: Array, wide: bool) -> _Survey:
+@partial(jax.jit, static_argnames=("wide", "digital"))  # traced once for all of a model's kernels
+def _survey(model: Model, maturity: Array, wide: bool, digital: bool) -> _Survey:
     """Three bisections in the log of the power: along the real axis to each side, and up the imaginary one."""
     jumps = model.jumps
     natural = -0.5 * elementary.log(model.total_variance(maturity) + 1e-20)
@@ -55,17 +63,18 @@ def _survey(model: Model, maturity: Array, wide: bool) -> _Survey:
             moment = model.diffusion_log_moment(power, maturity)
             growth = moment.re if jumps is None else moment.re + jumps.log_moment(power).re * maturity
             usable = model.moment_exists(power.re, maturity) & (growth < _GROWTH)
-            further = stored(jnp.where(jnp.where(upward, moment.re - middle > _DECAY, usable), 1.0, 0.0)) > 0
+            alive = (moment.re if digital else moment.re - middle) > _DECAY
+            further = stored(jnp.where(jnp.where(upward, alive, usable), 1.0, 0.0)) > 0
             return jnp.where(further, middle, low), jnp.where(further, high, middle), moment.im / size
 
-        low = jnp.where(upward, natural, -6.0)
+        low = jnp.where(upward, natural, _LEAST_LOG_POWER)
         high = jnp.where(upward, jnp.clip(natural + 16, 20.0, 30.0), jnp.maximum(natural + 2, 0.0))
-        return lax.fori_loop(0, 6, halve, (jnp.minimum(low, high), high, 0 * low))
+        return lax.fori_loop(0, _BISECTIONS, halve, (jnp.minimum(low, high), high, 0 * low))
 
     # A wide batch of models vectorises best on its own; a narrow one gains more from taking fewer steps.
     directions = jnp.array([-1.0, 1.0, 0.0])
     low, high, phase = lax.map(search, directions) if wide else jax.vmap(search)(directions)
-    left, right = jnp.where(low[:2] > -6, jnp.exp(low[:2]), 0.0)
+    left, right = jnp.where(low[:2] > _LEAST_LOG_POWER, jnp.exp(low[:2]), 0.0)
     watershed, tilt = -phase[2], jnp.asarray(_WIDEST_TILT)
     if jumps is not None:
         # Off the vertical, narrow jumps with a large mean grow doubly exponentially before they decay.
@@ -73,7 +82,7 @@ def _survey(model: Model, maturity: Array, wide: bool) -> _Survey:
         sharpness = (jnp.abs(jumps.mean) + 1e-12) / (allowed * jumps.std + allowed**2 / jnp.exp(high[2]))
         tilt = jnp.minimum(tilt, jnp.arctan(1 / jnp.hypot(sharpness, 1.2)))
         watershed -= jumps.drift * maturity
-    return stored(_Survey(left, right, 1.25 * jnp.exp(high[2]), watershed, tilt))
+    return stored(_Survey(left, right, _CUTOFF_MARGIN * jnp.exp(high[2]), watershed, tilt))
 
 
 class _Rule(NamedTuple):
@@ -124,6 +133,8 @@ class _Contours(NamedTuple):
 
 @dataclass(frozen=True)
 class Fourier(Method):
+    engine: ClassVar[str] = "fourier"
+    scope: ClassVar[str] = "Europeans with no barrier and no cash dividends"
     layouts: ClassVar[tuple[Layout, ...]] = (
         Layout(2, 16, True),
         Layout(32, 1, True),
@@ -137,23 +148,26 @@ class Fourier(Method):
     level_step: ClassVar[int] = 2
     traced_level: ClassVar[int] = 1
 
-    @property
-    def row_fields(self) -> frozenset[str]:
-        return FORWARD_FIELDS
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return family.depends_only_on_expiry
 
     def tolerance(self, accuracy: str) -> float:
-        return {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]
+        of_a_vanilla = {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]
+        return of_a_vanilla if self.family.terms.is_vanilla else 10 * of_a_vanilla
 
-    @property
-    def read_only(self) -> frozenset[str]:
-        return FORWARD_FIELDS
+    def by_row(self, case: Case) -> Any:
+        return on_the_forward(case)
 
-    def solve(self, fields: Fields) -> Solved:
+    def read_only(self, case: Case) -> Any:
+        return on_the_forward(case)
+
+    def solve(self, case: Case) -> Solved:
         """The contours for one model and maturity, and the weight of each node."""
-        model, maturity = self.family.model.from_fields(fields), fields["maturity"]
-        moneyness = lax.stop_gradient(log_moneyness(fields))
-        count = (48 if model.jumps is None else 96) * 2**self.level
-        survey = _survey(*lax.stop_gradient((model, maturity)), wide=len(moneyness) == 1)
+        model, maturity, digital = case.model, case.maturity, not case.terms.is_vanilla
+        moneyness = lax.stop_gradient(Steps.of(case).moneyness.ravel() if digital else case.log_moneyness())
+        count = (_NODES if model.jumps is None else _NODES_WITH_JUMPS) * 2**self.level
+        survey = _survey(*lax.stop_gradient((model, maturity)), wide=len(moneyness) == 1, digital=digital)
         offset = stored(moneyness - survey.watershed)
         # A lone row needs only its own contour.
         sides = jnp.where(offset > 0, -1.0, 1.0) if len(moneyness) == 1 else jnp.array([-1.0, 1.0])
@@ -162,22 +176,34 @@ class Fourier(Method):
 
         # Each contour leans so that its terms shrink away from the watershed, the first node's most slowly.
         size, margin = jnp.exp(lax.stop_gradient(rule.log_weight.re)), _MARGIN if model.jumps is None else _MARGIN**2
-        error = size.sum(axis=1) * (margin * rule.damping + 1e-15) + size[:, -1]
+        if digital:
+            size *= 1 + jnp.sqrt(rule.power.norm())
+        error = size.sum(axis=1) * (margin * rule.damping + ROUNDING) + size[:, -1]
         error = contours.for_rows(error) * jnp.exp(contours.for_rows(rule.power.re[:, 0]) * offset)
         return Solved(rule.log_weight, contours._replace(error=error))
 
-    def read(self, solved: Solved, fields: Fields) -> Value:
-        log_weights, contours = solved.moving, solved.fixed
-        sign, moneyness = fields["sign"], log_moneyness(fields)
-        offset = stored(moneyness - contours.watershed)
+    def read(self, solved: Solved, case: Case) -> Value:
+        error = solved.fixed.error
+        if case.terms.is_vanilla:
+            return vanilla_value(case, _unit_price(solved, case.terms.sign, case.log_moneyness()), error)
+        steps = Steps.of(case)
+        side, moneyness = steps.side.ravel(), steps.moneyness.ravel()
+        option, slope = jax.jvp(partial(_unit_price, solved, side), (moneyness,), (jnp.ones_like(moneyness),))
+        cash, stock, error = (row.reshape(steps.side.shape) for row in (side * (slope - option), side * slope, error))
+        return steps.value(case, Digitals(cash, stock), Digitals(error, error))
 
-        def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
-            power, log_weight = jax.tree.map(contours.for_rows, node)
-            exponent = power * offset + log_weight
-            return integral + elementary.real_exp(exponent.re, exponent.im), None
 
-        nodes = jax.tree.map(jnp.transpose, (contours.power, log_weights))
-        integral, _ = lax.scan(add_node, jnp.zeros_like(moneyness), nodes)
-        crossed = [jax.nn.sigmoid(-sign * contours.for_rows(pole)) for pole in contours.poles.T]
-        price = integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])
-        return european_value(price, contours.error, moneyness, fields)
+def _unit_price(solved: Solved, sign: Array, moneyness: Array) -> Array:
+    """Undiscounted calls or puts with a unit strike."""
+    log_weights, contours = solved.moving, solved.fixed
+    offset = stored(moneyness - contours.watershed)
+
+    def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
+        power, log_weight = jax.tree.map(contours.for_rows, node)
+        exponent = power * offset + log_weight
+        return integral + elementary.real_exp(exponent.re, exponent.im), None
+
+    nodes = jax.tree.map(jnp.transpose, (contours.power, log_weights))
+    integral, _ = lax.scan(add_node, jnp.zeros_like(moneyness), nodes)
+    crossed = [jax.nn.sigmoid(-sign * contours.for_rows(pole)) for pole in contours.poles.T]
+    return integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.arrays import Numeric
 from jaxpricer.engines.analytic import black
 from jaxpricer.engines.boundary import Put, Scheme, boundary_at, deepening, normal_pair, pastes, solve_boundary
-from jaxpricer.engines.method import Layout, Method, Solved, Value, as_put
-from jaxpricer.fields import Fields
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.method import Layout, Method, Solved, Value
+from jaxpricer.engines.perpetual import earnings
+from jaxpricer.models import BlackScholes
 from jaxpricer.numerics import chebyshev, elementary, quadrature
 from jaxpricer.numerics.fusion import summed
 from jaxpricer.numerics.guards import hold_within
@@ -27,6 +30,13 @@ SCHEMES = {
     2: Scheme(nodes=24, points=32, sweeps=8, pricing_points=128, may_paste=False),
     3: Scheme(nodes=32, points=64, sweeps=16, pricing_points=2048, may_paste=False),
 }
+# Once the drift has carried the spot this many deviations from the boundary, more time adds less than 1e-9.
+_PERPETUAL_DEVIATIONS = 6.0
+# The weights of the error estimate, found by comparing its parts with the errors of random puts against a far finer
+# scheme. Lower ones would pass bad prices, and higher ones refine good ones.
+_OF_LAST_SWEEP, _OF_BOUNDARY_TAIL, _OF_RUNAWAY = 0.05, 0.015, 0.1
+# Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles its interpolant's digits.
+_OF_SMOOTH_INTEGRAND, _OF_KINKED_INTEGRAND = 1e-4, 3e-2
 
 
 class _Premium(NamedTuple):
@@ -61,22 +71,22 @@ def _premium(put: Put, depth: Array, moneyness: Array, count: int) -> _Premium:
     return _Premium(summed(integrand, weights), summed(sensitivity, weights), roughness)
 
 
-def unit_put(fields: Fields) -> Put:
+def unit_put(case: Case) -> Put:
     """The put equivalent to each row, cut short where a strong drift has made it perpetual."""
-    put = as_put(fields)
-    drift = put["rate"] - put["dividend_yield"] - put["vol"] ** 2 / 2
-    horizon = 36 * put["vol"] ** 2 / jnp.maximum(drift, 1e-30) ** 2
-    maturity = jnp.where(put["maturity"] < horizon, put["maturity"], lax.stop_gradient(horizon))
-    return Put(put["rate"], put["dividend_yield"], put["vol"], maturity)
+    market, vol = case.as_put().market, case.vol
+    horizon = _PERPETUAL_DEVIATIONS**2 * vol**2 / jnp.maximum(market.carry - vol**2 / 2, 1e-30) ** 2
+    maturity = jnp.where(case.maturity < horizon, case.maturity, lax.stop_gradient(horizon))
+    return Put(market.rate, market.dividend_yield, vol, maturity)
 
 
-def american_value(fields: Fields, scheme: Scheme) -> Value:
-    return _value_from_boundary(fields, scheme, *solve_boundary(scheme, unit_put(fields)))
+def american_value(case: Case, scheme: Scheme) -> Value:
+    return _value_from_boundary(case, scheme, *solve_boundary(scheme, unit_put(case)))
 
 
-def _value_from_boundary(fields: Fields, scheme: Scheme, depth: Array, unsettled: Array) -> Value:
-    symmetric, put = as_put(fields), unit_put(fields)
-    moneyness = jnp.log(symmetric["spot"] / symmetric["strike"])
+def _value_from_boundary(case: Case, scheme: Scheme, depth: Array, unsettled: Array) -> Value:
+    symmetric, put = case.as_put(), unit_put(case)
+    strike = symmetric.terms.strike
+    moneyness = jnp.log(symmetric.market.spot / strike)
     premium = _premium(put, depth, moneyness, scheme.pricing_points)
     forward = moneyness + (put.rate - put.dividend_yield) * put.maturity
     european = jnp.exp(-put.rate * put.maturity) * black(-jnp.ones(()), forward, put.vol * jnp.sqrt(put.maturity))
@@ -85,36 +95,48 @@ def _value_from_boundary(fields: Fields, scheme: Scheme, depth: Array, unsettled
     held = hold_within(european + premium.value, jnp.maximum(intrinsic, european))
     price = jnp.where(moneyness > put.log_limit - depth[-1], held, intrinsic)
     unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
-    # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles its interpolant's digits.
-    trust = jnp.where(pastes(put.rate - put.dividend_yield, put.vol, put.maturity), 1e-4, 3e-2)
-    error = premium.sensitivity * (0.05 * unsettled + 0.015 * unresolved) + trust * premium.error + 1e-12
+    smooth = pastes(put.rate - put.dividend_yield, put.vol, put.maturity)
+    error = premium.sensitivity * (_OF_LAST_SWEEP * unsettled + _OF_BOUNDARY_TAIL * unresolved)
+    error += jnp.where(smooth, _OF_SMOOTH_INTEGRAND, _OF_KINKED_INTEGRAND) * premium.error + 1e-12
     # A boundary that has run away has no sensitivity left to show it by.
-    error += 0.1 * put.rate * put.maturity * (unsettled / depth.max(axis=0)) ** 3
-    return Value(symmetric["strike"] * price, lax.stop_gradient(error * symmetric["strike"] / fields["strike"]))
+    error += _OF_RUNAWAY * put.rate * put.maturity * (unsettled / depth.max(axis=0)) ** 3
+    return Value(strike * price, lax.stop_gradient(error * strike / case.terms.strike))
 
 
 @dataclass(frozen=True)
 class BoundaryIntegral(Method):
+    engine: ClassVar[str] = "integral"
+    scope: ClassVar[str] = "Black-Scholes Americans with one exercise boundary, no barrier and no cash dividends"
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 32), Layout(16, 256))
     coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
     knows_ageing: ClassVar[bool] = True
 
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        is_plain = family.terms.barrier is None and not family.dates and not family.is_perpetual
+        return family.model is BlackScholes and family.terms.is_american and is_plain
+
+    @classmethod
+    def declines(cls, case: Case) -> Numeric:
+        """At a negative rate the exercise region has two boundaries."""
+        return earnings(case)[0] < 0
+
     def for_accuracy(self, accuracy: str) -> Self:
         return self.at({"fast": -1, "standard": 0, "high": 2}[accuracy])
 
-    def effort(self, fields: Fields) -> np.ndarray:
-        return ~pastes(fields["rate"] - fields["dividend_yield"], fields["vol"], fields["maturity"])
+    def effort(self, case: Case) -> np.ndarray:
+        return ~pastes(case.market.carry, case.vol, case.maturity)
 
     def tolerance(self, accuracy: str) -> float:
         return {"fast": 1e-4, "standard": 1e-6, "high": 1e-8}[accuracy]
 
-    def solve(self, fields: Fields) -> Solved:
-        put = unit_put(fields)
+    def solve(self, case: Case) -> Solved:
+        put = unit_put(case)
         depth, unsettled = solve_boundary(SCHEMES[self.level], put)
         # A put that has been cut short is as good as perpetual, and does not age.
-        pace = jnp.where(put.maturity < fields["maturity"], 0.0, -1 / put.maturity)
+        pace = jnp.where(put.maturity < case.maturity, 0.0, -1 / put.maturity)
         return Solved(depth, unsettled, ageing=pace[None] * deepening(depth))
 
-    def read(self, solved: Solved, fields: Fields) -> Value:
-        return _value_from_boundary(fields, SCHEMES[self.level], solved.moving, solved.fixed)
+    def read(self, solved: Solved, case: Case) -> Value:
+        return _value_from_boundary(case, SCHEMES[self.level], solved.moving, solved.fixed)

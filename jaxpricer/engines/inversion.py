@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.engines.analytic import black
 from jaxpricer.numerics.elementary import normal_cdf, normal_pdf
 
 
-def out_of_the_money(moneyness: Array) -> Array:
+def out_of_the_money(moneyness: Numeric) -> Numeric:
     """The sign of the option that has no intrinsic value: 1 for the call, -1 for the put."""
-    return jnp.where(moneyness > 0, -1.0, 1.0)
+    return namespace(moneyness).where(moneyness > 0, -1.0, 1.0)
 
 
 def unit_vega(moneyness: Array, deviation: Array) -> Array:

@@ -1,55 +1,78 @@
-"""A knock-in from a vanilla and a knock-out."""
+"""A knock-in, from the contract with no barrier and a knock-out."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
-from jaxpricer.engines.method import Layout, Leg, Method
-from jaxpricer.fields import Fields, is_traced
+from jaxpricer.arrays import is_traced, namespace
+from jaxpricer.engines.case import Case
+from jaxpricer.engines.method import Found, Layout, Leg, Method
 from jaxpricer.numerics.guards import hold_within
+from jaxpricer.pieces import KnockOut, Terms, Vanilla
+
+
+def without_barrier(terms: Terms) -> Terms:
+    payoff = Vanilla(terms.sign) if terms.is_vanilla else terms.payoff
+    return replace(terms, payoff=payoff, barrier=None)
+
+
+def as_knock_out(terms: Terms) -> Terms:
+    return replace(terms, barrier=KnockOut(**vars(terms.barrier)))
 
 
 @dataclass(frozen=True)
-class KnockIn(Method):
-    """The vanilla, less a knock-out whose payoff is the vanilla's minus the rebate."""
+class InOutParity(Method):
+    """The contract with no barrier, less a knock-out that pays at expiry what never touching takes away."""
 
-    vanilla: Method = field(kw_only=True)
+    plain: Method = field(kw_only=True)
     knock_out: Method = field(kw_only=True)
 
     @property
     def layouts(self) -> tuple[Layout, ...]:  # type: ignore[override]
         return self.knock_out.layouts
 
-    @property
-    def row_fields(self) -> frozenset[str] | None:
-        return self.knock_out.row_fields
+    def by_row(self, case: Case) -> Any:
+        return self.knock_out.by_row(case)
 
     def tolerance(self, accuracy: str) -> float:
         return self.knock_out.tolerance(accuracy)
 
     def at(self, level: int) -> Self:
-        return replace(self, level=level, vanilla=self.vanilla.at(level), knock_out=self.knock_out.at(level))
+        return replace(self, level=level, plain=self.plain.at(level), knock_out=self.knock_out.at(level))
 
     def for_tracing(self) -> Method:
-        return replace(self, vanilla=self.vanilla.for_tracing())
+        return replace(self, plain=self.plain.for_tracing())
 
     def refined(self) -> Method | None:
         finer = self.knock_out.refined()
         if finer is None:
             return None
-        # The vanilla keeps to the levels that Europeans use, and so to their kernels.
-        behind = finer.level >= self.vanilla.level + self.vanilla.level_step
-        vanilla = self.vanilla.at(finer.level) if behind else self.vanilla
-        return replace(self, level=finer.level, vanilla=vanilla, knock_out=finer)
+        # The plain leg keeps to the levels that Europeans use, and so to their kernels.
+        behind = finer.level >= self.plain.level + self.plain.level_step
+        return replace(
+            self, level=finer.level, plain=self.plain.at(finer.level) if behind else self.plain, knock_out=finer
+        )
 
-    def legs(self, fields: Fields) -> list[Leg]:
-        plain = {
-            name: value for name, value in fields.items() if not name.startswith(("barrier", "monitoring", "rebate"))
-        }
-        cash_at_expiry = fields | {"cash": -fields["rebate"], "rebate": 0 * fields["rebate"]}
-        return [Leg(self.vanilla, plain), Leg(self.knock_out, cash_at_expiry)]
+    def legs(self, case: Case) -> list[Leg]:
+        terms = as_knock_out(case.terms)
+        assert terms.barrier is not None
+        payoff: Any = terms.payoff
+        lost = replace(
+            terms,
+            payoff=replace(payoff, cash=payoff.cash - terms.barrier.rebate),
+            barrier=replace(terms.barrier, rebate=0 * terms.barrier.rebate),
+            # Events pay the same with a touch and without, but can still end the contract.
+            events=tuple(replace(event, payoff=event.payoff * 0.0) for event in terms.events),
+        )
+        return [
+            Leg(self.plain, case._replace(terms=without_barrier(case.terms))),
+            Leg(self.knock_out, case._replace(terms=lost)),
+        ]
 
-    def combine(self, fields: Fields, legs: list[Fields]) -> Fields:
-        vanilla, knock_out = legs
-        found = {name: vanilla[name] - knock_out[name] for name in knock_out}
-        price = hold_within(found["price"], 0.0) if is_traced(found) else found["price"].clip(min=0.0)
-        return found | {"price": price, "error": vanilla["error"] + knock_out["error"]}
+    def combine(self, case: Case, legs: list[Found]) -> Found:
+        plain, lost = legs
+        price, xp = plain.price - lost.price, namespace((case, legs))
+        # The difference of two nearly equal prices can round below zero.
+        floor = xp.where(case.terms.is_never_negative() & (case.terms.payoff.parts()[1] >= 0), 0.0, -xp.inf)
+        price = hold_within(price, floor) if is_traced((case, legs)) else price.clip(min=floor)
+        derivatives = {name: plain.derivatives[name] - lost.derivatives[name] for name in lost.derivatives}
+        return Found(price, plain.error + lost.error, (), derivatives)

@@ -1,36 +1,37 @@
 """The shape that every pricing method has."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpricer.contracts import Terms
-from jaxpricer.fields import SAME_TIME, SCHEDULES, Fields
-from jaxpricer.models import Model
-from jaxpricer.numerics.guards import hold_within
+from jaxpricer.arrays import Numeric
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.settings import ACCURACIES, Settings
 
-
-class Family(NamedTuple):
-    """Everything about a contract and its model that is not a number. One compiled kernel serves a family."""
-
-    model: type[Model]
-    terms: Terms
-    schedules: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, model: type[Model], terms: Terms, fields: Fields) -> "Family":
-        return cls(model, terms, tuple(name for name in SCHEDULES if name in fields))
+ROUNDING = 1e-15
+# A closed form's kernel has room for at least this many dates, so that short lists share it.
+_LEAST_DATE_PLACES = 16
 
 
 class Value(NamedTuple):
-    """A price, an estimate of its error as a fraction of the strike, and any prices at spots beside it."""
+    """A price, an estimate of its error as a fraction of the notional, and any prices at spots beside it."""
 
     price: Array
     error: Array
     beside: tuple[Array, ...] = ()
+
+
+class Found(NamedTuple):
+    """A `Value` with its derivatives, by `batching.derivatives.derivative_name`. They are NumPy's or tracers."""
+
+    price: Numeric
+    error: Numeric
+    beside: tuple[Numeric, ...]
+    derivatives: dict[str, Numeric]
 
 
 class Solved(NamedTuple):
@@ -45,7 +46,7 @@ class Leg(NamedTuple):
     """One of the valuations that a price is made from. Each has a kernel of its own, which other prices can share."""
 
     method: "Method"
-    fields: Fields
+    case: Case
     differentiated: bool = True
 
 
@@ -57,22 +58,22 @@ class Layout(NamedTuple):
     side_by_side: bool = False
 
 
-# What the rows of a European may differ in while they share a model and a maturity.
-FORWARD_FIELDS = frozenset({"sign", "strike", "spot", "rate", "dividend_yield"})
-ROUNDING = 1e-15
-ACCURACIES = ("fast", "standard", "high")
-
-
 @dataclass(frozen=True)
 class Method:
-    """A pure function from the fields of one group of rows to their values: `solve`, then `read`.
+    """A pure function from one group of rows to their values: `solve`, then `read`.
 
-    `level` sets the resolution: 0 meets `tolerance` on ordinary parameters, and each step up is finer.
+    A method says what it can price, and `routing.METHODS` lists it. `level` sets the resolution: 0 meets `tolerance`
+    on ordinary parameters, and each step up is finer.
     """
 
     family: Family
     level: int = 0
 
+    # The engine that it belongs to, and what it prices in words for a person who named that engine.
+    engine: ClassVar[str] = ""
+    scope: ClassVar[str] = ""
+    # Each is a kernel to compile. These were timed on 2 cores: wider ones leave the cache, and narrower ones pay for
+    # more calls.
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 256), Layout(8, 2048))
     # The cost of what a group's rows share, in rows.
     shared_cost: ClassVar[float] = 0.0
@@ -83,60 +84,100 @@ class Method:
     traced_level: ClassVar[int] = -1
     # Whether `solve` gives `ageing`, which makes theta nearly free.
     knows_ageing: ClassVar[bool] = False
-    # How many prices `read` gives in `Value.beside`.
-    prices_beside: ClassVar[int] = 0
 
-    @property
-    def title(self) -> str:
-        """What is being priced, for a person who is waiting for it to compile."""
-        style, knock = self.family.terms
-        dates = [name.removesuffix("_times") for name in self.family.schedules if name.endswith("_times")]
-        with_dates = f" with {' and '.join(dates)} dates" if dates else ""
-        return f"{self.family.model.name} {style}{' barrier' if knock else ''}{with_dates}"
+    # What it can price
 
-    @property
-    def row_fields(self) -> frozenset[str] | None:
-        """The fields that are vectors over a group's rows, the rest being scalars; None if all are vectors."""
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        raise NotImplementedError
+
+    @classmethod
+    def declines(cls, case: Case) -> Numeric | None:
+        """The rows of an accepted family that it leaves to the next method. Works on NumPy arrays and on tracers."""
         return None
 
+    @classmethod
+    def using(cls, family: Family, settings: Settings) -> "Method":
+        return cls(family)
+
     def tolerance(self, accuracy: str) -> float:
-        """The error, as a fraction of the strike, beyond which a row is refined and in the end flagged."""
+        """The error, as a fraction of the notional, beyond which a row is refined and in the end flagged."""
         return 1e-9
 
-    @property
-    def read_only(self) -> frozenset[str]:
-        """The fields that only move the point at which a solution is read, so that their Greeks need no solve."""
-        return frozenset({"spot"})
+    # How it prices
 
-    def solve(self, fields: Fields) -> Solved:
+    def solve(self, case: Case) -> Solved:
         """A closed form has nothing to solve."""
         return Solved()
 
-    def read(self, solved: Solved, fields: Fields) -> Value:
+    def read(self, solved: Solved, case: Case) -> Value:
+        """The prices for a notional equal to the strike."""
         raise NotImplementedError
 
-    def value(self, fields: Fields) -> Value:
+    def read_in_full(self, solved: Solved, case: Case) -> Value:
+        value, notional, strike = self.read(solved, case), case.terms.notional, case.terms.strike
+        if notional is None:
+            return value
+        price, *beside = (price / strike * notional for price in (value.price, *value.beside))
+        return Value(price, value.error, tuple(beside))
+
+    def value(self, case: Case) -> Value:
         """The value of one leg."""
-        return self.read(self.solve(fields), fields)
+        return self.read_in_full(self.solve(case), case)
 
-    def legs(self, fields: Fields) -> list[Leg]:
+    def legs(self, case: Case) -> list[Leg]:
         """The valuations that make up these rows' prices. Like `combine`, it works on NumPy arrays and on tracers."""
-        if self.family.terms.knock:
-            # A knock-in's leg has `cash` added to its payoff. With none, a knock-out can use the same kernel.
-            fields = {"cash": np.zeros((1,) * np.ndim(fields["rebate"]))} | fields
-        return [Leg(self, fields)]
+        return [Leg(self, case)]
 
-    def combine(self, fields: Fields, legs: list[Fields]) -> Fields:
-        """The price, its error and its derivatives, from those of each leg."""
+    def combine(self, case: Case, legs: list[Found]) -> Found:
         return legs[0]
 
-    def date_places(self, name: str, length: int) -> int:
-        """How many dates a kernel takes for a list of this length."""
-        return int(padded_length(max(length, 16)))
+    @property
+    def prices_beside(self) -> int:
+        """How many prices `read` gives in `Value.beside`."""
+        return 0
 
-    def effort(self, fields: Fields) -> np.ndarray | None:
+    @property
+    def title(self) -> str:
+        return self.family.title
+
+    # Which rows share work. The first two pick parts of a case, as any pytree of them.
+
+    def by_row(self, case: Case) -> Any:
+        """What the rows of a group may differ in while they share one `solve`. None if they share nothing."""
+        return None
+
+    def read_only(self, case: Case) -> Any:
+        """What only moves the point at which a solution is read, so that its Greeks need no solve."""
+        return case.market.spot
+
+    @cached_property
+    def row_columns(self) -> frozenset[str] | None:
+        names = self.family.names
+        chosen = self.by_row(names)
+        return None if chosen is None else frozenset(jax.tree.leaves((chosen, names.terms.notional)))
+
+    @cached_property
+    def read_only_columns(self) -> frozenset[str]:
+        return frozenset(jax.tree.leaves(self.read_only(self.family.names)))
+
+    def divide(self, case: Case, count: int) -> list[tuple["Method", np.ndarray]] | None:
+        """Concrete rows that share more under another method: each method with its rows. None to keep them all."""
+        return None
+
+    def group_keys(self, case: Case) -> list[np.ndarray]:
+        """What the concrete rows of a group must agree in, besides all that is not `by_row`."""
+        return []
+
+    def effort(self, case: Case) -> np.ndarray | None:
         """True for rows that take longer, where putting those together speeds up the rest."""
         return None
+
+    def date_places(self, length: int, of_dividends: bool) -> int:
+        """How many dates a kernel takes for a list of this length."""
+        return int(padded_length(max(length, _LEAST_DATE_PLACES)))
+
+    # Its resolutions
 
     def for_accuracy(self, accuracy: str) -> Self:
         return self.at(ACCURACIES.index(accuracy) - 1)
@@ -155,39 +196,3 @@ class Method:
 def padded_length(length: int | np.ndarray) -> np.ndarray:
     """The next of 4, 16, 64, ..."""
     return 4 ** np.ceil(np.log2(np.maximum(length, 4)) / 2).astype(int)
-
-
-def with_shared_dates(fields: Fields) -> Fields:
-    """One contract's fields, with each date that is a dividend's but for rounding moved onto it, to fix their order."""
-    if "dividend_times" not in fields:
-        return fields
-
-    def moved(times: Array) -> Array:
-        gaps = fields["dividend_times"][None] - times[:, None]
-        nearest = jnp.argmin(jnp.abs(gaps), axis=1)
-        return jnp.where(jnp.abs(gaps).min(axis=1) < SAME_TIME, fields["dividend_times"][nearest], times)
-
-    return fields | {name: moved(fields[name]) for name in ("exercise_times", "monitoring_times") if name in fields}
-
-
-def log_moneyness(fields: Fields) -> Array:
-    """ln(forward / strike)."""
-    carry = (fields["rate"] - fields["dividend_yield"]) * fields["maturity"]
-    return jnp.log(fields["spot"] / fields["strike"]) + carry
-
-
-def european_value(unit_price: Array, error: Array, moneyness: Array, fields: Fields) -> Value:
-    """Discount an undiscounted unit-strike price. Any step outside the no-arbitrage bounds counts as error."""
-    sign = fields["sign"]
-    floor, ceiling = jnp.maximum(sign * jnp.expm1(moneyness), 0.0), jnp.where(sign > 0, jnp.exp(moneyness), 1.0)
-    bounded = hold_within(unit_price, floor, ceiling)
-    discount = jnp.exp(-fields["rate"] * fields["maturity"])
-    error = lax.stop_gradient(discount * jnp.maximum(error, jnp.abs(bounded - unit_price)))
-    return Value(fields["strike"] * discount * bounded, error)
-
-
-def as_put(fields: Fields) -> Fields:
-    """The put that early-exercise symmetry makes of a call: spot and strike swap, and so do rate and yield."""
-    call = fields["sign"] > 0
-    pairs = (("spot", "strike"), ("strike", "spot"), ("rate", "dividend_yield"), ("dividend_yield", "rate"))
-    return fields | {name: jnp.where(call, fields[other], fields[name]) for name, other in pairs}

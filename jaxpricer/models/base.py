@@ -1,13 +1,12 @@
 """What a model supplies to the engines. X is the log of the spot at maturity over its forward."""
 
-import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.fields import Fields, Numeric, Record
+from jaxpricer.arrays import Numeric
+from jaxpricer.declarations.record import Record, declared
 from jaxpricer.numerics.complex import Complex
 
 if TYPE_CHECKING:
@@ -15,26 +14,27 @@ if TYPE_CHECKING:
 
 
 class Model(Record):
+    """The base of every model. A subclass declares its fields with `parameter`, and sets the attributes below.
+
+    It defines `is_still` and `total_variance`, `diffusion_log_moment` for the Fourier engine and to size a grid, and
+    `generator` for the spectral engine. docs/extending.md works one through.
+
+    Attributes:
+        name: Its name in a book's `model` column and in a saved fit.
+        spellings: Other names in a book, separated by spaces.
+        vol_column: The column of the parameter that vega refers to.
+        stochastic_variance: Whether that parameter is a variance that moves, and so an axis of the grid.
+    """
+
     name: ClassVar[str]
-    # The column that vega refers to, and whether it is a variance that moves (and so an axis of the grid).
+    spellings: ClassVar[str] = ""
     vol_column: ClassVar[str]
     stochastic_variance: ClassVar[bool]
 
     @classmethod
     def columns(cls) -> dict[str, str]:
         """The book column of each parameter."""
-        return {field.name: field.metadata.get("column", field.name) for field in dataclasses.fields(cls)}
-
-    @classmethod
-    def from_fields(cls, fields: Mapping[str, Numeric]) -> Self:
-        """Build without checks, as unflattening does: the values may be derivatives, or already checked."""
-        model = object.__new__(cls)
-        for name, column in cls.columns().items():
-            object.__setattr__(model, name, fields[column])
-        return model
-
-    def fields(self) -> Fields:
-        return {column: getattr(self, name) for name, column in self.columns().items()}
+        return {one.name: one.column for one in declared(cls)}
 
     @property
     def jumps(self) -> "Jumps | None":
@@ -47,6 +47,10 @@ class Model(Record):
     def is_delicate(self) -> Numeric:
         """True where a grid's error in the variance does not stay local, and so must be judged strictly."""
         return False
+
+    def feller_excess(self) -> Numeric:
+        """Positive where the variance can reach zero. A fit's `feller_penalty` weighs its square."""
+        return 0.0
 
     def total_variance(self, maturity: Array) -> Array:
         """The expected integrated variance of the diffusion."""

@@ -8,19 +8,22 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jaxpricer.batching.greeks import BARRIERS, chosen_greeks, every_greek
-from jaxpricer.engines.routing import Settings
+from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import AccuracyWarning
 from jaxpricer.io.books.reader import BookChunk
 from jaxpricer.portfolio.cluster import map_chunks
-from jaxpricer.portfolio.positions import PARAMETERS
 from jaxpricer.portfolio.source import Book, open_book
 from jaxpricer.portfolio.valuation import PriceChunk
 
 
 def _greek_columns(book: Book, greeks: bool | str | Iterable[str]) -> tuple[str, ...]:
+    catalogue = book.fallbacks.catalogue
+    parameters = (*catalogue.model_columns, *BARRIERS)
     if isinstance(greeks, Iterable):
-        return chosen_greeks(greeks, every_greek((*PARAMETERS, *BARRIERS)))
-    in_book = (name for name in (*PARAMETERS, *BARRIERS) if name in book.columns and name != "vol")
+        return chosen_greeks(greeks, every_greek(parameters), catalogue.models)
+    # The derivative in a vol is there already, as vega.
+    vols = {model.vol_column for model in catalogue.models if not model.stochastic_variance}
+    in_book = (name for name in parameters if name in book.columns and name not in vols)
     return every_greek(in_book) if greeks else ()
 
 

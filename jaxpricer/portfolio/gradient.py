@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
+from jaxpricer.arrays import Columns, Floats, Numeric, is_traced
 from jaxpricer.batching.grouping import first_places, plan, take
 from jaxpricer.batching.traced import value_traced
-from jaxpricer.engines.method import Family
-from jaxpricer.engines.routing import Settings, routes
+from jaxpricer.declarations.record import checks, validate, with_float64
+from jaxpricer.engines.case import Family
+from jaxpricer.engines.routing import routes
+from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
-from jaxpricer.fields import Fields, Numeric, is_traced, namespace, validate
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.values.symbols import underlying_key
@@ -23,24 +25,22 @@ from jaxpricer.portfolio.source import open_book
 from jaxpricer.precision import float64, for_caller, require_float64
 
 
-def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> tuple[Family, Fields, np.ndarray]:
-    """Fields shaped (group, row) or (group, 1), so that broadcasting shares solves; and each place's quantity."""
-    stand_in = dict.fromkeys(part.family.model.columns().values(), np.ones(1))
-    general = routes(part.family, take(part.fields, np.zeros(1, int)) | stand_in, settings)[-1]
+def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> tuple[Family, Columns, np.ndarray]:
+    """Columns shaped (group, row) or (group, 1), so that broadcasting shares solves; and each place's quantity."""
+    family, columns = part.family, part.columns
+    general = routes(family, family.case(take(columns, np.zeros(1, int))), settings)[-1]
     if general.method is None:
         raise InputError(general.message)
-    if general.method.row_fields is None:
-        return part.family, part.fields, quantity[part.rows]
-    slots = plan(general.method, part.fields, len(part.rows)).slots
-    fields = {
-        name: value[slots if name in general.method.row_fields else slots[:, :1]] for name, value in part.fields.items()
-    }
-    return part.family, fields, quantity[part.rows][slots] * first_places(slots)
+    if (by_row := general.method.row_columns) is None:
+        return family, columns, quantity[part.rows]
+    slots = plan(general.method, columns, len(part.rows)).slots
+    grouped = {name: value[slots if name in by_row else slots[:, :1]] for name, value in columns.items()}
+    return family, grouped, quantity[part.rows][slots] * first_places(slots)
 
 
 def book_value(
     book: Any, *, engine: str = "auto", accuracy: str = "standard", **reading: Any
-) -> Callable[[Model | Mapping[str, Model]], Numeric]:
+) -> Callable[[Model | Mapping[str, Model]], Floats]:
     """A function from a model, or a dict of models by underlying, to the value of all the positions.
 
     `jax.grad` of it gives the derivative in every parameter of every model in one reverse pass. The book's own model
@@ -53,7 +53,7 @@ def book_value(
     shares, options = values.filter(line=STOCK), values.filter(pl.col("line").is_null())
 
     def checked(rows: pl.DataFrame, kind: type[Model] | None) -> list[Part]:
-        parts, messages = split(rows, kind)
+        parts, messages = split(rows, opened.fallbacks.catalogue, kind)
         for at in messages.is_not_null().arg_true()[:1]:
             raise InputError(f"row {rows['index'][at] + 1} of the book is invalid: {messages[at]}")
         return parts
@@ -61,26 +61,21 @@ def book_value(
     checked(shares, None)
 
     @cache
-    def batches(underlying: str | None, kind: type[Model]) -> list[tuple[Family, Fields, np.ndarray]]:
+    def batches(underlying: str | None, kind: type[Model]) -> list[tuple[Family, Columns, np.ndarray]]:
         rows = options if underlying is None else options.filter(pl.col("key") == underlying_key(underlying))
         return [_by_group(part, rows["size"].to_numpy(), settings) for part in checked(rows, kind)]
 
     def total(models: Mapping[Any, Model]) -> Numeric:
         value = jnp.asarray(float((shares["spot"] * shares["size"]).sum()))
         for underlying, model in models.items():
-            validate(model.fields())
-            for family, fields, quantity in batches(underlying, type(model)):
-                value += (
-                    quantity
-                    * value_traced(
-                        family,
-                        fields | {name: namespace(value).asarray(value) for name, value in model.fields().items()},
-                        settings,
-                    )[0]["price"]
-                ).sum()
+            model = with_float64(model)
+            usable = validate(checks(model))
+            for family, columns, quantity in batches(underlying, type(model)):
+                prices = value_traced(family, columns | model.fields(), settings, usable=usable)[0]["price"]
+                value += (quantity * prices).sum()
         return value
 
-    def function(models: Model | Mapping[str, Model]) -> Numeric:
+    def function(models: Model | Mapping[str, Model]) -> Floats:
         if isinstance(models, Mapping):
             keys = [name and underlying_key(name) for name in models]
             if len(set(keys)) < len(keys):

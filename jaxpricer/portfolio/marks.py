@@ -3,23 +3,26 @@
 import numpy as np
 import polars as pl
 
-from jaxpricer.engines.routing import Settings
+from jaxpricer.catalogue import Catalogue
+from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
-from jaxpricer.implied import REASONS, implied_rows, rounding_of
-from jaxpricer.portfolio.positions import PARAMETERS, Part, split
+from jaxpricer.implied.rows import has_one_vol, implied_rows
+from jaxpricer.implied.statuses import REASONS, rounding_of
+from jaxpricer.portfolio.fallbacks import any_filled
+from jaxpricer.portfolio.positions import Part, split
 
 # A mark of 0.05 on a currency pair has not been rounded to a cent.
 _COARSEST_ROUNDING = 2.5e-4  # of the spot
-NEEDS_ITS_MARK = (
-    pl.all_horizontal(pl.col("message", "line", *PARAMETERS).is_null())
-    & (pl.col("model") == "black_scholes").fill_null(True)
-    & (pl.col("mark").is_not_null() | pl.col("mark_problem").is_not_null())
-)
 
 
-def with_implied_vols(values: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+def needs_its_mark(catalogue: Catalogue) -> pl.Expr:
+    has_no_model = ~any_filled(catalogue.model_columns) & (pl.col("model") == "black_scholes").fill_null(True)
+    return has_no_model & ~any_filled(["message", "line"]) & any_filled(["mark", "mark_problem"])
+
+
+def with_implied_vols(values: pl.DataFrame, catalogue: Catalogue, settings: Settings) -> pl.DataFrame:
     """Completed rows with those vols, which are also in `mark_vol`. A mark that gives none makes its row invalid."""
-    marked = values.select(NEEDS_ITS_MARK).to_series()
+    marked = values.select(needs_its_mark(catalogue)).to_series()
     vols = np.full(len(values), np.nan)
     if not marked.any():
         return values.with_columns(mark_vol=pl.Series(vols, nan_to_null=True))
@@ -29,7 +32,7 @@ def with_implied_vols(values: pl.DataFrame, settings: Settings) -> pl.DataFrame:
         message=pl.coalesce("message", pl.when(marked).then("mark_problem")),
     )
     places, marks, messages = marked.arg_true().to_numpy(), values["mark"].to_numpy(), values["message"].clone()
-    for part in split(values.filter(marked))[0]:
+    for part in split(values.filter(marked), catalogue)[0]:
         rows = places[part.rows]
         vols[rows], reasons = _vols(part, marks[rows], settings)
         for within, reason in reasons:
@@ -42,14 +45,13 @@ def with_implied_vols(values: pl.DataFrame, settings: Settings) -> pl.DataFrame:
 def _vols(part: Part, marks: np.ndarray, settings: Settings) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
     """The vols, and the rows that have none with the reason. At expiry no vol is needed."""
     none, every = np.full(len(marks), np.nan), np.arange(len(marks))
-    if part.family.terms.knock or part.family.terms.style == "perpetual":
-        return none, [(every, "gives no vol for a barrier or a perpetual")]
-    rounding = np.minimum(rounding_of(marks), _COARSEST_ROUNDING * part.fields["spot"])
-    fields = {name: value for name, value in part.fields.items() if name != "vol"}
+    if not has_one_vol(part.family):
+        return none, [(every, "gives no vol for a barrier or a perpetual, or anything but a call or a put")]
+    rounding = np.minimum(rounding_of(marks), _COARSEST_ROUNDING * part.case.market.spot)
     try:
-        vols, statuses = implied_rows(part.family, fields | {"price": marks}, len(marks), settings, rounding)
+        vols, statuses = implied_rows(part.family, part.columns, marks, settings, rounding)
     except InputError as refusal:
         return none, [(every, f"cannot be inverted: {refusal}")]
-    live = part.fields["maturity"] > 0
+    live = part.case.maturity > 0
     failed = {reason: np.flatnonzero(live & (statuses == status)) for status, reason in REASONS.items()}
     return vols, [(rows, f"is {reason}") for reason, rows in failed.items() if len(rows)]

@@ -9,13 +9,14 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
-from jaxpricer.engines.routing import Settings
+from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import AccuracyWarning, InputError
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.portfolio.cluster import map_chunks
+from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.marks import with_implied_vols
-from jaxpricer.portfolio.positions import SIZE, Fallbacks, Part, split
+from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
@@ -25,12 +26,12 @@ _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 
 def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: float) -> Part:
     """The rows once for each spot shock, in one batch, so that they share their solves."""
-    fields = {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.fields.items()}
-    fields["spot"] = np.outer(1 + np.array(spot_shocks), part.fields["spot"]).ravel()
+    columns = {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.columns.items()}
+    columns["spot"] = np.outer(1 + np.array(spot_shocks), part.columns["spot"]).ravel()
     column, power = part.family.model.vol_column, 2 if part.family.model.stochastic_variance else 1
     if vol_shock:
-        fields[column] = np.maximum(fields[column] ** (1 / power) + vol_shock, 0.0) ** power
-    return Part((count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), part.family, fields)
+        columns[column] = np.maximum(columns[column] ** (1 / power) + vol_shock, 0.0) ** power
+    return Part((count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), part.family, columns)
 
 
 def _totals(frame: pl.DataFrame) -> pl.DataFrame:
@@ -52,8 +53,8 @@ class _RiskChunk:
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         values = values.filter((pl.col("line") == STOCK).fill_null(True))
-        values = with_implied_vols(self.fallbacks.complete(values), self.settings)
-        (parts, messages), count = split(values), len(values)
+        values = with_implied_vols(self.fallbacks.complete(values), self.fallbacks.catalogue, self.settings)
+        (parts, messages), count = split(values, self.fallbacks.catalogue), len(values)
         base = with_other_lines(
             value_parts(parts, messages, self.settings, self.greeks), values["line"], values["spot"]
         )

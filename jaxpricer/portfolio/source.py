@@ -11,16 +11,19 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jaxpricer.calibration.result import Fit, load_fit
+from jaxpricer.catalogue import Catalogue
+from jaxpricer.declarations.record import Check, validate
 from jaxpricer.errors import InputError, InputWarning
-from jaxpricer.fields import validate
 from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.io.books.reader import BookChunk, read_book
+from jaxpricer.io.books.reader import BookChunk, parse_defaults, read_book
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
+from jaxpricer.io.values.cells import parse_moment
+from jaxpricer.io.values.spelling import Spelling
 from jaxpricer.io.values.symbols import underlying_key
-from jaxpricer.portfolio.marks import NEEDS_ITS_MARK
-from jaxpricer.portfolio.positions import PARAMETERS, Fallbacks
+from jaxpricer.portfolio.fallbacks import Fallbacks
+from jaxpricer.portfolio.marks import needs_its_mark
 
 OneFit = Fit | Path | str
 Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
@@ -71,10 +74,15 @@ def open_book(
     fits, defaults = fits_by_underlying(fit), {name: value for name, value in defaults.items() if value is not None}
     dates = {one.date for one in fits.values()}
     fit_date = dates.pop() if len(dates) == 1 else None
-    flags = _checked_flags(defaults, date or fit_date, options)
+    catalogue = Catalogue.current()
+    for model in (type(one.model) for one in fits.values() if type(one.model) not in catalogue.models):
+        raise InputError(
+            f"the fit is of the model {model.__name__}, which books do not know; pass it to jaxpricer.register"
+        )
+    flags = _checked_flags(defaults, date or fit_date, options, catalogue)
     chunks = read_book(
         source,
-        defaults={name: value for name, value in defaults.items() if name not in PARAMETERS},
+        defaults={name: value for name, value in defaults.items() if name not in catalogue.model_columns},
         date=date,
         options=options,
         chunk_rows=chunk_rows,
@@ -83,12 +91,12 @@ def open_book(
         fit_date=fit_date,
     )
     first = next(chunks)
-    parameters = {name: flags[name] for name in PARAMETERS if flags[name] is not None}
-    fallbacks = Fallbacks(parameters, fits, rates_by_underlying="rate" in first.market_columns)
+    parameters = {name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None}
+    fallbacks = Fallbacks(catalogue, parameters, fits, rates_by_underlying="rate" in first.market_columns)
     columns = {*first.columns, *first.market_columns, *defaults}
     columns |= {column for one in fits.values() for column in ("rate", *one.model.columns().values())}
     uses_marks = bool(columns & {"mark", "bid", "last"})
-    uses_marks = uses_marks and fallbacks.complete(first.values).select(NEEDS_ITS_MARK.any()).item()
+    uses_marks = uses_marks and fallbacks.complete(first.values).select(needs_its_mark(catalogue).any()).item()
 
     notes = [*first.notes, *_fit_notes(fits, columns, first.values["underlying"])]
     if "rate" not in columns:
@@ -105,13 +113,17 @@ def open_book(
     return Book(_with_notes(chain([first], chunks), set(notes), weighed), fallbacks, columns, uses_marks)
 
 
-def _checked_flags(defaults: dict[str, Any], date: dt.date | str | None, options: ReadOptions) -> dict[str, Any]:
+def _checked_flags(
+    defaults: dict[str, Any], date: dt.date | str | None, options: ReadOptions, catalogue: Catalogue
+) -> dict[str, Any]:
     """The defaults as parsed values, so that a bad one stops the run before it spoils every row."""
-    as_row = {"type": "put", "strike": 1.0} | defaults
-    flags = next(read_book(BLANK_ROW, defaults=as_row, date=date, options=options)).values.row(0, named=True)
-    if flags["message"]:
-        raise InputError(flags["message"])
-    validate({name: flags[name] for name in defaults if isinstance(flags.get(name), float) and name != "quantity"})
+    now = None if date is None else parse_moment(date, Spelling.declared(options))
+    cells = {column: cell.row(0) for column, cell in parse_defaults(defaults, now, options).items()}
+    if problems := [problem for _, problem in cells.values() if problem]:
+        raise InputError("; ".join(problems))
+    flags = {column: value for column, (value, _) in cells.items()}
+    declared = [one for column, one in catalogue.parameters.items() if isinstance(flags.get(column), float)]
+    validate(Check.of_range(one.column, flags[one.column], one.valid) for one in declared)
     return flags
 
 

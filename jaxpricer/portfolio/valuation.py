@@ -8,10 +8,11 @@ import polars as pl
 
 from jaxpricer.batching.concrete import Batch, value_batches
 from jaxpricer.batching.greeks import GREEKS
-from jaxpricer.engines.routing import Settings
+from jaxpricer.engines.settings import Settings
 from jaxpricer.io.books.lines import STOCK
+from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.marks import with_implied_vols
-from jaxpricer.portfolio.positions import Fallbacks, Part, split
+from jaxpricer.portfolio.positions import Part, split
 
 _STATUSES = ("ok", "inaccurate", "invalid")
 OK, INACCURATE, INVALID = range(3)
@@ -21,17 +22,18 @@ def value_parts(parts: list[Part], messages: pl.Series, settings: Settings, gree
     """`price`, `error_estimate`, the Greeks named, `status` and `message` for every row."""
     numbers = {name: np.full(len(messages), np.nan) for name in ("price", *greeks, "error_estimate")}
     status, messages = np.full(len(messages), INVALID), messages.clone()
-    batches = [Batch(family, fields, len(rows)) for rows, family, fields in parts]
-    for (rows, _, fields), results in zip(parts, value_batches(batches, settings, greeks), strict=True):
+    batches = [Batch(family, columns, len(rows)) for rows, family, columns in parts]
+    for (rows, family, given), results in zip(parts, value_batches(batches, settings, greeks), strict=True):
         price, error = results.outputs["price"], results.outputs["error"]
         for name in numbers.keys() & results.outputs.keys():
             numbers[name][rows] = results.outputs[name]
-        numbers["error_estimate"][rows] = error * fields["strike"]
+        numbers["error_estimate"][rows] = error * given[family.size_column]
         status[rows] = np.where(np.isfinite(price), np.where(error <= results.tolerance, OK, INACCURATE), INVALID)
         if len(doubtful := np.flatnonzero(status[rows] == INACCURATE)):
             sizes = pl.Series(error[doubtful]).round_sig_figs(2).cast(pl.String)
             messages.scatter(
-                rows[doubtful], "the finest resolution still leaves an estimated error of " + sizes + " of the strike"
+                rows[doubtful],
+                "the finest resolution still leaves an estimated error of " + sizes + f" of the {family.size_name}",
             )
         unpriced = (
             np.flatnonzero(~np.isfinite(price)),
@@ -68,7 +70,7 @@ class PriceChunk:
     greeks: tuple[str, ...]
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = with_implied_vols(self.fallbacks.complete(values), self.settings)
-        priced = value_parts(*split(values), self.settings, self.greeks)
+        values = with_implied_vols(self.fallbacks.complete(values), self.fallbacks.catalogue, self.settings)
+        priced = value_parts(*split(values, self.fallbacks.catalogue), self.settings, self.greeks)
         priced = with_other_lines(priced, values["line"], values["spot"])
         return priced.select(pl.exclude("status", "message"), values["mark_vol"], "status", "message")

@@ -6,10 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.engines.case import Case
 from jaxpricer.models import Model
 from jaxpricer.numerics import elements
 from jaxpricer.numerics.complex import Complex
 from jaxpricer.numerics.elements import Mesh
+
+# A bound is tried at this many powers, up to this many over the deviation, where a normal tail is below rounding.
+_POWERS, _LARGEST_POWER = 48, 12.0
+# The reach is at least this many deviations, and at most this far, where exp() is still safe to square.
+_LEAST_DEVIATIONS, _FURTHEST = 4.0, 300.0
+# The variance axis covers this many deviations, and one more for each 16 nodes. An American needs more, since its top
+# node has no noise. Its nodes gather in this lowest share: more tightly where a barrier or exercise leaves a corner.
+# More reach or less gathering costs resolution at today's variance. Set by hand, as those in `placement` were.
+_DEVIATIONS, _AMERICAN_DEVIATIONS, _NODES_A_DEVIATION = 1.9, 2.6, 16
+_STRETCH, _CORNER_STRETCH = 0.05, 0.03
 
 
 class Reach(NamedTuple):
@@ -20,31 +31,31 @@ class Reach(NamedTuple):
     deviation: Array
 
 
-def reach(model: Model, maturity: Array, drift: Array, tolerance: float) -> Reach:
-    """Chernoff bounds: the chance of moving further is below the tolerance. `drift` is the forward's, on the grid."""
-    return _reach(*lax.stop_gradient((model, maturity, drift)), tolerance)
+def reach(model: Model, maturity: Array, drift: Array, tolerance: float, continuous: bool) -> Reach:
+    """Chernoff bounds, beyond which time value is below the tolerance. `drift` is the forward's, on the grid."""
+    return _reach(*lax.stop_gradient((model, maturity, drift)), tolerance, float(continuous))
 
 
 @jax.jit  # traced once for all of a model's kernels
-def _reach(model: Model, maturity: Array, drift: Array, tolerance: float) -> Reach:
+def _reach(model: Model, maturity: Array, drift: Array, tolerance: float, continuous: float) -> Reach:
     deviation = jnp.maximum(jnp.sqrt(model.total_variance(maturity)), 1e-7)
-    sizes = jnp.exp(jnp.linspace(jnp.log(1e-3), jnp.log(12 / deviation + 1), 48))
+    sizes = jnp.exp(jnp.linspace(jnp.log(1e-3), jnp.log(_LARGEST_POWER / deviation + 1), _POWERS))
     powers = jnp.stack([-sizes, 1 + sizes])
     moments = model.log_moment(Complex(powers, 0 * powers), maturity).re + powers * drift * maturity
-    # Beyond these, an option's time value is below the tolerance too; it is at most the bound over e (|p| + 1).
-    distances = (jnp.maximum(moments, 0.0) - jnp.log(tolerance * (1 + sizes[None]))) / jnp.abs(powers)
+    # A digital's time value is a chance. A call's or a put's is at most the bound on that over e (|p| + 1).
+    distances = (jnp.maximum(moments, 0.0) - jnp.log(tolerance * (1 + continuous * sizes[None]))) / jnp.abs(powers)
     usable = model.moment_exists(powers, maturity) & jnp.isfinite(distances)
-    down, up = jnp.clip(jnp.where(usable, distances, jnp.inf).min(axis=1), 4 * deviation, 300.0)
+    down, up = jnp.clip(jnp.where(usable, distances, jnp.inf).min(axis=1), _LEAST_DEVIATIONS * deviation, _FURTHEST)
     return Reach(down, up, deviation)
 
 
-def variance_axis(
-    model: Model, maturity: Array, degree: int, deviations: float, stretch: float, cover: Array | None
-) -> Mesh | None:
-    """Nodes gather in the lowest `stretch` of the axis, and the axis takes in the variances in `cover`."""
-    if not model.stochastic_variance:
+def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:
+    """The axis takes in the variances in `cover`."""
+    if not case.model.stochastic_variance:
         return None
-    model, maturity = lax.stop_gradient((model, maturity))
+    model, maturity, terms = *lax.stop_gradient((case.model, case.maturity)), case.terms
+    deviations = (_AMERICAN_DEVIATIONS if terms.is_american else _DEVIATIONS) + degree / _NODES_A_DEVIATION
+    stretch = _CORNER_STRETCH if terms.barrier is not None or terms.is_american else _STRETCH
     low, high = model.variance_range(maturity, deviations)
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())

@@ -3,8 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
-from jaxpricer.engines.method import Family
+from jaxpricer.engines.case import Family
 from jaxpricer.errors import InputError
+from jaxpricer.models import BlackScholes
 
 SOLVERS = ("reduced", "direct")
 _LEAST = {
@@ -54,14 +55,15 @@ class Grid:
         """The grid whose answer is compared with this one's, where the solution is too rough to judge by itself."""
         return dataclasses.replace(
             self,
-            elements=max(round(0.65 * self.elements), 4),
-            variance_degree=max(round(0.75 * self.variance_degree), 3),
+            elements=max(round(_COARSER_ELEMENTS * self.elements), 4),
+            variance_degree=max(round(_COARSER_VARIANCE * self.variance_degree), 3),
             time_steps=max(self.time_steps // 2, 8),
         )
 
 
 # By difficulty and whether the variance moves. For levels -1 to 3:
-# elements, degree, variance degree, basis, substeps, time steps.
+# elements, degree, variance degree, basis, substeps, time steps. Level 0 was set by hand to meet `standard_tolerance`
+# on most ordinary parameters of the random sweeps: a finer one slows every row, and a coarser one refines more of them.
 _TABLES = {
     ("vanilla", False): [
         (6, 8, 0, 16, 1, 0), (10, 12, 0, 28, 1, 0), (20, 12, 0, 32, 2, 0),
@@ -96,29 +98,48 @@ _TABLES = {
         (56, 5, 35, 0, 0, 2025), (72, 5, 43, 0, 0, 4096),
     ],
 }  # fmt: skip
+# Jumps spread copies of each kink along the axis, and so need this factor of elements and these many more vectors.
+_JUMP_ELEMENTS, _JUMP_BASIS = 1.5, 4
+# Steps on the contour, each of which gains about a digit: fewer where the variance axis limits the accuracy anyway.
+_CONTOUR_STEPS, _CONTOUR_STEPS_IN_A_PLANE = 14, 12
+# The coarser solve that checks another has this share of its elements and of its variance nodes, and half its steps.
+_COARSER_ELEMENTS, _COARSER_VARIANCE = 0.65, 0.75
 
 
 def difficulty(family: Family) -> str:
     """What limits the smoothness of the solution, the worst first."""
-    if family.terms.style == "american":
+    if family.terms.is_american:
         return "american"
-    if family.schedules:
+    if family.dates:
         return "dated"
-    return "barrier" if family.terms.knock else "vanilla"
+    return "vanilla" if family.terms.barrier is None else "barrier"
+
+
+def standard_tolerance(family: Family) -> float:
+    """The figures of docs/accuracy.md. A contract with several features is allowed the largest."""
+    terms, lognormal = family.terms, family.model is BlackScholes
+    has_kinks = terms.exercise is not None or family.market.dividends is not None
+    # Whether the feature is there; its figure where the variance is fixed, and where it moves.
+    allowed = [(True, 1e-8, 1e-6), (has_kinks, 1e-5, 2e-5)]
+    if terms.is_vanilla:
+        allowed += [(terms.barrier is not None, 1e-8 if lognormal and not terms.is_monitored else 1e-6, 1e-5)]
+    else:
+        allowed += [(True, 1e-8, 1e-5), (bool(terms.events), 1e-6, 5e-5)]
+        allowed += [(terms.barrier is not None, 1e-7 if lognormal else 1e-6, 2e-4)]
+    return max(moving if family.model.stochastic_variance else fixed for there, fixed, moving in allowed if there)
 
 
 def preset(family: Family, level: int) -> Grid:
     row = _TABLES[difficulty(family), family.model.stochastic_variance][level + 1]
     elements, degree, variance_degree, basis, substeps, time_steps = row
-    if "jump_intensity" in family.model.columns() and difficulty(family) != "american":
-        # Jumps spread copies of each kink along the axis.
-        elements, basis = round(1.5 * elements), basis + 4
+    if family.has_jumps and difficulty(family) != "american":
+        elements, basis = round(_JUMP_ELEMENTS * elements), basis + _JUMP_BASIS
     return Grid(
         elements=elements,
         degree=degree,
         variance_degree=variance_degree,
         basis=basis,
-        contour_steps=12 if family.model.stochastic_variance else 14,
+        contour_steps=_CONTOUR_STEPS_IN_A_PLANE if family.model.stochastic_variance else _CONTOUR_STEPS,
         substeps=substeps,
         time_steps=time_steps,
     )

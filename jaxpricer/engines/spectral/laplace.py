@@ -12,6 +12,12 @@ from jaxpricer.numerics import resolvent
 from jaxpricer.numerics.contour import hyperbolic_contour
 from jaxpricer.numerics.kronecker import Factored
 
+# The reduced basis is that of (I - shift A)^-1, with this many shifts to a step. A longer shift serves the slow modes,
+# and a shorter one the fast; about a tenth of the step needs the fewest vectors.
+_SHIFTS_A_STEP = 11
+# One contour for a window of times needs more steps, by this share of this power of its ratio, for the same error.
+_WINDOW_STEPS, _WINDOW_POWER = 0.6, 0.35
+
 
 @dataclass(frozen=True)
 class Laplace:
@@ -22,7 +28,7 @@ class Laplace:
     solver: str
 
     def shift_for(self, duration: Array) -> Array:
-        return lax.stop_gradient(duration) / (11 * self.grid.substeps)
+        return lax.stop_gradient(duration) / (_SHIFTS_A_STEP * self.grid.substeps)
 
     def factor(self, duration: Array) -> Factored:
         return Factored.of(self.space.operator, self.shift_for(duration))
@@ -52,7 +58,7 @@ class Laplace:
             return jnp.append(factored.solve(space.operator, right), amplitudes)
 
         start = jnp.append(state.inner, jnp.ones(3))
-        steps = round(self.grid.contour_steps * (1 + 0.6 * (window > 1) * window**0.35))
+        steps = round(self.grid.contour_steps * (1 + _WINDOW_STEPS * (window > 1) * window**_WINDOW_POWER))
         contour = hyperbolic_contour(times.max(), steps, window)
         if self.solver == "direct":
             matrix = jnp.block([[space.operator.matrix(), sources.T], [0 * sources, -jnp.diag(space.decay)]])

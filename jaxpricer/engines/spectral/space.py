@@ -7,15 +7,24 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines.spectral.jump_integral import jump_integral
 from jaxpricer.models import Model
-from jaxpricer.numerics import chebyshev
+from jaxpricer.numerics import chebyshev, quadrature
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.kronecker import KroneckerSum
 
 CARRIED = 2
+# The three unit lines: see `State`.
+KEPT, CASH, STOCK = np.eye(3)
+# Points in each element at which a function with a kink is sampled, to project it. The error falls as their square.
+_SAMPLES = 32
+# The weights of the error estimate, which come from comparing its parts with true errors over random parameters. First
+# the highest log-spot coefficients at today's variance; then, for the coefficients anywhere on the grid, the share of
+# those in the log-spot, and the weight of the sum where it is judged strictly and where it is not.
+_OF_TAIL, _OF_TAIL_ELSEWHERE, _STRICT, _LENIENT = 0.7, 0.1, 1.4, 0.2
 
 
 class State(NamedTuple):
@@ -107,6 +116,17 @@ class Space(NamedTuple):
         """(element, inner node, 1), to broadcast against the unknowns."""
         return self.mesh.nodes()[:, 1:-1, None]
 
+    def samples(self) -> Array:
+        """The points that `project` takes values at: (element, point)."""
+        return self.mesh.place(quadrature.projection(self.mesh.degree, _SAMPLES)[0])
+
+    def project(self, values: Array) -> Array:
+        return jnp.einsum("iq,eqv->eiv", quadrature.projection(self.mesh.degree, _SAMPLES)[1], values)
+
+    def second_derivative(self, inner: Array, ends: Array) -> Array:
+        """In the log-spot, as the equation itself takes it. So that of a kink on an edge is a point mass there."""
+        return jnp.einsum("eij,ejv->eiv", self.operator.along[2, :, 1:-1], self.operator.complete(inner, ends))
+
     def _ends(self, lines: Array, walls: Array) -> Array:
         return line_value(lines[:CARRIED] - lines[CARRIED:], self.limits) + walls
 
@@ -127,16 +147,13 @@ class Space(NamedTuple):
         return value_at(self.mesh, self.complete(state), state.lines, y)
 
     def roughness(self, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
-        """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator.
-
-        The weights come from comparing the parts with true errors over random parameters.
-        """
+        """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator."""
         space, state, y, variance = lax.stop_gradient((self, state, y, variance))
         values = space.complete(state)
-        error = 0.7 * chebyshev.tail(at_variance(space.variance, values, variance), 1).max() + state.doubt + 0 * y
+        error = _OF_TAIL * chebyshev.tail(at_variance(space.variance, values, variance), 1).max() + state.doubt + 0 * y
         if space.variance is None:
             return error
-        elsewhere = chebyshev.tail(values, 2).max() + 0.1 * chebyshev.tail(values, 1).max()
+        elsewhere = chebyshev.tail(values, 2).max() + _OF_TAIL_ELSEWHERE * chebyshev.tail(values, 1).max()
         # A barrier or an obstacle leaves a singular corner, whose slow coefficients seldom reach the price.
         here = chebyshev.tail(interpolate(space.mesh, values, y), y.ndim)
-        return error + jnp.where(strict, 1.4, 0.2) * elsewhere + here
+        return error + jnp.where(strict, _STRICT, _LENIENT) * elsewhere + here

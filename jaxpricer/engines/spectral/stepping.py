@@ -13,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.spectral.features import Payoff
 from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.spectral.payoff import Ending
 from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State, line_value
 from jaxpricer.numerics.guards import positive_part
 from jaxpricer.numerics.kronecker import Factored
+
+# Gamma's spike at the boundary is spread over this share of what exercise earns in a step: enough to sample the
+# boundary's motion, too little to blur it. The least rate keeps that above zero.
+_SPREAD, _LEAST_EARNINGS = 0.2, 1e-3
 
 
 @cache
@@ -46,7 +50,7 @@ class _March(NamedTuple):
 class Stepping:
     space: Space
     grid: Grid
-    payoff: Payoff
+    ending: Ending
 
     @property
     def _blocks(self) -> tuple[int, int]:
@@ -66,13 +70,12 @@ class Stepping:
     def advance(self, state: State, factored: Factored, duration: Array) -> Evolved:
         space, shift, nodes = self.space, self._shift(duration), self.space.inner_nodes()
         factored = Factored(shift, factored.factors)
-        state = self.payoff.exercise(space, state, jnp.zeros(()))
+        state = self.ending.exercise(space, state, jnp.zeros(()))
         steps, memory = _schedule(math.prod(self._blocks))
         decayed = state.lines[None] * jnp.exp(-shift * np.cumsum(steps)[:, None] * space.decay[None])[:, None]
-        lines, walls = jax.vmap(lambda lines: self.payoff.exercised_lines(space, lines, jnp.zeros(())))(decayed)
-        payoff, stock = self.payoff.gain(nodes), jnp.exp(nodes)
-        # A fifth of what exercise earns in a step: enough to sample the boundary's motion, too little to blur it.
-        width = 0.2 * shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + 1e-3)
+        lines, walls = jax.vmap(lambda lines: self.ending.exercised_lines(space, lines, jnp.zeros(())))(decayed)
+        payoff, stock = self.ending.gain(nodes), jnp.exp(nodes)
+        width = _SPREAD * shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + _LEAST_EARNINGS)
 
         def step(march: _March, inputs: tuple[Array, Array, Array]) -> tuple[_March, None]:
             lines, walls, memory = inputs

@@ -6,21 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import Problem
 from jaxpricer.engines.spectral.space import Evolved, State
 from jaxpricer.engines.spectral.stepping import Stepping
-from jaxpricer.fields import SAME_TIME
 from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.kronecker import Factored
+
+# The share of the highest coefficients on a date that counts towards the error. Most of what they stand for is smoothed
+# away without reaching the price; the sweeps of dated contracts check that this much is enough.
+_OF_MISSED_TAIL = 0.05
 
 
 def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     """The solution today."""
-    space, payoff, events, maturity, american, date_count = problem
-    mover = Stepping(space, grid, payoff) if american else Laplace(space, grid, solver)
-    state = payoff.initial(space)
+    space, ending, events, maturity, american, date_count = problem
+    mover = Stepping(space, grid, ending) if american else Laplace(space, grid, solver)
+    state = ending.initial(space)
     if not events:
         return mover.advance(state, mover.factor(maturity), maturity)
 
@@ -42,7 +46,7 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
         state, rate = mover.advance(last.state, factored, duration)
         # What the grid misses between two dates has been smoothed away by today, so it is noted here.
         still_space, still_state = lax.stop_gradient((space, state))
-        missed = 0.05 * chebyshev.tail(still_space.complete(still_state).mean(axis=2), 1).max()
+        missed = _OF_MISSED_TAIL * chebyshev.tail(still_space.complete(still_state).mean(axis=2), 1).max()
         return Evolved(state._replace(doubt=jnp.maximum(state.doubt, missed)), rate), factored
 
     def visit(place: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:

@@ -1,11 +1,14 @@
 """The cells of a book's columns as values, each with its problem if it has one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import polars as pl
 
+from jaxpricer.declarations.parameter import Form
+from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
 from jaxpricer.io.tables.headers import says_percent
 from jaxpricer.io.values import cells, clock, schedules
@@ -17,24 +20,14 @@ _SMALLEST_USUAL_VOL = 0.01
 VALUE, PROBLEM = pl.col("value"), pl.col("problem")
 FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
 
-_WORDS: dict[str, Mapping[str, float | str]] = {
-    "type": cells.SIGNS,
-    "style": cells.STYLES,
-    "model": {
-        **dict.fromkeys(("black_scholes", "bs", "bsm", "black_scholes_merton", "gbm"), "black_scholes"),
-        **dict.fromkeys(("merton", "merton_jump_diffusion", "mjd"), "merton"),
-        "heston": "heston",
-        **dict.fromkeys(("bates", "svj"), "bates"),
-    },
-    "knock": dict.fromkeys(("in", "knock_in", "ki"), "in") | dict.fromkeys(("out", "knock_out", "ko"), "out"),
+_WORDS = ("type", "style", "model", "underlying")
+_TYPES = {
+    Form.NUMBER: pl.Float64,
+    Form.WORD: pl.String,
+    Form.DATES: pl.List(pl.Float64),
+    Form.DIVIDENDS: pl.List(pl.Struct({"time": pl.Float64, "amount": pl.Float64})),
 }
-_TIMES = {
-    "maturity": schedules.parse_years,
-    "expiry": schedules.parse_expiries,
-    "monitoring_times": schedules.parse_times,
-    "exercise_times": schedules.parse_times,
-    "dividends": schedules.parse_dividends,
-}
+_TIMES = {Form.DATES: schedules.parse_times, Form.DIVIDENDS: schedules.parse_dividends}
 
 
 @dataclass(frozen=True)
@@ -44,13 +37,21 @@ class Parser:
     spelling: Spelling
     now: Moment | None
     vol_unit: str | None
+    names: Names
 
     def parse(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         """A book column's values, and its problems under the name that the user gave it."""
-        if column in _WORDS:
-            parsed = cells.parse_words(given, _WORDS[column])
-        elif column in _TIMES:
-            parsed = _TIMES[column](given, self.spelling, self.now)
+        catalogue = self.names.catalogue
+        declared = catalogue.parameters.get(column)
+        own_words = {"type": catalogue.type_words, "style": cells.STYLES, "model": catalogue.model_words}
+        if words := own_words.get(column, declared.words if declared else None):
+            parsed = cells.parse_words(given, words)
+        elif declared and declared.form in _TIMES:
+            parsed = _TIMES[declared.form](given, self.spelling, self.now)
+        elif column == "maturity":
+            parsed = schedules.parse_years(given, self.spelling, self.now)
+        elif column == "expiry":
+            parsed = schedules.parse_expiries(given, self.spelling, self.now)
         elif column == "side":
             parsed = parse_sides(given)
         elif column == "underlying":
@@ -62,25 +63,33 @@ class Parser:
             parsed = self._parse_numbers(column, given, header)
         return labelled(parsed, header)
 
+    def empty_cell(self, column: str) -> pl.DataFrame:
+        """One empty cell, with the column's type."""
+        declared = self.names.catalogue.parameters.get(column)
+        dtype: Any = pl.String if column in _WORDS else _TYPES[declared.form] if declared else pl.Float64
+        return _empty_cell(dtype)
+
     def _parse_numbers(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         percent = says_percent(header) or (column == "vol" and self.vol_unit == "percent")
         parsed = cells.parse_numbers(given, self.spelling, percent)
         if column == "vol" and not percent and self.vol_unit is None:
             advice = "looks like a percentage; give --vol-unit percent, or --vol-unit decimal if it is not"
             return _refuse(parsed, given, VALUE > LARGEST_PLAIN_VOL, cells.complaint(advice))
-        if column in ("rate", "dividend_yield") and not percent:
-            doubt = pl.format("{} is over 100%; write 5% as 0.05, or with a % sign", "text")
-            return _refuse(parsed, given, VALUE.abs() > LARGEST_PLAIN_RATE, doubt)
+        declared = self.names.catalogue.parameters.get(column)
+        if declared and declared.percent_like and not percent:
+            least, most = declared.percent_like
+            doubt = pl.format(f"{{}} is over {least:.0%}; write 5% as 0.05, or with a % sign", "text")
+            return _refuse(parsed, given, VALUE.abs().is_between(least, most, closed="right"), doubt)
         if column == "multiplier":
             return _refuse(parsed, given, VALUE <= 0, cells.complaint("is not positive"))
         return parsed
 
 
-def doubts_about_vols(header: str, given: pl.Series, spelling: Spelling) -> Iterator[str]:
+def doubts_about_vols(header: str, given: pl.Series, values: pl.Series) -> Iterator[str]:
     """A workbook's 20% becomes 0.2 when its format is lost, as in pandas, while its header still says percent."""
     if not says_percent(header):
         return
-    vols = cells.parse_numbers(given, spelling, percent=True).filter(~cells.has_percent_sign(given) & (VALUE > 0))
+    vols = values.filter(~cells.has_percent_sign(given) & (values > 0)).to_frame("value")
     if (typical := vols.select(VALUE.median()).item()) and typical < _SMALLEST_USUAL_VOL:
         yield (
             f"The vols under {header.strip()!r} were read as percentages, typically {100 * typical:.3g}%. "
@@ -119,9 +128,8 @@ def _refuse(parsed: pl.DataFrame, given: pl.Series, doubtful: pl.Expr, problem: 
 
 
 @cache
-def empty_cell(column: str) -> pl.DataFrame:
-    """One empty cell, parsed so that it has the column's type."""
-    return Parser(Spelling(), None, None).parse(column, pl.Series([None], dtype=pl.String), column)
+def _empty_cell(dtype: Any) -> pl.DataFrame:
+    return sound(pl.Series([None], dtype=dtype))
 
 
 def sound(values: pl.Series) -> pl.DataFrame:

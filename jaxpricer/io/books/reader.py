@@ -10,16 +10,16 @@ from typing import Any
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books import columns as book_columns
 from jaxpricer.io.books import lines, sizes, statements
-from jaxpricer.io.books.columns import COLUMNS
+from jaxpricer.io.books.columns import locate_columns, types_in
 from jaxpricer.io.books.markets import read_market
+from jaxpricer.io.books.names import Names, current_names
 from jaxpricer.io.books.parser import Parser, doubts_about_vols
 from jaxpricer.io.books.rows import RowReader
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.books.valuation_date import stated_moment
 from jaxpricer.io.tables.delimited import RAGGED
-from jaxpricer.io.tables.headers import unique_names
+from jaxpricer.io.tables.headers import says_percent, unique_names
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.tables.reader import Blocks, Subject, Table, open_table
 from jaxpricer.io.values import cells, schedules
@@ -28,12 +28,6 @@ from jaxpricer.io.values.spelling import Spelling, infer_spelling
 
 _SAMPLE_ROWS = 10_000
 _CHUNK_BYTES = 1 << 26
-_SUBJECT = Subject(
-    "columns such as type and strike, or an option symbol",
-    book_columns.score_header,
-    book_columns.is_unknown,
-    statements.positions_in,
-)
 
 
 @dataclass(frozen=True)
@@ -83,35 +77,34 @@ def read_book(
     """
     if chunk_rows < 1:
         raise InputError(f"chunk_rows must be at least 1, not {chunk_rows}")
-    if unknown := sorted(defaults.keys() - {*COLUMNS, "id"}):
-        raise InputError(f"{unknown[0]!r} is not a book column, so it can have no default")
+    known = current_names()
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
-    table = open_table(source, _SUBJECT, options)
+    wanted = "columns such as type and strike, or an option symbol"
+    table = open_table(source, Subject(wanted, known.score_header, known.is_unknown, statements.positions_in), options)
     first, notes = next(table.blocks), list(table.notes)
-    defaults = {column: value for column, value in defaults.items() if value is not None and column != "id"}
 
     # How the book is read is settled by its first rows. Those do not depend on the chunk size, so no value does.
     sample = first[0].head(_SAMPLE_ROWS)
-    positions = _locate(table, sample, weighed)
+    positions = _locate(table, sample, known, weighed)
     notes += _doubts_about_totals(table, sample, positions) if weighed else ()
-    spelling = _spelling(table, sample, positions, options)
-    if "vol" in positions:
-        notes += doubts_about_vols(table.headers[positions["vol"]], sample[str(positions["vol"])], spelling)
+    types = types_in(sample[str(positions["type"])], known) if "type" in positions else set()
+    types |= types_in(pl.Series([defaults.get("type")], dtype=pl.String, strict=False), known)
+    spelling = _spelling(table, sample, positions, known, types, options)
     has_symbols = "symbol" in positions and cells.symbol_share(sample[str(positions["symbol"])]) > 0
     if now is None and (has_symbols or (fit_date is None and _has_dates(sample, positions))):
         now = stated_moment(table, first[0], positions, spelling, notes)
     now = now or (Moment.on(fit_date) if fit_date else None)
-    by_underlying = None if market is None else read_market(market, now, options, notes)
+    by_underlying = None if market is None else read_market(market, known, now, options, notes)
     market_columns = frozenset(by_underlying.columns if by_underlying else ())
+    flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options.vol_unit, known)
     if not has_symbols:
-        _check_columns(table, sample, positions, {*positions, *market_columns, *defaults})
-
-    in_flags = Parser(Spelling.declared(options), now, options.vol_unit)
-    flags = {column: in_flags.parse(column, pl.Series([value]), column) for column, value in defaults.items()}
+        strikeless = ["strike"] if types - {*known.catalogue.types_with("strike")} else []
+        _check_columns(table, sample, positions, {*positions, *market_columns, *flags, *strikeless})
+    if "vol" in positions and says_percent(header := table.headers[positions["vol"]]):
+        vols = sample[str(positions["vol"])]
+        notes += doubts_about_vols(header, vols, parser.parse("vol", vols, header)["value"])
     has_summaries = "detail" in positions and not lines.is_lot(sample[str(positions["detail"])].drop_nulls()).all()
-    reader = RowReader(
-        table.headers, positions, Parser(spelling, now, options.vol_unit), flags, by_underlying, has_summaries
-    )
+    reader = RowReader(table.headers, positions, parser, flags, by_underlying, has_summaries)
     reader = replace(reader, stock_prices=reader.prices_of_shares(first[0]))
     names = {str(at): name for at, name in enumerate(unique_names(table.headers))}
     columns = {column: names[str(at)] for column, at in positions.items()}
@@ -126,8 +119,17 @@ def read_book(
     return chunks()
 
 
-def _locate(table: Table, sample: pl.DataFrame, weighed: bool) -> dict[str, int]:
-    positions = book_columns.locate_columns(table.name, table.headers, sample)
+def parse_defaults(defaults: Mapping[str, object], now: Moment | None, options: ReadOptions) -> dict[str, pl.DataFrame]:
+    """One cell for each column that the caller gave a value."""
+    parser = Parser(Spelling.declared(options), now, options.vol_unit, current_names())
+    if unknown := sorted(defaults.keys() - {*parser.names.columns, "id"}):
+        raise InputError(f"{unknown[0]!r} is not a book column, so it can have no default")
+    given = {column: value for column, value in defaults.items() if value is not None and column != "id"}
+    return {column: parser.parse(column, pl.Series([value]), column) for column, value in given.items()}
+
+
+def _locate(table: Table, sample: pl.DataFrame, known: Names, weighed: bool) -> dict[str, int]:
+    positions = locate_columns(table.name, table.headers, sample, known)
     if "side" in positions and not weighed:
         sides = sample[str(positions["side"])]
         errors = cells.as_text(sides).str.contains(cells.SPREADSHEET_ERROR)
@@ -144,9 +146,19 @@ def _doubts_about_totals(table: Table, sample: pl.DataFrame, positions: Mapping[
             yield f"The book is in {listed(codes)}. Nothing is converted, so a sum over underlyings mixes them."
 
 
-def _spelling(table: Table, sample: pl.DataFrame, positions: Mapping[str, int], options: ReadOptions) -> Spelling:
+def _spelling(
+    table: Table,
+    sample: pl.DataFrame,
+    positions: Mapping[str, int],
+    known: Names,
+    types: set[str],
+    options: ReadOptions,
+) -> Spelling:
+    catalogue = known.catalogue
     # Beside a model, a price may be the output of an earlier run, which is spelt in its own way.
-    spelt = {*COLUMNS, "as_of", *(() if positions.keys() & {"vol", "heston_v0"} else ("mark", "last"))} - {"underlying"}
+    marks = () if positions.keys() & {model.vol_column for model in catalogue.models} else ("mark", "last")
+    unused = (column for column in catalogue.special_columns if not types & {*catalogue.types_with(column)})
+    spelt = {*known.columns, "as_of", *marks} - {"underlying", *unused}
     return infer_spelling(table, (sample[str(at)] for column, at in positions.items() if column in spelt), options)
 
 

@@ -7,13 +7,11 @@ from typing import NamedTuple
 import polars as pl
 
 from jaxpricer.io.books import lines, sizes
-from jaxpricer.io.books.columns import COLUMNS
 from jaxpricer.io.books.markets import ByUnderlying, keys_of
 from jaxpricer.io.books.parser import (
     FILLED,
     VALUE,
     Parser,
-    empty_cell,
     first_filled,
     labelled,
     only_where,
@@ -65,30 +63,34 @@ class RowReader:
         """Every book column, what kind of `line` each row is, and a `message` where a cell could not be read."""
         own, height = self._own(rows), len(rows)
         is_stock, is_option = own.lines.eq_missing(lines.STOCK), own.lines.is_null()
-        names = _fill("underlying", [own.cells, self.flags], height)["value"]
+        names = self._fill("underlying", [own.cells, self.flags], height)["value"]
         keys = keys_of(names) if self.market or self.stock_prices else names
-        from_market = _for_own_model(self.market.cells_for(keys), own.cells) if self.market else {}
+        from_market = self._for_own_model(self.market.cells_for(keys), own.cells) if self.market else {}
         from_shares = {"spot": only_where(own.cells["mark"], is_stock)} if "mark" in own.cells else {}
         from_book = self.stock_prices.cells_for(keys) if self.stock_prices else {}
         given = [own.cells, from_market, from_shares, from_book, self.flags]
         assumed = own.symbols.assumed() if own.symbols else {}
 
         filled = {
-            column: _fill(column, [*given, assumed], height) for column in COLUMNS if column not in _MATURITIES[1:]
+            column: self._fill(column, [*given, assumed], height)
+            for column in self.parser.names.columns
+            if column not in _MATURITIES[1:]
         }
         if own.lines.count():
             filled = {c: only_where(cell, is_option | (is_stock & (c in _OF_SHARES))) for c, cell in filled.items()}
             # One share is one share, whatever the size of the options on it.
-            own_size = only_where(_fill("multiplier", [own.cells], height), is_stock)
+            own_size = only_where(self._fill("multiplier", [own.cells], height), is_stock)
             filled["multiplier"] = first_filled([filled["multiplier"], own_size], height)
         filled["quantity"] = sizes.signed(filled["quantity"], filled.pop("side"))
-        values = pl.DataFrame(
-            {"sign" if column == "type" else column: cell["value"] for column, cell in filled.items()}
-        )
+        filled |= self._for_own_type(filled, given)
+        values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         marks = self._marks(own, values["spot"], notes)
         unlisted = ~keys.is_in(self.market.keys.implode()).fill_null(False) if self.market else pl.lit(False)
         values = values.with_columns(
             **schedules.split_dividends(pl.col("dividends")),
+            sign=pl.col("type").replace_strict(
+                self.parser.names.catalogue.signs, default=None, return_dtype=pl.Float64
+            ),
             mark=marks["value"],
             mark_problem=marks["problem"],
             line=own.lines,
@@ -96,10 +98,10 @@ class RowReader:
         ).drop("dividends")
 
         if own.symbols:
-            styled, sized = (is_option & ~_is_filled(_fill(c, given, height)) for c in ("style", "multiplier"))
+            styled, sized = (is_option & ~_is_filled(self._fill(c, given, height)) for c in ("style", "multiplier"))
             notes += own.symbols.notes(styled, sized)
         if from_book:
-            borrowed = is_option & _is_filled(from_book["spot"]) & ~_is_filled(_fill("spot", given[:2], height))
+            borrowed = is_option & _is_filled(from_book["spot"]) & ~_is_filled(self._fill("spot", given[:2], height))
             if borrowers := listed(names.filter(borrowed)):
                 notes.append(f"The spot of {borrowers} was taken from the price of the shares in the book.")
         problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
@@ -115,7 +117,7 @@ class RowReader:
             advice = (
                 "the option is on a future; give the future's price as its spot, and the rate as its dividend_yield"
             )
-            yield pl.when(marked & values["sign"].is_not_null() & values["dividend_yield"].is_null()).then(
+            yield pl.when(marked & values["type"].is_not_null() & values["dividend_yield"].is_null()).then(
                 pl.lit(advice)
             )
 
@@ -132,10 +134,10 @@ class RowReader:
 
     def _own(self, rows: pl.DataFrame) -> _Own:
         columns = {column: (rows[str(at)], self.headers[at]) for column, at in self.positions.items()}
-        read = [*COLUMNS, *_PRICES, "short_quantity"]
+        read = [*self.parser.names.columns, *_PRICES, "short_quantity"]
         own = {column: self.parser.parse(column, *columns[column]) for column in read if column in columns}
         if own.keys() & _PRICES:
-            own["mark"] = _mark(own, len(rows))
+            own["mark"] = _mark([self._first(name, [own], len(rows)) for name in _PRICES])
         if "short_quantity" in own:
             own["quantity"] = sizes.netted(own["quantity"], own["short_quantity"])
         if "asset_class" in columns and "side" not in own:
@@ -149,7 +151,7 @@ class RowReader:
                 doubtful = own["expiry"]["problem"].str.contains("--date-order").fill_null(False)
                 own["expiry"] = only_where(own["expiry"], ~(doubtful & symbols.is_option))
             stated = symbols.stated(columns["symbol"][0], self.parser)
-            own |= {column: _first(column, [own, stated], len(rows)) for column in stated}
+            own |= {column: self._first(column, [own, stated], len(rows)) for column in stated}
         kinds = lines.classify(rows, self.headers, self.positions, own, "strike" in self.flags)
         if self.has_summaries:
             kinds = pl.select(
@@ -159,21 +161,55 @@ class RowReader:
 
     def _marks(self, own: _Own, spots: pl.Series, notes: list[str]) -> pl.DataFrame:
         """The marks in currency."""
-        marks = _fill("mark", [own.cells], len(spots))
+        marks = self._fill("mark", [own.cells], len(spots))
         if own.symbols and (in_coin := own.symbols.fields["in_coin"] & (marks["value"] < cells.DEAREST_IN_COIN)).any():
             notes.append("The marks of options on coins were taken to be in coin, and converted at the spot.")
             marks = marks.with_columns(pl.when(in_coin).then(VALUE * spots).otherwise(VALUE))
         return marks
 
+    def _first(self, column: str, sources: Sequence[Cells], height: int, spellings: Sequence[str] = ()) -> pl.DataFrame:
+        candidates = [source[name] for source in sources for name in spellings or (column,) if name in source]
+        return first_filled(candidates or [self.parser.empty_cell(column)], height)
 
-def _mark(own: Cells, height: int) -> pl.DataFrame:
+    def _fill(self, column: str, sources: Sequence[Cells], height: int) -> pl.DataFrame:
+        return self._first(column, sources, height, _MATURITIES if column == "maturity" else ())
+
+    def _for_own_type(self, filled: Cells, given: Sequence[Cells]) -> Cells:
+        """A special column counts only on the rows whose type has it. There its header means nothing else."""
+        catalogue, types, changed = self.parser.names.catalogue, filled["type"]["value"], {}
+        for column in (name for name in catalogue.special_columns if any(name in source for source in given)):
+            has_it = types.is_in(catalogue.types_with(column)).fill_null(False)
+            changed[column] = only_where(filled[column], has_it)
+            for other, at in self.positions.items():
+                if other != column and other in filled and at == self.positions.get(column):
+                    not_own = self._fill(other, given[1:], len(types))
+                    changed[other] = first_filled([only_where(filled[other], ~has_it), not_own], len(types))
+        return changed
+
+    def _for_own_model(self, market: Cells, own: Cells) -> Cells:
+        """A row with its own vol takes no Heston parameter, nor the reverse, unless its model column asks for it."""
+        catalogue = self.parser.names.catalogue
+        deciding = [column for column in catalogue.model_columns if catalogue.rivals(column)]
+
+        def any_filled(columns: Sequence[str]) -> pl.Expr:
+            return pl.any_horizontal(False, *(_is_filled(own[name]) for name in columns if name in own))
+
+        def allowed(column: str, height: int) -> pl.Series:
+            rivals = deciding if column == "model" else catalogue.rivals(column) * (column in deciding)
+            clash = any_filled(rivals) & ~any_filled(["model"])
+            return pl.int_range(height, eager=True).to_frame().with_columns(allowed=~clash)["allowed"]
+
+        return {column: only_where(cell, allowed(column, len(cell))) for column, cell in market.items()}
+
+
+def _mark(prices: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """The mark, else the middle of the bid and the ask, else the last trade. A short's may have a minus sign."""
-    mark, bid, ask, last = (_first(name, [own], height).with_columns(VALUE.abs()) for name in _PRICES)
+    mark, bid, ask, last = (price.with_columns(VALUE.abs()) for price in prices)
     # Brokers write zero for no price, so any other comes first.
     priced_mark, priced_last = (only_where(one, one["value"].ne_missing(0.0)) for one in (mark, last))
     middle = sound((bid["value"] + ask["value"]) / 2)
     two_sided, offered = (only_where(middle, side["value"] * ask["value"] > 0) for side in (bid, ask))
-    return first_filled([priced_mark, two_sided, priced_last, offered, mark, last], height)
+    return first_filled([priced_mark, two_sided, priced_last, offered, mark, last], len(mark))
 
 
 def _listing(own: Cells, symbols: BookSymbols | None) -> pl.DataFrame | None:
@@ -185,38 +221,15 @@ def _listing(own: Cells, symbols: BookSymbols | None) -> pl.DataFrame | None:
     return pl.select(venue=pl.when(coin).then(pl.lit("crypto")), root=pl.lit(None, pl.String))
 
 
-def _first(column: str, sources: Sequence[Cells], height: int, spellings: Sequence[str] = ()) -> pl.DataFrame:
-    candidates = [source[name] for source in sources for name in spellings or (column,) if name in source]
-    return first_filled(candidates or [empty_cell(column)], height)
-
-
-def _fill(column: str, sources: Sequence[Cells], height: int) -> pl.DataFrame:
-    return _first(column, sources, height, _MATURITIES if column == "maturity" else ())
-
-
 def _is_filled(parsed: pl.DataFrame) -> pl.Series:
     return parsed.select(FILLED).to_series()
-
-
-def _for_own_model(market: Cells, own: Cells) -> Cells:
-    """A row with its own vol takes no Heston parameter, nor the reverse, unless its model column asks for it."""
-
-    def any_filled(prefix: str) -> pl.Expr:
-        return pl.any_horizontal(False, *(_is_filled(cell) for name, cell in own.items() if name.startswith(prefix)))
-
-    def allowed(column: str, height: int) -> pl.Series:
-        others = {"vol": ("heston_",), "model": ("vol", "heston_")}.get(column, ("vol",) * ("heston_" in column))
-        clash = pl.any_horizontal(False, *map(any_filled, others)) & ~any_filled("model")
-        return pl.int_range(height, eager=True).to_frame().with_columns(allowed=~clash)["allowed"]
-
-    return {column: only_where(cell, allowed(column, len(cell))) for column, cell in market.items()}
 
 
 def _symbol_faults(own: _Own, values: pl.DataFrame) -> Iterator[pl.Series]:
     if own.symbols is None:
         return
     fields, is_option = own.symbols.fields, own.lines.is_null()
-    unread = is_option & values["sign"].is_null() & values["strike"].is_null()
+    unread = is_option & values["type"].is_null() & values["strike"].is_null()
     wild = is_option & (fields["strike"] == values["strike"]) & (values["strike"] > _WILDEST_STRIKE * values["spot"])
     for rows, reason in (
         (unread, "is neither a stock nor an option symbol that is read; give its type, strike and expiry"),

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 
-from jaxpricer.io.books.columns import names_holdings, score_header
+from jaxpricer.io.books.names import current_names, names_holdings
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values.symbols import SIZE_AND_SERIES, is_ticker, read_symbol
 
@@ -92,7 +92,9 @@ def _titled_sections(rows: Rows) -> tuple[Rows, list[_Section]]:
 
 def _is_header(cells: list[str]) -> bool:
     return (
-        len(cells) > 2 and not any(re.search(r"^[-+($]*\.?\d|^--", cell) for cell in cells) and score_header(cells) > 0
+        len(cells) > 2
+        and not any(re.search(r"^[-+($]*\.?\d|^--", cell) for cell in cells)
+        and current_names().score_header(cells) > 0
     )
 
 

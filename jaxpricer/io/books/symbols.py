@@ -44,7 +44,9 @@ class BookSymbols:
         expiries = schedules.parse_expiries(fields["expiry"], parser.spelling, parser.now, fields)
         return {
             "underlying": names.with_columns(pl.col("value").fill_null(fields["underlying"])),
-            "type": sound(fields["sign"]),
+            "type": sound(
+                fields["sign"].replace_strict({1.0: "call", -1.0: "put"}, default=None, return_dtype=pl.String)
+            ),
             "strike": sound(fields["strike"]),
             "expiry": labelled(expiries, self.header),
             "multiplier": sound(fields["multiplier"]),

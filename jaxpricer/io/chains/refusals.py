@@ -6,7 +6,7 @@ from itertools import pairwise
 from statistics import median
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books import columns as book_columns
+from jaxpricer.io.books.names import names_holdings
 from jaxpricer.io.chains import columns
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values.dates import read_moment, read_tenor
@@ -32,7 +32,7 @@ def refuse_other_layouts(name: str, rows: Rows) -> None:
                 f"{name} seems to be a history of vols or rates, with a row for each day, which is not read; give one "
                 "day's quotes by strike and expiry (if the dates are expiries, name their column Expiry)"
             )
-        if book_columns.names_holdings(row):
+        if names_holdings(row):
             raise InputError(f"{name} seems to be a list of positions, with no quotes; give it to price or risk")
     if _is_by_delta([row[0] for row in rows if row]):
         raise InputError(f"{name} seems to be a smile quoted by delta, which is not read; give the vols by strike")

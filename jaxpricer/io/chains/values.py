@@ -191,8 +191,8 @@ class ChainValues:
 
     def _vols(self) -> list[pl.Series]:
         vols = [self._numbers(role) for role in VOL_ROLES]
-        for role in VOL_ROLES:
-            self.notes += doubts_about_vols(self._chain.headers.get(role, ""), self.column(role), self._spelling)
+        for role, values in zip(VOL_ROLES, vols, strict=True):
+            self.notes += doubts_about_vols(self._chain.headers.get(role, ""), self.column(role), values)
         unitless = pl.concat(self._unitless(role, values) for role, values in zip(VOL_ROLES, vols, strict=True))
         # The median, because chains carry absurd vols far from the money.
         typical = _median(unitless.filter(unitless > 0))

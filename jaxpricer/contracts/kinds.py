@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxpricer.errors import InputError
-from jaxpricer.fields import Numeric, choice, is_traced, namespace
+from jaxpricer.arrays import Numeric, is_traced, namespace
+from jaxpricer.errors import InputError, choice
 
 # A call is marked by this and a put by its negative. `jax.grad` takes only floats, and a mark this large stays what it
 # is when a program bumps or scales every leaf of a contract.
@@ -49,6 +49,10 @@ class Kinds:
         for word in words[~(calls | puts)][:1]:
             choice("kind", str(word), ("call", "put"))
         return cls(None, (calls - 0.5) * (2 * _MARK))
+
+    @classmethod
+    def of_signs(cls, signs: np.ndarray) -> "Kinds":
+        return cls(None, signs * _MARK)
 
     def spread_over(self, shape: tuple[int, ...]) -> "Kinds":
         """Repeat the marks along the leading axes of the other fields' shape, so that `vmap` can take those away."""

@@ -1,0 +1,10 @@
+"""The contracts. A new one is a file here and its import below, which puts it in books, flags and `jaxpricer`."""
+
+from jaxpricer.contracts.barrier import Barrier as Barrier
+from jaxpricer.contracts.base import Contract as Contract, Expiring as Expiring, Option as Option
+from jaxpricer.contracts.vanilla import (
+    American as American,
+    Bermudan as Bermudan,
+    European as European,
+    Perpetual as Perpetual,
+)

@@ -1,0 +1,112 @@
+"""Calls and puts with barriers, and what other contracts with barriers borrow from them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, Protocol
+
+from jax import Array
+
+from jaxpricer.arrays import ArrayLike, Number, OptionalNumber, aligned
+from jaxpricer.contracts.base import Expiring, Option
+from jaxpricer.contracts.vanilla import CALL_AND_PUT
+from jaxpricer.declarations.declare import dates, parameter, word
+from jaxpricer.declarations.record import Check
+from jaxpricer.errors import InputError
+from jaxpricer.pieces import Exercise, KnockIn, KnockOut, Terms, Vanilla, relative
+
+_A_LEVEL = ("barrier_lower", "barrier_upper")
+
+
+class _Watched(Protocol):
+    @property
+    def lower(self) -> Array | None: ...
+    @property
+    def upper(self) -> Array | None: ...
+    @property
+    def monitoring_times(self) -> Array | None: ...
+
+
+def boundary(contract: _Watched, knock: str, rebate: ArrayLike, strike: ArrayLike) -> KnockIn | KnockOut:
+    """The piece for a contract's barriers. The rebate is a multiple of the notional."""
+    lower = 0.0 if contract.lower is None else relative(contract.lower, strike)
+    upper = math.inf if contract.upper is None else relative(contract.upper, strike)
+    return (KnockIn if knock == "in" else KnockOut)(lower, upper, rebate, contract.monitoring_times)
+
+
+def level_checks(contract: _Watched) -> Iterator[Check]:
+    if contract.lower is None and contract.upper is None:
+        raise InputError("a barrier option needs lower, upper or both: barrier_lower and barrier_upper in a book")
+    if contract.lower is not None and contract.upper is not None:
+        lower, upper = aligned(contract.lower, contract.upper)
+        yield Check("lower", lower, lower < upper, "must be below the upper one")
+
+
+class Barrier(Expiring, Option):
+    """A call or a put that is knocked out, or in, when the spot is on or beyond a barrier.
+
+    Attributes:
+        kind, strike, maturity: As for `European`.
+        lower, upper: The barriers, of which one may be left out. In an array, 0 and infinity stand for none.
+        knock: "out" or "in".
+        rebate: Paid by a knock-out at the touch, and by a knock-in at expiry if there was no touch.
+        monitoring_times: The dates on which the barriers count; without them they count continuously.
+        style: "european", or for a knock-out "american".
+
+    >>> import jaxpricer as jp
+    >>> option = jp.Barrier(kind="call", strike=90.0, maturity=0.5, lower=95.0, rebate=3.0)
+    >>> round(float(jp.price(option, jp.BlackScholes(vol=0.25), jp.Market(100.0, rate=0.08, dividend_yield=0.04))), 4)
+    9.0246
+
+    Reference: Reiner and Rubinstein, Breaking down the barriers (1991).
+    """
+
+    lower: OptionalNumber = parameter(
+        "The lower barrier.",
+        default=None,
+        column="barrier_lower",
+        spellings="lower_barrier barrier_low down_barrier",
+        loose_spellings="lower",
+        binding=True,
+    )
+    upper: OptionalNumber = parameter(
+        "The upper barrier.",
+        default=None,
+        valid="positive_or_infinite",
+        column="barrier_upper",
+        spellings="upper_barrier barrier_high up_barrier",
+        loose_spellings="upper",
+        binding=True,
+    )
+    knock: str = word(
+        "in or out.",
+        {"in": "knock_in ki", "out": "knock_out ko"},
+        default="out",
+        spellings="knock_type in_out",
+        loose_spellings="barrier_type",
+        binding=True,
+        needs=_A_LEVEL,
+    )
+    rebate: Number = parameter(
+        "Paid when knocked out, or at expiry if never knocked in.", default=0.0, binding=True, needs=_A_LEVEL
+    )
+    monitoring_times: OptionalNumber = dates(
+        "When the barriers count, in years, as '0.25|0.5'.",
+        default=None,
+        spellings="monitoring_dates",
+        loose_spellings="observation_times observation_dates",
+        binding=True,
+        needs=_A_LEVEL,
+    )
+    style: str = word("european, american, bermudan or perpetual.", ("european", "american"), default="european")
+
+    types: ClassVar[Mapping[str, str]] = CALL_AND_PUT
+    styles: ClassVar[tuple[str, ...]] = ("european", "american")
+
+    def conditions(self) -> Iterator[Check]:
+        yield from level_checks(self)
+        yield from super().conditions()
+
+    def terms(self) -> Terms:
+        barrier = boundary(self, self.knock, relative(self.rebate, self.strike), self.strike)
+        exercise = Exercise() if self.style == "american" else None
+        return Terms(Vanilla(self.sign), self.maturity, self.strike, barrier=barrier, exercise=exercise)

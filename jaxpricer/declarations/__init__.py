@@ -1,0 +1,1 @@
+"""How a model, a contract or a market declares its parameters, and the checks that follow from that."""

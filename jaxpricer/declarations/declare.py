@@ -1,0 +1,145 @@
+"""The functions that declare a parameter in the body of a model, a contract or a market.
+
+The command line reads `meaning` and `column` from the package's source, so within the package write them as literals.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from jaxpricer.arrays import as_number
+from jaxpricer.declarations.parameter import Form, Parameter, RangeName, Smile, as_range
+
+REQUIRED: Any = dataclasses.MISSING
+
+
+def as_field(declaration: Parameter, convert: Callable[[Any], Any] | None = None) -> Any:
+    """The dataclass field for a declaration."""
+
+    def to_number(value: Any) -> Any:
+        may_be_none = not declaration.required and declaration.default is None
+        return None if value is None and may_be_none else as_number(value, field.name)
+
+    is_word = declaration.form is Form.WORD
+    field = eqx.field(
+        converter=convert or (None if is_word else to_number),
+        static=is_word,
+        default=REQUIRED if declaration.required else declaration.default,
+        metadata={"parameter": declaration},
+    )
+    return field
+
+
+def parameter(
+    meaning: str,
+    *,
+    default: float | None = REQUIRED,
+    valid: RangeName | tuple[float, float] = "not_negative",
+    column: str = "",
+    spellings: str = "",
+    loose_spellings: str = "",
+    bounds: tuple[float, float] | None = None,
+    start: float | Callable[[Smile], Any] | None = None,
+    percent_like: tuple[float, float] | None = None,
+    binding: bool = False,
+    needs: Sequence[str] = (),
+) -> Any:
+    """Declare a numeric field of a model or a contract. Its checks, book column and Greek all follow from this.
+
+    Args:
+        meaning: One sentence, which is also the help of its flag.
+        default: A number, or None if it may be absent. Without one it is required.
+        valid: "not_negative", "positive", "finite", "positive_or_infinite", or a closed range (low, high).
+        column: Its column in a book, if that is not the field's name.
+        spellings: Other names of the column, separated by spaces.
+        loose_spellings: Names that count only where a book has no plainer one.
+        bounds: A model's: the range that a fit searches.
+        start: A model's: where a fit starts, as a number or a function of a `Smile`; else the middle of `bounds`.
+        percent_like: Sizes, from above the first up to the second, that a book must write with a % sign.
+        binding: A contract's: a row that fills it cannot be priced as a contract that lacks it.
+        needs: A contract's: columns of which one must be filled in a row that fills this.
+
+    >>> import jaxpricer as jp
+    >>> class Shifted(jp.BlackScholes):
+    ...     shift: jp.Number = jp.parameter("Added to the vol.", valid=(-0.1, 0.1))
+    >>> Shifted(vol=0.2, shift=0.5)
+    Traceback (most recent call last):
+    jaxpricer.errors.InputError: shift must lie between -0.1 and 0.1, not 0.5
+    """
+    return as_field(
+        Parameter(
+            meaning,
+            column=column,
+            valid=as_range(valid),
+            bounds=bounds,
+            start=start,
+            percent_like=percent_like,
+            binding=binding,
+            needs=tuple(needs),
+            **_common(default, spellings, loose_spellings),
+        )
+    )
+
+
+def dates(
+    meaning: str,
+    *,
+    default: None = REQUIRED,
+    column: str = "",
+    spellings: str = "",
+    loose_spellings: str = "",
+    binding: bool = False,
+    needs: Sequence[str] = (),
+) -> Any:
+    """Declare a contract's list of times, in years within its life. A book writes it as `0.25|0.5`.
+
+    The arguments are those of `parameter`. The list is on the last axis, and any axes before that broadcast.
+    """
+    common = _common(default, spellings, loose_spellings)
+    return as_field(Parameter(meaning, column=column, form=Form.DATES, binding=binding, needs=tuple(needs), **common))
+
+
+def word(
+    meaning: str,
+    choices: Sequence[str] | Mapping[str, str],
+    *,
+    default: str = REQUIRED,
+    column: str = "",
+    spellings: str = "",
+    loose_spellings: str = "",
+    binding: bool = False,
+    needs: Sequence[str] = (),
+) -> Any:
+    """Declare a contract's choice among some words. It is not an array, so `terms` may branch on it.
+
+    `choices` lists the words, or maps each to its other spellings in a book. The rest is as for `parameter`.
+    """
+    others = choices if isinstance(choices, Mapping) else dict.fromkeys(choices, "")
+    words = {spelling: one for one in others for spelling in (one, *others[one].split())}
+    common = _common(default, spellings, loose_spellings)
+    return as_field(
+        Parameter(meaning, column=column, form=Form.WORD, words=words, binding=binding, needs=tuple(needs), **common)
+    )
+
+
+def cash_dividends(meaning: str, *, spellings: str = "") -> Any:
+    """Declare a list of (time, amount) pairs, which may be absent."""
+    return as_field(Parameter(meaning, form=Form.DIVIDENDS, **_common(None, spellings, "")))
+
+
+def same_as(kind: type, name: str) -> Any:
+    """Declare a field just as another class has, so that both read one column of a book in one way."""
+    (field,) = (field for field in dataclasses.fields(kind) if field.name == name)
+    declaration: Parameter = field.metadata["parameter"]
+    return as_field(dataclasses.replace(declaration, column=declaration.column or name))
+
+
+def _common(default: Any, spellings: str, loose_spellings: str) -> dict[str, Any]:
+    return {
+        "required": default is REQUIRED,
+        "default": None if default is REQUIRED else default,
+        "spellings": tuple(spellings.split()),
+        "loose_spellings": tuple(loose_spellings.split()),
+    }

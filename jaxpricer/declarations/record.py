@@ -1,0 +1,160 @@
+"""What models, contracts and markets share: immutable pytrees of declared parameters, checked when built."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpricer.arrays import Columns, Numeric, broadcast_shape, in_float64, is_traced
+from jaxpricer.declarations.declare import as_field, dates, parameter, word
+from jaxpricer.declarations.parameter import RANGES, Form, Parameter, Range
+from jaxpricer.errors import InputError, choice
+
+# The longest list of dates: twenty years of trading days.
+MAX_SCHEDULE = 5_000
+_ON_EVERY_CALL = frozenset({"fields", "is_still", "terms", "conditions"})
+
+
+class Check(NamedTuple):
+    """A condition on a parameter, which `Contract.conditions` yields.
+
+    Attributes:
+        name: The parameter's field.
+        value: Its value, to be shown if it fails.
+        passed: True for each contract that meets the condition.
+        demand: The rest of a sentence that starts with the name, such as "must be below cap".
+        list_axes: How many last axes of `passed` are one contract's list.
+    """
+
+    name: str
+    value: Numeric
+    passed: Numeric
+    demand: str
+    list_axes: int = 0
+
+    @classmethod
+    def of_range(cls, name: str, value: Numeric, valid: Range = RANGES["not_negative"], list_axes: int = 0) -> "Check":
+        return cls(name, value, valid.holds(value), valid.demand, list_axes)
+
+    def by_contract(self) -> Numeric:
+        return self.passed.all(axis=tuple(range(-self.list_axes, 0))) if self.list_axes else self.passed
+
+
+@lru_cache(maxsize=256)
+def declared(kind: type) -> tuple[Parameter, ...]:
+    """A class's parameters. A field with no declaration is a number that must not be negative."""
+    found = []
+    for field in dataclasses.fields(kind):
+        given = field.metadata.get("parameter") or Parameter(field.name, column=field.metadata.get("column", ""))
+        found.append(dataclasses.replace(given, name=field.name, column=given.column or field.name))
+    return tuple(found)
+
+
+@dataclass_transform(field_specifiers=(parameter, dates, word, as_field, eqx.field))
+class Record(eqx.Module):
+    """An immutable pytree that is checked when built from concrete values."""
+
+    def __getattribute__(self, name: str) -> Any:
+        # Equinox makes a pytree of each method as it is looked up, which is slow beside a closed form's price.
+        return object.__getattribute__(self, name) if name in _ON_EVERY_CALL else super().__getattribute__(name)
+
+    def fields(self) -> Columns:
+        """The value of each parameter, by its column."""
+        values = vars(self)
+        return {one.column: values[one.name] for one in declared(type(self))}
+
+    @classmethod
+    def from_fields(cls, fields: Mapping[str, Any]) -> Self:
+        """Build without checks, as unflattening does: the values may be derivatives, or already checked."""
+        record = object.__new__(cls)
+        vars(record).update({one.name: fields[one.column] for one in declared(cls)})
+        return record
+
+    def conditions(self) -> Iterable[Check]:
+        """What the parameters must satisfy together, beyond the range of each."""
+        return ()
+
+    def __check_init__(self) -> None:
+        record = with_float64(self)
+        for one in declared(type(self)):
+            _check_form(one, vars(record)[one.name])
+        shape_of(record)
+        validate(checks(record))
+
+
+AnyRecord = TypeVar("AnyRecord", bound=Record)
+
+
+def _check_form(one: Parameter, value: Any) -> None:
+    if one.form is Form.WORD:
+        choice(one.name, value, one.choices)
+    if value is None or not one.list_axes or (one.form is Form.DIVIDENDS and np.size(value) == 0):
+        return
+    if one.form is Form.DIVIDENDS and (np.ndim(value) < 2 or np.shape(value)[-1] != 2):
+        raise InputError(f"{one.name} must be (time, amount) pairs, not {value!r}")
+    if np.ndim(value) == 0 or np.shape(value)[-1] == 0:
+        raise InputError(f"{one.name} must be a list of at least one time, not {value!r}")
+    check_length(one.name, np.shape(value)[-one.list_axes])
+
+
+def check_length(name: str, length: int) -> None:
+    """Every date costs a solve, so a list that is far too long is refused before any work."""
+    if length > MAX_SCHEDULE:
+        raise InputError(f"{name} has {length:,} dates, which is beyond the limit of {MAX_SCHEDULE:,}")
+
+
+def numbers(record: Record) -> Iterator[tuple[Parameter, Numeric]]:
+    """Each numeric parameter that is given. Calls and puts count as their signs."""
+    values = vars(record)
+    for one in declared(type(record)):
+        value = values[one.name]
+        if one.form is Form.KIND:
+            yield one, value.signs()
+        elif value is not None and one.form is not Form.WORD and (one.form is not Form.DIVIDENDS or np.size(value)):
+            yield one, value
+
+
+def with_float64(record: AnyRecord) -> AnyRecord:
+    """The same record with every concrete number in NumPy, so that arithmetic on it is exact and is never traced."""
+    changed = {
+        one.column: in_float64(value)
+        for one, value in zip(declared(type(record)), record.fields().values(), strict=True)
+        if type(value) is not np.float64 and value is not None and one.form not in (Form.WORD, Form.KIND)
+    }
+    return record.from_fields(record.fields() | changed) if changed else record
+
+
+def shape_of(*records: Record) -> tuple[int, ...]:
+    """The shape that all their numbers broadcast to."""
+    return broadcast_shape(
+        {
+            one.name: np.shape(value)[: np.ndim(value) - one.list_axes]
+            for record in records
+            for one, value in numbers(record)
+            if type(value) is not np.float64
+        }
+    )
+
+
+def checks(record: Record) -> Iterator[Check]:
+    """Every condition on a record."""
+    for one, value in numbers(record):
+        yield Check(one.name, value, one.valid.holds(value), one.valid.demand, one.list_axes)
+    yield from record.conditions()
+
+
+def validate(conditions: Iterable[Check], usable: Numeric = np.True_) -> Numeric:
+    """Raise for the first concrete value that fails. Return which contracts pass the checks that are traced."""
+    for check in conditions:
+        if check.passed is np.True_:
+            continue
+        if is_traced(check.passed):
+            usable = jnp.logical_and(*jnp.broadcast_arrays(usable, check.by_contract()))
+        elif not np.all(check.passed):
+            values, passed = np.broadcast_arrays(check.value, check.passed)
+            raise InputError(f"{check.name} {check.demand}, not {float(values[~passed].flat[0])!r}")
+    return usable

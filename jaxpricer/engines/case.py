@@ -1,0 +1,220 @@
+"""What an engine is given: a contract's pieces, a model and a market. And the same as columns, for batching."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpricer.arrays import SAME_TIME, Columns, Number, in_float64
+from jaxpricer.declarations.record import declared
+from jaxpricer.errors import InputError
+from jaxpricer.market import Market
+from jaxpricer.models import Model
+from jaxpricer.pieces import KnockIn, Terms, Vanilla
+from jaxpricer.pieces.pytree import pytree
+
+# A kernel finds here how many of its places for dates are more than padding.
+DATE_COUNT = "date_count"
+
+
+@pytree
+class Dividends:
+    times: Number
+    amounts: Number
+
+
+@pytree
+class Underlying:
+    """A `Market`, with its dividends as two lists."""
+
+    spot: Number
+    rate: Number
+    dividend_yield: Number
+    dividends: Dividends | None = None
+
+    @classmethod
+    def of(cls, market: Market) -> Underlying:
+        spot, rate, dividend_yield, pairs = market.fields().values()
+        paid = None if pairs is None or np.size(pairs) == 0 else Dividends(pairs[..., 0], pairs[..., 1])
+        return cls(spot, rate, dividend_yield, paid)
+
+    @property
+    def carry(self) -> Array:
+        return self.rate - self.dividend_yield
+
+
+class Case(NamedTuple):
+    """Some rows to price. A method says which numbers are vectors over the rows; the others are scalars."""
+
+    terms: Terms
+    model: Model
+    market: Underlying
+    date_count: Array | None = None
+
+    @property
+    def maturity(self) -> Array:
+        assert self.terms.maturity is not None
+        return self.terms.maturity
+
+    @property
+    def vol(self) -> Array:
+        """The parameter that vega refers to: a vol, or today's variance where that moves."""
+        return self.model.fields()[self.model.vol_column]
+
+    def with_terms(self, **changes: Any) -> Case:
+        return self._replace(terms=replace(self.terms, **changes))
+
+    def with_market(self, **changes: Any) -> Case:
+        return self._replace(market=replace(self.market, **changes))
+
+    def log_moneyness(self) -> Array:
+        """ln(forward / strike)."""
+        return jnp.log(self.market.spot / self.terms.strike) + self.market.carry * self.maturity
+
+    def as_put(self) -> Case:
+        """The put that early-exercise symmetry makes of a call: spot and strike swap, and so do rate and yield."""
+        market, strike, call = self.market, self.terms.strike, self.terms.sign > 0
+        return self.with_terms(
+            payoff=Vanilla(-jnp.ones(call.shape)), strike=jnp.where(call, market.spot, strike)
+        ).with_market(
+            spot=jnp.where(call, strike, market.spot),
+            rate=jnp.where(call, market.dividend_yield, market.rate),
+            dividend_yield=jnp.where(call, market.rate, market.dividend_yield),
+        )
+
+    def with_shared_dates(self) -> Case:
+        """One contract, with each date that is a dividend's but for rounding moved onto it, to fix their order."""
+        if self.market.dividends is None:
+            return self
+        paid = self.market.dividends.times
+
+        def moved(times: Array) -> Array:
+            gaps = jnp.abs(paid[None] - times[:, None])
+            return jnp.where(gaps.min(axis=1) < SAME_TIME, paid[jnp.argmin(gaps, axis=1)], times)
+
+        return self._replace(terms=self.terms.with_dates(moved))
+
+
+def _is_one_array(node: Any) -> bool:
+    """A list of numbers, as opposed to one of pieces."""
+    return type(node) in (list, tuple) and len(node) > 0 and not dataclasses.is_dataclass(node[0])
+
+
+@dataclass(frozen=True)
+class Family:
+    """Everything about a case that is not a number. One compiled kernel serves a family.
+
+    `terms` and `market` hold the name of a column in place of each number, so they answer questions of structure.
+    """
+
+    terms: Terms
+    model: type[Model]
+    market: Underlying
+
+    @classmethod
+    def split(cls, case: Case) -> tuple[Family, Columns]:
+        """The family of a case, and its numbers in float64."""
+        values, structure = jax.tree.flatten((case.terms.in_normal_form(), case.market), is_leaf=_is_one_array)
+        family = _family_of(structure, type(case.model))
+        columns = dict(zip(family._layout[0], values, strict=True)) | case.model.fields()
+        return family, {name: in_float64(value) for name, value in columns.items()}
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.terms, self.model, self.market))
+
+    @cached_property
+    def _layout(self) -> tuple[list[str], Any]:
+        return jax.tree.flatten((self.terms, self.market))
+
+    def case(self, columns: Columns) -> Case:
+        names, structure = self._layout
+        terms, market = structure.unflatten([columns[name] for name in names])
+        return Case(terms, self.model.from_fields(columns), market, columns.get(DATE_COUNT))
+
+    def columns(self, case: Case) -> Columns:
+        """The inverse of `case`."""
+        return dict(zip(self._layout[0], jax.tree.leaves((case.terms, case.market)), strict=True)) | case.model.fields()
+
+    def with_terms(self, **changes: Any) -> Family:
+        return replace(self, terms=replace(self.terms, **changes))
+
+    @cached_property
+    def names(self) -> Case:
+        """A case that holds the name of each number's column."""
+        model = self.model.from_fields({column: column for column in self.model.columns().values()})
+        return Case(self.terms, model, self.market)
+
+    @cached_property
+    def dates(self) -> frozenset[Any]:
+        """The columns that hold a list of times for each row."""
+        return frozenset([*self.terms.dates(), *([self.market.dividends.times] if self.market.dividends else [])])
+
+    @cached_property
+    def lists(self) -> frozenset[Any]:
+        """The columns that have a last axis of their own."""
+        return self.dates | self.dividend_columns
+
+    @cached_property
+    def dividend_columns(self) -> frozenset[str]:
+        return frozenset(jax.tree.leaves(self.market.dividends))
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        return self.model.from_fields({one.column: np.float64(1) for one in declared(self.model)}).jumps is not None
+
+    @property
+    def size_column(self) -> Any:
+        """The column that errors are a fraction of."""
+        return self.terms.size
+
+    @property
+    def size_name(self) -> str:
+        return "strike" if self.terms.notional is None else "notional"
+
+    @property
+    def is_perpetual(self) -> bool:
+        return self.terms.maturity is None
+
+    @property
+    def knocks_in(self) -> bool:
+        return isinstance(self.terms.barrier, KnockIn)
+
+    @property
+    def depends_only_on_expiry(self) -> bool:
+        """Nothing happens on the way: no barrier, exercise, event or cash dividend."""
+        return self.terms.barrier is None and self.terms.exercise is None and not self.dates
+
+    @property
+    def title(self) -> str:
+        """What is being priced, for a person who is waiting for it to compile."""
+        terms = self.terms
+        style = "american" if terms.is_american else "bermudan" if terms.exercise else "european"
+        words = [self.model.name, "perpetual" if self.is_perpetual else style]
+        words += ["stepped payoff"] * (not terms.is_vanilla) + ["barrier"] * (terms.barrier is not None)
+        dated = {"monitoring": terms.is_monitored, "event": terms.events, "dividend": self.market.dividends}
+        dates = " and ".join(name for name in dated if dated[name])
+        return " ".join(words) + (f" with {dates} dates" if dates else "")
+
+
+@lru_cache(maxsize=256)
+def _family_of(structure: Any, model: type[Model]) -> Family:
+    """Name each number by its path, such as `barrier_lower`."""
+
+    def name(path: tuple[Any, ...], _: int) -> str:
+        return jax.tree_util.keystr(path[1:], simple=True, separator="_")
+
+    terms, market = jax.tree.map_with_path(name, structure.unflatten(range(structure.num_leaves)))
+    for column in {*jax.tree.leaves((terms, market)), DATE_COUNT} & {*model.columns().values()}:
+        raise InputError(f"the {model.name} model cannot have a column named {column}, which a contract or market has")
+    return Family(terms, model, market)

@@ -1,0 +1,65 @@
+"""From undiscounted prices on the forward to a European's value. Any step outside its bounds counts as error."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.engines.case import Case
+from jaxpricer.engines.method import Value
+from jaxpricer.numerics.guards import hold_within
+
+
+def on_the_forward(case: Case) -> Any:
+    """What Europeans may differ in while they share a model and a maturity."""
+    return case.market, case.terms.payoff, case.terms.strike
+
+
+def _discounted(case: Case, unit_price: Array, error: Array) -> Value:
+    discount = jnp.exp(-case.market.rate * case.maturity)
+    return Value(case.terms.strike * discount * unit_price, lax.stop_gradient(discount * error))
+
+
+def vanilla_value(case: Case, unit_price: Array, error: Array) -> Value:
+    """From the undiscounted price for a unit strike."""
+    sign, moneyness = case.terms.sign, case.log_moneyness()
+    floor, ceiling = jnp.maximum(sign * jnp.expm1(moneyness), 0.0), jnp.where(sign > 0, jnp.exp(moneyness), 1.0)
+    bounded = hold_within(unit_price, floor, ceiling)
+    return _discounted(case, bounded, jnp.maximum(error, jnp.abs(bounded - unit_price)))
+
+
+class Digitals(NamedTuple):
+    """Undiscounted values of 1 and of spot / level, each paid only on one side of the level."""
+
+    cash: Array
+    stock: Array
+
+
+class Steps(NamedTuple):
+    """The steps of a payoff, each member with the shape (step, row)."""
+
+    side: Array
+    level: Array  # 1 in place of 0 or infinity, where a step is certain or impossible
+    moneyness: Array  # ln(forward / level)
+    certain: Array
+    impossible: Array
+
+    @classmethod
+    def of(cls, case: Case) -> "Steps":
+        steps = case.terms.steps()
+        side, level = jnp.stack([step.side for step in steps]), jnp.stack([step.level for step in steps])
+        extreme = (level == 0) | jnp.isinf(level)
+        certain, level = extreme & ((level == 0) == (side > 0)), jnp.where(extreme, 1.0, level)
+        return cls(side, level, case.log_moneyness()[None] - jnp.log(level), certain, extreme & ~certain)
+
+    def value(self, case: Case, found: Digitals, errors: Digitals) -> Value:
+        """The payoff's value, from the digitals on each step's own side."""
+        steps, cash = case.terms.payoff.parts()
+        amounts = jnp.stack([step.cash for step in steps]), jnp.stack([step.stock for step in steps]) * self.level
+        price, error, exact = cash, jnp.zeros(()), self.certain | self.impossible
+        everywhere = Digitals(jnp.ones(()), jnp.exp(self.moneyness))
+        for amount, digital, doubt, whole in zip(amounts, found, errors, everywhere, strict=True):
+            bounded = hold_within(digital, 0.0, whole)
+            price += (amount * jnp.where(exact, self.certain * whole, bounded)).sum(axis=0)
+            error += (jnp.abs(amount) * jnp.where(exact, 0.0, jnp.maximum(doubt, jnp.abs(bounded - digital)))).sum(0)
+        return _discounted(case, price, error)

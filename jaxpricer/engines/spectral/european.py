@@ -1,0 +1,102 @@
+"""European calls and puts on the spectral engine, which share far more of their work than other contracts can."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.european import on_the_forward, vanilla_value
+from jaxpricer.engines.method import Layout, Method, Solved, Value
+from jaxpricer.engines.spectral import today
+from jaxpricer.engines.spectral.engine import Spectral
+from jaxpricer.engines.spectral.laplace import Laplace
+from jaxpricer.engines.spectral.problem import Cover
+from jaxpricer.engines.spectral.space import Evolved
+from jaxpricer.numerics.runs import sort_into_runs
+from jaxpricer.pieces import Vanilla
+
+# Europeans whose expiries lie within this ratio share one set of resolvents. A wider window needs fewer solves, but
+# each on a larger grid: this one has these many more elements and basis vectors than a single expiry.
+WINDOW, _MORE_ELEMENTS, _MORE_BASIS = 4.0, 2, 8
+
+
+def _window_of(case: Case) -> np.ndarray:
+    return np.floor(np.log(case.maturity) / np.log(WINDOW) - 1e-9)
+
+
+@dataclass(frozen=True)
+class SpectralEuropean(Spectral):
+    """One solve serves every strike, spot and rate, and both calls and puts."""
+
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return family.terms.is_vanilla and family.depends_only_on_expiry
+
+    def by_row(self, case: Case) -> Any:
+        return on_the_forward(case)
+
+    def read_only(self, case: Case) -> Any:
+        return super().read_only(case), on_the_forward(case)
+
+    def divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
+        """Split off the rows that have other expiries of their model nearby."""
+        if len(case.maturity) == 1:
+            return None
+        order, starts = sort_into_runs([_window_of(case), *case.model.fields().values()], count)
+        maturities = np.asarray(case.maturity)[order]
+        spread = np.maximum.reduceat(maturities, starts) > np.minimum.reduceat(maturities, starts)
+        shared = np.repeat(spread, np.diff(starts, append=count))
+        return [(self, order[~shared]), (self._as(SpectralWindow), order[shared])]
+
+    def _as(self, kind: type["SpectralEuropean"]) -> "SpectralEuropean":
+        return kind(self.family, self.level, self.grid, self.solver, self.refines)
+
+    def for_unit_strike(self, case: Case) -> tuple[Case, Array]:
+        """The undiscounted put on the forward, from which every European of that model and expiry follows."""
+        zero = jnp.zeros(())
+        put = case.with_terms(payoff=Vanilla(zero - 1)).with_market(rate=zero, dividend_yield=zero)
+        return put, case.log_moneyness()
+
+    def from_unit_strike(self, unit: Value, case: Case) -> Value:
+        forward = jnp.where(case.terms.sign > 0, jnp.expm1(case.log_moneyness()), 0.0)
+        return vanilla_value(case, unit.price + forward, unit.error)
+
+
+@dataclass(frozen=True)
+class SpectralWindow(SpectralEuropean):
+    """One set of resolvents also serves every expiry within a ratio of `WINDOW`."""
+
+    layouts: ClassVar[tuple[Layout, ...]] = (Layout(2, 128),)
+
+    def by_row(self, case: Case) -> Any:
+        return on_the_forward(case), case.maturity
+
+    def group_keys(self, case: Case) -> list[np.ndarray]:
+        return [_window_of(case)]
+
+    def refined(self) -> Method | None:
+        return self._as(SpectralEuropean)
+
+    def solve(self, case: Case) -> Solved:
+        """Each row has a solution of its own, on a first axis."""
+        (unit, x), single = self.for_unit_strike(case), self.resolution
+        times, x = unit.maturity, lax.stop_gradient(x)
+        earliest, latest = lax.stop_gradient((times.min(), times.max()))
+        grid = replace(single, elements=single.elements + _MORE_ELEMENTS, basis=single.basis + _MORE_BASIS, substeps=1)
+        problem = self.pose(unit.with_terms(maturity=latest), x, grid, Cover(earliest))
+        space, mover = problem.space, Laplace(problem.space, grid, self.solver)
+        found = mover.evolve(problem.ending.initial(space), mover.factor(jnp.sqrt(earliest * latest)), times, WINDOW)
+
+        def settle(found: Evolved, time: Array, x: Array) -> Solved:
+            return self._settle(problem._replace(maturity=time), found, unit, x)
+
+        return jax.vmap(settle)(found, times, x)
+
+    def read(self, solved: Solved, case: Case) -> Value:
+        unit, x = self.for_unit_strike(case)
+        prices = jax.vmap(lambda one, x, time: today.price(one, unit, x, time, unit.vol))(solved, x, unit.maturity)
+        return self.from_unit_strike(Value(prices, solved.fixed.error), case)

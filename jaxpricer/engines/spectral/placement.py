@@ -1,0 +1,158 @@
+"""Lay out the log-spot axis: its ends, an edge on each level that matters, and where the elements gather.
+
+The constants trade accuracy near a level for accuracy away from it. They were set by hand, with the tables in `grid`,
+against the random sweeps of `make sweep`. A poor choice costs time and not truth, since every price checks itself.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.arrays import SAME_TIME
+from jaxpricer.engines.boundary import Put, qd_plus
+from jaxpricer.engines.case import Case
+from jaxpricer.engines.spectral.domain import Reach
+from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.spectral.payoff import log_level
+from jaxpricer.numerics import elements
+from jaxpricer.numerics.elements import Mesh
+from jaxpricer.pieces import Payoff, Terms
+from jaxpricer.pieces.payoffs import Piecewise, Step
+
+# A level counts within this many reaches of a row's spot. Further off it changes no price, and would thin the grid.
+_REACHES = 1.5
+# Elements gather within these many deviations of: a level of the payoff; a continuous barrier, where the variance is
+# fixed and where it moves (which leaves a singular corner); and today's exercise boundary.
+_PAYOFF_WIDTH, _BARRIER_WIDTH, _CORNER_WIDTH, _EXERCISE_WIDTH = 0.4, 0.5, 0.07, 0.2
+# The same for a level that acts on dates, in deviations over the shortest time between two.
+_DATED_WIDTH = 0.5
+_NO_GATHERING = 1e6
+# A payoff's level this near a barrier, in deviations, takes the barrier's edge.
+_ON_THE_BARRIER = 1e-5
+# Dividends move the lower end down, but never by more than this factor, since the stock is then all but worthless.
+_MOST_LOWERING = 1e-2
+_LEAST_DEVIATION = 1e-7
+# QD+ needs a positive rate.
+_LEAST_RATE = 1e-4
+_NO_BARRIERS = np.array([-np.inf, np.inf])
+
+
+class View(NamedTuple):
+    """What the grid must serve: spots from `low` to `high` on it, and how far they can move."""
+
+    low: Array
+    high: Array
+    reach: Reach
+    has_dividends: bool
+
+    def sees(self, y: Array) -> Array:
+        """Whether a level, by its log, can matter. Dividends can take the spot down to any."""
+        above_bottom = jnp.isfinite(y) if self.has_dividends else y > self.low - _REACHES * self.reach.down
+        return above_bottom & (y < self.high + _REACHES * self.reach.up)
+
+    def sees_barriers(self, barriers: Array) -> Array:
+        """A barrier matters too if the spot is already beyond it."""
+        beyond = jnp.stack([barriers[0] > self.low, barriers[1] < self.high])
+        return self.sees(barriers) | beyond
+
+    def limited(self, terms: Terms) -> Terms:
+        """The terms with every level that cannot matter moved to 0 or infinity. A vanilla's strike always stays."""
+
+        def step_within(step: Step) -> Step:
+            y = log_level(step.level)
+            return replace(step, level=jnp.where(self.sees(y), step.level, jnp.where(y < self.low, 0.0, jnp.inf)))
+
+        def within(payoff: Payoff) -> Payoff:
+            return (
+                replace(payoff, steps=tuple(map(step_within, payoff.steps)))
+                if isinstance(payoff, Piecewise)
+                else payoff
+            )
+
+        barrier = terms.barrier
+        if barrier is not None:
+            seen = self.sees_barriers(log_barriers(terms))
+            barrier = replace(
+                barrier, lower=jnp.where(seen[0], barrier.lower, 0.0), upper=jnp.where(seen[1], barrier.upper, jnp.inf)
+            )
+        events = tuple(replace(event, payoff=within(event.payoff)) for event in terms.events)
+        return replace(terms, payoff=within(terms.payoff), barrier=barrier, events=events)
+
+
+def log_barriers(terms: Terms) -> Array:
+    """The lower and the upper; infinite where there is none."""
+    barrier = terms.barrier
+    return jnp.asarray(_NO_BARRIERS) if barrier is None else log_level(jnp.stack([barrier.lower, barrier.upper]))
+
+
+def walls(terms: Terms) -> Array:
+    """Which ends of the grid are continuous barriers."""
+    return jnp.isfinite(log_barriers(terms)) & (not terms.is_monitored)
+
+
+def _exercise_edge(case: Case, deviation: Array) -> Array:
+    """Roughly where today's exercise boundary lies, by Black-Scholes at the model's average variance."""
+    put = lax.stop_gradient(case.as_put())
+    values = (jnp.maximum(put.market.rate, _LEAST_RATE), put.market.dividend_yield, deviation / jnp.sqrt(put.maturity))
+    guess = Put(*(value.reshape(1) for value in (*values, put.maturity)))
+    return case.terms.sign * (qd_plus(1, guess)[0, 0] - guess.log_limit[0])
+
+
+def _dated_width(times: Array, maturity: Array, deviation: Array) -> Array:
+    gaps = jnp.diff(jnp.sort(jnp.append(times, 0.0)))
+    return _DATED_WIDTH * deviation * jnp.sqrt(jnp.where(gaps > SAME_TIME, gaps, maturity).min() / maturity)
+
+
+def _ends(case: Case, view: View, centres: Array, paid: Array) -> Array:
+    """Beyond these the solution is a line, unless a barrier comes first."""
+    reach, lowest, highest = view.reach, centres.min(), centres.max()
+    if case.terms.exercise is not None or view.has_dividends:
+        # Far from every level the solution need not be a line. The grid follows far spots in coarse steps.
+        lowest = jnp.minimum(lowest, jnp.ceil(2 * view.low / reach.down) * reach.down / 2 + reach.up - reach.down)
+        highest = jnp.maximum(highest, jnp.floor(2 * view.high / reach.up) * reach.up / 2 + reach.down - reach.up)
+    low, high = lowest - reach.up, jnp.logaddexp(highest, jnp.log(paid)) + reach.down
+    low += jnp.log(jnp.maximum(1 - paid * jnp.exp(-low), _MOST_LOWERING))
+    return jnp.where(walls(case.terms), log_barriers(case.terms), jnp.stack([low, high]))
+
+
+def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividends: Array, grid: Grid) -> Mesh:
+    """For terms that the view has limited. The shortest time that is read sets how closely the elements gather."""
+    terms, barriers = case.terms, log_barriers(case.terms)
+    model, maturity, carry, shortest = lax.stop_gradient((case.model, case.maturity, case.market.carry, shortest))
+    has_barrier = jnp.isfinite(barriers)
+    # A level that is absent gathers nothing, and stands on one that is there.
+    levels = jnp.stack([log_level(jnp.asarray(step.level)) for step in terms.steps()] or [jnp.asarray(jnp.inf)])
+    has_level = jnp.isfinite(levels)
+    levels = jnp.clip(levels, *jnp.where(walls(terms), barriers, _NO_BARRIERS))
+    places, present = jnp.concatenate([barriers, levels]), jnp.concatenate([has_barrier, has_level])
+    anchor = jnp.where(present.any(), places[::-1][jnp.argmax(present[::-1])], (view.low + view.high) / 2)
+    centres = lax.stop_gradient(jnp.where(present, places, anchor))
+
+    paid = lax.stop_gradient(dividends.sum() * jnp.exp((jnp.abs(carry) + jnp.abs(speed - carry)) * maturity))
+    low, high = _ends(case, view, centres, paid)
+
+    deviation = jnp.sqrt(model.total_variance(shortest)) + _LEAST_DEVIATION
+    travel = jnp.abs(carry - speed + (0.0 if model.jumps is None else model.jumps.drift)) * maturity
+    payoff_width = _PAYOFF_WIDTH * jnp.maximum(deviation, jnp.maximum(travel, jnp.log1p(paid)) / 2)
+    # Against a drift, a barrier's influence dies within variance / drift.
+    barrier_width = (
+        deviation / (1 + travel / deviation) * (_CORNER_WIDTH if model.stochastic_variance else _BARRIER_WIDTH)
+    )
+    if terms.barrier is not None and terms.barrier.times is not None:
+        barrier_width = _dated_width(terms.barrier.times, maturity, deviation)
+    widths = [barrier_width] * 2 + [payoff_width] * (len(terms.payoff.parts()[0]) if terms.steps() else 1)
+    for event in terms.events:
+        widths += [_dated_width(event.times, maturity, deviation)] * len(event.payoff.parts()[0])
+    gathering = jnp.where(present, jnp.stack(widths), _NO_GATHERING)
+    if terms.is_american:
+        centres = jnp.append(centres, jnp.clip(_exercise_edge(case, deviation), low, high))
+        gathering = jnp.append(gathering, _EXERCISE_WIDTH * deviation)
+
+    # Where a level is on a barrier, the edge is the barrier's, and moves with it.
+    gaps = jnp.abs(lax.stop_gradient(barriers[:, None] - centres[None, 2 : 2 + len(levels)]))
+    own_edge = has_level & ~(gaps < _ON_THE_BARRIER * deviation).any(axis=0)
+    breaks = jnp.where(jnp.concatenate([has_barrier, own_edge]), places, jnp.inf)
+    return elements.graded(low, high, breaks, centres, gathering, grid.elements, grid.degree)

@@ -1,0 +1,89 @@
+"""Make a user's own model or contract known to books and saved fits."""
+
+from typing import TypeVar
+
+from jaxpricer.batching.greeks import GREEKS
+from jaxpricer.catalogue import CONTRACTS, Catalogue, columns_of
+from jaxpricer.contracts import Contract, Option
+from jaxpricer.declarations.parameter import Form
+from jaxpricer.declarations.record import declared
+from jaxpricer.errors import InputError
+from jaxpricer.io.books.names import RESERVED, Names
+from jaxpricer.market import Market
+from jaxpricer.models import MODELS, Model
+
+Extension = TypeVar("Extension", bound=type[Model] | type[Contract])
+
+_BUILT_IN = Catalogue.current()
+_OUTPUTS = {*GREEKS, "price", "error_estimate", "status", "message", "mark_vol"}
+
+
+def register(kind: Extension) -> Extension:
+    """Let books name a model or a contract of your own, and saved fits a model. Use it as a decorator.
+
+    Its declared parameters become book columns, and a model's give `d_` columns too. Registering a name again replaces
+    the class, but the package's own cannot be replaced. `price`, `greeks` and `calibrate` need no registering.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> from jaxpricer import pieces
+    >>> @jp.register
+    ... class Bond(jp.Expiring):
+    ...     face: jp.Number = jp.parameter("What it repays.", valid="positive")
+    ...     types = {"zero_coupon_bond": "zcb"}
+    ...     def terms(self):
+    ...         return pieces.Terms(pieces.fixed(1.0), self.maturity, strike=1.0, notional=self.face)
+    >>> book = pl.DataFrame({"type": ["zcb"], "face": [100.0], "maturity": [2.0]})
+    >>> round(jp.price_book(book, spot=1.0, rate=0.05, vol=0.2)["price"][0], 4)
+    90.4837
+    """
+    if not isinstance(kind, type) or not issubclass(kind, Model | Contract):
+        raise InputError(f"register takes a subclass of Model or of Contract, not {kind!r}")
+    now = Catalogue.current()
+    if kind in (*now.models, *now.contracts):
+        return kind
+    models, contracts = (
+        (_with_model(now, kind), now.contracts) if issubclass(kind, Model) else (now.models, _with_contract(now, kind))
+    )
+    wanted = Catalogue(models, contracts)
+    _check_columns(kind, wanted)
+    Names.of(wanted)
+    MODELS.update({model.name: model for model in models})
+    CONTRACTS[:] = contracts
+    return kind
+
+
+def _with_model(now: Catalogue, model: type[Model]) -> tuple[type[Model], ...]:
+    for name in ("name", "vol_column", "stochastic_variance"):
+        if not hasattr(model, name):
+            raise InputError(f"{model.__name__} must set the class attribute {name}")
+    if model.vol_column not in columns_of(model):
+        raise InputError(f"the vol_column of {model.__name__}, {model.vol_column!r}, is not one of its columns")
+    for word in Catalogue((model,), ()).model_words.keys() & _BUILT_IN.model_words:
+        raise InputError(f"{model.__name__} cannot be named {word!r}, which is a built-in model")
+    return (*(other for other in now.models if other.name != model.name), model)
+
+
+def _with_contract(now: Catalogue, contract: type[Contract]) -> tuple[type[Contract], ...]:
+    if not contract.types or (issubclass(contract, Option) and len(contract.types) != 2):
+        raise InputError(f"{contract.__name__} must set `types` to its word in a book; or if it is an Option, to two")
+    for word in Catalogue((), (contract,)).type_words.keys() & {*_BUILT_IN.type_words, "stock"}:
+        raise InputError(f"{contract.__name__} cannot have the type {word!r}, which is a built-in one")
+    kept = (
+        other
+        for other in now.contracts
+        if not (other.types.keys() & contract.types.keys() and set(other.styles) & set(contract.styles))
+    )
+    return (*kept, contract)
+
+
+def _check_columns(kind: type, catalogue: Catalogue) -> None:
+    """A column has one meaning in a book, so a class may share one only with its own sort, and in the same form."""
+    others = catalogue.contracts if issubclass(kind, Model) else catalogue.models
+    taken = {*columns_of(Market, *others), *RESERVED, *_OUTPUTS}
+    for one in (one for one in declared(kind) if one.form is not Form.KIND and one.column != "style"):
+        first = catalogue.parameters[one.column]
+        if one.column in taken or one.form is not first.form or not set(one.choices) <= set(first.choices):
+            raise InputError(
+                f"{kind.__name__} cannot have the column {one.column!r}, which means something else in a book; "
+                "give the parameter another, with column="
+            )

@@ -1,0 +1,125 @@
+"""The names that a book's columns go by: those below, and those that models and contracts declare."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from jaxpricer.errors import InputError
+from jaxpricer.io.books import sizes
+from jaxpricer.io.tables.headers import header_key
+
+if TYPE_CHECKING:
+    from jaxpricer.catalogue import Catalogue
+
+# Beside its own name, each column has synonyms, and after the bar loose names that count only if it has no other.
+# `price`, `theta`, `rho` and the other outputs are absent on purpose: a priced book can be priced again.
+_NAMES = {
+    "type": "option_type opt_type call_put put_call cp cp_flag call_or_put option_right | kind right pc flag payoff",
+    "style": "exercise_style exercise_type option_style | exercise",
+    "model": "model_name pricing_model |",
+    "underlying": "underlier underlying_symbol underlying_ticker | ticker symbol asset",
+    "expiry": "expiry_date expiration expiration_date maturity_date exp_date expire_date | expires exp",
+    "days": "days_to_expiry days_to_maturity days_to_expiration maturity_days expiry_days dte | t_days",
+    "quantity": "qty | position contracts units",
+    "multiplier": "contract_multiplier | mult",
+    "side": "|",
+}
+# These count where no column above has the meaning and the cells suit it. The first name that does is taken.
+FALLBACKS = {
+    "underlying": "chain_symbol root_symbol",
+    "spot": "underlying_last_price underlying_mark undl_price index_price",
+    "multiplier": "contract_size shares_per_contract",
+    "mark": "mark mark_price market_price mkt_price mid mid_price option_price price current_price",
+    "last": "last_price last close_price closing_price share_price close settlement_price premium",
+    "bid": "bid bid_price bid_sell",
+    "ask": "ask ask_price ask_buy",
+    "currency": "currency ccy currency_primary",
+    "asset_class": "security_type asset_class asset_category asset_type instrument_type sec_type",
+    "detail": "data_discriminator level_of_detail",
+    "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date",
+}
+SYMBOLS = "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name"
+# These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
+LOOSE_SYMBOLS = "instrument financial_instrument contract ticker security description name id"
+# No parameter may have one of these for its column: the reader's own, and those that it adds to a book's values.
+RESERVED = {*_NAMES, *FALLBACKS.keys() - {"spot"}, "symbol", "id", "sign", "line", "unlisted", "mark_problem"}
+RESERVED |= {"dividend_times", "dividend_amounts", "short_quantity", "index", "key", "size"}
+
+
+def keys_of(names: str) -> list[str]:
+    return [header_key(name) for name in names.split()]
+
+
+_SYMBOL_KEYS = {*keys_of(SYMBOLS), *keys_of("instrument financial_instrument contract ticker security")}
+_OTHER_KEYS = {key for names in FALLBACKS.values() for key in keys_of(names)}
+
+
+def names_holdings(row: Sequence[str]) -> bool:
+    """Whether a header has a symbol and a quantity."""
+    return bool(set(map(header_key, row)) & _SYMBOL_KEYS) and any(map(sizes.names_quantity, row))
+
+
+@dataclass(frozen=True)
+class Names:
+    """What headers mean, given the models and contracts that are known.
+
+    Attributes:
+        columns: Every book column.
+        meanings: For each header's key, the columns that it may be, and whether it is only a loose name of each.
+    """
+
+    catalogue: Catalogue
+    columns: tuple[str, ...]
+    meanings: dict[str, list[tuple[str, bool]]]
+
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def of(catalogue: Catalogue) -> Names:
+        spelt = {
+            column: " ".join([*one.spellings, "|", *one.loose_spellings])
+            for column, one in catalogue.parameters.items()
+        }
+        spelt = {"type": _NAMES["type"]} | spelt | _NAMES
+        strict: dict[str, str] = {}
+        for column, names in spelt.items():
+            for key in keys_of(f"{column} {names.partition('|')[0]}"):
+                if strict.setdefault(key, column) != column:
+                    raise InputError(f"a header such as {key!r} would mean both {strict[key]} and {column}")
+        meanings = {key: [(column, False)] for key, column in strict.items()}
+        for column, names in spelt.items():
+            # A contract's own column keeps its loose meaning on the rows of other contracts.
+            for key in keys_of(names.partition("|")[2]):
+                if key not in meanings or strict.get(key) in catalogue.special_columns:
+                    meanings.setdefault(key, []).append((column, True))
+        return Names(catalogue, tuple(spelt), meanings)
+
+    def key(self, header: str) -> str:
+        """Schwab explains its abbreviations, as in `Qty (Quantity)`."""
+        short, _, long = (header_key(part) for part in header.partition("("))
+        return long if long in self.meanings and self.meanings.get(short) == self.meanings[long] else header_key(header)
+
+    def _is_known(self, key: str) -> bool:
+        """A column of some other contract is no sign of a book, since many tables have a `coupon` or a `payout`."""
+        usual = any(column not in self.catalogue.special_columns for column, _ in self.meanings.get(key, ()))
+        return usual or key in _SYMBOL_KEYS or key == "id"
+
+    def score_header(self, row: Sequence[str]) -> int:
+        """How many book columns a row names."""
+        keys = set(map(self.key, row))
+        known = set(filter(self._is_known, keys))
+        quantities = map(self.key, filter(sizes.names_quantity, row))
+        return len(known.union(keys & _OTHER_KEYS, quantities)) if known else 0
+
+    def is_unknown(self, header: str) -> bool:
+        key = self.key(header)
+        return not self._is_known(key) and key not in _OTHER_KEYS and not sizes.names_quantity(header)
+
+
+def current_names() -> Names:
+    # Reading a chain needs no models, and so no JAX.
+    from jaxpricer.catalogue import Catalogue
+
+    return Names.of(Catalogue.current())

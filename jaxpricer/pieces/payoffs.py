@@ -1,0 +1,163 @@
+"""Amounts that depend on the spot: straight lines in x = spot / strike, which may bend or jump at levels."""
+
+from __future__ import annotations
+
+from dataclasses import field, replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, aligned
+from jaxpricer.pieces.pytree import by_default, pytree
+
+# A spot within this share of a level is on it. Dividing both by the strike can part them by rounding.
+_ON_THE_LEVEL = 1e-14
+
+
+def _plus(one: ArrayLike, other: ArrayLike) -> Numeric:
+    first, second = aligned(one, other)
+    return first + second
+
+
+def _times(one: ArrayLike, other: ArrayLike) -> Numeric:
+    first, second = aligned(one, other)
+    return first * second
+
+
+@pytree
+class Step:
+    """`cash + stock * x` on one `side` of a level: 1 for above and -1 for below. A `closed` one counts on it too."""
+
+    side: Number
+    level: Number
+    cash: Number
+    stock: Number
+    closed: bool = field(default=False, metadata={"static": True})
+
+    def holds(self, x: Array) -> Array:
+        # Not `x - level`, which would be lost in an infinite level's margin.
+        margin = 1 + self.side * (-_ON_THE_LEVEL if self.closed else _ON_THE_LEVEL)
+        return self.side * x > self.side * self.level * margin
+
+    def is_never_negative(self) -> Numeric:
+        cash, stock, level, side = aligned(self.cash, self.stock, self.level, self.side)
+        at_the_far_end = ((side > 0) & (stock >= 0)) | ((side < 0) & (cash >= 0))
+        return at_the_far_end & (cash + stock * level.clip(max=1e300) >= 0)
+
+
+class Payoff:
+    """A sum of steps and of cash that is paid anywhere. Payoffs add, subtract and multiply by a number.
+
+    >>> from jaxpricer.pieces import call
+    >>> spread = call(1.0) - call(1.2)
+    >>> [round(float(spread.at(x)), 6) for x in (0.9, 1.1, 1.5)]
+    [0.0, 0.1, 0.2]
+    """
+
+    # An array on the left of `*` then leaves the product to this class.
+    __array_ufunc__ = None
+
+    def parts(self) -> tuple[tuple[Step, ...], Numeric]:
+        """The steps and the cash."""
+        raise NotImplementedError
+
+    def at(self, spot: Numeric, strike: Numeric = 1.0) -> Array:
+        """The amount, for a notional equal to the strike."""
+        steps, cash = self.parts()
+        paid = (jnp.where(step.holds(spot / strike), step.cash * strike + step.stock * spot, 0.0) for step in steps)
+        return sum(paid, cash * strike + 0 * spot)
+
+    def has_a_step_at(self, x: Array) -> Array:
+        found = jnp.zeros(jnp.shape(x), bool)
+        for step in self.parts()[0]:
+            found |= step.holds(x)
+        return found
+
+    def piecewise(self) -> Piecewise:
+        return Piecewise(*self.parts())
+
+    def __add__(self, other: Payoff) -> Piecewise:
+        if not isinstance(other, Payoff):
+            raise TypeError(f"only a payoff can be added to a payoff; for plain cash, add fixed({other!r})")
+        (steps, cash), (more_steps, more_cash) = self.parts(), other.parts()
+        return Piecewise(steps + more_steps, _plus(cash, more_cash))
+
+    def __mul__(self, factor: ArrayLike) -> Piecewise:
+        steps, cash = self.parts()
+        scaled = (replace(step, cash=_times(step.cash, factor), stock=_times(step.stock, factor)) for step in steps)
+        return Piecewise(tuple(scaled), _times(cash, factor))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Piecewise:
+        return self * -1.0
+
+    def __sub__(self, other: Payoff) -> Piecewise:
+        return self + -other
+
+
+@pytree
+class Vanilla(Payoff):
+    """max(sign * (x - 1), 0): a call or a put at the strike. It has the quickest methods, and every kind of exercise.
+
+    Attributes:
+        sign: 1 for a call and -1 for a put.
+        cash: Paid as well. A knock-in's rebate is priced as this.
+    """
+
+    sign: Number
+    cash: OptionalNumber = by_default(None)
+
+    def parts(self) -> tuple[tuple[Step, ...], Numeric]:
+        return (Step(self.sign, 1.0, -self.sign, self.sign),), 0.0 if self.cash is None else self.cash
+
+
+@pytree
+class Piecewise(Payoff):
+    """Any other payoff. The functions below make these."""
+
+    steps: tuple[Step, ...]
+    cash: Number = by_default(0.0)
+
+    def parts(self) -> tuple[tuple[Step, ...], Numeric]:
+        return self.steps, self.cash
+
+
+def beyond(side: ArrayLike, level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0.0) -> Payoff:
+    """`cash + stock * x` where x is above the level if `side` is 1, and below it if `side` is -1."""
+    return Piecewise((Step(side, level, cash, stock),))
+
+
+def above(level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0.0) -> Payoff:
+    """`cash + stock * x` where x > level."""
+    return beyond(1.0, level, cash=cash, stock=stock)
+
+
+def below(level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0.0) -> Payoff:
+    """`cash + stock * x` where x < level."""
+    return beyond(-1.0, level, cash=cash, stock=stock)
+
+
+def at_or_above(level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0.0) -> Payoff:
+    """`cash + stock * x` where x >= level."""
+    return Piecewise((Step(1.0, level, cash, stock, closed=True),))
+
+
+def at_or_below(level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0.0) -> Payoff:
+    """`cash + stock * x` where x <= level."""
+    return Piecewise((Step(-1.0, level, cash, stock, closed=True),))
+
+
+def call(level: ArrayLike) -> Payoff:
+    """max(x - level, 0)."""
+    return above(level, cash=_times(level, -1.0), stock=1.0)
+
+
+def put(level: ArrayLike) -> Payoff:
+    """max(level - x, 0)."""
+    return below(level, cash=level, stock=-1.0)
+
+
+def fixed(cash: ArrayLike) -> Payoff:
+    """The same amount wherever the spot is."""
+    return Piecewise((), cash)
