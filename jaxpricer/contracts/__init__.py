@@ -2,6 +2,8 @@
 
 from jaxpricer.contracts.barrier import Barrier as Barrier
 from jaxpricer.contracts.base import Contract as Contract, Expiring as Expiring, Option as Option
+from jaxpricer.contracts.digital import AssetDigital as AssetDigital, Digital as Digital
+from jaxpricer.contracts.touch import NoTouch as NoTouch, OneTouch as OneTouch
 from jaxpricer.contracts.vanilla import (
     American as American,
     Bermudan as Bermudan,
