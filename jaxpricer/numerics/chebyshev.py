@@ -59,6 +59,13 @@ def _cardinal_jvp(degree: int, primals: tuple[Array], tangents: tuple[Array]) ->
     return values, (values @ differentiation(degree)) * tangents[0][..., None]
 
 
+@cache
+def from_inner(degree: int) -> np.ndarray:
+    """The matrix from values at the inner points to those of their own interpolant at every point."""
+    modes = np.polynomial.chebyshev.chebvander(points(degree), degree - 2)
+    return modes @ np.linalg.inv(modes[1:-1])
+
+
 def tail(values: Array, axis: int) -> Array:
     """The size of the last two Chebyshev coefficients along an axis: what the grid only just resolves."""
     last = to_coefficients(values.shape[axis] - 1)[-2:]

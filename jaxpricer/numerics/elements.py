@@ -9,6 +9,12 @@ from jax import Array, lax
 
 from jaxpricer.numerics import chebyshev, dense
 
+# Break points nearer than this share of the least width have one edge. A kink's price then changes by the square of the
+# gap, and an element of its own would cost more in rounding.
+_LEAST_GAP = 1e-5
+# Enough to place an edge within a small share of the narrowest element on the longest axis.
+_BISECTIONS = 36
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -27,11 +33,12 @@ class Mesh:
     def _scale(self) -> Array:
         return jnp.diff(self.edges) / (jnp.sinh(self.stop) - jnp.sinh(self.start))
 
-    def _argument(self, local: np.ndarray) -> Array:
-        return self.start[:, None] + (self.stop - self.start)[:, None] * ((local[None] + 1) / 2)
+    def _argument(self, local: np.ndarray | Array) -> Array:
+        by_element = local[None] if local.ndim == 1 else local
+        return self.start[:, None] + (self.stop - self.start)[:, None] * ((by_element + 1) / 2)
 
-    def place(self, local: np.ndarray) -> Array:
-        """Where points of [-1, 1] fall in each element: (element, point)."""
+    def place(self, local: np.ndarray | Array) -> Array:
+        """Where points of [-1, 1] fall in each element: (element, point). Each element may have points of its own."""
         rise = jnp.sinh(self._argument(local)) - jnp.sinh(self.start)[:, None]
         return self.edges[:-1, None] + self._scale()[:, None] * rise
 
@@ -46,11 +53,15 @@ class Mesh:
         slope = self._scale()[:, None, None] * half * jnp.cosh(argument)
         return plain / slope, (plain @ plain - half * jnp.tanh(argument) * plain) / slope**2
 
-    def weights(self, element: Array, x: Array) -> Array:
-        """Interpolation weights of an element's nodes at `x`, on a new last axis."""
+    def local(self, element: Array, x: Array) -> Array:
+        """The inverse of `place`."""
         start, stop = self.start[element], self.stop[element]
         argument = jnp.arcsinh(jnp.sinh(start) + (x - self.edges[element]) / self._scale()[element])
-        return chebyshev.cardinal(self.degree, 2 * (argument - start) / (stop - start) - 1)
+        return 2 * (argument - start) / (stop - start) - 1
+
+    def weights(self, element: Array, x: Array) -> Array:
+        """Interpolation weights of an element's nodes at `x`, on a new last axis."""
+        return chebyshev.cardinal(self.degree, self.local(element, x))
 
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The element that holds each `x`, and its weights. A point off the axis moves to the nearer end."""
@@ -89,8 +100,7 @@ def graded(low: Array, high: Array, breaks: Array, centres: Array, widths: Array
     def stretched(x: Array) -> Array:
         return jnp.arcsinh((x[:, None] - centres[None]) / widths[None]).sum(axis=1)
 
-    # A kink this near another edge changes the price by the square of the gap; its own element would cost more.
-    gap = 1e-5 * jnp.minimum(widths.min(), high - low)
+    gap = _LEAST_GAP * jnp.minimum(widths.min(), high - low)
     breaks = jnp.sort(breaks)
     apart = jnp.diff(breaks, prepend=low[None]) > gap
     anchors = jnp.concatenate(
@@ -112,7 +122,7 @@ def graded(low: Array, high: Array, breaks: Array, centres: Array, widths: Array
         short = stretched(middle) < target
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    found = lax.fori_loop(0, 36, halve, (fixed[stretch], fixed[stretch + 1]))[0]
+    found = lax.fori_loop(0, _BISECTIONS, halve, (fixed[stretch], fixed[stretch + 1]))[0]
     fraction = jnp.where(share == 0, 0.0, (found - fixed[stretch]) / jnp.diff(fixed)[stretch])
     edges = jnp.append(anchors[stretch] + fraction * jnp.diff(anchors)[stretch], high)
 

@@ -24,6 +24,13 @@ def highest_modes(count: int) -> np.ndarray:
 
 
 @cache
+def projection_kernel(degree: int) -> np.ndarray:
+    """The weight in `projection` of a sample, per unit length, as a polynomial in its place: (inner point, point)."""
+    modes = legendre.legvander(chebyshev.points(degree), degree - 2)
+    return modes[1:-1] @ (modes * (np.arange(degree - 1) + 0.5)).T
+
+
+@cache
 def projection(degree: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Samples on [-1, 1], and the matrix from them to the inner Chebyshev points of their best polynomial fit.
 

@@ -55,7 +55,7 @@ def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:
         return None
     model, maturity, terms = *lax.stop_gradient((case.model, case.maturity)), case.terms
     deviations = (_AMERICAN_DEVIATIONS if terms.is_american else _DEVIATIONS) + degree / _NODES_A_DEVIATION
-    stretch = _CORNER_STRETCH if terms.barrier is not None or terms.is_american else _STRETCH
+    stretch = _CORNER_STRETCH if terms.barrier is not None or terms.is_american or not terms.is_vanilla else _STRETCH
     low, high = model.variance_range(maturity, deviations)
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())

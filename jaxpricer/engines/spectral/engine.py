@@ -11,7 +11,7 @@ from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral import timeline, today
-from jaxpricer.engines.spectral.grid import Grid, difficulty, preset, standard_tolerance
+from jaxpricer.engines.spectral.grid import Grid, preset, standard_tolerance
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.engines.spectral.space import Evolved
 
@@ -122,7 +122,7 @@ class Spectral(Method):
         return jnp.concatenate([x, x - aside, x + aside])
 
     def _settle(self, problem: Problem, found: Evolved, unit: Case, x: Array) -> Solved:
-        space, strict = problem.space, unit.model.is_delicate() | (difficulty(self.solved_family) == "vanilla")
+        space, strict = problem.space, unit.model.is_delicate() | (self.family.depends_only_on_expiry)
         if problem.american:
             error = jnp.zeros(())  # until `combine` compares it
         else:

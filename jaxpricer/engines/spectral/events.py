@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.spectral.payoff import Ending, Placed
+from jaxpricer.engines.spectral.payoff import Ending, Placed, log_level
 from jaxpricer.engines.spectral.space import CARRIED, Space, State, line_value
 
 
@@ -60,19 +60,28 @@ class Drop(Event):
     """A cash dividend. The spot drops by the amount, but not below zero."""
 
     amounts: Array
+    # The levels at which the value may jump on the dividend's own date. The drop moves those off their edges.
+    jumps: Array | None
 
     def acts(self) -> Array:
         return self.amounts > 0
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
-        drop, y = self.amounts[index] * jnp.exp(offset), space.samples()
-        remaining = jnp.exp(y) - drop
-        after = space.read(state, jnp.log(jnp.where(remaining > 1e-30, remaining, 1e-30)))
+        drop = self.amounts[index] * jnp.exp(offset)
         # Beyond an end where the dividend takes everything, the stock is worth nothing.
         survives = jnp.append(jnp.exp(space.limits) > drop, True)[:, None]
         lowered = state.lines.at[:, 1].add(-drop * state.lines[:, 2])
         lines = jnp.where(survives, lowered, (state.lines[:1] * jnp.array([[1.0, 1.0, 0.0]])))
-        inner = space.project(after - line_value(lines[CARRIED], y)[..., None])
+
+        def before(y: Array) -> Array:
+            remaining = jnp.exp(y) - drop
+            after = space.read(state, jnp.log(jnp.where(remaining > 1e-30, remaining, 1e-30)), self.jumps is not None)
+            return after - line_value(lines[CARRIED], y)[..., None]
+
+        if self.jumps is None:
+            inner = space.project(before(space.samples()))
+        else:
+            inner = space.project_with_jumps(before, log_level(self.jumps + drop))
         return state._replace(inner=inner, lines=lines)
 
 

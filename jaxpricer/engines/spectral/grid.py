@@ -112,7 +112,7 @@ def difficulty(family: Family) -> str:
         return "american"
     if family.dates:
         return "dated"
-    return "vanilla" if family.terms.barrier is None else "barrier"
+    return "vanilla" if family.terms.barrier is None and family.terms.is_vanilla else "barrier"
 
 
 def standard_tolerance(family: Family) -> float:

@@ -129,7 +129,7 @@ class Ending:
         """The larger of the solution and the payoff. Its kink falls inside an element, so it is projected."""
         y = space.samples()
         gain = self.gain(y - offset)[..., None]
-        advantage = gain - space.read(state, y)
+        advantage = gain - space.read(state, y, may_jump=not isinstance(self.placed.payoff, Vanilla))
         width = jnp.abs(jnp.asarray(jnp.gradient(lax.stop_gradient(advantage), axis=1))) + 1e-9
         change = space.project(jnp.where(self.may_exercise(gain), positive_part(advantage, width), 0.0))
         return State(state.inner + change, *self.exercised_lines(space, state.lines, offset), state.doubt)

@@ -25,10 +25,12 @@ from jaxpricer.pieces.payoffs import Piecewise, Step
 # A level counts within this many reaches of a row's spot. Further off it changes no price, and would thin the grid.
 _REACHES = 1.5
 # Elements gather within these many deviations of: a level of the payoff; a continuous barrier, where the variance is
-# fixed and where it moves (which leaves a singular corner); and today's exercise boundary.
+# fixed and where it moves (which leaves a singular corner, as a jump in the payoff does); and today's exercise boundary.
 _PAYOFF_WIDTH, _BARRIER_WIDTH, _CORNER_WIDTH, _EXERCISE_WIDTH = 0.4, 0.5, 0.07, 0.2
 # The same for a level that acts on dates, in deviations over the shortest time between two.
 _DATED_WIDTH = 0.5
+# And for a jump that a dividend has moved, which is the one kind that may fall inside an element.
+_MOVED_JUMP_WIDTH = 0.03
 _NO_GATHERING = 1e6
 # A payoff's level this near a barrier, in deviations, takes the barrier's edge.
 _ON_THE_BARRIER = 1e-5
@@ -93,6 +95,28 @@ def walls(terms: Terms) -> Array:
     return jnp.isfinite(log_barriers(terms)) & (not terms.is_monitored)
 
 
+def jump_levels(terms: Terms) -> Array | None:
+    """The levels at which the value may jump on some date."""
+    steps = [] if terms.is_vanilla else terms.steps()
+    if terms.barrier is not None and terms.barrier.times is not None:
+        steps += terms.barrier.outside().parts()[0]
+    return jnp.stack([step.level for step in steps]) if steps else None
+
+
+def _jumps_before_a_drop(case: Case, dividends: Array) -> Array | None:
+    """A dividend on the date of a jump moves that up by its amount. These are the places for the first such dividend.
+
+    Later ones of another size then fall in the small elements nearby. The places are infinite where there is none.
+    """
+    levels, paid = jump_levels(case.terms), case.market.dividends
+    if levels is None or paid is None:
+        return None
+    dates = jnp.concatenate([case.maturity[None], *case.terms.dates()])
+    shared = (dividends > 0) & (jnp.abs(paid.times[:, None] - dates[None]) < SAME_TIME).any(axis=1)
+    amount = dividends[jnp.argmin(jnp.where(shared, paid.times, jnp.inf))]
+    return jnp.where(shared.any() & (levels > 0), log_level(levels + amount), jnp.inf)
+
+
 def _exercise_edge(case: Case, deviation: Array) -> Array:
     """Roughly where today's exercise boundary lies, by Black-Scholes at the model's average variance."""
     put = lax.stop_gradient(case.as_put())
@@ -137,6 +161,8 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
     deviation = jnp.sqrt(model.total_variance(shortest)) + _LEAST_DEVIATION
     travel = jnp.abs(carry - speed + (0.0 if model.jumps is None else model.jumps.drift)) * maturity
     payoff_width = _PAYOFF_WIDTH * jnp.maximum(deviation, jnp.maximum(travel, jnp.log1p(paid)) / 2)
+    if model.stochastic_variance and not terms.is_vanilla:
+        payoff_width *= _CORNER_WIDTH / _PAYOFF_WIDTH
     # Against a drift, a barrier's influence dies within variance / drift.
     barrier_width = (
         deviation / (1 + travel / deviation) * (_CORNER_WIDTH if model.stochastic_variance else _BARRIER_WIDTH)
@@ -155,4 +181,8 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
     gaps = jnp.abs(lax.stop_gradient(barriers[:, None] - centres[None, 2 : 2 + len(levels)]))
     own_edge = has_level & ~(gaps < _ON_THE_BARRIER * deviation).any(axis=0)
     breaks = jnp.where(jnp.concatenate([has_barrier, own_edge]), places, jnp.inf)
+    if (moved := _jumps_before_a_drop(case, dividends)) is not None:
+        breaks, seen = jnp.concatenate([breaks, moved]), jnp.isfinite(moved)
+        centres = jnp.concatenate([centres, jnp.where(seen, moved, anchor)])
+        gathering = jnp.concatenate([gathering, jnp.where(seen, _MOVED_JUMP_WIDTH * deviation, _NO_GATHERING)])
     return elements.graded(low, high, breaks, centres, gathering, grid.elements, grid.degree)

@@ -87,7 +87,7 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     if barrier is not None and barrier.times is not None:
         events.append(Redemption(barrier.times, Placed.on(space, barrier.outside(), levels_may_meet), walled))
     if market.dividends is not None:
-        events.append(Drop(market.dividends.times, dividends))
+        events.append(Drop(market.dividends.times, dividends, placement.jump_levels(terms)))
     if terms.exercise is not None and terms.exercise.times is not None:
         events.append(ExerciseDate(terms.exercise.times, ending))
     return Problem(space, ending, events, maturity, terms.is_american, case.date_count)

@@ -3,6 +3,7 @@
 The grid coordinate is y = ln(spot / strike) + speed * (time to expiry), and values are per unit of strike.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ CARRIED = 2
 KEPT, CASH, STOCK = np.eye(3)
 # Points in each element at which a function with a kink is sampled, to project it. The error falls as their square.
 _SAMPLES = 32
+# The same for each smooth piece of a function that jumps, where Gauss converges far faster.
+_SAMPLES_A_PIECE = 16
 # The weights of the error estimate, which come from comparing its parts with true errors over random parameters. First
 # the highest log-spot coefficients at today's variance; then, for the coefficients anywhere on the grid, the share of
 # those in the log-spot, and the weight of the sum where it is judged strictly and where it is not.
@@ -123,6 +126,18 @@ class Space(NamedTuple):
     def project(self, values: Array) -> Array:
         return jnp.einsum("iq,eqv->eiv", quadrature.projection(self.mesh.degree, _SAMPLES)[1], values)
 
+    def project_with_jumps(self, function: Callable[[Array], Array], jumps: Array) -> Array:
+        """As `project`, for a function of (element, point) that may jump at these places."""
+        mesh, (nodes, weights) = self.mesh, quadrature.gauss(_SAMPLES_A_PIECE)
+        inside = jnp.clip(jnp.sort(jumps), mesh.edges[0], mesh.edges[-1])
+        cuts = jnp.clip(mesh.local(jnp.arange(mesh.count)[:, None], inside[None]), -1.0, 1.0)
+        ends = jnp.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-1.0, 1.0)))
+        lengths = jnp.diff(ends)[..., None]
+        local = (ends[:, :-1, None] + lengths * nodes[None, None]).reshape(mesh.count, -1)
+        weighted = (lengths * weights[None, None]).reshape(mesh.count, -1, 1) * function(mesh.place(local))
+        moments = jnp.einsum("eqj,eqv->ejv", chebyshev.cardinal(mesh.degree, local), weighted)
+        return quadrature.projection_kernel(mesh.degree)[None] @ moments
+
     def second_derivative(self, inner: Array, ends: Array) -> Array:
         """In the log-spot, as the equation itself takes it. So that of a kink on an edge is a point mass there."""
         return jnp.einsum("eij,ejv->eiv", self.operator.along[2, :, 1:-1], self.operator.complete(inner, ends))
@@ -142,9 +157,13 @@ class Space(NamedTuple):
         """The unknowns at every node, edges included."""
         return self.operator.complete(state.inner, self._ends(state.lines, state.walls))
 
-    def read(self, state: State, y: Array) -> Array:
-        """The solution at any `y`, with a last axis for the variance nodes."""
-        return value_at(self.mesh, self.complete(state), state.lines, y)
+    def read(self, state: State, y: Array, may_jump: bool = False) -> Array:
+        """The solution at any `y`, with a last axis for the variance nodes.
+
+        Matching slopes would smear a jump on an edge, so where there may be one each element is extended on its own.
+        """
+        values = chebyshev.from_inner(self.mesh.degree)[None] @ state.inner if may_jump else self.complete(state)
+        return value_at(self.mesh, values, state.lines, y)
 
     def roughness(self, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
         """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator."""
