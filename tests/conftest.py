@@ -12,6 +12,9 @@ if os.environ.setdefault("JAXPRICER_OPTIMISE", "never") == "never":
 import jax
 import pytest
 
+from jaxpricer.catalogue import CONTRACTS
+from jaxpricer.models import MODELS
+
 # As in the command: tracing makes millions of lasting objects.
 gc.set_threshold(500_000)
 jax.config.update("jax_enable_x64", True)
@@ -26,3 +29,12 @@ def compilation_cache(tmp_path_factory):
     folder.mkdir(mode=0o700, exist_ok=True)
     os.environ["JAXPRICER_CACHE"] = str(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+@pytest.fixture(autouse=True)
+def nothing_stays_registered():
+    models, contracts = dict(MODELS), list(CONTRACTS)
+    yield
+    MODELS.clear()
+    MODELS.update(models)
+    CONTRACTS[:] = contracts

@@ -1,37 +1,50 @@
-"""Continuous knock-outs by simulation, with a Brownian bridge between steps."""
+"""Prices by simulation, with a Brownian bridge between steps for continuous barriers."""
 
 import numpy as np
 
 
-def knock_out(option, model, market, paths, steps, seed):
-    """The price and its standard error. Each path steps exactly to its own jump times, so none is smeared."""
-    rng, maturity, sign = np.random.default_rng(seed), float(option.maturity), 1 if option.kind == "call" else -1
-    levels = [(np.log(level), side) for level, side in ((option.lower, 1), (option.upper, -1)) if level is not None]
+def simulate(model, market, dates, paths, steps, seed, lower=None, upper=None):
+    """At each date: the spots, the chance of no touch so far, and the value of 1 paid at any touch so far.
+
+    Each path steps exactly to its own jump times, so none is smeared.
+    """
+    rng = np.random.default_rng(seed)
+    levels = [(np.log(level), side) for level, side in ((lower, 1), (upper, -1)) if level is not None]
     drift = (
         market.rate - market.dividend_yield - model.jump_intensity * np.expm1(model.jump_mean + model.jump_std**2 / 2)
     )
     x, time, alive = np.full(paths, np.log(market.spot)), np.zeros(paths), np.ones(paths)
     variance = np.full(paths, model.v0 if model.stochastic_variance else model.vol**2)
     rebates, next_jump = np.zeros(paths), rng.exponential(1 / model.jump_intensity, paths)
-    while (time < maturity).any():
-        until = np.minimum(np.minimum(time + maturity / steps, next_jump), maturity)
-        step, level, noise = until - time, np.maximum(variance, 0), rng.normal(size=paths)
-        moved = x + (drift - level / 2) * step + np.sqrt(level * step) * noise
-        if model.stochastic_variance:
-            shock = model.rho * noise + np.sqrt(1 - model.rho**2) * rng.normal(size=paths)
-            variance = (
-                variance + model.kappa * (model.theta - level) * step + model.sigma * np.sqrt(level * step) * shock
-            )
-        jumping = next_jump == until
-        landed = moved + jumping * rng.normal(model.jump_mean, model.jump_std, paths)
-        before = alive
-        for barrier, side in levels:
-            gaps = np.maximum(side * (x - barrier), 0) * np.maximum(side * (moved - barrier), 0)
-            alive = alive * -np.expm1(-2 * gaps / (level * step + 1e-30)) * (side * (landed - barrier) > 0)
-        rebates += (before - alive) * np.exp(-market.rate * (time + step / 2))
-        x, time, next_jump = landed, until, next_jump + jumping * rng.exponential(1 / model.jump_intensity, paths)
-    values = (
-        alive * np.exp(-market.rate * maturity) * np.maximum(sign * (np.exp(x) - option.strike), 0)
-        + option.rebate * rebates
+    for date in dates:
+        while (time < date).any():
+            until = np.minimum(np.minimum(time + dates[-1] / steps, next_jump), date)
+            step, level, noise = until - time, np.maximum(variance, 0), rng.normal(size=paths)
+            moved = x + (drift - level / 2) * step + np.sqrt(level * step) * noise
+            if model.stochastic_variance:
+                shock = model.rho * noise + np.sqrt(1 - model.rho**2) * rng.normal(size=paths)
+                variance = (
+                    variance + model.kappa * (model.theta - level) * step + model.sigma * np.sqrt(level * step) * shock
+                )
+            jumping = next_jump == until
+            landed = moved + jumping * rng.normal(model.jump_mean, model.jump_std, paths)
+            before = alive
+            for barrier, side in levels:
+                gaps = np.maximum(side * (x - barrier), 0) * np.maximum(side * (moved - barrier), 0)
+                alive = alive * -np.expm1(-2 * gaps / (level * step + 1e-30)) * (side * (landed - barrier) > 0)
+            rebates += (before - alive) * np.exp(-market.rate * (time + step / 2))
+            x, time, next_jump = landed, until, next_jump + jumping * rng.exponential(1 / model.jump_intensity, paths)
+        yield np.exp(x), alive, rebates.copy()
+
+
+def mean_and_error(values):
+    return values.mean(), values.std() / np.sqrt(len(values))
+
+
+def knock_out(option, model, market, paths, steps, seed):
+    """The price and its standard error."""
+    ((spots, alive, rebates),) = simulate(
+        model, market, [option.maturity], paths, steps, seed, option.lower, option.upper
     )
-    return values.mean(), values.std() / np.sqrt(paths)
+    payoff = np.maximum(option.sign * (spots - option.strike), 0)
+    return mean_and_error(alive * np.exp(-market.rate * option.maturity) * payoff + option.rebate * rebates)

@@ -16,7 +16,7 @@ def misses(book, priced, floor):
     def column(name):
         return book[name].cast(pl.Float64).to_numpy() if name in book else np.full(len(book), np.nan)
 
-    tolerance, maturity = np.maximum(column("tolerance"), floor * column("strike")), column("maturity")
+    tolerance, maturity = np.fmax(column("tolerance"), floor * column("strike")), column("maturity")
     vol = np.where(np.isnan(column("vol")), np.sqrt(column("heston_v0")), column("vol"))
     for name in (name.removeprefix("expected_") for name in book.columns if name.startswith("expected_")):
         expected, allowed = column(f"expected_{name}"), tolerance
@@ -52,6 +52,9 @@ def misses(book, priced, floor):
             (name, {}, 0)
             for name in ("american_heston", "published_american", "dividends_bermudan", "perpetual", "edge_cases")
         ),
+        ("payoffs", {}, 0),
+        ("published_digital", {}, 0),
+        ("published_digital", {"engine": "spectral"}, 0),
         ("european_bs", {"engine": "spectral"}, 1e-8),
         ("european_bs", {"engine": "fourier"}, 1e-9),
         ("european_heston", {"engine": "spectral", "greeks": True}, 1e-6),
