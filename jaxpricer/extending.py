@@ -1,5 +1,6 @@
 """Make a user's own model or contract known to books and saved fits."""
 
+from collections.abc import Mapping
 from typing import TypeVar
 
 from jaxpricer.batching.greeks import GREEKS
@@ -64,8 +65,16 @@ def _with_model(now: Catalogue, model: type[Model]) -> tuple[type[Model], ...]:
 
 
 def _with_contract(now: Catalogue, contract: type[Contract]) -> tuple[type[Contract], ...]:
-    if not contract.types or (issubclass(contract, Option) and len(contract.types) != 2):
-        raise InputError(f"{contract.__name__} must set `types` to its word in a book; or if it is an Option, to two")
+    types = contract.types
+    if not types or not isinstance(types, Mapping) or not all(isinstance(others, str) for others in types.values()):
+        raise InputError(
+            f'{contract.__name__} must set `types` to its word in a book, as {{"word": "other spellings"}}'
+        )
+    words = [word.split("_") for word in types]
+    if issubclass(contract, Option) and (len(words) != 2 or "put" in words[0] or "call" in words[1]):
+        raise InputError(f"{contract.__name__} is an Option, so its `types` must be its call and then its put")
+    for one in (one for one in declared(contract) if one.form is Form.OTHER):
+        raise InputError(f"a book cannot fill {contract.__name__}.{one.name}; declare it with parameter, dates or word")
     for word in Catalogue((), (contract,)).type_words.keys() & {*_BUILT_IN.type_words, "stock"}:
         raise InputError(f"{contract.__name__} cannot have the type {word!r}, which is a built-in one")
     kept = (

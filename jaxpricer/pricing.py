@@ -15,6 +15,7 @@ from jaxpricer.arrays import Columns, Floats, Numeric, is_traced
 from jaxpricer.batching.concrete import value_rows
 from jaxpricer.batching.traced import value_traced
 from jaxpricer.contracts import Contract
+from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.declarations.record import checks, shape_of, validate, with_float64
 from jaxpricer.engines.case import Case, Family, Underlying
 from jaxpricer.engines.settings import Settings
@@ -56,12 +57,12 @@ def checked(option: Contract, model: Model, market: Market) -> Call:
             raise TypeError(
                 f"{name} must be a {kind.__name__} instance, not {value!r}; the order is option, model, market"
             )
-    if is_traced((option, model, market)):
-        require_float64((option, model, market))
+    if is_traced(given := [vars(record) for record in (option, model, market)]):
+        require_float64(given)
     option, model, market = with_float64(option), with_float64(model), with_float64(market)
     shape = shape_of(option, model, market)
     usable = validate(chain(checks(option), checks(model), checks(market)))
-    family, columns = Family.split(Case(option.terms(), model, Underlying.of(market)))
+    family, columns = Family.split(Case(terms_of(option), model, Underlying.of(market)))
     return Call(family, columns, shape, validate(family.case(columns).terms.checks(), usable))
 
 

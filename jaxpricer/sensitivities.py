@@ -66,8 +66,12 @@ def greeks(
 ) -> Greeks:
     """The price and every Greek of each option, by autodiff through the engine.
 
-    `only` names the Greeks wanted, such as `["delta", "gamma", "theta"]`, which together cost about one price. The
-    other arguments are those of `price`.
+    Args:
+        option, model, market, engine, accuracy, grid, solver: As for `price`.
+        only: The Greeks wanted, such as `["delta", "gamma", "theta"]`, which together cost about one price.
+
+    Returns:
+        `Greeks`, which defines each. For a derivative in any other field, use `jax.grad` of `price`.
 
     >>> import jaxpricer as jp
     >>> option = jp.European(kind="call", strike=100.0, maturity=1.0)

@@ -83,7 +83,10 @@ def solve(
     """
     call, settings = one_contract(option, model, market), Settings("spectral", accuracy, grid, solver)
     if not Spectral.accepts(call.family):
-        raise InputError("solve takes an expiring option with no knock-in; pass an array of spots to price instead")
+        raise InputError(
+            "solve takes an expiring option with no knock-in, which a one-touch paid at expiry is too; "
+            "pass an array of spots to price instead"
+        )
     if reason := why_not_priced(call.family):
         raise InputError(reason)
     case = call.case

@@ -5,6 +5,7 @@ import pickle
 from dataclasses import replace
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,6 +145,7 @@ def test_a_worker_that_has_registered_nothing_gets_the_classes():
         (jp.BlackScholes, {}, "cannot be named"),
         (jp.European, {}, "which is a built-in one"),
         (jp.Expiring, {}, "must set `types`"),
+        (jp.European, {"types": {"my_put": "", "my_call": ""}}, "its call and then its put"),
         (jp.BlackScholes, {"name": "mine", "theta": jp.parameter("A drift.")}, "column 'theta'"),
         (jp.BlackScholes, {"name": "mine", "qty": jp.parameter("A count.")}, "both qty and quantity"),
         (jp.Expiring, {"types": {"mine": ""}, "coupon": jp.dates("Dates.")}, "column 'coupon'"),
@@ -162,7 +164,7 @@ def priced(terms, model=BLACK_SCHOLES, **options):
 
 @pytest.mark.parametrize("engine", ["analytic", "fourier", "spectral"])
 def test_a_payoff_that_can_be_negative(engine):
-    reversal = pieces.Terms(pieces.call(1.1) - 2 * pieces.put(0.9), 1.0, 100.0)
+    reversal = pieces.Terms(pieces.call(1.1) - pieces.call(np.inf) - 2 * pieces.put(0.9), 1.0, 100.0)
     expected = np.array([1, -2]) @ black_scholes(np.array([1, -1]), 100, np.array([110, 90]), 1, 0.04, 0.01, 0.25)
     assert expected < 0 and priced(reversal, engine=engine) == pytest.approx(expected, abs=1e-6)
 
@@ -208,6 +210,17 @@ def test_a_knock_in_leaves_the_events_alone():
     ("terms", "complaint"),
     [
         (pieces.Terms(pieces.call(1.0), 1.0, 100.0, exercise=pieces.Exercise()), "only for a Vanilla"),
+        (pieces.call(1.0), "must be a pieces.Terms"),
+        (pieces.Terms(pieces.call(1.0), 1.0, 100.0, pieces.KnockOut(0.8)), "by keyword"),
+        (pieces.Terms(pieces.call(1.0), 1.0, 100.0, events=[pieces.Pay(DATES, 0.05)]), "pieces.fixed"),
+        (pieces.Terms(pieces.call(1.0), 1.0, 100.0, events=[pieces.Redeem(DATES, pieces.fixed(1.0))]), "steps"),
+        (pieces.Terms(pieces.call([1.0, 1.1]), 1.0, 100.0), "one number for each level"),
+        (pieces.Terms(pieces.fixed(np.nan), 1.0, 100.0), "an amount must be finite"),
+        (pieces.Terms(pieces.Vanilla(2.0), 1.0, 100.0), "must be 1 or -1"),
+        (
+            pieces.Terms(pieces.Vanilla(1.0), 1.0, 100.0, None, pieces.KnockOut(0.8, None, -0.01), pieces.Exercise()),
+            "a rebate must be finite and not negative",
+        ),
         (pieces.Terms(pieces.call(1.0), None, 100.0), "no maturity"),
         (pieces.Terms(pieces.call(-1.0), 1.0, 100.0), "a level must not be negative"),
         (pieces.Terms(pieces.call(1.0), 1.0, 100.0, barrier=pieces.KnockOut(1.2, 0.8)), "below the upper"),
@@ -217,6 +230,31 @@ def test_a_knock_in_leaves_the_events_alone():
 def test_terms_that_cannot_be_priced_are_refused(terms, complaint):
     with pytest.raises(jp.InputError, match=complaint):
         priced(terms)
+
+
+def test_a_date_for_each_contract_is_not_taken_for_a_list_that_they_share():
+    def halfway(as_list):
+        def terms(note):
+            coupon = pieces.Pay(as_list(note.maturity / 2), pieces.fixed(0.1))
+            return pieces.Terms(pieces.fixed(1.0), note.maturity, 100.0, 1.0, events=[coupon])
+
+        return jp.price(type("Note", (jp.Expiring,), {"terms": terms})(maturities), BLACK_SCHOLES, MARKET)
+
+    maturities = np.array([1.0, 1.5])
+    assert_allclose(
+        halfway(lambda time: time[..., None]), np.exp(-0.04 * maturities) + 0.1 * np.exp(-0.02 * maturities)
+    )
+    with pytest.raises(jp.InputError, match="times must be a list"):
+        halfway(lambda time: time)
+
+
+def test_a_subclass_may_carry_fields_of_its_own():
+    class Labelled(jp.European):
+        label: str = eqx.field(static=True, default="")
+        position: float = 0.0
+
+    found = jp.price(Labelled("put", 100.0, 1.0, "hedge", -3.0), BLACK_SCHOLES, MARKET)
+    assert_allclose(found, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25))
 
 
 def test_a_model_in_the_released_style_keeps_its_range_and_bounds():

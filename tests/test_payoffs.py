@@ -279,7 +279,7 @@ def test_contradictions_are_refused_by_name(build, row, complaint):
         ({"style": "american"}, "style is american, but type autocall can only be european"),
         ({"coupon": None}, "coupon is empty; fill it, or give --coupon"),
         ({"coupon": 2.5}, "write 5% as 0.05"),
-        ({"autocall_level": 100, "coupon_level": 80, "protection_level": 70}, "protection_level: 70"),
+        ({"autocall_level": 100, "coupon_level": 80, "protection_level": 0}, "coupon_level: 80"),
     ],
     ids=str,
 )
@@ -302,6 +302,13 @@ def test_the_new_columns_leave_calls_and_puts_as_they_were():
         [100, 130],
     )
     assert_allclose(jp.price_book(book, **FLAGS)["price"], [autocall_price(NOTE, BLACK_SCHOLES, MARKET), monitored])
+
+
+def test_observation_times_that_may_be_meant_for_a_barrier_are_not_ignored():
+    rows = [NOTE_ROW | {"observation_times": None}, {"type": "no_touch", "maturity": 1, "barrier_upper": 120}]
+    book = pl.DataFrame([*rows, {"type": "put", "strike": 90, "maturity": 1}]).drop("observation_times")
+    priced = jp.price_book(book, observation_times="0.5|1", **FLAGS)
+    assert priced["status"].to_list() == ["ok", "invalid", "ok"] and "monitoring_times" in priced["message"][1]
 
 
 def test_a_touch_from_flags_needs_no_strike():

@@ -19,7 +19,7 @@ from jaxpricer.engines.settings import Settings
 
 # Two resolutions that agree settle a doubt that either one's own check, which errs high, leaves open. The error is then
 # this many times their difference. They can share a bias, though, so a share of the check still counts: more on a
-# delicate model. The sweeps hold these to passing no price that is ten times its tolerance out.
+# delicate model. They were set by hand; `make sweep` checks the rows that they pass.
 _OF_DIFFERENCE, _OF_OWN_CHECK, _OF_OWN_CHECK_IF_DELICATE = 2.0, 0.01, 0.1
 # A finer result replaces a coarser one unless its estimate is this many times worse.
 _MUCH_WORSE = 10.0

@@ -38,6 +38,12 @@ def fit_surface(
     """Fit one `Surface` from one start. `jax.vmap` it over a stack of surfaces of one shape.
 
     The arguments are those of `calibrate`; names in `fixed` keep the value that they have in `model`.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
+    >>> quotes = jp.read_quotes(table, spot=100.0, rate=0.03)
+    >>> round(float(jp.fit_surface(jp.prepare_surface(quotes), jp.BlackScholes).model.vol), 8)
+    0.25
     """
     start = model if isinstance(model, Model) else start_from(surface, model, bounds)
     box, method = Box.of(start, bounds or {}, fixed), pricer(type(start), engine)

@@ -26,6 +26,11 @@ Progress = Callable[[int, float], None]
 Bounds = Mapping[str, tuple[float, float]]
 MAX_STARTS = 1_000
 _WILD_ROUNDS = 6
+# By default, the most steps and how many run between two reports of progress: for Levenberg-Marquardt, and for others.
+_STEPS, _FIRST_ORDER_STEPS = (300, 25), (3000, 100)
+# A fit is run again on a finer pricer if that one's error is above this share of the loss, and above the vol error that
+# this many times its tolerance makes. Less would compile a second kernel for a change that no quote could show.
+_VISIBLE_NOISE, _TOLERANCES = 1e-4, 100
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class _Search:
     def _descend(self, optimiser: Optimiser, surface: Surface, free: Numeric) -> Descent:
         """Run the compiled loop in stretches, so that progress can be shown and an interrupt heard."""
         objective = Objective(surface, self.box, np.float64(self.feller_penalty))
-        limit, stretch = (300, 25) if optimiser.chosen == "lm" else (3000, 100)
+        limit, stretch = _STEPS if optimiser.chosen == "lm" else _FIRST_ORDER_STEPS
         limit = limit if self.max_steps is None else self.max_steps
         state = begin(optimiser, objective, free)
         for until in range(stretch, limit + stretch, stretch):
@@ -58,8 +63,7 @@ class _Search:
             best = min(
                 self._descend(Optimiser("lbfgs"), surface, best.best.free), best, key=lambda state: state.best.loss
             )
-        # Fit again on a finer pricer if this one's error shows beside the residuals.
-        tolerable = max(1e-4 * float(best.best.loss), (100 * self.method.tolerance("standard")) ** 2)
+        tolerable = max(_VISIBLE_NOISE * float(best.best.loss), (_TOLERANCES * self.method.tolerance("standard")) ** 2)
         if best.best.noise > tolerable and self.method.level < 2 and (finer := self.method.refined()):
             return replace(self, method=finer).run(surface, best.best.free[None])
         return best
@@ -128,7 +132,7 @@ def calibrate(
     max_steps: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
-    """Minimise the weighted mean square implied-vol error of a model.
+    """Fit a model to quotes: minimise sum(weight * (model vol - market vol)^2) / sum(weight).
 
     Args:
         quotes: From `read_quotes`, or anything that it reads.
@@ -145,6 +149,12 @@ def calibrate(
         starts: How many starts to try, scattered by `seed`: by default 1, or 4 for a model with jumps; at most 1,000.
         max_steps: The most optimiser steps for each start.
         progress: Called now and then with the number of steps and the weighted error so far.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
+    >>> quotes = jp.read_quotes(table, spot=100.0, rate=0.03)
+    >>> round(float(jp.calibrate(quotes, jp.BlackScholes).model.vol), 8)
+    0.25
     """
     optimiser = None if optimizer is None else Optimiser.of(optimizer)
     for name, value, least in (

@@ -11,6 +11,11 @@ from jaxpricer.numerics import dense
 if TYPE_CHECKING:
     import optax
 
+# After a good step the damping falls by at most this factor, and after a bad one it rises by this. Both are bolder than
+# Nielsen's, since each step costs a Jacobian; the test of twenty random starts on the DAX checks that they converge.
+_FASTEST_FALL, _RISE = 0.1, 6.0
+_DAMPING_RANGE = (1e-16, 1e12)
+
 
 class Marquardt(NamedTuple):
     """The best point so far with its local model, and the gain that the model promised for the latest trial."""
@@ -28,6 +33,16 @@ def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "op
 
     `update` takes the loss as `value` and its Gauss-Newton matrix H as `curvature`. A trial that did worse is undone
     by the next update, so each iteration needs one Jacobian and nothing else. The damping follows Nielsen (1999).
+
+    Args:
+        damping: Its first value. More makes the first steps shorter, and nearer the gradient.
+        longest_step: The most that any parameter may move in one step.
+
+    >>> import jax.numpy as jnp, jaxpricer as jp
+    >>> optimiser, x = jp.levenberg_marquardt(damping=1e-6), jnp.array([0.5])
+    >>> step, _ = optimiser.update(2 * x, optimiser.init(x), x, value=x @ x, curvature=2 * jnp.eye(1))
+    >>> round(float(step[0]), 4)
+    -0.5
     """
     import optax
 
@@ -41,7 +56,8 @@ def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "op
         better = (value < state.value) & jnp.isfinite(curvature).all()
         gain = jnp.where(jnp.isfinite(state.value), (state.value - value) / state.promised, 0.5)
         relaxed = jnp.clip(
-            state.damping * jnp.where(better, jnp.maximum(0.1, 1 - (2 * gain - 1) ** 3), 6.0), 1e-16, 1e12
+            state.damping * jnp.where(better, jnp.maximum(_FASTEST_FALL, 1 - (2 * gain - 1) ** 3), _RISE),
+            *_DAMPING_RANGE,
         )
         trial = Marquardt(params, value, updates, curvature, relaxed, state.promised)
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, state)

@@ -10,8 +10,9 @@ from jaxpricer.declarations.declare import dates, parameter, same_as
 from jaxpricer.declarations.record import Check
 from jaxpricer.pieces import Pay, Redeem, Terms, at_or_above, below
 
-# In a book, a fraction of this size is a percentage that has lost its sign, or a price.
-_PERCENT_LIKE_LEVEL, _PERCENT_LIKE_COUPON = (10.0, 200.0), (0.999, 100.0)
+# In a book, a fraction of this size is a percentage that has lost its sign, or a price. A large `autocall_level` is
+# taken as it stands, since that is how one says "never".
+_PERCENT_LIKE_LEVEL, _PERCENT_LIKE_COUPON = (10.0, 1e5), (0.999, 100.0)
 
 
 class Autocall(Expiring):
@@ -48,7 +49,9 @@ class Autocall(Expiring):
         "The fraction of its notional that an autocall pays on each date.", percent_like=_PERCENT_LIKE_COUPON
     )
     coupon_level: Number = parameter(
-        "The fraction of the strike at or above which an autocall pays its coupon.", spellings="coupon_barrier"
+        "The fraction of the strike at or above which an autocall pays its coupon.",
+        spellings="coupon_barrier",
+        percent_like=_PERCENT_LIKE_LEVEL,
     )
     protection_level: Number = parameter(
         "The fraction of the strike at or above which an autocall repays in full at maturity.",

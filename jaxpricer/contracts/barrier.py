@@ -35,7 +35,9 @@ def boundary(contract: _Watched, knock: str, rebate: ArrayLike, strike: ArrayLik
 
 def level_checks(contract: _Watched) -> Iterator[Check]:
     if contract.lower is None and contract.upper is None:
-        raise InputError("a barrier option needs lower, upper or both: barrier_lower and barrier_upper in a book")
+        raise InputError(
+            f"{type(contract).__name__} needs lower, upper or both: barrier_lower and barrier_upper in a book"
+        )
     if contract.lower is not None and contract.upper is not None:
         lower, upper = aligned(contract.lower, contract.upper)
         yield Check("lower", lower, lower < upper, "must be below the upper one")

@@ -37,6 +37,8 @@ class _WithBarriers(Expiring, Option):
 
 
 class _Paying(Expiring, Option):
+    """A base of its own, so that `payout` comes before the barriers among positional arguments."""
+
     payout: Number = parameter(
         "What a digital or a touch pays, or an autocall's notional.", default=1.0, valid="positive"
     )

@@ -42,6 +42,7 @@ class Form(Enum):
     DIVIDENDS = "dividends"  # a list of (time, amount) pairs, on two last axes
     WORD = "word"  # fixes the shape of the computation, and so is not an array
     KIND = "kind"  # call or put
+    OTHER = "other"  # a field that was not declared, and is passed along as it is
 
 
 class Smile(NamedTuple):

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
+from types import MethodType
 from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxpricer.errors import InputError, choice
 
 # The longest list of dates: twenty years of trading days.
 MAX_SCHEDULE = 5_000
+_NOT_NUMBERS = (Form.WORD, Form.KIND, Form.OTHER)
 _ON_EVERY_CALL = frozenset({"fields", "is_still", "terms", "conditions"})
 
 
@@ -46,10 +48,12 @@ class Check(NamedTuple):
 
 @lru_cache(maxsize=256)
 def declared(kind: type) -> tuple[Parameter, ...]:
-    """A class's parameters. A field with no declaration is a number that must not be negative."""
-    found = []
+    """A class's parameters. A field with no declaration has the class's `_undeclared` form."""
+    found, form = [], getattr(kind, "_undeclared", Form.OTHER)
     for field in dataclasses.fields(kind):
-        given = field.metadata.get("parameter") or Parameter(field.name, column=field.metadata.get("column", ""))
+        given = field.metadata.get("parameter") or Parameter(
+            field.name, column=field.metadata.get("column", ""), form=form
+        )
         found.append(dataclasses.replace(given, name=field.name, column=given.column or field.name))
     return tuple(found)
 
@@ -60,7 +64,8 @@ class Record(eqx.Module):
 
     def __getattribute__(self, name: str) -> Any:
         # Equinox makes a pytree of each method as it is looked up, which is slow beside a closed form's price.
-        return object.__getattribute__(self, name) if name in _ON_EVERY_CALL else super().__getattribute__(name)
+        found = object.__getattribute__(self, name)
+        return super().__getattribute__(name) if type(found) is MethodType and name not in _ON_EVERY_CALL else found
 
     def fields(self) -> Columns:
         """The value of each parameter, by its column."""
@@ -114,7 +119,7 @@ def numbers(record: Record) -> Iterator[tuple[Parameter, Numeric]]:
         value = values[one.name]
         if one.form is Form.KIND:
             yield one, value.signs()
-        elif value is not None and one.form is not Form.WORD and (one.form is not Form.DIVIDENDS or np.size(value)):
+        elif value is not None and one.form not in _NOT_NUMBERS and (one.form is not Form.DIVIDENDS or np.size(value)):
             yield one, value
 
 
@@ -123,7 +128,7 @@ def with_float64(record: AnyRecord) -> AnyRecord:
     changed = {
         one.column: in_float64(value)
         for one, value in zip(declared(type(record)), record.fields().values(), strict=True)
-        if type(value) is not np.float64 and value is not None and one.form not in (Form.WORD, Form.KIND)
+        if type(value) is not np.float64 and value is not None and one.form not in _NOT_NUMBERS
     }
     return record.from_fields(record.fields() | changed) if changed else record
 

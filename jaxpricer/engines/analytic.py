@@ -18,7 +18,7 @@ from jaxpricer.numerics.guards import hold_within
 
 # The series starts this many deviations below the expected number of jumps, which leaves out less than rounding.
 _POISSON_DEVIATIONS = 8.0
-# Terms at level 0, enough for 1e-9 up to about four expected jumps, and at the least. Each level has four times more.
+# Terms at level 0, enough for 1e-9 up to about four jumps, and at the least. Each level has four times more.
 _TERMS, _FEWEST_TERMS = 24, 12
 _LARGEST_MONEYNESS = 600.0  # its exponential is still a float
 

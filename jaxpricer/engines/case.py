@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -18,7 +17,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.pieces import KnockIn, Terms, Vanilla
-from jaxpricer.pieces.pytree import pytree
+from jaxpricer.pieces.pytree import is_one_array, pytree
 
 # A kernel finds here how many of its places for dates are more than padding.
 DATE_COUNT = "date_count"
@@ -102,11 +101,6 @@ class Case(NamedTuple):
         return self._replace(terms=self.terms.with_dates(moved))
 
 
-def _is_one_array(node: Any) -> bool:
-    """A list of numbers, as opposed to one of pieces."""
-    return type(node) in (list, tuple) and len(node) > 0 and not dataclasses.is_dataclass(node[0])
-
-
 @dataclass(frozen=True)
 class Family:
     """Everything about a case that is not a number. One compiled kernel serves a family.
@@ -121,7 +115,7 @@ class Family:
     @classmethod
     def split(cls, case: Case) -> tuple[Family, Columns]:
         """The family of a case, and its numbers in float64."""
-        values, structure = jax.tree.flatten((case.terms.in_normal_form(), case.market), is_leaf=_is_one_array)
+        values, structure = jax.tree.flatten((case.terms.in_normal_form(), case.market), is_leaf=is_one_array)
         family = _family_of(structure, type(case.model))
         columns = dict(zip(family._layout[0], values, strict=True)) | case.model.fields()
         return family, {name: in_float64(value) for name, value in columns.items()}

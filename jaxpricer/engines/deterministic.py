@@ -102,15 +102,18 @@ class _Flows(NamedTuple):
             times, happens = event.distinct_times()
             dates = _by_maturity(times, path.case.maturity)
             spots = path.spot_at(dates)
+            end = jnp.asarray(_NEVER)
             if isinstance(event, Redeem):
                 happens &= event.payoff.has_a_step_at(spots / terms.strike)
-            ends.append(jnp.where(happens & isinstance(event, Redeem), dates, _NEVER).min())
+                end = jnp.where(happens, dates, _NEVER).min()
+            ends.append(end)
             dated.append((dates, jnp.where(happens, path.worth(event.payoff, spots, dates), 0.0)))
         flows = [(jnp.zeros(0), jnp.zeros(0))]
         for place, (dates, values) in enumerate(dated):
             # On the date that the contract ends, the events up to the one that ends it still happen.
-            sooner, later = jnp.stack([knocked_out, *ends[:place]]).min(), jnp.stack(ends[place:]).min()
-            flows.append((dates, jnp.where((dates < sooner - SAME_TIME) & (dates < later + SAME_TIME), values, 0.0)))
+            alive = dates < jnp.stack([knocked_out, *ends[:place]]).min() - SAME_TIME
+            alive &= dates < jnp.stack(ends[place:]).min() + SAME_TIME
+            flows.append((dates, jnp.where(alive, values, 0.0)))
         dates, values = map(jnp.concatenate, zip(*flows, strict=True))
         return cls(dates, values, jnp.stack([jnp.asarray(_NEVER), *ends]).min())
 

@@ -31,10 +31,10 @@ _WIDEST_TILT = 0.7
 _GROWTH, _DECAY = 4.0, math.log(1e-13)
 # The rule's error depends on the integrand at the edge of the cone of contours, which is larger than on its axis.
 _MARGIN = 40.0
-# Nodes at level 0, which the random sweeps showed to be enough for 1e-9 on ordinary parameters. Jumps narrow the cone.
+# Nodes at level 0, set by hand to meet 1e-9 on ordinary parameters; time is in proportion. Jumps narrow the cone.
 _NODES, _NODES_WITH_JUMPS = 48, 96
-# The survey's bisections run in the log of the power, from this low. Six place it within a quarter, which the margin on
-# the cut-off covers; each one more costs as much as three nodes.
+# The survey's bisections run in the log of the power, from this low. Fewer would leave the cut-off too high,
+# and so spread the nodes more thinly; each one more costs three evaluations of the model.
 _LEAST_LOG_POWER, _BISECTIONS, _CUTOFF_MARGIN = -6.0, 6, 1.25
 
 

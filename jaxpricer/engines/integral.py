@@ -30,10 +30,10 @@ SCHEMES = {
     2: Scheme(nodes=24, points=32, sweeps=8, pricing_points=128, may_paste=False),
     3: Scheme(nodes=32, points=64, sweeps=16, pricing_points=2048, may_paste=False),
 }
-# Once the drift has carried the spot this many deviations from the boundary, more time adds less than 1e-9.
+# Once the drift has carried the spot this many deviations from the boundary, more time adds nothing that shows.
 _PERPETUAL_DEVIATIONS = 6.0
-# The weights of the error estimate, found by comparing its parts with the errors of random puts against a far finer
-# scheme. Lower ones would pass bad prices, and higher ones refine good ones.
+# The weights of the error estimate, set by hand and checked on random puts by `test_american_sweep`.
+# Lower ones would pass bad prices, and higher ones refine good ones.
 _OF_LAST_SWEEP, _OF_BOUNDARY_TAIL, _OF_RUNAWAY = 0.05, 0.015, 0.1
 # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles its interpolant's digits.
 _OF_SMOOTH_INTEGRAND, _OF_KINKED_INTEGRAND = 1e-4, 3e-2

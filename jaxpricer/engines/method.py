@@ -72,8 +72,8 @@ class Method:
     # The engine that it belongs to, and what it prices in words for a person who named that engine.
     engine: ClassVar[str] = ""
     scope: ClassVar[str] = ""
-    # Each is a kernel to compile. These were timed on 2 cores: wider ones leave the cache, and narrower ones pay for
-    # more calls.
+    # Each is a kernel to compile. Wider ones leave the processor's cache, and narrower ones pay for more calls;
+    # `make bench` times them.
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 256), Layout(8, 2048))
     # The cost of what a group's rows share, in rows.
     shared_cost: ClassVar[float] = 0.0

@@ -79,9 +79,7 @@ def implied_vol(price: ArrayLike, option: Contract, market: Market, *, accuracy:
     """
     call, settings = checked(option, BlackScholes(vol=0.0), market), Settings(accuracy=accuracy)
     if not has_one_vol(call.family):
-        raise InputError(
-            "implied vol is for European, American and Bermudan options; a barrier's or a digital's is not unique"
-        )
+        raise InputError("implied vol is for European, American and Bermudan options; others may have no unique one")
     given = as_number(price, "price")
     call = call._replace(shape=broadcast_shape({"price": np.shape(given), "the option and market": call.shape}))
     if is_traced((given, call.columns)):

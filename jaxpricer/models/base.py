@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import Numeric
+from jaxpricer.declarations.parameter import Form
 from jaxpricer.declarations.record import Record, declared
 from jaxpricer.numerics.complex import Complex
 
@@ -25,6 +26,9 @@ class Model(Record):
         vol_column: The column of the parameter that vega refers to.
         stochastic_variance: Whether that parameter is a variance that moves, and so an axis of the grid.
     """
+
+    # Every field of a model is a number.
+    _undeclared: ClassVar[Form] = Form.NUMBER
 
     name: ClassVar[str]
     spellings: ClassVar[str] = ""

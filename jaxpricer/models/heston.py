@@ -17,7 +17,7 @@ from jaxpricer.numerics.guards import exp_ratio, hold_within
 # Below this a variance moves no price by more than rounding.
 _STILL_VARIANCE = 1e-24
 # Beyond this correlation, or with kappa under this multiple of rho sigma, a grid's error in the variance spreads to
-# the price. Wider limits flag good prices, and narrower ones pass bad ones, in the spectral sweeps.
+# the price. Set by hand: stricter limits would flag good prices, and looser ones pass bad ones.
 _DELICATE_CORRELATION, _DELICATE_REVERSION = 0.9, 1.5
 # The variance's band is widened by this share, so that today's variance is never on an end of the axis.
 _BAND_MARGIN = 0.2

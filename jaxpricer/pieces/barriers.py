@@ -26,7 +26,7 @@ class KnockOut(Boundary):
     """The contract ends, with all its later events, when the spot is on or beyond a level.
 
     Attributes:
-        lower, upper: The levels. 0 and infinity stand for none.
+        lower, upper: The levels. None stands for no level, as do 0 and infinity.
         rebate: Paid at the touch.
         times: The dates on which the spot is watched; without them it is watched continuously.
     """
@@ -37,7 +37,7 @@ class KnockIn(Boundary):
     """The payoff at expiry is paid only if the spot has been on or beyond a level. Events happen either way.
 
     Attributes:
-        lower, upper: The levels. 0 and infinity stand for none.
+        lower, upper: The levels. None stands for no level, as do 0 and infinity.
         rebate: Paid at expiry in place of the payoff, if there was no touch.
         times: The dates on which the spot is watched; without them it is watched continuously.
     """

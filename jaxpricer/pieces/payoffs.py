@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import field, replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, aligned
+from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, aligned, in_float64, namespace
 from jaxpricer.pieces.pytree import by_default, pytree
 
 # A spot within this share of a level is on it. Dividing both by the strike can part them by rounding.
@@ -150,7 +151,8 @@ def at_or_below(level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0
 
 def call(level: ArrayLike) -> Payoff:
     """max(x - level, 0)."""
-    return above(level, cash=_times(level, -1.0), stock=1.0)
+    cost = in_float64(level)
+    return above(level, cash=namespace(cost).where(cost < math.inf, -cost, 0.0), stock=1.0)
 
 
 def put(level: ArrayLike) -> Payoff:

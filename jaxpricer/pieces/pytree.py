@@ -19,3 +19,8 @@ def pytree(kind: Kind) -> Kind:
 def by_default(value: float | None) -> Any:
     """The default of a `Number` field."""
     return value
+
+
+def is_one_array(node: Any) -> bool:
+    """A list of numbers, as opposed to one of pieces."""
+    return type(node) in (list, tuple) and len(node) > 0 and not dataclasses.is_dataclass(node[0])

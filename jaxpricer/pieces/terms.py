@@ -91,16 +91,18 @@ class Terms:
 
     def in_normal_form(self) -> "Terms":
         """The same contract, in the one form for which a kernel is compiled."""
-        payoff = self.payoff
+        payoff, barrier = self.payoff, self.barrier
         if isinstance(payoff, Vanilla) and (self.events or payoff.cash is not None):
             payoff = payoff.piecewise()
-        elif isinstance(payoff, Vanilla) and self.barrier is not None:
+        elif isinstance(payoff, Vanilla) and barrier is not None:
             # A knock-in is priced through a knock-out that has cash, and a plain knock-out then shares its kernel.
             payoff = Vanilla(payoff.sign, 0.0)
-        elif isinstance(payoff, Vanilla):
-            return self if self.events == () else replace(self, events=())
+        elif isinstance(payoff, Vanilla) and self.events == ():
+            return self
+        if barrier is not None:
+            barrier = type(barrier)(**{name: value for name, value in vars(barrier).items() if value is not None})
         events = tuple(replace(event, payoff=event.payoff.piecewise()) for event in self.events)
-        return replace(self, payoff=payoff, events=events)
+        return replace(self, payoff=payoff, barrier=barrier, events=events)
 
     def checks(self) -> Iterator[Check]:
         """What the engines rely on. A contract checks its own parameters first, and so by their names."""
@@ -116,8 +118,14 @@ class Terms:
             lower, upper = aligned(self.barrier.lower, self.barrier.upper)
             yield Check.of_range("the lower barrier", lower)
             yield Check("the lower barrier", lower, lower < upper, "must be below the upper one")
-            yield Check.of_range("a rebate", self.barrier.rebate, RANGES["finite"])
-        for step in () if self.is_vanilla else self.steps():
+            # A holder who may exercise would do so for nothing before paying a rebate.
+            yield Check.of_range("a rebate", self.barrier.rebate, RANGES["not_negative" if self.exercise else "finite"])
+        if self.is_vanilla:
+            yield Check("the sign of a Vanilla", self.sign, abs(self.sign) == 1, "must be 1 or -1")
+            return
+        for payoff in (self.payoff, *(event.payoff for event in self.events)):
+            yield Check.of_range("an amount", payoff.parts()[1], RANGES["finite"])
+        for step in self.steps():
             yield Check("the side of a step", step.side, abs(step.side) == 1, "must be 1 or -1")
             yield Check.of_range("a level", step.level, _LEVEL)
             yield from (Check.of_range("an amount", amount, RANGES["finite"]) for amount in (step.cash, step.stock))

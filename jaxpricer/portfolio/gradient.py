@@ -45,6 +45,12 @@ def book_value(
 
     `jax.grad` of it gives the derivative in every parameter of every model in one reverse pass. The book's own model
     columns are not read, and an invalid row raises. The other arguments are those of `price_book`.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})
+    >>> terms = dict(strike=100.0, maturity=1.0, spot=100.0, rate=0.05)
+    >>> round(float(jp.book_value(book, **terms)(jp.BlackScholes(vol=0.2))), 4)
+    4.8771
     """
     opened, settings = open_book(book, weighed=True, **reading), Settings(engine, accuracy)
     values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()

@@ -10,6 +10,7 @@ import polars as pl
 from jaxpricer.arrays import Columns
 from jaxpricer.catalogue import Catalogue
 from jaxpricer.contracts import Contract
+from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.declarations.parameter import Form, Parameter
 from jaxpricer.declarations.record import Check, Record, checks, declared
@@ -126,7 +127,7 @@ def _part(values: pl.DataFrame, rows: np.ndarray, shape: _Shape, messages: pl.Se
     stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
     model = _record(shape.model, values, rows, {} if has_model else stand_in)
     conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
-    family, columns = Family.split(Case(contract.terms(), model, Underlying.of(market)))
+    family, columns = Family.split(Case(terms_of(contract), model, Underlying.of(market)))
     columns = {
         name: np.broadcast_to(value, (count, *value.shape[-1:]) if name in family.lists else count)
         for name, value in columns.items()

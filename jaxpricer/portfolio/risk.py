@@ -115,6 +115,12 @@ def risk(
     Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short.
     A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, or to sqrt(v0). Invalid rows are left out
     of a total, which then says so. `greeks` names those to total. The other arguments are those of `price_book`.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})
+    >>> terms = dict(strike=100.0, maturity=1.0, spot=100.0, rate=0.05)
+    >>> jp.risk(book, spot_shocks=[0.1], greeks="delta", vol=0.2, **terms)["pnl"].round(6).to_list()
+    [0.0, 10.0]
     """
     shocks = _checked("spot shocks", spot_shocks, 4.0), _checked("vol shocks", vol_shocks, 1.0)
     if len(shocks[0]) * len(shocks[1]) > _MOST_SCENARIOS:

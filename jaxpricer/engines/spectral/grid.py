@@ -31,6 +31,11 @@ class Grid:
         contour_steps: Trapezoidal steps on the upper half of the contour.
         substeps: Equal parts into which the contour solver splits each interval.
         time_steps: Steps between dates, for American exercise.
+
+    >>> import jaxpricer as jp
+    >>> put, market = jp.European(kind="put", strike=100.0, maturity=1.0), jp.Market(spot=100.0, rate=0.05)
+    >>> round(float(jp.price(put, jp.BlackScholes(0.2), market, engine="spectral", grid=jp.Grid(degree=14))), 6)
+    5.573526
     """
 
     elements: int = 0

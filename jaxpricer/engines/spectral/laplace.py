@@ -13,7 +13,7 @@ from jaxpricer.numerics.contour import hyperbolic_contour
 from jaxpricer.numerics.kronecker import Factored
 
 # The reduced basis is that of (I - shift A)^-1, with this many shifts to a step. A longer shift serves the slow modes,
-# and a shorter one the fast; about a tenth of the step needs the fewest vectors.
+# and a shorter one the fast; a tenth of the step is the usual balance.
 _SHIFTS_A_STEP = 11
 # One contour for a window of times needs more steps, by this share of this power of its ratio, for the same error.
 _WINDOW_STEPS, _WINDOW_POWER = 0.6, 0.35

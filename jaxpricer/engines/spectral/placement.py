@@ -25,7 +25,8 @@ from jaxpricer.pieces.payoffs import Piecewise, Step
 # A level counts within this many reaches of a row's spot. Further off it changes no price, and would thin the grid.
 _REACHES = 1.5
 # Elements gather within these many deviations of: a level of the payoff; a continuous barrier, where the variance is
-# fixed and where it moves (which leaves a singular corner, as a jump in the payoff does); and today's exercise boundary.
+# fixed and where it moves (which leaves a singular corner, as a jump in the payoff does); and
+# today's exercise boundary.
 _PAYOFF_WIDTH, _BARRIER_WIDTH, _CORNER_WIDTH, _EXERCISE_WIDTH = 0.4, 0.5, 0.07, 0.2
 # The same for a level that acts on dates, in deviations over the shortest time between two.
 _DATED_WIDTH = 0.5

@@ -16,7 +16,7 @@ from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.kronecker import Factored
 
 # The share of the highest coefficients on a date that counts towards the error. Most of what they stand for is smoothed
-# away without reaching the price; the sweeps of dated contracts check that this much is enough.
+# away without reaching the price; set by hand, and checked by `test_payoff_sweep`.
 _OF_MISSED_TAIL = 0.05
 
 

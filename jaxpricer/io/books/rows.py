@@ -19,6 +19,7 @@ from jaxpricer.io.books.parser import (
 )
 from jaxpricer.io.books.symbols import BookSymbols, listed
 from jaxpricer.io.tables.delimited import RAGGED
+from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values import cells, schedules
 from jaxpricer.io.values.symbols import COINS
 
@@ -82,7 +83,7 @@ class RowReader:
             own_size = only_where(self._fill("multiplier", [own.cells], height), is_stock)
             filled["multiplier"] = first_filled([filled["multiplier"], own_size], height)
         filled["quantity"] = sizes.signed(filled["quantity"], filled.pop("side"))
-        filled |= self._for_own_type(filled, given)
+        filled |= self._for_own_type(filled, own.cells, given[1:])
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         marks = self._marks(own, values["spot"], notes)
         unlisted = ~keys.is_in(self.market.keys.implode()).fill_null(False) if self.market else pl.lit(False)
@@ -174,16 +175,24 @@ class RowReader:
     def _fill(self, column: str, sources: Sequence[Cells], height: int) -> pl.DataFrame:
         return self._first(column, sources, height, _MATURITIES if column == "maturity" else ())
 
-    def _for_own_type(self, filled: Cells, given: Sequence[Cells]) -> Cells:
-        """A special column counts only on the rows whose type has it. There its header means nothing else."""
-        catalogue, types, changed = self.parser.names.catalogue, filled["type"]["value"], {}
-        for column in (name for name in catalogue.special_columns if any(name in source for source in given)):
-            has_it = types.is_in(catalogue.types_with(column)).fill_null(False)
+    def _for_own_type(self, filled: Cells, own: Cells, others: Sequence[Cells]) -> Cells:
+        """A special column counts only on the rows whose type has it. On the rest it may be another's loose name."""
+        names, types, changed = self.parser.names, filled["type"]["value"], {}
+        for column in (name for name in names.catalogue.special_columns if any(name in one for one in (own, *others))):
+            has_it = types.is_in(names.catalogue.types_with(column)).fill_null(False)
             changed[column] = only_where(filled[column], has_it)
-            for other, at in self.positions.items():
-                if other != column and other in filled and at == self.positions.get(column):
-                    not_own = self._fill(other, given[1:], len(types))
-                    changed[other] = first_filled([only_where(filled[other], ~has_it), not_own], len(types))
+            for other, _ in names.meanings[header_key(column)][1:]:
+                if column in self.positions and self.positions.get(other) == self.positions[column]:
+                    changed[other] = first_filled(
+                        [only_where(filled[other], ~has_it), self._fill(other, others, len(types))], len(types)
+                    )
+                elif (declared := names.catalogue.parameters.get(other)) and declared.needs:
+                    # It may have been meant for this row or for the others, and the price depends on which.
+                    could_use = pl.any_horizontal(_is_filled(filled[name]) for name in declared.needs)
+                    doubtful = could_use & _is_filled(filled[column]) & ~has_it
+                    advice = pl.lit(f"{column} is given, but this row takes its dates from {other}; fill that")
+                    doubts = filled[other].with_columns(problem=pl.when(doubtful).then(advice))
+                    changed[other] = first_filled([filled[other], doubts], len(types))
         return changed
 
     def _for_own_model(self, market: Cells, own: Cells) -> Cells:

@@ -61,6 +61,12 @@ def read_quotes(
 
     Raises:
         InputError: The file is unusable, or lacks something that the message says how to supply.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
+    >>> quotes = jp.read_quotes(table, spot=100.0, rate=0.03)
+    >>> len(quotes.table), quotes.spot
+    (3, 100.0)
     """
     _check_arguments(spot, rate, dividend_yield, style)
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
