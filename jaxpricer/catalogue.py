@@ -1,13 +1,13 @@
 """The models and contracts that a book can name, and the columns that follow from their declarations."""
 
-from collections.abc import Iterable
+import inspect
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
 from jaxpricer import contracts
 from jaxpricer.contracts import Contract, Option
-from jaxpricer.declarations.parameter import Form, Parameter
+from jaxpricer.declarations.parameter import Form, Parameter, spelt
 from jaxpricer.declarations.record import declared
 from jaxpricer.market import Market
 from jaxpricer.models import MODELS, Model
@@ -23,9 +23,14 @@ def columns_of(*kinds: type) -> tuple[str, ...]:
     return tuple(dict.fromkeys(one.column for kind in kinds for one in declared(kind)))
 
 
-def _spelt(words: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """From each word and its other spellings, the word for each spelling."""
-    return {spelling: word for word, others in words for spelling in (word, *others.split())}
+def _acts_as(model: type[Model], base: type[Model]) -> bool:
+    """Whether it is the base, or a subclass that has the same parameters and overrides nothing that a price uses."""
+    members = [name for name in dir(base) if not name.startswith("_") and name not in base.columns()]
+    return (
+        issubclass(model, base)
+        and model.columns() == base.columns()
+        and all(inspect.getattr_static(model, name) is inspect.getattr_static(base, name) for name in members)
+    )
 
 
 @dataclass(frozen=True)
@@ -52,12 +57,12 @@ class Catalogue:
 
     @cached_property
     def type_words(self) -> dict[str, str]:
-        return _spelt(word for kind in self.contracts for word in kind.types.items())
+        return spelt(word for kind in self.contracts for word in kind.types.items())
 
     @cached_property
     def model_words(self) -> dict[str, str]:
         # A subclass must not take over the spellings of its base.
-        return _spelt((model.name, vars(model).get("spellings", "")) for model in self.models)
+        return spelt((model.name, vars(model).get("spellings", "")) for model in self.models)
 
     @cached_property
     def signs(self) -> dict[str, float]:
@@ -81,6 +86,9 @@ class Catalogue:
             for column in columns_of(*self.contracts)
             if "call" not in self.types_with(column) and column not in self.binding_columns
         )
+
+    def can_price(self, model: type[Model]) -> bool:
+        return any(_acts_as(model, known) for known in self.models)
 
     def types_with(self, column: str) -> list[str]:
         return [word for kind in self.contracts if column in columns_of(kind) for word in kind.types]

@@ -85,4 +85,6 @@ def greeks(
     found = for_caller({name: found[name] for name in ("price", *wanted)})
     parameters = {column: found[f"d_{column}"] for column in columns if f"d_{column}" in found}
     named = {name: found.get(name) for name in ("price", *GREEKS, "d_maturity")}
-    return Greeks(**named, parameters=parameters, _names=tuple(columns_by_name([type(model)]).items()))
+    # Only those present, so that Greeks with the same parameters are the same kind of pytree under any model.
+    names = tuple((name, column) for name, column in columns_by_name([type(model)]).items() if column in parameters)
+    return Greeks(**named, parameters=parameters, _names=names)

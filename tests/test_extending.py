@@ -1,6 +1,7 @@
 """A contract and a model from outside the package, which use only its public names."""
 
 import ast
+import dataclasses
 import pickle
 from dataclasses import replace
 from typing import ClassVar
@@ -255,6 +256,39 @@ def test_a_subclass_may_carry_fields_of_its_own():
 
     found = jp.price(Labelled("put", 100.0, 1.0, "hedge", -3.0), BLACK_SCHOLES, MARKET)
     assert_allclose(found, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25))
+
+
+def test_a_market_may_carry_fields_of_its_own():
+    class Named(jp.Market):
+        ticker: str = eqx.field(static=True, default="")
+        lot: float = 100.0
+
+    found = jp.greeks(jp.European("put", 100.0, 1.0), BLACK_SCHOLES, Named(100.0, 0.04, 0.01, ticker="A"))
+    assert_allclose(found.price, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25))
+
+
+def test_a_fit_of_a_subclass_prices_a_book_unless_it_has_other_dynamics():
+    class Described(jp.BlackScholes):
+        def describe(self):
+            return f"vol {self.vol}"
+
+    class Doubled(jp.BlackScholes):
+        def total_variance(self, maturity):
+            return 2 * self.vol**2 * maturity
+
+    table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
+    fit = jp.calibrate(jp.read_quotes(table, spot=100.0, rate=0.04, dividend_yield=0.01), jp.BlackScholes)
+    book = pl.DataFrame({"type": ["put"], "strike": 100.0, "maturity": 1.0})
+    priced = jp.price_book(book, fit=dataclasses.replace(fit, model=Described(0.25)))
+    assert_allclose(priced["price"], black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25))
+    with pytest.raises(jp.InputError, match="register"):
+        jp.price_book(book, fit=dataclasses.replace(fit, model=Doubled(0.25)))
+
+
+def test_greeks_of_different_models_add_as_pytrees():
+    put = jp.European("put", 100.0, 1.0)
+    one, other = (jp.greeks(put, model, MARKET, only="delta") for model in (BLACK_SCHOLES, HESTON))
+    assert jax.tree.map(np.add, one, other).delta == one.delta + other.delta
 
 
 def test_a_model_in_the_released_style_keeps_its_range_and_bounds():

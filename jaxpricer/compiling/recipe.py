@@ -78,11 +78,11 @@ class Recipe:
         arguments = f"{structure} {[(leaf.shape, leaf.dtype.name) for leaf in leaves]}"
         with self._settings():
             key = entry_key(f"{program} {arguments}", OPTIMISED if optimised else QUICK, self.devices)
-        return self._key_prefix() + key
+        return self._key_prefix(source) + key
 
-    def _key_prefix(self) -> str:
+    def _key_prefix(self, source: str | None) -> str:
         """What the keys of this program share, whatever the shapes of its arguments."""
-        known_as = f"{source_digest()} {self._function.__qualname__} {self._static!r}"
+        known_as = f"{source} {self._function.__qualname__} {self._static!r}"
         return hashlib.sha256(known_as.encode()).hexdigest()[:16] if is_own(self._static) else ""
 
     def stored(self, optimised: bool) -> bytes | None:
@@ -92,7 +92,7 @@ class Recipe:
 
     def anticipate(self) -> None:
         """Begin to load this program at the shapes that it last had, on another core, in case they come again."""
-        folder, prefix = store.cache_folder(), self._key_prefix()
+        folder, prefix = store.cache_folder(), self._key_prefix(source_digest())
         if folder and prefix and (content := store.read_latest(folder, prefix)):
             _anticipated.clear()
             _anticipated[content, tuple(self.devices)] = threads.submit(self._load, content)

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxpricer.arrays import as_number
-from jaxpricer.declarations.parameter import Form, Parameter, RangeName, Smile, as_range
+from jaxpricer.declarations.parameter import Form, Parameter, RangeName, Smile, as_range, spelt
 
 REQUIRED: Any = dataclasses.MISSING
 
@@ -117,7 +117,7 @@ def word(
     `choices` lists the words, or maps each to its other spellings in a book. The rest is as for `parameter`.
     """
     others = choices if isinstance(choices, Mapping) else dict.fromkeys(choices, "")
-    words = {spelling: one for one in others for spelling in (one, *others[one].split())}
+    words = spelt(others.items())
     common = _common(default, spellings, loose_spellings)
     return as_field(
         Parameter(meaning, column=column, form=Form.WORD, words=words, binding=binding, needs=tuple(needs), **common)

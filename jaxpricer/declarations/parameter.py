@@ -1,7 +1,7 @@
 """All that is known of one parameter. Readers of files use this too, so it imports no JAX."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Literal, NamedTuple
@@ -32,6 +32,11 @@ def as_range(valid: RangeName | tuple[float, float]) -> Range:
         return RANGES[valid]
     low, high = valid
     return Range(lambda x: (x >= low) & (x <= high), f"must lie between {low:g} and {high:g}", low)
+
+
+def spelt(words: Iterable[tuple[str, str]]) -> dict[str, str]:
+    """From each word and its other spellings, the word for each spelling."""
+    return {spelling: word for word, others in words for spelling in (word, *others.split())}
 
 
 class Form(Enum):

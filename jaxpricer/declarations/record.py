@@ -148,7 +148,7 @@ def shape_of(*records: Record) -> tuple[int, ...]:
 def checks(record: Record) -> Iterator[Check]:
     """Every condition on a record."""
     for one, value in numbers(record):
-        yield Check(one.name, value, one.valid.holds(value), one.valid.demand, one.list_axes)
+        yield Check.of_range(one.name, value, one.valid, one.list_axes)
     yield from record.conditions()
 
 

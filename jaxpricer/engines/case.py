@@ -40,9 +40,9 @@ class Underlying:
 
     @classmethod
     def of(cls, market: Market) -> Underlying:
-        spot, rate, dividend_yield, pairs = market.fields().values()
+        pairs = market.dividends
         paid = None if pairs is None or np.size(pairs) == 0 else Dividends(pairs[..., 0], pairs[..., 1])
-        return cls(spot, rate, dividend_yield, paid)
+        return cls(market.spot, market.rate, market.dividend_yield, paid)
 
     @property
     def carry(self) -> Array:

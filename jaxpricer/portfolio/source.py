@@ -75,7 +75,7 @@ def open_book(
     dates = {one.date for one in fits.values()}
     fit_date = dates.pop() if len(dates) == 1 else None
     catalogue = Catalogue.current()
-    for model in (type(one.model) for one in fits.values() if type(one.model) not in catalogue.models):
+    for model in (type(one.model) for one in fits.values() if not catalogue.can_price(type(one.model))):
         raise InputError(
             f"the fit is of the model {model.__name__}, which books do not know; pass it to jaxpricer.register"
         )

@@ -96,8 +96,9 @@ class Spectral(Method):
 
     def legs(self, case: Case) -> list[Leg]:
         """An American's solution has a kink, so its coefficients say little: it is compared with a coarser one."""
-        check = [Leg(replace(self, checking=True), case, differentiated=False)]
-        return [Leg(self, case), *(check if self.family.terms.is_american else ())]
+        if not self.family.terms.is_american:
+            return [Leg(self, case)]
+        return [Leg(self, case), Leg(replace(self, checking=True), case, differentiated=False)]
 
     def combine(self, case: Case, legs: list[Found]) -> Found:
         if len(legs) == 1:

@@ -1,7 +1,7 @@
 """Lay out the log-spot axis: its ends, an edge on each level that matters, and where the elements gather.
 
 The constants trade accuracy near a level for accuracy away from it. They were set by hand, with the tables in `grid`,
-against the random sweeps of `make sweep`. A poor choice costs time and not truth, since every price checks itself.
+against the random sweeps of `make sweep`. A poor choice shows in the error estimate, as more rows to refine.
 """
 
 from dataclasses import replace
