@@ -18,6 +18,7 @@ _PUBLIC = {
     "calibration.result": ("Fit", "load_fit"),
     "calibration.selection": ("prepare_surface",),
     "calibration.surface": ("Surface",),
+    "curves": ("Curve",),
     "declarations.declare": ("dates", "parameter", "same_as", "word"),
     "declarations.parameter": ("Smile",),
     "declarations.record": ("Check",),
@@ -52,6 +53,7 @@ if TYPE_CHECKING:
     from jaxpricer.calibration.selection import prepare_surface as prepare_surface
     from jaxpricer.calibration.surface import Surface as Surface
     from jaxpricer.contracts import *  # noqa: F403
+    from jaxpricer.curves import Curve as Curve
     from jaxpricer.declarations.declare import dates as dates, parameter as parameter, same_as as same_as, word as word
     from jaxpricer.declarations.parameter import Smile as Smile
     from jaxpricer.declarations.record import Check as Check

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer import curves
 from jaxpricer.arrays import ArrayLike, Columns, is_traced
 from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Contract
@@ -17,7 +18,7 @@ from jaxpricer.engines.case import Case, Dividends
 from jaxpricer.engines.integral import SCHEMES, BoundaryIntegral, unit_put
 from jaxpricer.engines.method import Method
 from jaxpricer.engines.perpetual import perpetual_powers
-from jaxpricer.engines.routing import routes
+from jaxpricer.engines.routing import routes, why_not_priced
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral import timeline, today
 from jaxpricer.engines.spectral.engine import Spectral
@@ -47,7 +48,7 @@ class ExerciseBoundary(NamedTuple):
 
 def _from_grid(method: Spectral, case: Case, variances: Array) -> Array:
     """How deep in the money, in log terms, the exercise region starts and ends: (2, variance)."""
-    sign, grid, put = case.terms.sign, method.resolution, case.as_put().market
+    sign, grid, put = case.terms.sign, method.resolution, case.averaged().as_put().market
     limit = jnp.where((put.dividend_yield > put.rate) & (put.rate > 0), put.dividend_yield / put.rate, 1.0)
     problem = method.pose(case, sign * jnp.log(limit)[None], grid, Cover(variances=variances))
     gaps = today.exercise_gap(problem, timeline.solve(problem, grid, method.solver).state)
@@ -79,6 +80,7 @@ def _from_grid(method: Spectral, case: Case, variances: Array) -> Array:
 
 
 def _aged(case: Case, time: Array) -> Case:
+    case = case.with_curves(lambda curve, rule: curves.seen_from(curve, rule, time, case.maturity))
     if (paid := case.market.dividends) is not None:
         case = case.with_market(dividends=Dividends(paid.times - time, paid.amounts))
     return case if case.terms.maturity is None else case.with_terms(maturity=case.maturity - time)
@@ -126,14 +128,16 @@ def exercise_boundary(
     family, case = call.family, call.case
     if not family.terms.is_american or family.terms.barrier or is_traced(case):
         raise InputError("exercise_boundary takes an American or a Perpetual option, with concrete values")
+    if reason := why_not_priced(family):
+        raise InputError(reason)
     if times is None:
         times = 0.0 if family.is_perpetual else case.maturity * (1 - np.linspace(1, 0, 17)[:-1] ** 2)
     if variances is None or not model.stochastic_variance:
-        variances = case.vol ** (1 if model.stochastic_variance else 2)
+        variances = case.averaged().vol ** (1 if model.stochastic_variance else 2)
     rows, columns = (np.asarray(axis, np.float64).ravel() for axis in (times, variances))
     check_length("times", len(rows))
     validate([Check.of_range("times", rows), Check.of_range("variances", columns)])
-    if (not family.is_perpetual and rows.max() >= case.maturity) or case.model.is_still():
+    if (not family.is_perpetual and rows.max() >= case.maturity) or case.averaged().model.is_still():
         raise InputError("an exercise boundary needs times before the maturity, and some volatility")
 
     route = next(route for route in routes(family, case, Settings(accuracy="high")) if route.where)

@@ -89,7 +89,7 @@ def solve(
         )
     if reason := why_not_priced(call.family):
         raise InputError(reason)
-    case = call.case
+    case = call.case.averaged()
     if not is_traced(case) and (case.maturity == 0 or case.model.is_still()):
         raise InputError("with no maturity or no volatility there is no equation to solve; use price")
     if variances is None or not model.stochastic_variance:

@@ -10,6 +10,7 @@ from tests.support import ROOT
 LAYERS = [
     {"errors", "numerics"},
     {"arrays", "precision"},
+    {"curves"},
     {"compiling", "declarations"},
     {"pieces", "market", "models"},
     {"engines"},

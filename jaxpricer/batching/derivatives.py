@@ -17,7 +17,7 @@ from jaxpricer.arrays import SAME_TIME, Columns
 from jaxpricer.engines.case import Family
 from jaxpricer.engines.method import Found, Method, Solved, Value
 
-# A direction is a column, or this: the passage of time, which brings the maturity and every date nearer.
+# A direction is a column, or this: the passage of time, which brings the maturity and every date and pillar nearer.
 TIME = "the passage of time"
 _MATURITY = "maturity"
 # While a reading is differentiated, the moving part of the solution stands among the columns under this name.
@@ -42,7 +42,7 @@ class Request(NamedTuple):
         if not self.first:
             return self
         moves = {*jax.tree.leaves(family.names), *(() if family.is_perpetual else (TIME,))}
-        if not family.dates:
+        if not family.dates and not family.curves:
             moves.discard(_MATURITY)
         return Request(tuple(name for name in self.first if name in moves), self.second)
 
@@ -82,7 +82,7 @@ def _read(method: Method, solved: Solved, columns: Columns) -> Value:
 
 def _speed(family: Family, column: str, direction: str) -> float:
     if direction == TIME:
-        return -1.0 if column == _MATURITY or column in family.dates else 0.0
+        return -1.0 if column == _MATURITY or column in family.dates | family.pillars else 0.0
     return float(column == direction)
 
 
@@ -93,7 +93,7 @@ def _column_tangents(family: Family, columns: Columns, directions: Sequence[str]
         speeds = np.array([_speed(family, name, direction) for direction in directions]).reshape(-1, *[1] * value.ndim)
         if speeds.any():
             # A date that is today's has happened, and stays there.
-            ahead = value[None] >= SAME_TIME if name in family.dates else True
+            ahead = value[None] >= SAME_TIME if name in family.dates | family.pillars else True
             tangents[name] = jnp.broadcast_to(speeds * ahead, (len(directions), *value.shape))
     return tangents
 
@@ -117,7 +117,9 @@ def _solve_along(method: Method, columns: Columns, directions: Sequence[str]) ->
 
 def _expand(method: Method, columns: Columns, request: Request) -> tuple[Solved, dict[str, Any]]:
     """The solution, and by name each derivative of its moving part that is not zero."""
-    free = method.read_only_columns | ({TIME} if method.knows_ageing else set())
+    # As pillars come nearer the forward rates change, so on curves theta is more than the equation says.
+    ages = method.knows_ageing and not method.family.curves
+    free = method.read_only_columns | ({TIME} if ages else set())
     directions = [name for name in request.first if name not in free]
     known = {}
     if not directions:
@@ -136,7 +138,7 @@ def _expand(method: Method, columns: Columns, request: Request) -> tuple[Solved,
             )
             known[derivative_name(twice, twice)] = _member(bends, directions.index(twice))
         known |= {derivative_name(name): _member(slopes, place) for place, name in enumerate(directions)}
-    if method.knows_ageing and TIME in request.first:
+    if ages and TIME in request.first:
         known[derivative_name(TIME)] = solved.ageing
     return solved, known
 

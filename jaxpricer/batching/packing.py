@@ -23,7 +23,7 @@ class Packing(NamedTuple):
     def of(cls, method: Method, columns: Columns) -> "Packing":
         family, by_row = method.family, method.row_columns or columns
         places = [
-            (name, method.date_places(value.shape[1], name in family.dividend_columns) if name in family.lists else 1)
+            (name, method.places(name, value.shape[1]) if name in family.lists else 1)
             for name, value in sorted(columns.items())
         ]
         return cls(
@@ -38,7 +38,7 @@ class Packing(NamedTuple):
         _fill(by_row.swapaxes(1, 2), self.by_row, family, columns, slots)
         _fill(shared[:, _FIRST_COLUMN:], self.shared, family, columns, slots[:, 0])
         shared[:real, _REAL] = 1
-        shared[:, _DATE_COUNT] = sum([columns[name].shape[1] for name in family.dates])
+        shared[:, _DATE_COUNT] = sum([columns[name].shape[1] for name in (*family.dates, *family.pillars)])
         return by_row, shared
 
     def unpack(self, by_row: Array, shared: Array) -> Columns:
@@ -60,14 +60,14 @@ def is_real(shared: Array) -> Array:
 def _fill(
     packed: np.ndarray, members: tuple[tuple[str, int], ...], family: Family, columns: Columns, rows: np.ndarray
 ) -> None:
-    """The places are on the last axis. Lists are filled out with their last date, or with dividends of nothing."""
+    """The places are on the last axis. Lists are filled out with their last entry, or with dividends of nothing."""
     start = 0
     for name, places in members:
         value = columns[name][rows] if len(columns[name]) > 1 else columns[name]
         if places > 1:
-            padding = start + value.shape[-1]
+            padding, is_amount = start + value.shape[-1], name in family.dividend_columns - family.dates
             packed[..., start:padding] = value
-            packed[..., padding : start + places] = value[..., -1:] if name in family.dates else 0.0
+            packed[..., padding : start + places] = 0.0 if is_amount else value[..., -1:]
         else:
             packed[..., start] = value
         start += places

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from jaxpricer import curves
 from jaxpricer.arrays import Numeric
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
@@ -81,8 +82,14 @@ class Fit:
         }
         return pl.DataFrame(columns | {"quotes": counts, "rmse_vol": pl.Series(errors, dtype=pl.Float64)})
 
-    def market(self, maturity: Numeric) -> Market:
-        """The market whose flat rate and yield give the fitted forward and discount factor at `maturity`."""
+    def market(self, maturity: Numeric = None) -> Market:
+        """The market that gives the fitted forwards and discount factors, as curves with a pillar on each expiry.
+
+        With a `maturity`, the rate and the yield are flat, and give them at that maturity alone.
+        """
+        if maturity is None:
+            pillars = self.curve.maturities
+            return Market(self.spot, *(curves.Curve(pillars, rates) for rates in self.curve.rates(pillars)))
         rate, dividend_yield = self.curve.rates(np.asarray(maturity, dtype=float))
         return Market(spot=self.spot, rate=rate, dividend_yield=dividend_yield)
 

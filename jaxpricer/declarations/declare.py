@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxpricer.arrays import as_number
+from jaxpricer.curves import Curve, Rule
 from jaxpricer.declarations.parameter import Form, Parameter, RangeName, Smile, as_range, spelt
 
 REQUIRED: Any = dataclasses.MISSING
@@ -19,6 +20,8 @@ def as_field(declaration: Parameter, convert: Callable[[Any], Any] | None = None
     """The dataclass field for a declaration."""
 
     def to_number(value: Any) -> Any:
+        if declaration.curve and isinstance(value, Curve):
+            return value
         may_be_none = not declaration.required and declaration.default is None
         return None if value is None and may_be_none else as_number(value, field.name)
 
@@ -43,6 +46,7 @@ def parameter(
     bounds: tuple[float, float] | None = None,
     start: float | Callable[[Smile], Any] | None = None,
     percent_like: tuple[float, float] | None = None,
+    curve: Rule | None = None,
     binding: bool = False,
     needs: Sequence[str] = (),
 ) -> Any:
@@ -58,6 +62,7 @@ def parameter(
         bounds: A model's: the range that a fit searches.
         start: A model's: where a fit starts, as a number or a function of a `Smile`; else the middle of `bounds`.
         percent_like: Sizes, from above the first up to the second, that a book must write with a % sign.
+        curve: For the package's own models and market: the rule by which a `Curve` in its place is read.
         binding: A contract's: a row that fills it cannot be priced as a contract that lacks it.
         needs: A contract's: columns of which one must be filled in a row that fills this.
 
@@ -76,6 +81,7 @@ def parameter(
             bounds=bounds,
             start=start,
             percent_like=percent_like,
+            curve=curve,
             binding=binding,
             needs=tuple(needs),
             **_common(default, spellings, loose_spellings),

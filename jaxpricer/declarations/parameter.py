@@ -4,9 +4,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from jaxpricer.errors import choice
+
+if TYPE_CHECKING:
+    from jaxpricer.curves import Rule
 
 
 class Range(NamedTuple):
@@ -80,6 +83,7 @@ class Parameter:
     bounds: tuple[float, float] | None = None
     start: float | Callable[[Smile], Any] | None = None
     percent_like: tuple[float, float] | None = None
+    curve: "Rule | None" = None
     binding: bool = False
     needs: tuple[str, ...] = ()
     words: Mapping[str, str] = field(default_factory=dict)  # of a `WORD`: each spelling's choice

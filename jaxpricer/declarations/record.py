@@ -7,10 +7,13 @@ from types import MethodType
 from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpricer import curves
 from jaxpricer.arrays import Columns, Numeric, broadcast_shape, in_float64, is_traced
+from jaxpricer.curves import Curve
 from jaxpricer.declarations.declare import as_field, dates, parameter, word
 from jaxpricer.declarations.parameter import RANGES, Form, Parameter, Range
 from jaxpricer.errors import InputError, choice
@@ -18,7 +21,7 @@ from jaxpricer.errors import InputError, choice
 # The longest list of dates: twenty years of trading days.
 MAX_SCHEDULE = 5_000
 _NOT_NUMBERS = (Form.WORD, Form.KIND, Form.OTHER)
-_ON_EVERY_CALL = frozenset({"fields", "is_still", "terms", "conditions"})
+_ON_EVERY_CALL = frozenset({"fields", "is_still", "averaged", "with_curves", "terms", "conditions"})
 
 
 class Check(NamedTuple):
@@ -97,6 +100,8 @@ AnyRecord = TypeVar("AnyRecord", bound=Record)
 def _check_form(one: Parameter, value: Any) -> None:
     if one.form is Form.WORD:
         choice(one.name, value, one.choices)
+    if isinstance(value, Curve):
+        check_length(one.name, np.shape(value.times)[-1])
     if value is None or not one.list_axes or (one.form is Form.DIVIDENDS and np.size(value) == 0):
         return
     if one.form is Form.DIVIDENDS and (np.ndim(value) < 2 or np.shape(value)[-1] != 2):
@@ -126,7 +131,7 @@ def numbers(record: Record) -> Iterator[tuple[Parameter, Numeric]]:
 def with_float64(record: AnyRecord) -> AnyRecord:
     """The same record with every concrete number in NumPy, so that arithmetic on it is exact and is never traced."""
     changed = {
-        one.column: in_float64(value)
+        one.column: jax.tree.map(in_float64, value) if isinstance(value, Curve) else in_float64(value)
         for one, value in zip(declared(type(record)), record.fields().values(), strict=True)
         if type(value) is not np.float64 and value is not None and one.form not in _NOT_NUMBERS
     }
@@ -137,7 +142,7 @@ def shape_of(*records: Record) -> tuple[int, ...]:
     """The shape that all their numbers broadcast to."""
     return broadcast_shape(
         {
-            one.name: np.shape(value)[: np.ndim(value) - one.list_axes]
+            one.name: value.shape if isinstance(value, Curve) else np.shape(value)[: np.ndim(value) - one.list_axes]
             for record in records
             for one, value in numbers(record)
             if type(value) is not np.float64
@@ -148,8 +153,19 @@ def shape_of(*records: Record) -> tuple[int, ...]:
 def checks(record: Record) -> Iterator[Check]:
     """Every condition on a record."""
     for one, value in numbers(record):
-        yield Check.of_range(one.name, value, one.valid, one.list_axes)
+        if isinstance(value, Curve):
+            yield from curve_checks(one, value)
+        else:
+            yield Check.of_range(one.name, value, one.valid, one.list_axes)
     yield from record.conditions()
+
+
+def curve_checks(one: Parameter, curve: Curve) -> Iterator[Check]:
+    if one.curve is None:
+        raise InputError(f"{one.name} must be a number here, not a curve")
+    yield Check.of_range(one.name, curve.values, one.valid, list_axes=1)
+    for shown, passed, demand in curves.conditions(curve, one.curve):
+        yield Check(one.name, shown, passed, demand, list_axes=1)
 
 
 def validate(conditions: Iterable[Check], usable: Numeric = np.True_) -> Numeric:

@@ -48,7 +48,7 @@ class BlackFormula(Method):
         return family.model is BlackScholes and family.depends_only_on_expiry
 
     def read(self, solved: Solved, case: Case) -> Value:
-        deviation = case.vol * jnp.sqrt(case.maturity)
+        deviation = case.averaged().vol * jnp.sqrt(case.maturity)
         if case.terms.is_vanilla:
             price = black(case.terms.sign, case.log_moneyness(), deviation)
             return vanilla_value(case, price, jnp.full_like(price, ROUNDING))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -11,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import SAME_TIME, Columns, Number, in_float64
+from jaxpricer import curves
+from jaxpricer.arrays import SAME_TIME, Columns, Number, Numeric, in_float64
+from jaxpricer.curves import Curve, NumberOrCurve, Rule
+from jaxpricer.declarations.parameter import Parameter
 from jaxpricer.declarations.record import declared
 from jaxpricer.errors import InputError
 from jaxpricer.market import Market
@@ -31,11 +35,11 @@ class Dividends:
 
 @pytree
 class Underlying:
-    """A `Market`, with its dividends as two lists."""
+    """A `Market`, with its dividends as two lists. The rate and the yield are both curves, or neither is."""
 
     spot: Number
-    rate: Number
-    dividend_yield: Number
+    rate: NumberOrCurve
+    dividend_yield: NumberOrCurve
     dividends: Dividends | None = None
 
     @classmethod
@@ -45,7 +49,26 @@ class Underlying:
         return cls(market.spot, market.rate, market.dividend_yield, paid)
 
     @property
+    def has_curves(self) -> bool:
+        return isinstance(self.rate, Curve) or isinstance(self.dividend_yield, Curve)
+
+    def with_curves(self, change: Callable[[Any, Rule], Any]) -> Underlying:
+        if not self.has_curves:
+            return self
+        rate, dividend_yield = (change(value, "zero_rate") for value in (self.rate, self.dividend_yield))
+        return replace(self, rate=rate, dividend_yield=dividend_yield)
+
+    def at(self, time: Numeric) -> Underlying:
+        """With the forward rates that are in force just before a time."""
+        return self.with_curves(lambda curve, rule: curves.in_force(curve, rule, time))
+
+    def averaged(self, time: Numeric) -> Underlying:
+        """With the zero rates to a time."""
+        return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, time))
+
+    @property
     def carry(self) -> Array:
+        """Of flat rates."""
         return self.rate - self.dividend_yield
 
 
@@ -67,6 +90,36 @@ class Case(NamedTuple):
         """The parameter that vega refers to: a vol, or today's variance where that moves."""
         return self.model.fields()[self.model.vol_column]
 
+    def with_curves(self, change: Callable[[Any, Rule], Any]) -> Case:
+        return self._replace(model=self.model.with_curves(change), market=self.market.with_curves(change))
+
+    def averaged(self) -> Case:
+        """With the constant that stands for each curve until maturity. Only a European's price is then the same."""
+        return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, self.maturity))
+
+    def pillars(self) -> list[Array]:
+        """The times of each curve."""
+        rates = [self.market.rate, self.market.dividend_yield] if self.market.has_curves else []
+        return [curve.times for curve in (*rates, *self.model.curves.values())]
+
+    def in_normal_form(self) -> Case:
+        """The same case, in the one form for which a kernel is compiled."""
+        case = Case(self.terms.in_normal_form(), self.model, self.market)
+        if case.model.curves:
+            steps = {one.column: curves.as_curve(getattr(case.model, one.name)) for one in _with_a_rule(case.model)}
+            case = case._replace(model=case.model.from_fields(case.model.fields() | steps))
+        elif not case.market.has_curves:
+            return case
+        terms = case.terms
+        on_the_way = terms.barrier or terms.exercise or terms.events or case.market.dividends or terms.maturity is None
+
+        def normal(value: Any, rule: Rule) -> Curve:
+            curve = curves.at_least_two_pillars(jax.tree.map(in_float64, curves.as_curve(value)))
+            # A European needs only the pillars on each side of its expiry, which keeps a large book of them small.
+            return curve if on_the_way or rule == "step" else curves.around(curve, terms.maturity)
+
+        return case.with_curves(normal)
+
     def with_terms(self, **changes: Any) -> Case:
         return self._replace(terms=replace(self.terms, **changes))
 
@@ -75,7 +128,7 @@ class Case(NamedTuple):
 
     def log_moneyness(self) -> Array:
         """ln(forward / strike)."""
-        return jnp.log(self.market.spot / self.terms.strike) + self.market.carry * self.maturity
+        return jnp.log(self.market.spot / self.terms.strike) + self.market.averaged(self.maturity).carry * self.maturity
 
     def as_put(self) -> Case:
         """The put that early-exercise symmetry makes of a call: spot and strike swap, and so do rate and yield."""
@@ -101,6 +154,10 @@ class Case(NamedTuple):
         return self._replace(terms=self.terms.with_dates(moved))
 
 
+def _with_a_rule(model: Model) -> list[Parameter]:
+    return [one for one in declared(type(model)) if one.curve]
+
+
 @dataclass(frozen=True)
 class Family:
     """Everything about a case that is not a number. One compiled kernel serves a family.
@@ -111,13 +168,15 @@ class Family:
     terms: Terms
     model: type[Model]
     market: Underlying
+    model_curves: tuple[str, ...] = ()  # the model's columns that are curves
 
     @classmethod
     def split(cls, case: Case) -> tuple[Family, Columns]:
         """The family of a case, and its numbers in float64."""
-        values, structure = jax.tree.flatten((case.terms.in_normal_form(), case.market), is_leaf=is_one_array)
-        family = _family_of(structure, type(case.model))
-        columns = dict(zip(family._layout[0], values, strict=True)) | case.model.fields()
+        case = case.in_normal_form()
+        values, structure = jax.tree.flatten((case.terms, case.market), is_leaf=is_one_array)
+        family = _family_of(structure, type(case.model), tuple(case.model.curves))
+        columns = dict(zip(family._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
         return family, {name: in_float64(value) for name, value in columns.items()}
 
     def __hash__(self) -> int:
@@ -125,7 +184,7 @@ class Family:
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.terms, self.model, self.market))
+        return hash((self.terms, self.model, self.market, self.model_curves))
 
     @cached_property
     def _layout(self) -> tuple[list[str], Any]:
@@ -134,11 +193,16 @@ class Family:
     def case(self, columns: Columns) -> Case:
         names, structure = self._layout
         terms, market = structure.unflatten([columns[name] for name in names])
-        return Case(terms, self.model.from_fields(columns), market, columns.get(DATE_COUNT))
+        of_model = {
+            name: Curve.unchecked(columns[curves.times_column(name)], columns[name]) for name in self.model_curves
+        }
+        model = self.model.from_fields(columns | of_model if of_model else columns)
+        return Case(terms, model, market, columns.get(DATE_COUNT))
 
     def columns(self, case: Case) -> Columns:
         """The inverse of `case`."""
-        return dict(zip(self._layout[0], jax.tree.leaves((case.terms, case.market)), strict=True)) | case.model.fields()
+        values = jax.tree.leaves((case.terms, case.market))
+        return dict(zip(self._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
 
     def with_terms(self, **changes: Any) -> Family:
         return replace(self, terms=replace(self.terms, **changes))
@@ -146,8 +210,8 @@ class Family:
     @cached_property
     def names(self) -> Case:
         """A case that holds the name of each number's column."""
-        model = self.model.from_fields({column: column for column in self.model.columns().values()})
-        return Case(self.terms, model, self.market)
+        columns = (*self._layout[0], *self.model.columns().values(), *map(curves.times_column, self.model_curves))
+        return self.case({column: column for column in columns})
 
     @cached_property
     def dates(self) -> frozenset[Any]:
@@ -157,7 +221,18 @@ class Family:
     @cached_property
     def lists(self) -> frozenset[Any]:
         """The columns that have a last axis of their own."""
-        return self.dates | self.dividend_columns
+        return self.dates | self.dividend_columns | self.pillars | self.curves
+
+    @cached_property
+    def pillars(self) -> frozenset[Any]:
+        """The columns that hold the times of a curve."""
+        return frozenset(self.names.pillars())
+
+    @cached_property
+    def curves(self) -> frozenset[str]:
+        """The columns that hold the values of a curve."""
+        rates = ("rate", "dividend_yield") if self.market.has_curves else ()
+        return frozenset((*rates, *self.model_curves))
 
     @cached_property
     def dividend_columns(self) -> frozenset[str]:
@@ -198,17 +273,17 @@ class Family:
         words += ["stepped payoff"] * (not terms.is_vanilla) + ["barrier"] * (terms.barrier is not None)
         dated = {"monitoring": terms.is_monitored, "event": terms.events, "dividend": self.market.dividends}
         dates = " and ".join(name for name in dated if dated[name])
-        return " ".join(words) + (f" with {dates} dates" if dates else "")
+        return " ".join(words) + (f" with {dates} dates" if dates else "") + " on curves" * bool(self.curves)
 
 
 @lru_cache(maxsize=256)
-def _family_of(structure: Any, model: type[Model]) -> Family:
-    """Name each number by its path, such as `barrier_lower`."""
+def _family_of(structure: Any, model: type[Model], model_curves: tuple[str, ...]) -> Family:
+    """Name each number by its path, such as `barrier_lower`. A curve's values have its own name."""
 
     def name(path: tuple[Any, ...], _: int) -> str:
-        return jax.tree_util.keystr(path[1:], simple=True, separator="_")
+        return jax.tree_util.keystr(path[1:], simple=True, separator="_").removesuffix("_values")
 
     terms, market = jax.tree.map_with_path(name, structure.unflatten(range(structure.num_leaves)))
     for column in {*jax.tree.leaves((terms, market)), DATE_COUNT} & {*model.columns().values()}:
         raise InputError(f"the {model.name} model cannot have a column named {column}, which a contract or market has")
-    return Family(terms, model, market)
+    return Family(terms, model, market, model_curves)

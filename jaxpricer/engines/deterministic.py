@@ -20,42 +20,48 @@ _WORTHLESS = 1e-300  # what is left of a stock that could not pay its dividend
 
 
 class _Path(NamedTuple):
-    """The one path. Between dividends the spot is `base * exp(carry * t)`."""
+    """The one path. In each stretch between dividends and pillars the spot is `base * exp(carry * t)`."""
 
     case: Case
     starts: Array
     ends: Array
     bases: Array
+    rates: Array
+    carries: Array
 
     @classmethod
     def of(cls, case: Case) -> "_Path":
         maturity, paid = case.maturity, case.market.dividends or Dividends(jnp.zeros(0), jnp.zeros(0))
         amounts = jnp.where((paid.times > 0) & (paid.times <= maturity + SAME_TIME), paid.amounts, 0.0)
-        order = jnp.argsort(paid.times)
-        times = _by_maturity(paid.times[order], maturity)
-        taken = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order] * jnp.exp(-case.market.carry * times)))
-        bases = jnp.maximum(case.market.spot - taken, _WORTHLESS)
-        return cls(case, jnp.append(jnp.zeros(1), times), jnp.append(times, maturity), bases)
+        times = jnp.concatenate([paid.times, *case.pillars()])
+        order, amounts = jnp.argsort(times), jnp.pad(amounts, (0, len(times) - len(amounts)))
+        times = _by_maturity(times[order], maturity)
+        starts, ends = jnp.append(jnp.zeros(1), times), jnp.append(times, maturity)
+        growth, in_force = case.market.averaged(starts).carry * starts, case.market.at((starts + ends) / 2)
+        taken = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order]) * jnp.exp(-growth))
+        rates, carries = jnp.broadcast_arrays(in_force.rate, in_force.carry, starts)[:2]
+        bases = jnp.maximum((case.market.spot - taken) * jnp.exp(growth - carries * starts), _WORTHLESS)
+        return cls(case, starts, ends, bases, rates, carries)
 
     def spot_at(self, dates: Array, after_dividend: bool = True) -> Array:
         place = jnp.searchsorted(self.starts[1:], dates, "right" if after_dividend else "left", method="compare_all")
-        return self.bases[place] * jnp.exp(self.case.market.carry * dates)
+        return self.bases[place] * jnp.exp(self.carries[place] * dates)
 
     def discount(self, dates: Array) -> Array:
-        return jnp.exp(-self.case.market.rate * dates)
+        return jnp.exp(-self.case.market.averaged(dates).rate * dates)
 
     def worth(self, payoff: Payoff, spots: Array, dates: Array) -> Array:
         return self.discount(dates) * payoff.at(spots, self.case.terms.strike)
 
     def time_to(self, spot: Array, possible: Array) -> Array:
-        """For each stretch between dividends, when its own curve reaches this spot."""
-        carry = self.case.market.carry
+        """For each stretch, when its own curve reaches this spot."""
+        carry = self.carries
         possible = possible & (carry != 0) & (self.bases > _WORTHLESS)
         ratio = jnp.where(possible, spot, 1.0) / jnp.where(possible, self.bases, 1.0)
         return jnp.where(possible, jnp.log(ratio) / jnp.where(possible, carry, 1.0), _NEVER)
 
     def first_touch(self, barrier: Boundary) -> Array:
-        carry, strike = self.case.market.carry, self.case.terms.strike
+        carry, strike = self.carries, self.case.terms.strike
         if barrier.times is not None:
             dates = _by_maturity(barrier.times, self.case.maturity)
             return jnp.where(barrier.outside().has_a_step_at(self.spot_at(dates) / strike), dates, _NEVER).min()
@@ -68,13 +74,13 @@ class _Path(NamedTuple):
 
     def best_moment(self, until: Array) -> Array:
         """The most that exercising a call or a put at any time before `until` is worth."""
-        market, terms = self.case.market, self.case.terms
+        terms, rates, yields = self.case.terms, self.rates, self.rates - self.carries
         # The discounted payoff turns where the interest on the strike equals the yield on the spot.
-        turns = market.rate * market.dividend_yield > 0
-        turning = self.time_to(terms.strike * market.rate / jnp.where(turns, market.dividend_yield, 1.0), turns)
+        turns = rates * yields > 0
+        turning = self.time_to(terms.strike * rates / jnp.where(turns, yields, 1.0), turns)
         last = jnp.minimum(self.ends, until)
         dates = jnp.stack([self.starts, last, jnp.clip(turning, self.starts, last)])
-        values = self.worth(terms.payoff, self.bases[None] * jnp.exp(market.carry * dates), dates)
+        values = self.worth(terms.payoff, self.bases[None] * jnp.exp(self.carries[None] * dates), dates)
         return _best(jnp.where((self.starts < until)[None], values, 0.0).ravel())
 
 
@@ -125,7 +131,7 @@ def _price(case: Case) -> Array:
     touch = never if barrier is None else path.first_touch(barrier)
     flows = _Flows.of(path, touch if isinstance(barrier, KnockOut) else never)
 
-    last = path.worth(terms.payoff, path.bases[-1] * jnp.exp(case.market.carry * maturity), maturity)
+    last = path.worth(terms.payoff, path.bases[-1] * jnp.exp(path.carries[-1] * maturity), maturity)
     if barrier is not None and not isinstance(barrier, KnockOut):
         last = jnp.where(touch < _NEVER, last, barrier.rebate * terms.strike * path.discount(maturity))
     last = jnp.where(flows.end < _NEVER, 0.0, last)
@@ -158,7 +164,9 @@ class Deterministic(Method):
 
     @classmethod
     def is_certain(cls, family: Family, case: Case) -> Numeric:
-        return np.True_ if cls.accepts(family) else (case.maturity < _EXPIRED) | case.model.is_still()
+        if cls.accepts(family):
+            return np.True_
+        return (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_still()
 
     def read(self, solved: Solved, case: Case) -> Value:
         price = jax.vmap(lambda row: _price(row.with_shared_dates()))(case)

@@ -16,7 +16,7 @@ def on_the_forward(case: Case) -> Any:
 
 
 def _discounted(case: Case, unit_price: Array, error: Array) -> Value:
-    discount = jnp.exp(-case.market.rate * case.maturity)
+    discount = jnp.exp(-case.market.averaged(case.maturity).rate * case.maturity)
     return Value(case.terms.strike * discount * unit_price, lax.stop_gradient(discount * error))
 
 

@@ -66,7 +66,7 @@ class ImageSeries(Method):
     @classmethod
     def accepts(cls, family: Family) -> bool:
         is_knock_out = isinstance(family.terms.barrier, KnockOut) and family.terms.exercise is None
-        return family.model is BlackScholes and is_knock_out and not family.dates
+        return family.model is BlackScholes and is_knock_out and not (family.dates or family.curves)
 
     def tolerance(self, accuracy: str) -> float:
         return 1e-8

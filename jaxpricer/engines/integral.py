@@ -106,7 +106,7 @@ def _value_from_boundary(case: Case, scheme: Scheme, depth: Array, unsettled: Ar
 @dataclass(frozen=True)
 class BoundaryIntegral(Method):
     engine: ClassVar[str] = "integral"
-    scope: ClassVar[str] = "Black-Scholes Americans with one exercise boundary, no barrier and no cash dividends"
+    scope: ClassVar[str] = "Black-Scholes Americans with one exercise boundary, and no barrier, curve or cash dividend"
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 32), Layout(16, 256))
     coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
@@ -114,7 +114,7 @@ class BoundaryIntegral(Method):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        is_plain = family.terms.barrier is None and not family.dates and not family.is_perpetual
+        is_plain = family.terms.barrier is None and not (family.dates or family.curves or family.is_perpetual)
         return family.model is BlackScholes and family.terms.is_american and is_plain
 
     @classmethod

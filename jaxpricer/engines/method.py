@@ -15,6 +15,8 @@ from jaxpricer.engines.settings import ACCURACIES, Settings
 ROUNDING = 1e-15
 # A closed form's kernel has room for at least this many dates, so that short lists share it.
 _LEAST_DATE_PLACES = 16
+# Every kernel has room for this many pillars of each curve, unless it needs only the two around an expiry.
+_LEAST_PILLAR_PLACES = 64
 
 
 class Value(NamedTuple):
@@ -82,7 +84,7 @@ class Method:
     level_step: ClassVar[int] = 1
     # A traced call cannot refine, so a cheap method starts at this level.
     traced_level: ClassVar[int] = -1
-    # Whether `solve` gives `ageing`, which makes theta nearly free.
+    # Whether `solve` gives `ageing`, which makes theta nearly free where there are no curves.
     knows_ageing: ClassVar[bool] = False
 
     # What it can price
@@ -172,6 +174,16 @@ class Method:
     def effort(self, case: Case) -> np.ndarray | None:
         """True for rows that take longer, where putting those together speeds up the rest."""
         return None
+
+    def places(self, column: str, length: int) -> int:
+        """How many places a kernel has for a list of this length."""
+        family = self.family
+        if column not in family.pillars and column not in family.curves:
+            return self.date_places(length, column in family.dividend_columns)
+        is_step = family.model.stochastic_variance and column.removesuffix("_times") in family.model_curves
+        if length == 2 and family.depends_only_on_expiry and not is_step:
+            return length
+        return int(padded_length(max(length, _LEAST_PILLAR_PLACES)))
 
     def date_places(self, length: int, of_dividends: bool) -> int:
         """How many dates a kernel takes for a list of this length."""

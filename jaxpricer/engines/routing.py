@@ -68,7 +68,12 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
     if family.is_perpetual and kinds:
         for where, has_price, message in perpetual.limits(case, by_formula=kinds[0] is PerpetualFormula):
             yield Route(where, PerpetualFormula(family) if has_price else None, message)
-    elif kinds and family.terms.is_american and family.terms.barrier is None and not family.dates:
+    elif (
+        kinds
+        and family.terms.is_american
+        and family.terms.barrier is None
+        and not (family.dates or family.market.has_curves)
+    ):
         # Exercise that earns nothing, and gives up no less, is never worth it.
         earned, forgone = perpetual.earnings(case)
         closed_forms_too = replace(settings, engine="auto") if settings.engine == "integral" else settings
@@ -96,6 +101,8 @@ def why_not_priced(family: Family) -> str | None:
     is_known = not family.model.stochastic_variance or issubclass(family.model, SquareRootVariance)
     if family.is_perpetual and (family.has_jumps or not is_known):
         return f"perpetual options are not priced under the {family.model.name} model; use black_scholes or heston"
+    if family.is_perpetual and family.curves:
+        return f"a perpetual option cannot take a curve; {' and '.join(sorted(family.curves))} must be flat"
     if family.is_perpetual and (terms.barrier is not None or family.dates):
         return "a perpetual option cannot have a barrier, cash dividends or exercise dates"
     return None

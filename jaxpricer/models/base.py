@@ -1,17 +1,27 @@
 """What a model supplies to the engines. X is the log of the spot at maturity over its forward."""
 
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.arrays import Numeric
+from jaxpricer import curves
+from jaxpricer.arrays import SAME_TIME, Numeric
+from jaxpricer.curves import Curve, Rule
 from jaxpricer.declarations.parameter import Form
-from jaxpricer.declarations.record import Record, declared
+from jaxpricer.declarations.record import Check, Record, declared
+from jaxpricer.errors import InputError
 from jaxpricer.numerics.complex import Complex
+from jaxpricer.numerics.loops import repeat_while
 
 if TYPE_CHECKING:
     from jaxpricer.models.jumps import Jumps
+
+Carried = TypeVar("Carried")
+# The methods that are given a model's curves. The others see only numbers.
+_READ_CURVES = ("total_variance", "diffusion_log_moment", "moment_exists", "variance_range", "is_delicate")
 
 
 class Model(Record):
@@ -39,6 +49,44 @@ class Model(Record):
     def columns(cls) -> dict[str, str]:
         """The book column of each parameter."""
         return {one.name: one.column for one in declared(cls)}
+
+    @property
+    def curves(self) -> dict[str, Curve]:
+        """The parameters that depend on time, by column."""
+        return {column: value for column, value in self.fields().items() if isinstance(value, Curve)}
+
+    def conditions(self) -> Iterator[Check]:
+        for column in self.curves:
+            if not all(getattr(type(self), name).__module__.startswith("jaxpricer.") for name in _READ_CURVES):
+                raise InputError(f"{column} cannot be a curve under {type(self).__name__}, which has its own dynamics")
+        yield from ()
+
+    def with_curves(self, change: Callable[[Curve, Rule], Any]) -> Self:
+        """The model with something else in place of each curve."""
+        if not (given := self.curves):
+            return self
+        rules = {one.column: one.curve for one in declared(type(self)) if one.curve}
+        return self.from_fields(self.fields() | {column: change(given[column], rules[column]) for column in given})
+
+    def at(self, time: Numeric) -> Self:
+        """The constant model that is in force just before a time."""
+        return self.with_curves(lambda curve, rule: curves.in_force(curve, rule, time))
+
+    def averaged(self, maturity: Numeric) -> Self:
+        """The constant model that is most like this one up to a maturity."""
+        return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, maturity))
+
+    def back_from(self, maturity: Array, step: Callable[[Self, Array, Carried], Carried], last: Carried) -> Carried:
+        """Carry something from a maturity back to today, by `step(model in force, duration, what it was later)`."""
+        pillars = jnp.concatenate([curve.times for curve in self.curves.values()])
+
+        def one_piece(state: tuple[Array, Carried]) -> tuple[Array, Carried]:
+            end, later = state
+            start = jnp.where(pillars < end - SAME_TIME, pillars, 0.0).max()
+            earlier = step(self.at(start + SAME_TIME / 2), end - start, later)
+            return start, jax.tree.map(lambda new, old: jnp.where(end > 0, new, old), earlier, later)
+
+        return repeat_while(lambda state: state[0] > 0, one_piece, (jnp.asarray(maturity), last), len(pillars) + 1)[1]
 
     @property
     def jumps(self) -> "Jumps | None":

@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.arrays import Number, Numeric
+from jaxpricer.arrays import Numeric
+from jaxpricer.curves import NumberOrCurve
 from jaxpricer.declarations.declare import parameter
 from jaxpricer.models.base import Model
 from jaxpricer.models.jumps import WithJumps
@@ -16,12 +17,13 @@ _STILL_VOL = 1e-12
 
 
 class ConstantVol(Model):
-    vol: Number = parameter(
-        "The volatility, as 0.2 or 20%.",
+    vol: NumberOrCurve = parameter(
+        "The volatility, as 0.2 or 20%; or implied vols by expiry, as '0.5:22%|2:20%'.",
         spellings="volatility",
         loose_spellings="implied_vol implied_volatility iv sigma",
         bounds=(1e-3, 5.0),
         start=lambda smile: 0.8 * smile.short_variance**0.5,  # which leaves some variance for any jumps
+        curve="implied_vol",
     )
 
     vol_column: ClassVar[str] = "vol"
@@ -31,7 +33,7 @@ class ConstantVol(Model):
         return self.vol < _STILL_VOL
 
     def total_variance(self, maturity: Array) -> Array:
-        return self.vol**2 * maturity
+        return self.averaged(maturity).vol ** 2 * maturity
 
     def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
         return power * (power - 1.0) * (0.5 * self.total_variance(maturity))
@@ -44,7 +46,7 @@ class BlackScholes(ConstantVol):
     """Lognormal prices: dS / S = (r - q) dt + vol dW.
 
     Attributes:
-        vol: The deviation of the log of the spot over one year, as a decimal.
+        vol: The deviation of the log of the spot over one year, as a decimal; or a `Curve` of implied vols.
 
     >>> import jaxpricer as jp
     >>> call, market = jp.European(kind="call", strike=100.0, maturity=1.0), jp.Market(spot=100.0, rate=0.05)

@@ -1,11 +1,12 @@
 """Square-root stochastic variance."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer.arrays import Number, Numeric, namespace
+from jaxpricer.curves import NumberOrCurve, as_curve
 from jaxpricer.declarations.declare import parameter
 from jaxpricer.models.base import Model
 from jaxpricer.models.jumps import WithJumps
@@ -21,6 +22,18 @@ _STILL_VARIANCE = 1e-24
 _DELICATE_CORRELATION, _DELICATE_REVERSION = 0.9, 1.5
 # The variance's band is widened by this share, so that today's variance is never on an end of the axis.
 _BAND_MARGIN = 0.2
+# The band is the widest at this many times in the option's life: more where the parameters may change between them.
+_BAND_TIMES, _BAND_TIMES_ON_CURVES = 9, 33
+
+
+class _Riccati(NamedTuple):
+    """The weight w of the variance in a log moment obeys w' = source / 2 - pull w + sigma^2 w^2 / 2."""
+
+    source: Complex
+    pull: Complex
+    steady: Complex  # where w settles
+    memory: Complex  # the integral of the decay towards that
+    reversion: Array  # kappa times theta
 
 
 class SquareRootVariance(Model):
@@ -31,34 +44,38 @@ class SquareRootVariance(Model):
         bounds=(1e-6, 16.0),
         start=lambda smile: smile.short_variance,
     )
-    kappa: Number = parameter(
+    kappa: NumberOrCurve = parameter(
         "The rate at which the variance reverts, a year.",
         column="heston_kappa",
         loose_spellings="kappa",
         bounds=(1e-3, 200.0),
         start=2.0,
+        curve="step",
     )
-    theta: Number = parameter(
+    theta: NumberOrCurve = parameter(
         "The variance in the long run.",
         column="heston_theta",
         loose_spellings="long_run_variance",
         bounds=(1e-6, 16.0),
         start=lambda smile: smile.long_variance,
+        curve="step",
     )
-    sigma: Number = parameter(
+    sigma: NumberOrCurve = parameter(
         "The volatility of the variance.",
         column="heston_sigma",
         loose_spellings="vol_of_vol volvol",
         bounds=(1e-3, 30.0),
         start=lambda smile: 3 * smile.long_variance**0.5,
+        curve="step",
     )
-    rho: Number = parameter(
+    rho: NumberOrCurve = parameter(
         "The correlation of the spot and the variance.",
         valid=(-1, 1),
         column="heston_rho",
         loose_spellings="correlation",
         bounds=(-0.999, 0.999),
         start=lambda smile: namespace(smile).clip(-4 * smile.skew, -0.7, 0.7),
+        curve="step",
     )
 
     vol_column: ClassVar[str] = "heston_v0"
@@ -69,7 +86,9 @@ class SquareRootVariance(Model):
 
     def is_delicate(self) -> Numeric:
         """The diffusion is nearly one-dimensional, or the variance hardly reverts with the stock as numeraire."""
-        return (abs(self.rho) > _DELICATE_CORRELATION) | (self.kappa < _DELICATE_REVERSION * self.rho * self.sigma)
+        kappa, sigma, rho = (as_curve(value).values for value in (self.kappa, self.sigma, self.rho))
+        slow = kappa.min(-1) < _DELICATE_REVERSION * rho.max(-1) * sigma.max(-1)
+        return (abs(rho).max(-1) > _DELICATE_CORRELATION) | slow
 
     def feller_excess(self) -> Numeric:
         return self.sigma**2 - 2 * self.kappa * self.theta
@@ -79,11 +98,20 @@ class SquareRootVariance(Model):
         return maturity * exp_ratio(-self.kappa * maturity)
 
     def total_variance(self, maturity: Array) -> Array:
-        memory = self._memory(maturity)
-        return self.v0 * memory + self.theta * (maturity - memory)
+        if not self.curves:
+            memory = self._memory(maturity)
+            return self.v0 * memory + self.theta * (maturity - memory)
 
-    def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
-        """The Riccati solution, arranged so that nothing cancels as sigma or kappa goes to zero."""
+        def one_piece(model: SquareRootVariance, duration: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
+            (weight, rest), memory = later, model._memory(duration)
+            counted = memory + weight * (1 - model.kappa * memory)
+            return counted, rest + model.theta * (duration + weight - counted)
+
+        weight, rest = self.back_from(maturity, one_piece, (jnp.zeros(()), jnp.zeros(())))
+        return self.v0 * weight + rest
+
+    def _riccati(self, power: Complex, duration: Array) -> _Riccati:
+        """Arranged so that nothing cancels as sigma or kappa goes to zero."""
         kappa = hold_within(self.kappa, jnp.where(self.sigma < 1e-10, 1e-11, 0.0))
         source = power * (power - 1.0)
         pull = power * (-self.rho * self.sigma) + kappa
@@ -95,25 +123,73 @@ class SquareRootVariance(Model):
         steady = select(stable, source, pull - root) / select(
             stable, pull + root, Complex(self.sigma**2 + 0 * pull.re, 0 * pull.re)
         )
-        steady, memory = stored((steady, (root * -maturity).exp_ratio() * maturity))
-        bend = steady * memory * (0.5 * self.sigma**2)
-        from_today = source * memory / (bend + 1.0) * (0.5 * self.v0)
-        return stored(from_today - steady * (memory * bend.log_ratio() - maturity) * (kappa * self.theta))
+        steady, memory = stored((steady, (root * -duration).exp_ratio() * duration))
+        return _Riccati(source, pull, steady, memory, kappa * self.theta)
+
+    def _earlier(self, power: Complex, duration: Array, weight: Complex) -> tuple[Complex, Complex]:
+        """The variance's weight a duration before it was this; and what the rest of the log moment gains."""
+        source, pull, steady, memory, reversion = self._riccati(power, duration)
+        short, half = steady - weight, 0.5 * self.sigma**2
+        bend, slope = short * memory * half, source * 0.5 + weight * (weight * half - pull)
+        gained = (steady * duration - short * memory * bend.log_ratio()) * reversion
+        return weight + slope * memory / (bend + 1.0), gained
+
+    def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
+        if not self.curves:
+            source, _, steady, memory, reversion = self._riccati(power, maturity)
+            bend = steady * memory * (0.5 * self.sigma**2)
+            from_today = source * memory / (bend + 1.0) * (0.5 * self.v0)
+            return stored(from_today - steady * (memory * bend.log_ratio() - maturity) * reversion)
+
+        def one_piece(
+            model: SquareRootVariance, duration: Array, later: tuple[Complex, Complex]
+        ) -> tuple[Complex, Complex]:
+            weight, gained = model._earlier(power, duration, later[0])
+            return weight, later[1] + gained
+
+        weight, rest = self.back_from(maturity, one_piece, (power * 0.0, power * 0.0))
+        return stored(weight * self.v0 + rest)
 
     def moment_exists(self, power: Array, maturity: Array) -> Array:
         """Whether the Riccati solution is still finite at maturity."""
+        if not self.curves:
+            return self._stays_finite(power, maturity, 0.0)
+
+        def one_piece(model: SquareRootVariance, duration: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
+            weight, finite = later
+            earlier = model._earlier(Complex(power, 0 * power), duration, Complex(weight, 0 * power))[0]
+            return earlier.re, finite & model._stays_finite(power, duration, weight)
+
+        return self.back_from(maturity, one_piece, (0 * power, jnp.ones_like(power, dtype=bool)))[1]
+
+    def _stays_finite(self, power: Array, duration: Array, weight: Array | float) -> Array:
         pull = self.kappa - self.rho * self.sigma * power
         discriminant = pull**2 - self.sigma**2 * power * (power - 1)
         root = jnp.sqrt(jnp.abs(discriminant)) + 1e-100
-        turning = root * maturity < 2 * elementary.atan2(root, -pull)
-        return jnp.where(discriminant < 0, turning, -pull * jnp.tanh(root * maturity / 2) < root)
+        push = self.sigma**2 * weight - pull
+        turning = root * duration < 2 * elementary.atan2(root, push)
+        return jnp.where(discriminant < 0, turning, push * jnp.tanh(root * duration / 2) < root)
+
+    def _course(self, maturity: Array) -> tuple[Array, Array]:
+        """At times up to maturity: the mean variance, and four times the variance of its root."""
+        if not self.curves:
+            memory = self._memory(maturity * jnp.linspace(0.0, 1.0, _BAND_TIMES) ** 2)
+            return self.v0 + (self.theta - self.v0) * self.kappa * memory, self.sigma**2 * memory
+
+        def step(state: tuple[Array, Array], span: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            (mean, noise), model = state, self.at(span.mean())
+            memory = model._memory(span[1] - span[0])
+            mean += (model.theta - mean) * model.kappa * memory
+            return (mean, noise + (model.sigma**2 - model.kappa * noise) * memory), state
+
+        times = maturity * jnp.linspace(0.0, 1.0, _BAND_TIMES_ON_CURVES) ** 2
+        last, course = lax.scan(step, (self.v0, 0 * self.v0), jnp.stack([times[:-1], times[1:]], axis=1))
+        return jnp.append(course[0], last[0]), jnp.append(course[1], last[1])
 
     def variance_range(self, maturity: Array, deviations: float) -> tuple[Array, Array]:
         """The root of a scaled noncentral chi-square is nearly normal; take its band over the option's life."""
-        times = maturity * jnp.linspace(0.0, 1.0, 9) ** 2
-        memory = self._memory(times)
-        mean = jnp.sqrt(self.v0 + (self.theta - self.v0) * self.kappa * memory)
-        spread = deviations * 0.5 * self.sigma * jnp.sqrt(memory)
+        variance, noise = self._course(maturity)
+        mean, spread = jnp.sqrt(variance), deviations * 0.5 * jnp.sqrt(noise)
         low, high = jnp.maximum(mean - 2 * spread, 0.0).min() ** 2, (mean + spread).max() ** 2
         return (1 - _BAND_MARGIN) * low, (1 + _BAND_MARGIN) * high + 1e-12
 
@@ -126,7 +202,7 @@ class SquareRootVariance(Model):
 class Heston(SquareRootVariance):
     """Stochastic variance: dS / S = (r - q) dt + sqrt(v) dW, and dv = kappa (theta - v) dt + sigma sqrt(v) dZ.
 
-    The Feller condition, 2 kappa theta >= sigma^2, need not hold.
+    The Feller condition, 2 kappa theta >= sigma^2, need not hold. Each parameter but v0 may be a `Curve` of steps.
 
     Attributes:
         v0: Today's variance, so 0.04 for a vol of 20%.

@@ -44,7 +44,7 @@ class SpectralEuropean(Spectral):
 
     def divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
         """Split off the rows that have other expiries of their model nearby."""
-        if len(case.maturity) == 1:
+        if len(case.maturity) == 1 or self.family.model_curves:
             return None
         order, starts = sort_into_runs([_window_of(case), *case.model.fields().values()], count)
         maturities = np.asarray(case.maturity)[order]

@@ -86,6 +86,19 @@ class Drop(Event):
 
 
 @dataclass(frozen=True)
+class Pillar(Event):
+    """The coefficients of the equation change, and the solution does not. The times are in order."""
+
+    maturity: Array
+
+    def acts(self) -> Array:
+        return super().acts() & (self.times < self.maturity - SAME_TIME)
+
+    def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
+        return state
+
+
+@dataclass(frozen=True)
 class ExerciseDate(Event):
     ending: Ending
 

@@ -122,7 +122,7 @@ def difficulty(family: Family) -> str:
 
 def standard_tolerance(family: Family) -> float:
     """The figures of docs/accuracy.md. A contract with several features is allowed the largest."""
-    terms, lognormal = family.terms, family.model is BlackScholes
+    terms, lognormal = family.terms, family.model is BlackScholes and not family.curves
     has_kinks = terms.exercise is not None or family.market.dividends is not None
     # Whether the feature is there; its figure where the variance is fixed, and where it moves.
     allowed = [(True, 1e-8, 1e-6), (has_kinks, 1e-5, 2e-5)]

@@ -1,5 +1,6 @@
 """Assemble a model and a contract's pieces into a grid, a starting state and a list of events."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxpricer import pieces
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines.case import Case
 from jaxpricer.engines.spectral import domain, placement
-from jaxpricer.engines.spectral.events import Drop, Event, ExerciseDate, Payment, Redemption
+from jaxpricer.engines.spectral.events import Drop, Event, ExerciseDate, Payment, Pillar, Redemption
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import Ending, Placed
 from jaxpricer.engines.spectral.space import Space
@@ -24,6 +25,7 @@ class Problem(NamedTuple):
     maturity: Array
     american: bool
     date_count: Array | None = None  # where the lists of dates are mostly padding, how many are not
+    space_at: Callable[[Array], Space] | None = None  # on curves, the equation at each time
 
 
 class Cover(NamedTuple):
@@ -55,14 +57,25 @@ def _dividends_due(case: Case) -> Array:
     )
 
 
+def _wandering(case: Case) -> Array:
+    """How far the log of the forward strays from a straight line before maturity."""
+    times = jnp.minimum(jnp.concatenate(case.pillars()), case.maturity)
+    straight = case.market.averaged(case.maturity).carry
+    return lax.stop_gradient(jnp.abs((case.market.averaged(times).carry - straight) * times).max())
+
+
 def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Problem:
     """The problem for one group of rows, which differ only in x = ln(spot / strike).
 
     The domain leaves out a chance of `tail_mass`.
     """
-    case = case.with_shared_dates()
+    # The grid is laid out for the constants that stand for any curves.
+    curved, case = case, case.with_shared_dates().averaged()
     model, market, maturity, speed = case.model, case.market, case.maturity, _frame_speed(case)
-    reach = domain.reach(model, maturity, market.carry - speed, tail_mass, continuous=case.terms.is_vanilla)
+    reach = domain.reach(curved.model, maturity, market.carry - speed, tail_mass, continuous=case.terms.is_vanilla)
+    if curved.market.has_curves:
+        wandering = _wandering(curved)
+        reach = reach._replace(down=reach.down + wandering, up=reach.up + wandering)
     y = lax.stop_gradient(x + speed * maturity)
     view = placement.View(y.min(), y.max(), reach, market.dividends is not None)
     case = case._replace(terms=view.limited(case.terms))
@@ -70,7 +83,7 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     terms, dividends = case.terms, _dividends_due(case)
     shortest = maturity if cover.earliest is None else cover.earliest
     mesh = placement.log_spot_axis(case, view, speed, shortest, dividends, grid)
-    variance = domain.variance_axis(case, grid.variance_degree, cover.variances)
+    variance = domain.variance_axis(curved, grid.variance_degree, cover.variances)
     space = Space.of(model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
 
     # A kink has no first-order effect on an edge that it shares, but a jump has.
@@ -90,4 +103,12 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
         events.append(Drop(market.dividends.times, dividends, placement.jump_levels(terms)))
     if terms.exercise is not None and terms.exercise.times is not None:
         events.append(ExerciseDate(terms.exercise.times, ending))
-    return Problem(space, ending, events, maturity, terms.is_american, case.date_count)
+    if not curved.pillars():
+        return Problem(space, ending, events, maturity, terms.is_american, case.date_count)
+
+    def space_at(time: Array) -> Space:
+        rates = curved.market.at(time)
+        return space.under(curved.model.at(time), rates.rate, rates.dividend_yield, terms.is_american)
+
+    events.append(Pillar(jnp.sort(jnp.concatenate(curved.pillars())), maturity))
+    return Problem(space, ending, events, maturity, terms.is_american, case.date_count, space_at)

@@ -4,6 +4,7 @@ The grid coordinate is y = ln(spot / strike) + speed * (time to expiry), and val
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -74,6 +75,21 @@ def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
     return jnp.where(column <= mesh.edges[0], left, jnp.where(column >= mesh.edges[-1], right, inside))
 
 
+def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
+    """The operator's matrices in the variance, which go with u, u_y and u_yy."""
+    if variance is None:
+        across = model.generator(*jnp.zeros((4, 1)))
+    else:
+        # The equation itself holds at both ends, with no boundary condition, which converges fastest. It needs the
+        # noise off at a lower end above zero, and at the top too over many time steps, or a stray mode grows.
+        noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
+        across = model.generator(variance.nodes()[0], noise, *(matrix[0] for matrix in variance.derivatives()))
+    loss, drift = decay[1], decay[1] - decay[2]
+    if model.jumps is not None:
+        loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift
+    return across + jnp.stack([-loss, drift, 0 * drift])[:, None, None] * jnp.eye(across.shape[1])[None]
+
+
 class Space(NamedTuple):
     mesh: Mesh
     variance: Mesh | None
@@ -94,22 +110,19 @@ class Space(NamedTuple):
         speed: Array,
         stepped: bool = False,
     ) -> "Space":
-        if variance is None:
-            across = model.generator(*jnp.zeros((4, 1)))
-        else:
-            # The equation itself holds at both ends, with no boundary condition, which converges fastest. It needs the
-            # noise off at a lower end above zero, and at the top too over many time steps, or a stray mode grows.
-            noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
-            across = model.generator(variance.nodes()[0], noise, *(matrix[0] for matrix in variance.derivatives()))
-        loss, drift, integral, tails = rate, rate - dividend_yield - speed, None, None
+        integral, tails = None, None
         if model.jumps is not None:
-            loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift
             integral, tails = jump_integral(mesh, model.jumps)
             tails = tails[:, jnp.array([0, 0, 1])]
-        across += jnp.stack([-loss, drift, 0 * drift])[:, None, None] * jnp.eye(across.shape[1])[None]
-        operator = KroneckerSum.on(mesh, across, integral)
-        lift = jax.vmap(operator.on_ends)(jnp.eye(2))
-        return cls(mesh, variance, operator, speed, jnp.stack([0 * rate, rate, dividend_yield + speed]), lift, tails)
+        decay = jnp.stack([0 * rate, rate, dividend_yield + speed])
+        operator = KroneckerSum.on(mesh, _across(model, variance, decay, stepped), integral)
+        return cls(mesh, variance, operator, speed, decay, jax.vmap(operator.on_ends)(jnp.eye(2)), tails)
+
+    def under(self, model: Model, rate: Array, dividend_yield: Array, stepped: bool) -> "Space":
+        """The same grid and jumps, with other coefficients."""
+        decay = jnp.stack([0 * rate, rate, dividend_yield + self.speed])
+        operator = replace(self.operator, across=_across(model, self.variance, decay, stepped))
+        return self._replace(operator=operator, decay=decay, lift=jax.vmap(operator.on_ends)(jnp.eye(2)))
 
     @property
     def limits(self) -> Array:

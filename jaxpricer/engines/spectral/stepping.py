@@ -22,6 +22,9 @@ from jaxpricer.numerics.kronecker import Factored
 # Gamma's spike at the boundary is spread over this share of what exercise earns in a step: enough to sample the
 # boundary's motion, too little to blur it. The least rate keeps that above zero.
 _SPREAD, _LEAST_EARNINGS = 0.2, 1e-3
+# An interval between dates that is this share of the option's life takes all of the grid's steps, and a shorter one
+# fewer in proportion, down to this many blocks. Otherwise monthly dividends or a long curve would cost a solve each.
+_SHARE_FOR_ALL_STEPS, _FEWEST_BLOCKS = 0.25, 2
 
 
 @cache
@@ -51,6 +54,7 @@ class Stepping:
     space: Space
     grid: Grid
     ending: Ending
+    life: Array | None = None  # the maturity, where dates divide it into intervals
 
     @property
     def _blocks(self) -> tuple[int, int]:
@@ -58,8 +62,16 @@ class Stepping:
         size = math.isqrt(self.grid.time_steps)
         return -(-self.grid.time_steps // size), size
 
+    def _blocks_for(self, duration: Array) -> Array:
+        most = self._blocks[0]
+        if self.life is None:
+            return jnp.asarray(most)
+        wanted = jnp.ceil(most * duration / (_SHARE_FOR_ALL_STEPS * self.life) - 1e-9).astype(int)
+        return jnp.minimum(jnp.maximum(wanted, _FEWEST_BLOCKS), most)
+
     def _shift(self, duration: Array) -> Array:
-        return duration / _schedule(math.prod(self._blocks))[0].sum()
+        spans = _schedule(math.prod(self._blocks))[0].reshape(self._blocks).sum(axis=1).cumsum()
+        return duration / jnp.asarray(spans)[self._blocks_for(duration) - 1]
 
     def factor(self, duration: Array) -> Factored:
         return Factored.of(self.space.operator, lax.stop_gradient(self._shift(duration)))
@@ -86,19 +98,26 @@ class Stepping:
             return _March(free + multiplier, march.inner, march.previous, multiplier), None
 
         @jax.checkpoint
-        def block(march: _March, inputs: tuple[Array, Array, Array]) -> tuple[_March, None]:
-            return lax.scan(step, march, inputs)
+        def block(march: _March, inputs: tuple[Array, tuple[Array, Array, Array]]) -> tuple[_March, None]:
+            needed, of_steps = inputs
+            if self.life is None:
+                return lax.scan(step, march, of_steps)
+            return lax.cond(needed, lambda: lax.scan(step, march, of_steps), lambda: (march, None))
 
+        blocks, start = (
+            self._blocks_for(duration),
+            _March(state.inner, state.inner, state.inner, jnp.zeros_like(state.inner)),
+        )
         inputs = jax.tree.map(lambda array: array.reshape(*self._blocks, *array.shape[1:]), (lines, walls, memory))
-        march, _ = lax.scan(block, _March(state.inner, state.inner, state.inner, jnp.zeros_like(state.inner)), inputs)
+        march, _ = lax.scan(block, start, (jnp.arange(self._blocks[0]) < blocks, inputs))
+        taken = blocks * self._blocks[1]
+        lines, walls = (lax.dynamic_slice_in_dim(array, taken - 3, 3) for array in (lines, walls))
 
         def rate(earlier: Array, previous: Array, last: Array) -> Array:
             """The last step's own backward difference."""
-            return (last - previous - memory[-1] * (previous - earlier)) / shift
+            return (last - previous - jnp.asarray(memory)[taken - 1] * (previous - earlier)) / shift
 
         return Evolved(
             State(march.inner, lines[-1], walls[-1], state.doubt),
-            State(
-                rate(march.earlier, march.previous, march.inner), rate(*lines[-3:]), rate(*walls[-3:]), jnp.zeros(())
-            ),
+            State(rate(march.earlier, march.previous, march.inner), rate(*lines), rate(*walls), jnp.zeros(())),
         )

@@ -10,7 +10,7 @@ from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import Problem
-from jaxpricer.engines.spectral.space import Evolved, State
+from jaxpricer.engines.spectral.space import Evolved, Space, State
 from jaxpricer.engines.spectral.stepping import Stepping
 from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.kronecker import Factored
@@ -22,10 +22,14 @@ _OF_MISSED_TAIL = 0.05
 
 def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     """The solution today."""
-    space, ending, events, maturity, american, date_count = problem
-    mover = Stepping(space, grid, ending) if american else Laplace(space, grid, solver)
+    space, ending, events, maturity, american, date_count, space_at = problem
+
+    def mover_on(space: Space) -> Stepping | Laplace:
+        return Stepping(space, grid, ending, maturity if events else None) if american else Laplace(space, grid, solver)
+
     state = ending.initial(space)
     if not events:
+        mover = mover_on(space)
         return mover.advance(state, mover.factor(maturity), maturity)
 
     times = jnp.concatenate([event.times for event in events] + [jnp.zeros(1)])
@@ -41,8 +45,13 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     durations = jnp.diff(to_expiry[order], prepend=0.0)
     actions = [partial(event.apply, space) for event in events] + [lambda state, *_: state]
 
-    def advance(last: Evolved, factored: Factored, duration: Array) -> tuple[Evolved, Factored]:
-        factored = lax.cond(mover.suits(factored, duration), lambda: factored, lambda: mover.factor(duration))
+    def advance(last: Evolved, factored: Factored, duration: Array, start: Array) -> tuple[Evolved, Factored]:
+        if space_at is None:
+            mover, held = mover_on(space), factored
+            factored = lax.cond(mover.suits(held, duration), lambda: held, lambda: mover.factor(duration))
+        else:
+            mover = mover_on(space_at(start + duration / 2))
+            factored = mover.factor(duration)
         state, rate = mover.advance(last.state, factored, duration)
         # What the grid misses between two dates has been smoothed away by today, so it is noted here.
         still_space, still_state = lax.stop_gradient((space, state))
@@ -51,14 +60,17 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
 
     def visit(place: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
         date, moves = order[place], durations[place] > 1e-12
-        last, factored = lax.cond(
-            moves, advance, lambda *held: held[:2], *carry, jnp.where(moves, durations[place], 1.0)
-        )
+        interval = jnp.where(moves, durations[place], 1.0), maturity - to_expiry[date]
+        last, factored = lax.cond(moves, advance, lambda *held: held[:2], *carry, *interval)
         state: State = lax.switch(kinds[date], actions, last.state, indices[date], space.speed * to_expiry[date])
         return Evolved(state, last.rate), factored
 
     # Dates that do not act sort last, and the first of them brings the solution to today. Only a loop of fixed length
     # can be differentiated in reverse, so it stops early only where the caller has counted the dates.
-    visits = len(times) if date_count is None else jnp.minimum(date_count, acts.sum()) + 1
-    start = Evolved(state, jax.tree.map(jnp.zeros_like, state))
-    return lax.fori_loop(0, visits, visit, (start, Factored.blank(space.operator)))[0]
+    start = Evolved(state, jax.tree.map(jnp.zeros_like, state)), Factored.blank(space.operator)
+    if date_count is not None:
+        return lax.fori_loop(0, jnp.minimum(date_count, acts.sum()) + 1, visit, start)[0]
+    if space_at is None:
+        return lax.fori_loop(0, len(times), visit, start)[0]
+    # Most of a curve's pillars may lie beyond the maturity, and a reverse pass would keep a solve's memory for each.
+    return lax.fori_loop(0, len(times), jax.checkpoint(visit), start)[0]

@@ -68,7 +68,7 @@ def price(solved: Solved, case: Case, x: Array, maturity: Array, variance: Array
     if setting.exercise is not None:
         gain = terms.sign * jnp.expm1(x)
         held = jnp.where(setting.exercise.allowed & ((held < gain) | setting.exercise.certain), gain, held)
-    least = jnp.minimum(terms.payoff.parts()[1], 0.0) * jnp.exp(-case.market.rate * maturity)
+    least = jnp.minimum(terms.payoff.parts()[1], 0.0) * jnp.exp(-case.market.averaged(maturity).rate * maturity)
     floor = jnp.where(terms.is_never_negative(), least, -jnp.inf)
     return hold_within(_with_todays_dates(terms, held, jnp.exp(x)) if terms.dates() else held, floor)
 
