@@ -16,6 +16,7 @@ from jaxpricer.declarations.record import Check, check_length, validate
 from jaxpricer.engines.boundary import solve_boundary
 from jaxpricer.engines.case import Case, Dividends
 from jaxpricer.engines.integral import SCHEMES, BoundaryIntegral, unit_put
+from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.method import Method
 from jaxpricer.engines.perpetual import perpetual_powers
 from jaxpricer.engines.routing import routes, why_not_priced
@@ -143,8 +144,10 @@ def exercise_boundary(
     route = next(route for route in routes(family, case, Settings(accuracy="high")) if route.where)
     if route.method is None:
         raise InputError(route.message)
+    # A lattice keeps only the nodes around the spot.
+    method = Spectral(family).for_accuracy("high") if isinstance(route.method, Lattice) else route.method
     depths = np.full((len(rows), 2, len(columns)), np.inf)
-    if route.method.family.terms.exercise is not None:
-        depths = _depths(route.method.for_tracing(), call.columns, rows, columns)
+    if method.family.terms.exercise is not None:
+        depths = _depths(method.for_tracing(), call.columns, rows, columns)
     levels = np.asarray(case.terms.strike * np.exp(case.terms.sign * depths))
     return ExerciseBoundary(rows, columns, levels[:, 0], levels[:, 1])

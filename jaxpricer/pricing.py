@@ -115,7 +115,7 @@ def price(
         option: A contract, such as a `European`.
         model: A model, such as a `Heston`.
         market: The spot and its carry.
-        engine: "auto" for the fastest that meets the accuracy; or "spectral", "analytic", "fourier" or "integral".
+        engine: "auto" for the fastest that meets the accuracy; or one of those in docs/engines.md.
         accuracy: "fast", "standard" or "high". docs/accuracy.md has the errors that each allows.
         grid: A resolution for the spectral engine, in place of its own choice.
         solver: How the spectral engine solves resolvents: in a "reduced" basis, or "direct".

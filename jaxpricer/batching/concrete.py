@@ -82,20 +82,16 @@ class _Running:
 
     def __init__(self, attempt: _Attempt) -> None:
         self.attempt, self._case = attempt, attempt.batch.family.case(attempt.columns)
-        self._legs, self.jobs = attempt.method.legs(self._case), []
-        for method, case, differentiated in self._legs:
+        legs, self.jobs = attempt.method.legs(self._case), []
+        self._requests = [attempt.request.of(leg) for leg in legs]
+        for (method, case, _), request in zip(legs, self._requests, strict=True):
             columns = attempt.columns if case is self._case else method.family.columns(case)
-            request = attempt.request.within(method.family) if differentiated else Request()
-            self.jobs.append(Job(method, columns, len(attempt.rows), request))
+            self.jobs.append(Job(method, columns, len(attempt.rows), request.within(method.family)))
 
     def outputs(self) -> np.ndarray:
         """In the form of the attempt's table."""
-        request = self.attempt.request
-        by_leg = [
-            request.restore(job.results()) if leg.differentiated else job.results()
-            for leg, job in zip(self._legs, self.jobs, strict=True)
-        ]
-        found = self.attempt.method.combine(self._case, by_leg)
+        by_leg = [request.restore(job.results()) for request, job in zip(self._requests, self.jobs, strict=True)]
+        found, request = self.attempt.method.combine(self._case, by_leg), self.attempt.request
         return np.array([found.price, found.error, *(found.derivatives[name] for name in request.names())])
 
 

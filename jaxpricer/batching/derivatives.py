@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxpricer.arrays import SAME_TIME, Columns
 from jaxpricer.engines.case import Family
-from jaxpricer.engines.method import Found, Method, Solved, Value
+from jaxpricer.engines.method import Derivatives, Found, Leg, Method, Solved, Value
 
 # A direction is a column, or this: the passage of time, which brings the maturity and every date and pillar nearer.
 TIME = "the passage of time"
@@ -36,6 +36,17 @@ class Request(NamedTuple):
 
     def names(self) -> list[str]:
         return [*map(derivative_name, self.first), *(derivative_name(*pair) for pair in self.second)]
+
+    def of(self, leg: Leg) -> "Request":
+        """The part that falls to one leg of a price."""
+        if leg.derivatives is Derivatives.ALL:
+            return self
+        costly = tuple(pair for pair in self.second if not leg.method.read_only_columns & set(pair))
+        if leg.derivatives is Derivatives.CHEAP:
+            return Request(self.first, tuple(pair for pair in self.second if pair not in costly))
+        if leg.derivatives is Derivatives.COSTLY:
+            return Request(tuple(dict.fromkeys(name for pair in costly for name in pair)), costly)
+        return Request()
 
     def within(self, family: Family) -> "Request":
         """Leave out what is zero for a leg of this family, or follows from the rest."""

@@ -20,8 +20,6 @@ from jaxpricer.engines.method import Found, Layout, Method
 
 # A generous bound on the working memory of one call at a method's own layout, with Greeks.
 _BYTES_PER_CALL = 2**27
-# A job is large, and waits for optimised code, from this many rows or this much shared work: 200 spectral solves.
-_LARGE_ROWS, _LARGE_SHARED_COST = 10_000, 600_000
 
 
 def _title(method: Method, request: Request, *_: Any) -> str:
@@ -86,7 +84,7 @@ class Job:
         self._first_arguments = self._arguments(0)
         static = (method, request, self._packing, layout.side_by_side, len(self._devices))
         self._kernel = all_groups.kernel(*static, *self._first_arguments, devices=self._devices)
-        self._kernel.prepare(large=count >= _LARGE_ROWS or len(self._slots) * method.shared_cost >= _LARGE_SHARED_COST)
+        self._kernel.prepare(large=method.is_large(count, len(self._slots)))
 
     def _arguments(self, start: int) -> tuple[np.ndarray, np.ndarray]:
         size = self._groups_a_call

@@ -15,7 +15,7 @@ from jaxpricer.batching.derivatives import Request, as_found, outputs
 from jaxpricer.batching.greeks import named_greeks, request_for
 from jaxpricer.compiling.program import program
 from jaxpricer.engines.case import Family
-from jaxpricer.engines.method import Method
+from jaxpricer.engines.method import Derivatives, Method
 from jaxpricer.engines.routing import routes
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
@@ -56,11 +56,12 @@ def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array
 
 def _by_legs(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
     shape, case, legs = shape_of(family, columns), family.case(columns), []
-    for part, its_case, differentiated in method.legs(case):
-        own, wanted = part.family.columns(its_case), request.within(part.family) if differentiated else Request()
-        listed = _by_groups(part, wanted, own if differentiated else lax.stop_gradient(own))
-        found = as_found(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])
-        legs.append(request.restore(found) if differentiated else found)
+    for leg in method.legs(case):
+        part, asked = leg.method, request.of(leg)
+        own, wanted = part.family.columns(leg.case), asked.within(part.family)
+        only_checks = leg.derivatives in (Derivatives.NONE, Derivatives.COSTLY) and not asked.first
+        listed = _by_groups(part, wanted, lax.stop_gradient(own) if only_checks else own)
+        legs.append(asked.restore(as_found(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])))
     found = method.combine(case, legs)
     named = {name: found.derivatives[name] for name in request.names()}
     return named | {"price": found.price, "error": lax.stop_gradient(found.error)}

@@ -1,6 +1,7 @@
 """The shape that every pricing method has."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +14,8 @@ from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.settings import ACCURACIES, Settings
 
 ROUNDING = 1e-15
+# A job is large from this many rows or this much shared work: 200 spectral solves.
+_LARGE_ROWS, _LARGE_SHARED_COST = 10_000, 600_000
 # A closed form's kernel has room for at least this many dates, so that short lists share it.
 _LEAST_DATE_PLACES = 16
 # Every kernel has room for this many pillars of each curve, unless it needs only the two around an expiry.
@@ -44,12 +47,21 @@ class Solved(NamedTuple):
     ageing: Any = None  # how fast `moving` changes as time passes, where the method's own equation says
 
 
+class Derivatives(Enum):
+    """Which of the derivatives that were asked for a leg gives. The costly ones need its solve differentiated twice."""
+
+    ALL = auto()
+    NONE = auto()
+    CHEAP = auto()
+    COSTLY = auto()
+
+
 class Leg(NamedTuple):
     """One of the valuations that a price is made from. Each has a kernel of its own, which other prices can share."""
 
     method: "Method"
     case: Case
-    differentiated: bool = True
+    derivatives: Derivatives = Derivatives.ALL
 
 
 class Layout(NamedTuple):
@@ -172,8 +184,12 @@ class Method:
         return []
 
     def effort(self, case: Case) -> np.ndarray | None:
-        """True for rows that take longer, where putting those together speeds up the rest."""
+        """A key that is near for rows that take as long as each other, where putting those together saves time."""
         return None
+
+    def is_large(self, rows: int, groups: int) -> bool:
+        """Whether a job is worth waiting for optimised code."""
+        return rows >= _LARGE_ROWS or groups * self.shared_cost >= _LARGE_SHARED_COST
 
     def places(self, column: str, length: int) -> int:
         """How many places a kernel has for a list of this length."""

@@ -16,6 +16,7 @@ from jaxpricer.engines.fourier import Fourier
 from jaxpricer.engines.images import ImageSeries
 from jaxpricer.engines.integral import BoundaryIntegral
 from jaxpricer.engines.knock_in import InOutParity, as_knock_out, without_barrier
+from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.method import Method
 from jaxpricer.engines.perpetual import PerpetualFormula
 from jaxpricer.engines.settings import Settings
@@ -33,6 +34,7 @@ METHODS: tuple[type[Method], ...] = (
     PerpetualFormula,
     Fourier,
     BoundaryIntegral,
+    Lattice,
     PerpetualCollocation,
     PerpetualMarch,
     SpectralEuropean,
@@ -76,7 +78,7 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
     ):
         # Exercise that earns nothing, and gives up no less, is never worth it.
         earned, forgone = perpetual.earnings(case)
-        closed_forms_too = replace(settings, engine="auto") if settings.engine == "integral" else settings
+        closed_forms_too = replace(settings, engine="auto") if settings.engine in ("integral", "lattice") else settings
         yield Route((earned <= 0) & (forgone >= earned), _fastest(family.with_terms(exercise=None), closed_forms_too))
     elif family.knocks_in:
         plain, out = (_fastest(replace(family, terms=leg(family.terms)), settings) for leg in _LEGS_OF_A_KNOCK_IN)

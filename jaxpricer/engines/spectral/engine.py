@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import namespace
 from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.method import Found, Layout, Leg, Method, Solved, Value
+from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral import timeline, today
 from jaxpricer.engines.spectral.grid import Grid, preset, standard_tolerance
@@ -98,7 +98,7 @@ class Spectral(Method):
         """An American's solution has a kink, so its coefficients say little: it is compared with a coarser one."""
         if not self.family.terms.is_american:
             return [Leg(self, case)]
-        return [Leg(self, case), Leg(replace(self, checking=True), case, differentiated=False)]
+        return [Leg(self, case), Leg(replace(self, checking=True), case, Derivatives.NONE)]
 
     def combine(self, case: Case, legs: list[Found]) -> Found:
         if len(legs) == 1:
