@@ -1,9 +1,10 @@
 """The vol of a European, which is also the first guess for other styles."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import Numeric
+from jaxpricer.arrays import SAME_TIME, Numeric, namespace
 from jaxpricer.compiling.program import program
 from jaxpricer.engines.case import Case, Underlying
 from jaxpricer.engines.inversion import implied_deviation
@@ -12,13 +13,28 @@ from jaxpricer.pieces import Terms, Vanilla
 
 # Time value is a difference, so below this share of the terms it is rounding error.
 _FLOAT_NOISE = 1e-13
+# For a first guess, dividends leave at least this share of the spot.
+_LEAST_LEFT = 0.01
 
 
 def as_european(case: Case) -> Case:
-    """The same calls and puts with no early exercise and no cash dividends."""
-    terms, market = case.terms, case.market
+    """The same calls and puts with no early exercise, on flat rates, and with cash dividends taken off the spot."""
+    terms, market, xp = case.terms, case.market.averaged(case.maturity), namespace(case)
+    spot = market.spot
+    if (paid := market.dividends) is not None:
+        due = (paid.times > 0) & (paid.times <= case.maturity[..., None] + SAME_TIME)
+        worth = xp.where(due, paid.amounts * xp.exp(-market.carry[..., None] * paid.times), 0.0).sum(axis=-1)
+        spot = xp.maximum(spot - worth, _LEAST_LEFT * spot)
     plain = Terms(Vanilla(terms.sign), terms.maturity, terms.strike)
-    return Case(plain, case.model, Underlying(market.spot, market.rate, market.dividend_yield))
+    return Case(plain, case.model, Underlying(spot, market.rate, market.dividend_yield))
+
+
+def vega(case: Case, vol: np.ndarray) -> np.ndarray:
+    """Of concrete Europeans."""
+    market, maturity, strike = case.market, np.asarray(case.maturity), case.terms.strike
+    deviation = vol * np.sqrt(maturity)
+    lower = (np.log(market.spot / strike) + market.carry * maturity) / deviation - deviation / 2
+    return strike * np.exp(-market.rate * maturity - lower**2 / 2) * np.sqrt(maturity / (2 * np.pi))
 
 
 @program(static=0, title=lambda: "implied vols")

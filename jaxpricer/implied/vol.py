@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ from jax import Array, lax
 from jaxpricer.arrays import ArrayLike, Floats, as_number, broadcast_shape, in_float64, is_traced
 from jaxpricer.batching.traced import value_traced
 from jaxpricer.contracts import Contract
+from jaxpricer.engines.case import Case
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import FitWarning, InputError
 from jaxpricer.implied.european import as_european, european_vols
@@ -25,9 +25,16 @@ from jaxpricer.precision import for_caller, require_float64
 from jaxpricer.pricing import Call, checked
 
 
+def _with_one_rank(call: Call) -> Case:
+    def full(name: str, value: Any) -> Array:
+        return jnp.broadcast_to(value, call.shape + (np.shape(value)[-1:] if name in call.family.lists else ()))
+
+    return call.family.case({name: full(name, value) for name, value in call.columns.items()})
+
+
 def _traced(call: Call, price: Array, settings: Settings) -> Array:
     family, columns, shape = call.family, call.columns, call.shape
-    european, price = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), (as_european(call.case), price))
+    european, price = as_european(_with_one_rank(call)), jnp.broadcast_to(price, shape)
     guess = european_vols(european, price, 0.0)[0]
     if family.depends_only_on_expiry:
         return guess
