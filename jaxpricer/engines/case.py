@@ -58,6 +58,9 @@ class Underlying:
         rate, dividend_yield = (change(value, "zero_rate") for value in (self.rate, self.dividend_yield))
         return replace(self, rate=rate, dividend_yield=dividend_yield)
 
+    def pillars(self) -> list[Array]:
+        return [self.rate.times, self.dividend_yield.times] if self.has_curves else []
+
     def at(self, time: Numeric) -> Underlying:
         """With the forward rates that are in force just before a time."""
         return self.with_curves(lambda curve, rule: curves.in_force(curve, rule, time))
@@ -99,8 +102,7 @@ class Case(NamedTuple):
 
     def pillars(self) -> list[Array]:
         """The times of each curve."""
-        rates = [self.market.rate, self.market.dividend_yield] if self.market.has_curves else []
-        return [curve.times for curve in (*rates, *self.model.curves.values())]
+        return [*self.market.pillars(), *(curve.times for curve in self.model.curves.values())]
 
     def in_normal_form(self) -> Case:
         """The same case, in the one form for which a kernel is compiled."""

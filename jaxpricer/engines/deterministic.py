@@ -33,7 +33,7 @@ class _Path(NamedTuple):
     def of(cls, case: Case) -> "_Path":
         maturity, paid = case.maturity, case.market.dividends or Dividends(jnp.zeros(0), jnp.zeros(0))
         amounts = jnp.where((paid.times > 0) & (paid.times <= maturity + SAME_TIME), paid.amounts, 0.0)
-        times = jnp.concatenate([paid.times, *case.pillars()])
+        times = jnp.concatenate([paid.times, *case.market.pillars()])
         order, amounts = jnp.argsort(times), jnp.pad(amounts, (0, len(times) - len(amounts)))
         times = _by_maturity(times[order], maturity)
         starts, ends = jnp.append(jnp.zeros(1), times), jnp.append(times, maturity)

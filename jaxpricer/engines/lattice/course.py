@@ -45,10 +45,16 @@ def exercises_between_dates(case: Case) -> Numeric:
     if not case.market.has_curves:
         return _can_earn(case)
     # Each forward rate is in force just before a pillar or the maturity.
-    times = xp.minimum(xp.concatenate(xp.broadcast_arrays(*case.pillars()[:2]), axis=-1), case.maturity[:, None])
+    times = xp.minimum(xp.concatenate(_side_by_side(case.market.pillars()), axis=-1), case.maturity[:, None])
     by_row = jax.tree.map(lambda leaf: leaf[:, None], case)
     at_pillars = _can_earn(by_row._replace(market=by_row.market.at(times))).any(axis=-1)
     return at_pillars | _can_earn(case._replace(market=case.market.at(case.maturity)))
+
+
+def _side_by_side(lists: list[Numeric]) -> list[Numeric]:
+    """Lists that may each have one row or many, with the same number of rows."""
+    rows = max(map(len, lists))
+    return [namespace(one).broadcast_to(one, (rows, one.shape[-1])) for one in lists]
 
 
 def _can_earn(case: Case) -> Numeric:
@@ -76,11 +82,24 @@ class Course:
         drops = paid.amounts.T / case.terms.strike[None] * claims.strike / claims.stock
         self._drops = jnp.concatenate([jnp.where(is_paid, drops, 0.0), 0 * chances.T])
         self._chances = jnp.concatenate([is_paid & case.terms.is_american, is_chance])
+        # Rates matter between dates only where there is exercise.
+        pillars = [self.exercises_between_dates[:, None] * times for times in case.market.pillars()]
+        self._pillars = jnp.concatenate(
+            [none, *pillars, *(curve.times for curve in case.model.curves.values())], axis=1
+        ).T
         self.may_exercise_today = (chances < SAME_TIME).any(axis=1) | self.exercises_between_dates
 
     @property
     def most_dates(self) -> int:
         return len(self._times)
+
+    @property
+    def most_pillars(self) -> int:
+        return len(self._pillars)
+
+    def pillar_before(self, time: Array) -> Array:
+        """Today, if there is none."""
+        return jnp.where(self._pillars < time[None] - SAME_TIME, self._pillars, 0.0).max(axis=0, initial=0.0)
 
     def date_before(self, time: Array) -> Date:
         """Dates that differ only by rounding are one."""

@@ -34,7 +34,7 @@ SHAPES = {
 _STILL_TO_COME = 1 / (1.5**3 - 1)
 # Quick code is ten times slower here, so a job is large from these many rows: at first, and on refining.
 _LARGE_ROWS, _LARGE_ROWS_ON_REFINING = 1500, 48
-# Steps are equal in variance, so they are too long in time where a curve's forward variance is below this share of
+# Steps are counted in variance, so they are too long in time where a curve's forward variance is below this share of
 # its mean.
 _STILLEST = 0.03
 # Every list up to this length shares one kernel: five years of monthly dividends.

@@ -1,7 +1,6 @@
 """Explicit steps back over an interval between dates, with exercise allowed after each."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,24 +21,8 @@ _BLOCK = 16
 _NEVER = (0.0, 1.0)
 
 
-class Span(NamedTuple):
-    """An interval of time for each option, and the variance in it. An option with no `steps` waits for the others."""
-
-    start: Array
-    end: Array
-    variance: Array
-    steps: Array
-
-    @classmethod
-    def of(cls, course: Course, nodes: Nodes, start: Array, end: Array) -> "Span":
-        variance = jnp.maximum(course.variance(end) - course.variance(start), 0.0)
-        steps = jnp.ceil(lax.stop_gradient(variance / (_STEP_VARIANCE * nodes.spacing**2)))
-        # An option whose inputs overflow must not hold up the rest.
-        return cls(start, end, variance, jnp.where((end > start) & (steps < np.inf), jnp.maximum(steps, 1.0), 0.0))
-
-
-def _most_steps(shape: Shape) -> int:
-    return int(((shape.size - 1) / (2 * shape.reach)) ** 2 / _STEP_VARIANCE) + 2
+# The time that each option has reached; and the values then, with a spare array.
+_State = tuple[Array, tuple[Array, Array]]
 
 
 class _Step(NamedTuple):
@@ -79,29 +62,41 @@ def _held_or_exercised(values: Array, levels: Array, step: _Step) -> Array:
     return jnp.where(near, gain + rounded, jnp.where(advantage > 0, held, gain))
 
 
-def _block_of_steps(course: Course, nodes: Nodes, span: Span, taken: Array) -> _Step:
-    """The next `_BLOCK` steps, on a first axis. Those that an option does not need change nothing."""
-    count, spacing = jnp.maximum(span.steps, 1.0), nodes.spacing
+def _block_of_steps(course: Course, nodes: Nodes, start: Array, end: Array) -> tuple[_Step, Array]:
+    """The next `_BLOCK` steps back from `end`, on a first axis, and the time that they reach.
+
+    They stop at a pillar, since that may be the best moment to exercise. Those that are left over change nothing.
+    """
+    start, spacing = jnp.maximum(start, course.pillar_before(end)), nodes.spacing
+    variance = jnp.maximum(course.variance(end) - course.variance(start), 0.0)
+    count = jnp.ceil(lax.stop_gradient(variance / (_STEP_VARIANCE * spacing**2)) - 1e-9)
+    # An option whose inputs overflow must not hold up the rest.
+    count = jnp.where((count > 1) & (count < np.inf), count, 1.0)
     # These weights keep cash, the stock and the stock's square root exact.
-    weight = -jnp.expm1(-span.variance / count / 8) * jnp.exp(spacing / 2) / jnp.expm1(spacing / 2) ** 2
-    weight, lean = stored((weight, jnp.exp(spacing / 2)))
-    numbers = taken + np.arange(_BLOCK + 1.0)[:, None]
-    weight = jnp.where(numbers[:-1] < span.steps[None], weight[None], 0.0)
-    times = jax.vmap(partial(course.time_within, span.start, span.end))(jnp.maximum(1 - numbers / count[None], 0.0))
-    claims, may = jax.vmap(course.claims)(times), (course.exercises_between_dates & (span.steps > 0))[None]
-    stock, strike = stored(
-        tuple(jnp.where(may, course.sign[None] * claim, never) for claim, never in zip(claims, _NEVER, strict=True))
+    weight = -jnp.expm1(-variance / count / 8) * jnp.exp(spacing / 2) / jnp.expm1(spacing / 2) ** 2
+    weight, lean, length, count = stored((weight, jnp.exp(spacing / 2), (end - start) / count, count))
+    taken = np.arange(_BLOCK + 1.0)[:, None]
+    weight = jnp.where(taken[:-1] < count[None], weight[None], 0.0)
+
+    back, market = jnp.minimum(taken, count[None]) * length[None], course.case.market.at((start + end) / 2)
+    may = course.exercises_between_dates & (end > start)
+    last, rates = stored((course.claims(end), Claims(market.dividend_yield, market.rate)))
+    stock, strike = (
+        stored(jnp.where(may[None], (course.sign * claim)[None] * jnp.exp(rate[None] * back), never))
+        for claim, rate, never in zip(last, rates, _NEVER, strict=True)
     )
-    earnings = Claims(jnp.diff(stock, axis=0) / 2, jnp.diff(strike, axis=0) / 2)
-    gain = Claims(stock[1:], strike[1:])
-    return _Step(weight / lean[None], weight * lean[None], weight, 1 / (1 - weight) ** 2, gain, earnings)
+    gain, earnings = Claims(stock[1:], strike[1:]), Claims(jnp.diff(stock, axis=0) / 2, jnp.diff(strike, axis=0) / 2)
+    steps = _Step(weight / lean[None], weight * lean[None], weight, 1 / (1 - weight) ** 2, gain, earnings)
+    return steps, jnp.where(count > _BLOCK, end - _BLOCK * length, start)
 
 
-def march(course: Course, shape: Shape, nodes: Nodes, values: Array, span: Span, reversible: bool) -> Array:
-    """The values at the start of the span, from those at its end."""
+def march(
+    course: Course, shape: Shape, nodes: Nodes, values: Array, start: Array, end: Array, reversible: bool
+) -> Array:
+    """The values at `start`, from those at `end`."""
     levels = nodes.levels(np.arange(1, shape.size - 1))
 
-    def run(advance: Callable[[Array, Array, _Step], Array], steps: Array, values: Array) -> Array:
+    def run(advance: Callable[[Array, Array, _Step], Array], values: Array, wanted: Array | bool = True) -> Array:
         # Each of two arrays is written from the other, which spares XLA a copy in every step.
         def two_steps(arrays: tuple[Array, Array], steps: _Step) -> tuple[tuple[Array, Array], None]:
             first, second = (jax.tree.map(lambda leaf, at=at: leaf[at], steps) for at in range(2))
@@ -109,26 +104,29 @@ def march(course: Course, shape: Shape, nodes: Nodes, values: Array, span: Span,
             spare = lax.dynamic_update_slice_in_dim(spare, advance(values, levels, first), 1, axis=0)
             return (lax.dynamic_update_slice_in_dim(values, advance(spare, levels, second), 1, axis=0), spare), None
 
-        def block(state: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
-            taken, arrays = state
-            ahead = _block_of_steps(course, nodes, span, taken)
-            in_pairs = jax.tree.map(lambda leaf: leaf.reshape(_BLOCK // 2, 2, -1), ahead)
-            return taken + _BLOCK, lax.scan(two_steps, arrays, in_pairs)[0]
+        def block(state: _State) -> _State:
+            steps, reached = _block_of_steps(course, nodes, start, state[0])
+            in_pairs = jax.tree.map(lambda leaf: leaf.reshape(_BLOCK // 2, 2, -1), steps)
+            return reached, lax.scan(two_steps, state[1], in_pairs)[0]
 
-        start = (jnp.zeros(()), (values, values))
-        if reversible:
-            return repeat_while(lambda state: state[0] < steps, block, start, _most_steps(shape) // _BLOCK + 1)[1][0]
-        return lax.while_loop(lambda state: state[0] < steps, block, start)[1][0]
+        def unfinished(state: _State) -> Array:
+            return (state[0] > start).any() & wanted
 
-    steps = span.steps.max()
+        if not reversible:
+            return lax.while_loop(unfinished, block, (end, (values, values)))[1][0]
+        most_steps = ((shape.size - 1) / (2 * shape.reach)) ** 2 / _STEP_VARIANCE
+        most_blocks = int(most_steps / _BLOCK) + course.most_pillars + 2
+        return repeat_while(unfinished, block, (end, (values, values)), most_blocks)[1][0]
+
     if not course.case.terms.is_american:
-        return run(_held, steps, values)
-    if not reversible:
+        return run(_held, values)
+    if reversible:
+        values = run(_held_or_exercised, values)
+    else:
         # A step with no decision in it is several times quicker.
         decides = course.exercises_between_dates.any()
-        values, steps = run(_held, jnp.where(decides, 0.0, steps), values), jnp.where(decides, steps, 0.0)
-    values = run(_held_or_exercised, steps, values)
-    at_the_ends = course.gain(span.start, nodes.levels(np.array([0, shape.size - 1])))
+        values = run(_held_or_exercised, run(_held, values, ~decides), decides)
+    at_the_ends = course.gain(start, nodes.levels(np.array([0, shape.size - 1])))
     ends = values[:: shape.size - 1]
     ends = jnp.where(course.exercises_between_dates[None] & (at_the_ends > ends), at_the_ends, ends)
     return jnp.concatenate([ends[:1], values[1:-1], ends[1:]])

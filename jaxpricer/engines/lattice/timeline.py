@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpricer.engines.lattice import dates
 from jaxpricer.engines.lattice.course import Course, Date
-from jaxpricer.engines.lattice.march import Span, march
+from jaxpricer.engines.lattice.march import march
 from jaxpricer.engines.lattice.nodes import Nodes, Shape
 from jaxpricer.numerics.loops import repeat_while
 
@@ -43,8 +43,7 @@ def solve(course: Course, shape: Shape, reversible: bool) -> tuple[Array, Nodes]
     """Today's values, and their nodes. Only a `reversible` walk can be differentiated in reverse; it is slower."""
 
     def marched(walk: _Walk) -> Array:
-        span = Span.of(course, walk.nodes, walk.date.time, walk.end)
-        return march(course, shape, walk.nodes, walk.values, span, reversible)
+        return march(course, shape, walk.nodes, walk.values, walk.date.time, walk.end, reversible)
 
     def one_interval(walk: _Walk) -> _Walk:
         values, date = marched(walk), walk.date
