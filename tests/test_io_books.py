@@ -49,7 +49,7 @@ def test_a_clean_book_keeps_its_text_and_gives_every_column(save):
     assert filled == contract | {"type": "put", "mark": 5, "unlisted": False}
     assert chunk.progress == 1
     for name, dtype in chunk.values.drop("unlisted").schema.items():
-        is_text = name in (
+        is_text = name.endswith(" curve") or name in (
             "type",
             "style",
             "model",

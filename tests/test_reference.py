@@ -14,7 +14,9 @@ def misses(book, priced, floor):
     """A Greek gets thirty times the price's tolerance, in its own natural units."""
 
     def column(name):
-        return book[name].cast(pl.Float64).to_numpy() if name in book else np.full(len(book), np.nan)
+        return (
+            book[name].cast(pl.Float64, strict=name != "vol").to_numpy() if name in book else np.full(len(book), np.nan)
+        )
 
     tolerance, maturity = np.fmax(column("tolerance"), floor * column("strike")), column("maturity")
     vol = np.where(np.isnan(column("vol")), np.sqrt(column("heston_v0")), column("vol"))
@@ -52,6 +54,7 @@ def misses(book, priced, floor):
             (name, {}, 0)
             for name in ("american_heston", "published_american", "dividends_bermudan", "perpetual", "edge_cases")
         ),
+        ("curves", {}, 0),
         ("payoffs", {}, 0),
         ("published_digital", {}, 0),
         ("published_digital", {"engine": "spectral"}, 0),

@@ -66,7 +66,7 @@ def price_book(
         client: A `dask.distributed.Client` to run the chunks on.
         **reading: `market` (a path or a frame with a row for each underlying), `fit` (a `Fit`, a saved one's path, or a
             dict of them by underlying), `date` (for expiry dates; its time of day counts), `options` (a `ReadOptions`),
-            `chunk_rows`, and any book column with a value for its empty cells.
+            `chunk_rows`, and any book column with a value for its empty cells, which may be a `Curve`.
 
     Returns:
         The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise.

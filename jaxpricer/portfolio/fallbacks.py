@@ -1,6 +1,7 @@
 """Complete a book's rows from flags and fits."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ import polars as pl
 from jaxpricer.calibration.result import Fit
 from jaxpricer.catalogue import Catalogue
 from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.values.curves import curve_column
 from jaxpricer.io.values.symbols import underlying_key
 
 
@@ -16,21 +18,28 @@ def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
     return pl.any_horizontal(False, *(pl.col(name).is_not_null() for name in columns))
 
 
+def _filled(column: str, value: float | str, rows: pl.Expr) -> Iterator[pl.Expr]:
+    """A column with a number, or the text of a curve, in the empty cells of some rows."""
+    if isinstance(value, str):
+        yield pl.col(curve_column(column)).fill_null(pl.when(rows & pl.col(column).is_null()).then(pl.lit(value)))
+    yield pl.col(column).fill_null(pl.when(rows).then(math.nan if isinstance(value, str) else value))
+
+
 @dataclass(frozen=True)
 class Fallbacks:
     """What an empty cell takes: a flag's parameter first, then the fit for its underlying, or the fit under None."""
 
     catalogue: Catalogue
-    parameters: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, float | str] = field(default_factory=dict)  # text is a curve
     fits: Mapping[str | None, Fit] = field(default_factory=dict)
     rates_by_underlying: bool = False  # a market file gives the rates, so none is assumed where it has no row
 
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
         # A flag's parameter counts towards a row's model unless the row's own parameters rule that out.
-        for_flags = []
+        for_flags: list[pl.Expr] = []
         for name, value in self.parameters.items():
             fits_the_row = ~any_filled(self.catalogue.rivals(name)) | pl.col("model").is_not_null()
-            for_flags.append(pl.col(name).fill_null(pl.when(fits_the_row).then(value)))
+            for_flags += _filled(name, value, fits_the_row)
         values = values.with_columns(for_flags)
         for underlying, fit in sorted(self.fits.items(), key=lambda item: item[0] is None):
             keys = pl.lit(keys_of(values["underlying"]))

@@ -8,16 +8,18 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import Columns
-from jaxpricer.catalogue import Catalogue
+from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.contracts.kinds import Kinds
+from jaxpricer.curves import Curve
 from jaxpricer.declarations.parameter import Form, Parameter
 from jaxpricer.declarations.record import Check, Record, checks, declared
 from jaxpricer.engines.case import Case, Family, Underlying
 from jaxpricer.engines.method import padded_length
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.lines import STOCK
+from jaxpricer.io.values.curves import Curves, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Market
 from jaxpricer.models import Model
@@ -45,6 +47,14 @@ class _Shape(NamedTuple):
     model: type[Model]
     # By column: a word; the padded length of a list; or None for a number or a list that is absent.
     fixed: tuple[tuple[str, Any], ...]
+    # The columns that are curves, with their padded lengths.
+    curved: tuple[tuple[str, int], ...]
+
+
+def curves_in(values: pl.DataFrame, catalogue: Catalogue) -> dict[str, Curves]:
+    """The curves of each column that has any."""
+    cells = {column: values[curve_column(column)] for column, one in catalogue.parameters.items() if one.curve}
+    return {column: Curves.of(texts) for column, texts in cells.items() if texts.count()}
 
 
 def _state(values: pl.DataFrame, one: Parameter) -> pl.Series:
@@ -64,11 +74,12 @@ def _state(values: pl.DataFrame, one: Parameter) -> pl.Series:
 
 
 def _alike(
-    values: pl.DataFrame, options: pl.Series, catalogue: Catalogue
+    values: pl.DataFrame, options: pl.Series, catalogue: Catalogue, curves: dict[str, Curves]
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
     """Each state that some options are in, with their rows. A column that no row fills is left out."""
     used = (one for column, one in catalogue.parameters.items() if column != "style")
     states = [_state(values, one) for one in used if one.form is Form.DIVIDENDS or values[one.column].count()]
+    states += [pl.Series(curve_column(column), found.padded_lengths()) for column, found in curves.items()]
     keys = values.select("type", "style", "model", *states)
     groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
     return zip(groups.drop("index").iter_rows(named=True), (rows.to_numpy() for rows in groups["index"]), strict=True)
@@ -85,7 +96,12 @@ def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] |
             fixed.append((one.column, state.get(one.column) or one.default))
         elif not one.required and one.default is None and one.column not in filled:
             fixed.append((one.column, None))
-    return _Shape(contract, model or model_for(catalogue, state["model"], filled), tuple(fixed))
+    read: list[type] = [contract, Market]
+    if model is None:
+        model = model_for(catalogue, state["model"], filled)
+        read.append(model)
+    lengths = ((column, state.get(curve_column(column))) for column in columns_of(*read))
+    return _Shape(contract, model, tuple(fixed), tuple((column, length) for column, length in lengths if length))
 
 
 def _matrix(lists: pl.Series, width: int, with_zeros: bool = False) -> np.ndarray:
@@ -120,12 +136,19 @@ def _by_column(record: Record) -> Iterator[Check]:
     return (check._replace(name=columns.get(check.name, check.name)) for check in checks(record))
 
 
-def _part(values: pl.DataFrame, rows: np.ndarray, shape: _Shape, messages: pl.Series, has_model: bool) -> Part:
+def _part(
+    values: pl.DataFrame,
+    rows: np.ndarray,
+    shape: _Shape,
+    curves: dict[str, Curve],
+    messages: pl.Series,
+    has_model: bool,
+) -> Part:
     """The valid rows. `messages` gets the reasons for the others."""
-    fixed, count = dict(shape.fixed), len(rows)
+    fixed, count = dict(shape.fixed) | curves, len(rows)
     contract, market = (_record(kind, values, rows, fixed) for kind in (shape.contract, Market))
     stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
-    model = _record(shape.model, values, rows, {} if has_model else stand_in)
+    model = _record(shape.model, values, rows, curves if has_model else stand_in)
     conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
     family, columns = Family.split(Case(terms_of(contract), model, Underlying.of(market)))
     columns = {
@@ -136,7 +159,11 @@ def _part(values: pl.DataFrame, rows: np.ndarray, shape: _Shape, messages: pl.Se
     for check in (*conditions, *family.case(columns).terms.checks()):
         if np.all(check.passed):
             continue
-        given, passed = (one.reshape(count, -1) for one in np.broadcast_arrays(check.value, check.passed))
+        # A curve that every row shares is checked once.
+        given, passed = (
+            np.broadcast_to(one, (count, *one.shape[1:])).reshape(count, -1)
+            for one in np.broadcast_arrays(check.value, check.passed)
+        )
         failed = np.flatnonzero(valid & ~passed.all(axis=1))
         culprits = pl.Series(given[failed, passed[failed].argmin(axis=1)], dtype=pl.Float64).cast(pl.String)
         messages.scatter(rows[failed], f"{check.name} {check.demand}, not " + culprits)
@@ -158,7 +185,8 @@ def split(values: pl.DataFrame, catalogue: Catalogue, model: type[Model] | None 
     """Completed options by family, and why each invalid row is so. With `model`, the caller has its parameters."""
     messages = values.select(pl.coalesce("message", _plain_faults())).to_series()
     by_shape: dict[_Shape, list[np.ndarray]] = defaultdict(list)
-    for state, rows in _alike(values, messages.is_null() & values["line"].is_null(), catalogue):
+    curves = curves_in(values, catalogue)
+    for state, rows in _alike(values, messages.is_null() & values["line"].is_null(), catalogue, curves):
         try:
             by_shape[_shape_for(state, catalogue, model)].append(rows)
         except InputError as fault:
@@ -166,10 +194,11 @@ def split(values: pl.DataFrame, catalogue: Catalogue, model: type[Model] | None 
     parts = []
     for shape, groups in by_shape.items():
         rows = np.sort(np.concatenate(groups), kind="stable")
+        own_curves = {column: curves[column].of_rows(rows) for column, _ in shape.curved}
         try:
             # A bad row is reported by its check, and not by NumPy.
             with np.errstate(all="ignore"):
-                parts.append(_part(values, rows, shape, messages, has_model=model is None))
+                parts.append(_part(values, rows, shape, own_curves, messages, has_model=model is None))
         except InputError as fault:
             messages.scatter(rows, str(fault))
     return [part for part in parts if len(part.rows)], messages

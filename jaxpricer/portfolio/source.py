@@ -116,12 +116,12 @@ def open_book(
 def _checked_flags(
     defaults: dict[str, Any], date: dt.date | str | None, options: ReadOptions, catalogue: Catalogue
 ) -> dict[str, Any]:
-    """The defaults as parsed values, so that a bad one stops the run before it spoils every row."""
+    """The defaults as parsed values, so that a bad one stops the run before it spoils every row. A curve is text."""
     now = None if date is None else parse_moment(date, Spelling.declared(options))
-    cells = {column: cell.row(0) for column, cell in parse_defaults(defaults, now, options).items()}
-    if problems := [problem for _, problem in cells.values() if problem]:
+    cells = {column: cell.row(0, named=True) for column, cell in parse_defaults(defaults, now, options).items()}
+    if problems := [cell["problem"] for cell in cells.values() if cell["problem"]]:
         raise InputError("; ".join(problems))
-    flags = {column: value for column, (value, _) in cells.items()}
+    flags = {column: cell.get("curve") or cell["value"] for column, cell in cells.items()}
     declared = [one for column, one in catalogue.parameters.items() if isinstance(flags.get(column), float)]
     validate(Check.of_range(one.column, flags[one.column], one.valid) for one in declared)
     return flags

@@ -16,6 +16,7 @@ from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Subject, open_table
 from jaxpricer.io.values import cells
 from jaxpricer.io.values.clock import Moment
+from jaxpricer.io.values.curves import largest_values
 from jaxpricer.io.values.spelling import infer_spelling
 from jaxpricer.io.values.symbols import underlying_key
 
@@ -83,13 +84,13 @@ def read_market(source: Any, known: Names, now: Moment | None, options: ReadOpti
         column: parser.parse(column, rows[str(at)], f"{name}, {table.headers[at]}") for column, at in positions.items()
     }
     for column in sorted(columns.keys() & {"rate", "dividend_yield"}):
-        header, values = table.headers[positions[column]].strip(), columns[column]["value"]
+        header, values = table.headers[positions[column]].strip(), largest_values(columns[column])
         plain = ~cells.has_percent_sign(rows[str(positions[column])]) & (not says_percent(header))
         for value in values.filter(plain & (values.abs() >= _SURPRISING_RATE)).head(1):
             notes.append(f"In {name}, {value:g} under {header!r} was read as a {column} of {value:.0%} a year.")
     if "vol" in positions:
         notes += doubts_about_vols(
-            table.headers[positions["vol"]], rows[str(positions["vol"])], columns["vol"]["value"]
+            table.headers[positions["vol"]], rows[str(positions["vol"])], largest_values(columns["vol"])
         )
     names = columns.pop("underlying")["value"]
     used = pl.DataFrame([parsed.select(FILLED.alias(column)).to_series() for column, parsed in columns.items()])

@@ -1,8 +1,13 @@
-"""The cells of a book's columns as values, each with its problem if it has one."""
+"""The cells of a book's columns as values, each with its problem if it has one.
 
+A column in which some cell is a curve has a `curve` beside those two, and the value of such a cell is NaN.
+"""
+
+import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import polars as pl
@@ -11,7 +16,7 @@ from jaxpricer.declarations.parameter import Form
 from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
 from jaxpricer.io.tables.headers import says_percent
-from jaxpricer.io.values import cells, clock, schedules
+from jaxpricer.io.values import cells, clock, curves, schedules
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
 
@@ -19,7 +24,10 @@ LARGEST_PLAIN_VOL, LARGEST_PLAIN_RATE = 3.0, 1.0
 _SMALLEST_USUAL_VOL = 0.01
 VALUE, PROBLEM = pl.col("value"), pl.col("problem")
 FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
+NO_CURVE = pl.lit(None, pl.String)
 
+# Under such a header, `0.25:0.5` is at least as likely to be a cash dividend as a pillar of the yield.
+_CASH_OR_YIELD = re.compile(r"(?i)\bdiv(idend)?\W*$")
 _WORDS = ("type", "style", "model", "underlying")
 _TYPES = {
     Form.NUMBER: pl.Float64,
@@ -60,7 +68,7 @@ class Parser:
             parsed = parse_days(given, self.spelling)
             parsed = parsed.with_columns(clock.days_to_years(parsed["value"]))
         else:
-            parsed = self._parse_numbers(column, given, header)
+            parsed = self._with_curves(self._parse_numbers(column, given, header), column, given, header)
         return labelled(parsed, header)
 
     def empty_cell(self, column: str) -> pl.DataFrame:
@@ -68,6 +76,34 @@ class Parser:
         declared = self.names.catalogue.parameters.get(column)
         dtype: Any = pl.String if column in _WORDS else _TYPES[declared.form] if declared else pl.Float64
         return _empty_cell(dtype)
+
+    def _with_curves(self, numbers: pl.DataFrame, column: str, given: pl.Series, header: str) -> pl.DataFrame:
+        """Only cells that are not numbers are looked at again, so a flat book pays nothing."""
+        if not numbers["problem"].count():
+            return numbers
+        failed = pl.select(pl.when(numbers["problem"].is_not_null()).then(given)).to_series()
+        found = cells.by_distinct(failed, partial(self._parse_curves, column, header))
+        is_curve = found["curve"].is_not_null()
+        parsed = numbers.select(
+            value=pl.when(is_curve).then(math.nan).otherwise(VALUE),
+            problem=pl.when(~is_curve).then(pl.coalesce(found["problem"], PROBLEM)),
+        )
+        return parsed.with_columns(found["curve"]) if is_curve.any() else parsed
+
+    def _parse_curves(self, column: str, header: str, text: pl.Series) -> pl.DataFrame:
+        declared, cell = self.names.catalogue.parameters.get(column), pl.col("text")
+        lists = text.to_frame().select(pl.when(cell.str.contains(r"\d\w*\s*%?\s*:")).then(cell))
+        if declared is None or declared.curve is None:
+            return lists.select(curve=NO_CURVE, problem=cells.complaint(f"is a curve, but {column} must be one number"))
+        parse_values = partial(self._parse_numbers, column, header=header)
+        parsed = curves.parse_curves(lists.to_series(), declared, self.spelling, self.now, parse_values)
+        if column != "dividend_yield" or not _CASH_OR_YIELD.search(header) or says_percent(header):
+            return parsed
+        doubtful = cell.is_not_null() & ~cell.str.contains("%", literal=True)
+        advice = cells.complaint("could be cash or yields; name the column dividends or dividend_yield")
+        return parsed.hstack(lists).select(
+            pl.when(~doubtful).then("curve"), problem=pl.when(doubtful).then(advice).otherwise(PROBLEM)
+        )
 
     def _parse_numbers(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         percent = says_percent(header) or (column == "vol" and self.vol_unit == "percent")
@@ -98,7 +134,7 @@ def doubts_about_vols(header: str, given: pl.Series, values: pl.Series) -> Itera
 
 
 def labelled(parsed: pl.DataFrame, label: str) -> pl.DataFrame:
-    return parsed.select(VALUE, (f"{label.strip()}: " + PROBLEM).alias("problem"))
+    return parsed.with_columns((f"{label.strip()}: " + PROBLEM).alias("problem"))
 
 
 def parse_days(given: pl.Series, spelling: Spelling) -> pl.DataFrame:
@@ -144,6 +180,8 @@ def only_where(parsed: pl.DataFrame, rows: pl.Series) -> pl.DataFrame:
 
 def first_filled(candidates: list[pl.DataFrame], height: int) -> pl.DataFrame:
     """Row by row, the first candidate whose cell is not empty: a bad cell never falls back on a default."""
+    if any("curve" in frame for frame in candidates):
+        candidates = [frame if "curve" in frame else frame.with_columns(curve=NO_CURVE) for frame in candidates]
     result, *others = (repeated(frame, height) for frame in candidates)
     for other in others:
         result = result.select(pl.when(FILLED).then(name).otherwise(other[name]).alias(name) for name in result.columns)

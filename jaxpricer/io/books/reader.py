@@ -9,6 +9,7 @@ from typing import Any
 
 import polars as pl
 
+from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import lines, sizes, statements
 from jaxpricer.io.books.columns import locate_columns, types_in
@@ -22,7 +23,7 @@ from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import says_percent, unique_names
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.tables.reader import Blocks, Subject, Table, open_table
-from jaxpricer.io.values import cells, schedules
+from jaxpricer.io.values import cells, curves, schedules
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling, infer_spelling
 
@@ -36,7 +37,8 @@ class BookChunk:
 
     Attributes:
         source: The rows as given, under their own headers.
-        values: The same rows parsed, always with every book column, and a `message` where a cell could not be read.
+        values: The same rows parsed, always with every book column and `curve_column`, and a `message` where a cell
+            could not be read.
         progress: Roughly the share of the input read so far.
         notes: Assumptions made in reading these rows; in the first chunk, those about the whole file too.
         columns: The name in `source` of each column that has a meaning, by that meaning.
@@ -66,7 +68,7 @@ def read_book(
 
     Args:
         source: The path of a text, JSON, .xlsx or Parquet file, or a polars or pandas frame.
-        defaults: Values for empty cells and absent columns, by book column, as numbers or as text.
+        defaults: Values for empty cells and absent columns, by book column, as numbers, curves or text.
         date: The valuation date, perhaps with a time, from which expiry dates are counted; else the file's own.
         market: A path or a frame with a row for each underlying, which fills empty cells before `defaults` do.
         weighed: The rows will be totalled, so a side column matters even if none of it is long or short.
@@ -102,7 +104,7 @@ def read_book(
         _check_columns(table, sample, positions, {*positions, *market_columns, *flags, *strikeless})
     if "vol" in positions and says_percent(header := table.headers[positions["vol"]]):
         vols = sample[str(positions["vol"])]
-        notes += doubts_about_vols(header, vols, parser.parse("vol", vols, header)["value"])
+        notes += doubts_about_vols(header, vols, curves.largest_values(parser.parse("vol", vols, header)))
     has_summaries = "detail" in positions and not lines.is_lot(sample[str(positions["detail"])].drop_nulls()).all()
     reader = RowReader(table.headers, positions, parser, flags, by_underlying, has_summaries)
     reader = replace(reader, stock_prices=reader.prices_of_shares(first[0]))
@@ -125,6 +127,7 @@ def parse_defaults(defaults: Mapping[str, object], now: Moment | None, options: 
     if unknown := sorted(defaults.keys() - {*parser.names.columns, "id"}):
         raise InputError(f"{unknown[0]!r} is not a book column, so it can have no default")
     given = {column: value for column, value in defaults.items() if value is not None and column != "id"}
+    given |= {column: curves.as_cell(value, column) for column, value in given.items() if isinstance(value, Curve)}
     return {column: parser.parse(column, pl.Series([value]), column) for column, value in given.items()}
 
 

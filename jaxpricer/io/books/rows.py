@@ -10,6 +10,7 @@ from jaxpricer.io.books import lines, sizes
 from jaxpricer.io.books.markets import ByUnderlying, keys_of
 from jaxpricer.io.books.parser import (
     FILLED,
+    NO_CURVE,
     VALUE,
     Parser,
     first_filled,
@@ -21,6 +22,7 @@ from jaxpricer.io.books.symbols import BookSymbols, listed
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values import cells, schedules
+from jaxpricer.io.values.curves import curve_column
 from jaxpricer.io.values.symbols import COINS
 
 Cells = dict[str, pl.DataFrame]
@@ -87,7 +89,9 @@ class RowReader:
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         marks = self._marks(own, values["spot"], notes)
         unlisted = ~keys.is_in(self.market.keys.implode()).fill_null(False) if self.market else pl.lit(False)
+        curved = (column for column, one in self.parser.names.catalogue.parameters.items() if one.curve)
         values = values.with_columns(
+            **{curve_column(column): filled[column].get_column("curve", default=NO_CURVE) for column in curved},
             **schedules.split_dividends(pl.col("dividends")),
             sign=pl.col("type").replace_strict(
                 self.parser.names.catalogue.signs, default=None, return_dtype=pl.Float64

@@ -191,7 +191,7 @@ def _open_text(path: Path, subject: Subject, options: ReadOptions) -> Table | No
 
     records = {mark: delimited.split_records(preview + "\n", mark) for mark in delimited.SEPARATORS}
     splits = {mark: delimited.split_cells(records[mark].head(4 * MAX_TITLE_ROWS), mark).to_list() for mark in records}
-    separator = max(splits, key=lambda mark: (_find_header(splits[mark], subject)[0], max(map(len, splits[mark]))))
+    separator = max(splits, key=lambda mark: _merit(mark, splits[mark], subject))
     rows = splits[separator]
     if subject.rearrange and (len(preview) < _PREVIEW_CHARACTERS or "statement" in preview[:500].lower()):
         whole = delimited.split_records(_whole_text(path, encoding) + "\n", separator)
@@ -204,6 +204,12 @@ def _open_text(path: Path, subject: Subject, options: ReadOptions) -> Table | No
     skip = sum(len(record) + 1 for record in records[separator].head(at + 1))
     blocks = _checked(name, headers, delimited.read_blocks(path, encoding, separator, skip, len(headers), lengths))
     return Table(name, "text", headers, blocks, _titles(rows[:at]), separator, tuple(notes))
+
+
+def _merit(separator: str, rows: Rows, subject: Subject) -> tuple[int, int]:
+    """How good a header a separator gives, and then how many cells. Bars below the header may be those of lists."""
+    score, at = _find_header(rows, subject)
+    return score, len(rows[at]) if separator == "|" else max(map(len, rows))
 
 
 def _fit_header(headers: list[str], rows: Rows, subject: Subject, notes: list[str]) -> tuple[list[str], set[int]]:

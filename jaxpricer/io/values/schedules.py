@@ -60,13 +60,18 @@ def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl
 def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
     """Lists of times, as `0.25|0.5|0.75`."""
     spelling = spelling if column.dtype == pl.String else Spelling()
-    return by_distinct(column, lambda text: _parse_lists(text, lambda entries: parse_years(entries, spelling, now)))
+    return by_distinct(column, lambda text: parse_lists(text, lambda entries: parse_years(entries, spelling, now)))
+
+
+def start_of_day(now: Moment | None) -> Moment | None:
+    """The valuation date without its time, from which dates are whole days away."""
+    return now and Moment.on(now.at(None).date())
 
 
 def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
     """Lists of `time:amount`, as lists of structs with those two fields."""
     # A stock goes ex before it opens, so today's dividend has gone whatever the time.
-    today = now and Moment.on(now.at(None).date())
+    today = start_of_day(now)
 
     def parse(entries: pl.Series) -> pl.DataFrame:
         parts = entries.str.extract_groups("^([^:]+):([^:%]+)$").struct.unnest()
@@ -83,7 +88,7 @@ def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -
         )
 
     # A lone zero is how people write "no dividends".
-    return by_distinct(column, lambda text: _parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse))
+    return by_distinct(column, lambda text: parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse))
 
 
 def split_dividends(dividends: pl.Expr) -> dict[str, pl.Expr]:
@@ -91,7 +96,8 @@ def split_dividends(dividends: pl.Expr) -> dict[str, pl.Expr]:
     return {f"dividend_{name}s": dividends.list.eval(pl.element().struct.field(name)) for name in ("time", "amount")}
 
 
-def _parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
+def parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
+    """Each text as the list of its entries' values, or the first of their problems."""
     lists = text.str.strip_chars("[]|; ").str.replace_all(";|, ", "|").str.split("|")
     cells = pl.DataFrame({"entry": lists, "count": lists.list.len()}).with_row_index()
     entries = (

@@ -28,10 +28,11 @@ def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOpti
     """Settle what the options leave open from the cells of `columns` that can be read only one way."""
     texts = [column for column in columns if column.dtype == pl.String]
     cells = pl.concat([pl.Series(dtype=pl.String), *texts]).drop_nulls().unique()
-    orders = {order_shown(cell) for cell in cells.filter(cells.str.contains(r"^\s*\d\d?[-/.] ?\d\d?[-/.]"))} - {None}
+    dated = cells.filter(cells.str.contains(r"(^|\|)\s*\d\d?[-/.] ?\d\d?[-/.]"))
+    orders = {order_shown(text) for text in pl.concat([dated, _entries(dated)]).unique()} - {None}
     order = options.date_order or (orders.pop() if len(orders) == 1 else None)
 
-    numbers = cells.str.split("|").explode().str.split(":").explode().str.replace_all(r"[\s%$€£'+()-]", "")
+    numbers = _entries(cells).str.replace_all(r"[\s%$€£'+()-]", "")
     point, comma = _shows_decimal(numbers, r"\.", ","), _shows_decimal(numbers, ",", r"\.")
     mark = options.decimal or ("." if point and not comma else "," if comma and not point else None)
     if table.kind in ("workbook", "json"):
@@ -43,6 +44,11 @@ def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOpti
     if mark:
         return Spelling(mark == ".", mark == ",", order)
     return Spelling(None if table.separator == ";" else True, None, order)
+
+
+def _entries(cells: pl.Series) -> pl.Series:
+    """Plain cells as they are, and each time and value of those that hold lists or curves."""
+    return cells.str.replace_all(":", "|", literal=True).str.split("|").explode().drop_nulls()
 
 
 def _shows_decimal(numbers: pl.Series, mark: str, other: str) -> bool:
