@@ -1,5 +1,6 @@
 """Complete a book's rows from flags and fits."""
 
+import datetime as dt
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -7,11 +8,21 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from jaxpricer.arrays import SAME_TIME
+from jaxpricer.calibration.curve import Curve as Forwards
 from jaxpricer.calibration.result import Fit
 from jaxpricer.catalogue import Catalogue
+from jaxpricer.curves import Curve
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.io.values.curves import curve_column
+from jaxpricer.io.values.curves import as_cell, curve_column
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import underlying_key
+
+_EXPIRES = pl.col("maturity").is_not_null() & pl.col("style").ne_missing("perpetual")
+_COUNTED_TWICE = "a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"
+_OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash dividends; give dividends to have both."
+_OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
+_AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
 
 
 def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
@@ -33,6 +44,7 @@ class Fallbacks:
     parameters: Mapping[str, float | str] = field(default_factory=dict)  # text is a curve
     fits: Mapping[str | None, Fit] = field(default_factory=dict)
     rates_by_underlying: bool = False  # a market file gives the rates, so none is assumed where it has no row
+    date: dt.date | None = None  # of the valuation, which may be later than a fit's
 
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
         # A flag's parameter counts towards a row's model unless the row's own parameters rule that out.
@@ -41,10 +53,7 @@ class Fallbacks:
             fits_the_row = ~any_filled(self.catalogue.rivals(name)) | pl.col("model").is_not_null()
             for_flags += _filled(name, value, fits_the_row)
         values = values.with_columns(for_flags)
-        for underlying, fit in sorted(self.fits.items(), key=lambda item: item[0] is None):
-            keys = pl.lit(keys_of(values["underlying"]))
-            others = [underlying_key(name) for name in self.fits if name is not None]
-            applies = ~keys.is_in(others).fill_null(False) if underlying is None else keys == underlying_key(underlying)
+        for fit, applies in self._fits_with_rows(values):
             values = self._from_fit(values, fit, applies)
         unmodelled = ~any_filled(self.catalogue.model_columns) & pl.col("mark").is_null()
         rateless = pl.col("rate").is_null() & self.rates_by_underlying
@@ -55,16 +64,67 @@ class Fallbacks:
             pl.col("message").fill_null(pl.when(pl.col("unlisted") & lacking).then(unlisted)),
         )
 
+    def _fits_with_rows(self, values: pl.DataFrame) -> Iterator[tuple[Fit, pl.Expr]]:
+        if not self.fits:
+            return
+        keys = pl.lit(keys_of(values["underlying"]))
+        others = [underlying_key(name) for name in self.fits if name is not None]
+        for underlying, fit in self.fits.items():
+            yield (
+                fit,
+                ~keys.is_in(others).fill_null(False) if underlying is None else keys == underlying_key(underlying),
+            )
+
     def _from_fit(self, values: pl.DataFrame, fit: Fit, applies: pl.Expr) -> pl.DataFrame:
         """A row keeps whatever it gives itself. One that is of another model takes only the market."""
         parameters = {column: fit.parameters[name] for name, column in fit.model.columns().items()}
         foreign = any_filled([name for name in self.catalogue.model_columns if name not in parameters])
         same_model = applies & (pl.col("model") == fit.model.name).fill_null(~foreign)
-        rate, dividend_yield = fit.curve.rates(values["maturity"].fill_null(np.inf).to_numpy())
-        market = {"spot": fit.spot, "rate": pl.Series(rate), "dividend_yield": pl.Series(dividend_yield)}
-        return values.with_columns(
+        return _with_market(values, fit, applies, self.date).with_columns(
             *(pl.col(name).fill_null(pl.when(same_model).then(value)) for name, value in parameters.items()),
-            *(pl.col(name).fill_null(pl.when(applies).then(pl.lit(value))) for name, value in market.items()),
             # Two models may have the same columns, so the row must not be left to guess.
             pl.col("model").fill_null(pl.when(same_model).then(pl.lit(fit.model.name))),
         )
+
+    def dividend_notes(self, values: pl.DataFrame) -> Iterator[str]:
+        """What was assumed where these rows, not yet completed, say something about dividends and so does a fit."""
+        own_yield, own_cash = pl.col("dividend_yield").is_not_null(), pl.col("dividend_times").is_not_null()
+        for fit, applies in self._fits_with_rows(values):
+            if fit.market().dividends is None:
+                cases = {_COUNTED_TWICE: (pl.col("dividend_times").list.len() > 0) & ~own_yield}
+            else:
+                cases = {
+                    _OWN_YIELD: own_yield & ~own_cash & _EXPIRES,
+                    _OWN_CASH: own_cash & ~own_yield & _EXPIRES,
+                    _AS_A_YIELD: ~own_yield & ~_EXPIRES,
+                }
+            is_priced = applies & ~any_filled(["line", "message"])
+            yield from (note for note, rows in cases.items() if values.select((is_priced & rows).any()).item())
+
+
+def _with_market(values: pl.DataFrame, fit: Fit, applies: pl.Expr, date: dt.date | None) -> pl.DataFrame:
+    """The fit's spot, curves and cash dividends in the empty cells of the rows that it applies to."""
+    market, expiring = fit.market(), applies & _EXPIRES
+    if market.dividends is not None:
+        # The dividends fall on dates, and a day can put one on the other side of an expiry.
+        elapsed = (date - fit.date).days / DAYS_PER_YEAR if date and fit.date else 0.0
+        times, amounts = np.asarray(market.dividends, float).reshape(-1, 2).T
+        ahead = times - elapsed > SAME_TIME
+        # They go with the fit's yield, which is what they leave. A row's own yield may already stand for them.
+        takes_them = expiring & pl.col("dividend_yield").is_null()
+        values = values.with_columns(
+            pl.col(name).fill_null(pl.when(takes_them).then(pl.lit(entries[ahead].tolist(), pl.List(pl.Float64))))
+            for name, entries in (("dividend_times", times - elapsed), ("dividend_amounts", amounts))
+        )
+    # A perpetual takes neither curves nor cash dividends, so its flat rates are those of the forwards alone.
+    forwards = Forwards(fit.spot, fit.curve.maturities, fit.curve.forwards, fit.curve.discounts)
+    long_run = forwards.rates(values["maturity"].fill_null(np.inf).to_numpy())
+    for column, flat in zip(("rate", "dividend_yield"), long_run, strict=True):
+        values = values.with_columns(_filled(column, _as_value(getattr(market, column), column), expiring))
+        values = values.with_columns(pl.col(column).fill_null(pl.when(applies).then(pl.Series(flat))))
+    return values.with_columns(_filled("spot", fit.spot, applies))
+
+
+def _as_value(curve: Curve, column: str) -> float | str:
+    """The curve of a fit to one expiry is flat, and as a number it suits every engine."""
+    return as_cell(curve, column) if len(curve.times) > 1 else float(curve.values[0])

@@ -11,6 +11,7 @@ import polars as pl
 from jaxpricer.arrays import Columns, Floats, Numeric, is_traced
 from jaxpricer.batching.grouping import first_places, plan, take
 from jaxpricer.batching.traced import value_traced
+from jaxpricer.curves import as_curve
 from jaxpricer.declarations.record import checks, validate, with_float64
 from jaxpricer.engines.case import Family
 from jaxpricer.engines.routing import routes
@@ -24,8 +25,19 @@ from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.precision import float64, for_caller, require_float64
 
+_Batch = tuple[Family, Columns, np.ndarray]
 
-def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> tuple[Family, Columns, np.ndarray]:
+
+def _on_curves(part: Part, curved: tuple[str, ...]) -> Part:
+    """With a curve in these columns of the model that stands in, since curves change which rows can share a solve."""
+    if not curved:
+        return part
+    model = part.case.model
+    model = model.from_fields(model.fields() | {column: as_curve(1.0) for column in curved})
+    return Part.of(part.rows, part.case._replace(model=model))
+
+
+def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> _Batch:
     """Columns shaped (group, row) or (group, 1), so that broadcasting shares solves; and each place's quantity."""
     family, columns = part.family, part.columns
     general = routes(family, family.case(take(columns, np.zeros(1, int))), settings)[-1]
@@ -43,8 +55,9 @@ def book_value(
 ) -> Callable[[Model | Mapping[str, Model]], Floats]:
     """A function from a model, or a dict of models by underlying, to the value of all the positions.
 
-    `jax.grad` of it gives the derivative in every parameter of every model in one reverse pass. The book's own model
-    columns are not read, and an invalid row raises. The other arguments are those of `price_book`.
+    `jax.grad` of it gives the derivative in every parameter of every model, and in every pillar of their curves, in one
+    reverse pass. The book's own model columns are not read, and an invalid row raises. The other arguments are those
+    of `price_book`.
 
     >>> import jaxpricer as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})
@@ -67,17 +80,18 @@ def book_value(
     checked(shares, None)
 
     @cache
-    def batches(underlying: str | None, kind: type[Model]) -> list[tuple[Family, Columns, np.ndarray]]:
+    def batches(underlying: str | None, kind: type[Model], curved: tuple[str, ...]) -> list[_Batch]:
         rows = options if underlying is None else options.filter(pl.col("key") == underlying_key(underlying))
-        return [_by_group(part, rows["size"].to_numpy(), settings) for part in checked(rows, kind)]
+        return [_by_group(_on_curves(part, curved), rows["size"].to_numpy(), settings) for part in checked(rows, kind)]
 
     def total(models: Mapping[Any, Model]) -> Numeric:
         value = jnp.asarray(float((shares["spot"] * shares["size"]).sum()))
         for underlying, model in models.items():
             model = with_float64(model)
             usable = validate(checks(model))
-            for family, columns, quantity in batches(underlying, type(model)):
-                prices = value_traced(family, columns | model.fields(), settings, usable=usable)[0]["price"]
+            for family, columns, quantity in batches(underlying, type(model), tuple(model.curves)):
+                case = family.case(columns)._replace(model=model)
+                prices = value_traced(*Family.split(case), settings, usable=usable)[0]["price"]
                 value += (quantity * prices).sum()
         return value
 

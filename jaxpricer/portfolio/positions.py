@@ -35,9 +35,23 @@ class Part(NamedTuple):
     family: Family
     columns: Columns
 
+    @classmethod
+    def of(cls, rows: np.ndarray, case: Case) -> "Part":
+        family, columns = Family.split(case)
+        tails = {name: value.shape[-1:] if name in family.lists else () for name, value in columns.items()}
+        return cls(rows, family, {name: np.broadcast_to(columns[name], (len(rows), *tails[name])) for name in columns})
+
     @property
     def case(self) -> Case:
         return self.family.case(self.columns)
+
+    def only(self, kept: np.ndarray) -> "Part":
+        """The rows where `kept` is true. A column that repeats one row, as a shared curve does, is not copied."""
+        if kept.all():
+            return self
+        count = np.count_nonzero(kept)
+        columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.columns.items()}
+        return Part(self.rows[kept], self.family, columns)
 
 
 class _Shape(NamedTuple):
@@ -150,13 +164,9 @@ def _part(
     stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
     model = _record(shape.model, values, rows, curves if has_model else stand_in)
     conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
-    family, columns = Family.split(Case(terms_of(contract), model, Underlying.of(market)))
-    columns = {
-        name: np.broadcast_to(value, (count, *value.shape[-1:]) if name in family.lists else count)
-        for name, value in columns.items()
-    }
+    part = Part.of(rows, Case(terms_of(contract), model, Underlying.of(market)))
     valid = np.ones(count, dtype=bool)
-    for check in (*conditions, *family.case(columns).terms.checks()):
+    for check in (*conditions, *part.case.terms.checks()):
         if np.all(check.passed):
             continue
         # A curve that every row shares is checked once.
@@ -168,7 +178,7 @@ def _part(
         culprits = pl.Series(given[failed, passed[failed].argmin(axis=1)], dtype=pl.Float64).cast(pl.String)
         messages.scatter(rows[failed], f"{check.name} {check.demand}, not " + culprits)
         valid[failed] = False
-    return Part(rows[valid], family, columns if valid.all() else {name: one[valid] for name, one in columns.items()})
+    return part.only(valid)
 
 
 def _plain_faults() -> pl.Expr:

@@ -9,19 +9,23 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
+from jaxpricer.declarations.record import declared
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import AccuracyWarning, InputError
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.values.curves import Curves
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.marks import with_implied_vols
-from jaxpricer.portfolio.positions import SIZE, Part, split
+from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
 _KEYS = ("key", "spot_shock", "vol_shock")
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
+# Rows with long curves or lists reach this first.
+_NUMBERS_AT_ONCE = 16_000_000
 
 
 def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: float) -> Part:
@@ -32,6 +36,31 @@ def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: fl
     if vol_shock:
         columns[column] = np.maximum(columns[column] ** (1 / power) + vol_shock, 0.0) ** power
     return Part((count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), part.family, columns)
+
+
+def _surviving(
+    parts: list[Part], messages: pl.Series, curves: dict[str, Curves], vol_shock: float
+) -> tuple[list[Part], pl.Series]:
+    """Without the rows whose vol curve the shock makes invalid. A European's part has too little of it to tell."""
+    kept, messages = [], messages.clone()
+    for part in parts:
+        column = part.family.model.vol_column
+        if vol_shock and column in part.family.model_curves and column in curves:
+            parameter = next(one for one in declared(part.family.model) if one.column == column)
+            shocked = curves[column]._replace(values=curves[column].values + vol_shock)
+            faults = shocked.faults(parameter).gather(part.rows)
+            valid = faults.is_null().to_numpy()
+            messages.scatter(
+                part.rows[~valid], f"{column}: after a shock of {vol_shock:+g} the curve " + faults.drop_nulls()
+            )
+            part = part.only(valid)
+        kept += [part] if len(part.rows) else []
+    return kept, messages
+
+
+def _scenarios_at_once(parts: list[Part], count: int) -> int:
+    numbers = sum(column.size for part in parts for column in part.columns.values())
+    return max(min(_ROWS_AT_ONCE // max(count, 1), _NUMBERS_AT_ONCE // max(numbers, 1)), 1)
 
 
 def _totals(frame: pl.DataFrame) -> pl.DataFrame:
@@ -79,12 +108,14 @@ class _RiskChunk:
                 )
             )
 
-        found, at_once = [totals(base, [0.0], 0.0)], max(_ROWS_AT_ONCE // max(count, 1), 1)
+        found, at_once = [totals(base, [0.0], 0.0)], _scenarios_at_once(parts, count)
+        curves = curves_in(values, self.fallbacks.catalogue) if any(self.vol_shocks) else {}
         for vol_shock in self.vol_shocks:
+            surviving, reasons = _surviving(parts, messages, curves, vol_shock)
             wanted = [shock for shock in self.spot_shocks if shock or vol_shock]
             for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
-                shocked = [_shocked(part, count, shocks, vol_shock) for part in parts]
-                priced = value_parts(shocked, pl.concat([messages] * len(shocks)), self.settings, ())
+                shocked = [_shocked(part, count, shocks, vol_shock) for part in surviving]
+                priced = value_parts(shocked, pl.concat([reasons] * len(shocks)), self.settings, ())
                 spots = pl.concat(values["spot"] * (1 + shock) for shock in shocks)
                 priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), spots)
                 found.append(totals(priced, shocks, vol_shock))
@@ -113,8 +144,9 @@ def risk(
     """Totals by `underlying`: a row for each pair of shocks, with Greeks on the unshocked.
 
     Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short.
-    A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, or to sqrt(v0). Invalid rows are left out
-    of a total, which then says so. `greeks` names those to total. The other arguments are those of `price_book`.
+    A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, at every pillar of a curve, or to sqrt(v0).
+    Invalid rows are left out of a total, which then says so; so is a row whose vol curve a shock makes invalid.
+    `greeks` names those to total. The other arguments are those of `price_book`.
 
     >>> import jaxpricer as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})

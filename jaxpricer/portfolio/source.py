@@ -92,13 +92,15 @@ def open_book(
     )
     first = next(chunks)
     parameters = {name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None}
-    fallbacks = Fallbacks(catalogue, parameters, fits, rates_by_underlying="rate" in first.market_columns)
+    fallbacks = Fallbacks(
+        catalogue, parameters, fits, rates_by_underlying="rate" in first.market_columns, date=first.date
+    )
     columns = {*first.columns, *first.market_columns, *defaults}
     columns |= {column for one in fits.values() for column in ("rate", *one.model.columns().values())}
     uses_marks = bool(columns & {"mark", "bid", "last"})
     uses_marks = uses_marks and fallbacks.complete(first.values).select(needs_its_mark(catalogue).any()).item()
 
-    notes = [*first.notes, *_fit_notes(fits, columns, first.values["underlying"])]
+    notes = [*first.notes, *_fit_notes(fits, first.values["underlying"]), *fallbacks.dividend_notes(first.values)]
     if "rate" not in columns:
         notes.append("no rate is given, so 0 is assumed; set it with a rate column, --rate or --market")
     if uses_marks:
@@ -110,7 +112,7 @@ def open_book(
         notes.append(f"One spot is used for {listed(sharing)}; give one for each with --market.")
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
-    return Book(_with_notes(chain([first], chunks), set(notes), weighed), fallbacks, columns, uses_marks)
+    return Book(_with_notes(chain([first], chunks), fallbacks, set(notes), weighed), fallbacks, columns, uses_marks)
 
 
 def _checked_flags(
@@ -127,11 +129,9 @@ def _checked_flags(
     return flags
 
 
-def _fit_notes(fits: Mapping[str | None, Fit], columns: set[str], underlyings: pl.Series) -> Iterator[str]:
+def _fit_notes(fits: Mapping[str | None, Fit], underlyings: pl.Series) -> Iterator[str]:
     if not all(one.converged for one in fits.values()):
         yield "a fit that did not converge is being used"
-    if fits and "dividends" in columns and "dividend_yield" not in columns:
-        yield "a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"
     if None in fits and (fitted := fits[None].underlying):
         covered = [underlying_key(name) for name in (fitted, *fits) if name]
         if strangers := listed(underlyings.filter(~keys_of(underlyings).is_in(covered))):
@@ -147,14 +147,16 @@ def _unsized(chunk: BookChunk) -> dict[str, int]:
     return {column: options[column].null_count() for column in _SIZE_ADVICE if is_export or column in chunk.columns}
 
 
-def _with_notes(chunks: Iterator[BookChunk], said: set[str], weighed: bool) -> Iterator[BookChunk]:
+def _with_notes(
+    chunks: Iterator[BookChunk], fallbacks: Fallbacks, said: set[str], weighed: bool
+) -> Iterator[BookChunk]:
     """Pass the chunks on, and after the last one say what else was assumed or left out."""
     notes: dict[str, None] = {}
     skipped: Counter[str] = Counter()
     unsized: Counter[str] = Counter()
     unlisted, expiring = pl.Series(dtype=pl.String), 0
     for chunk in chunks:
-        notes |= dict.fromkeys(chunk.notes)
+        notes |= dict.fromkeys([*chunk.notes, *fallbacks.dividend_notes(chunk.values)])
         skipped.update(dict(chunk.values["line"].value_counts().iter_rows()))
         unlisted = pl.concat([unlisted, chunk.values["underlying"].filter(chunk.values["unlisted"])]).unique()
         expiring += 0 if "maturity" in chunk.columns else int((chunk.values["maturity"] == 0).sum())

@@ -29,13 +29,12 @@ NO_CURVE = pl.lit(None, pl.String)
 # Under such a header, `0.25:0.5` is at least as likely to be a cash dividend as a pillar of the yield.
 _CASH_OR_YIELD = re.compile(r"(?i)\bdiv(idend)?\W*$")
 _WORDS = ("type", "style", "model", "underlying")
-_TYPES = {
+_TYPES: dict[Form, Any] = {
     Form.NUMBER: pl.Float64,
     Form.WORD: pl.String,
     Form.DATES: pl.List(pl.Float64),
     Form.DIVIDENDS: pl.List(pl.Struct({"time": pl.Float64, "amount": pl.Float64})),
 }
-_TIMES = {Form.DATES: schedules.parse_times, Form.DIVIDENDS: schedules.parse_dividends}
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,10 @@ class Parser:
         own_words = {"type": catalogue.type_words, "style": cells.STYLES, "model": catalogue.model_words}
         if words := own_words.get(column, declared.words if declared else None):
             parsed = cells.parse_words(given, words)
-        elif declared and declared.form in _TIMES:
-            parsed = _TIMES[declared.form](given, self.spelling, self.now)
+        elif declared and declared.form is Form.DATES:
+            parsed = schedules.parse_times(given, self.spelling, self.now)
+        elif declared and declared.form is Form.DIVIDENDS:
+            parsed = _with_stated_none(schedules.parse_dividends(given, self.spelling, self.now), given)
         elif column == "maturity":
             parsed = schedules.parse_years(given, self.spelling, self.now)
         elif column == "expiry":
@@ -141,6 +142,16 @@ def parse_days(given: pl.Series, spelling: Spelling) -> pl.DataFrame:
     """Numbers of days, as `91` or `91d`."""
     bare = given.str.replace(r"(?i)(\d)\s*d(ays?)?\s*$", "${1}") if given.dtype == pl.String else given
     return cells.parse_numbers(bare, spelling)
+
+
+def _with_stated_none(dividends: pl.DataFrame, given: pl.Series) -> pl.DataFrame:
+    """A cell of 0 says that there are no dividends. It is not empty, so it takes none from elsewhere."""
+    if dividends["value"].count() == given.count():
+        return dividends
+    none = pl.lit([], _TYPES[Form.DIVIDENDS])
+    return dividends.with_columns(
+        value=pl.when(~FILLED & cells.as_text(given).is_not_null()).then(none).otherwise(VALUE)
+    )
 
 
 def _parse_names(given: pl.Series) -> pl.DataFrame:

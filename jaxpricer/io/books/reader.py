@@ -43,6 +43,7 @@ class BookChunk:
         notes: Assumptions made in reading these rows; in the first chunk, those about the whole file too.
         columns: The name in `source` of each column that has a meaning, by that meaning.
         market_columns: The book columns that the market file has.
+        date: The valuation date, if one was given or was needed.
     """
 
     source: pl.DataFrame
@@ -51,6 +52,7 @@ class BookChunk:
     notes: tuple[str, ...] = ()
     columns: Mapping[str, str] = field(default_factory=dict)
     market_columns: frozenset[str] = frozenset()
+    date: dt.date | None = None
 
 
 def read_book(
@@ -110,12 +112,13 @@ def read_book(
     reader = replace(reader, stock_prices=reader.prices_of_shares(first[0]))
     names = {str(at): name for at, name in enumerate(unique_names(table.headers))}
     columns = {column: names[str(at)] for column, at in positions.items()}
+    today = now.at(None).date() if now else None
 
     def chunks() -> Iterator[BookChunk]:
         for rows, progress in _regroup(chain([first], table.blocks), chunk_rows):
             values = reader.values(rows, notes)
             given = rows.drop(RAGGED).rename(names)
-            yield BookChunk(given, values, progress, tuple(notes), columns, market_columns)
+            yield BookChunk(given, values, progress, tuple(notes), columns, market_columns, today)
             notes.clear()
 
     return chunks()
