@@ -54,7 +54,8 @@ def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array
     return [value.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()) for value in found]
 
 
-def _by_legs(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
+def by_legs(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
+    """The outputs of rows that are already routed to this method."""
     shape, case, legs = shape_of(family, columns), family.case(columns), []
     for leg in method.legs(case):
         part, asked = leg.method, request.of(leg)
@@ -114,7 +115,7 @@ def value_traced(
                 raise InputError(route.message)
             continue
         method = route.method.for_tracing()
-        compute = partial(_by_legs, family, method, _differentiable_only(chosen, family, columns), request)
+        compute = partial(by_legs, family, method, _differentiable_only(chosen, family, columns), request)
         if route is general or not is_traced(chosen):
             found = compute()
         else:
