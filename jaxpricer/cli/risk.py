@@ -1,6 +1,8 @@
 """`jaxpricer risk`."""
 
 import re
+import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +12,7 @@ from typer import Argument, Option
 from jaxpricer.cli import book_flags, options as shared
 from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress
 from jaxpricer.cli.options import parse_number, text
+from jaxpricer.errors import InputWarning
 
 _SHOCKS = ("--spot-shocks", "--vol-shocks")
 _REPORT_GRID = ([-0.2, -0.1, -0.05, 0.05, 0.1, 0.2], [-0.05, 0.05])
@@ -33,6 +36,9 @@ def risk(
     vol_shocks: Annotated[list[str] | None, text("Added to every vol or to sqrt(v0), as -0.05 0.05.", "X ...")] = None,
     output: shared.Output = None,
     report: shared.Report = None,
+    by_pillar: Annotated[
+        Path | None, text("Also write rho and vega at each pillar of the curves to this .csv or .parquet file.", "OUT")
+    ] = None,
     greeks: Annotated[
         bool, Option("--greeks", help="Total only the Greeks listed, as in --greeks delta,gamma,theta.")
     ] = False,
@@ -47,12 +53,14 @@ def risk(
     Examples:
       jaxpricer risk examples/book.csv --spot-shocks -10% 10% --vol-shocks -0.05 0.05
       jaxpricer risk examples/positions.csv --market examples/market.csv --report risk.html
+      jaxpricer risk examples/curves.csv --by-pillar pillars.csv
       jaxpricer risk book.csv --fit SPX=spx.json --fit AAPL=aapl.json
     """
-    shared.check_targets([book, *book_flags.input_files(flags)], output, report)
+    shared.check_targets([book, *book_flags.input_files(flags)], output, report, by_pillar)
     from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.cli import display
     from jaxpricer.io.output.writers import is_terminal, open_output, write_text_atomically
+    from jaxpricer.portfolio.pillars import risk_by_pillar
     from jaxpricer.portfolio.risk import risk as total_risk
 
     shocks = [
@@ -64,25 +72,30 @@ def risk(
         notes_last(is_terminal(output)) as notes,
         shared.cluster(flags["scheduler"], flags["chunk_rows"]) as (client, chunking),
         open_output(output, lambda table, _: display.risk(table, only_greeks is not None), rows=None) as writer,
+        open_output(by_pillar) if by_pillar else nullcontext() as pillar_writer,
         progress("revaluing") as show,
     ):
+        common = {"engine": engine, "accuracy": accuracy, "client": client, "progress": show}
+        common |= book_flags.reading(flags) | chunking
         table = total_risk(
             book,
             spot_shocks=spots,
             vol_shocks=vols,
-            engine=engine,
-            accuracy=accuracy,
-            client=client,
-            progress=show,
             greeks=GREEKS if only_greeks is None else only_greeks,
-            **book_flags.reading(flags),
-            **chunking,
+            **common,
         )
+        faults = table["message"].count()
+        if pillar_writer:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", InputWarning)  # the first reading has given them
+                pillars = risk_by_pillar(book, **common)
+            pillar_writer.write(pillars)
+            faults += pillars["message"].count()
         # The report comes first, since whoever reads a pipe may stop early.
         if report:
             from jaxpricer.report.risk import risk_report
 
             write_text_atomically(report, risk_report(table, book.name, notes))
         writer.write(table)
-    if table["message"].count():
+    if faults:
         raise typer.Exit(SOME_ROWS_FAILED)

@@ -1,6 +1,5 @@
 """A book's value and Greeks by underlying, and its full revaluation under shocks."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,18 +10,17 @@ import polars as pl
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines.settings import Settings
-from jaxpricer.errors import AccuracyWarning, InputError
-from jaxpricer.io.books.lines import STOCK
+from jaxpricer.errors import InputError
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.values.curves import Curves
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.fallbacks import Fallbacks
-from jaxpricer.portfolio.marks import with_implied_vols
 from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
 from jaxpricer.portfolio.source import open_book
+from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
 from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
-_KEYS = ("key", "spot_shock", "vol_shock")
+_SCENARIO = ("spot_shock", "vol_shock")
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 # Rows with long curves or lists reach this first.
 _NUMBERS_AT_ONCE = 16_000_000
@@ -63,15 +61,6 @@ def _scenarios_at_once(parts: list[Part], count: int) -> int:
     return max(min(_ROWS_AT_ONCE // max(count, 1), _NUMBERS_AT_ONCE // max(numbers, 1)), 1)
 
 
-def _totals(frame: pl.DataFrame) -> pl.DataFrame:
-    """An underlying that is spelt in several ways goes by the first of them."""
-    return frame.group_by(_KEYS, maintain_order=True).agg(
-        pl.col("underlying").first(),
-        pl.exclude(*_KEYS, "underlying", "message").sum(),
-        pl.col("message").drop_nulls().first(),
-    )
-
-
 @dataclass(frozen=True)
 class _RiskChunk:
     settings: Settings
@@ -81,8 +70,7 @@ class _RiskChunk:
     vol_shocks: tuple[float, ...]
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = values.filter((pl.col("line") == STOCK).fill_null(True))
-        values = with_implied_vols(self.fallbacks.complete(values), self.fallbacks.catalogue, self.settings)
+        values = held(values, self.fallbacks, self.settings)
         (parts, messages), count = split(values, self.fallbacks.catalogue), len(values)
         base = with_other_lines(
             value_parts(parts, messages, self.settings, self.greeks), values["line"], values["spot"]
@@ -91,8 +79,8 @@ class _RiskChunk:
 
         def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
             rows = pl.concat([positions] * len(spot_shocks)).hstack(priced)
-            invalid, change = pl.col("status") == "invalid", (pl.col("price") - pl.col("base")) * pl.col("size")
-            return _totals(
+            change = (pl.col("price") - pl.col("base")) * pl.col("size")
+            return summed(
                 rows.select(
                     "key",
                     "underlying",
@@ -101,11 +89,9 @@ class _RiskChunk:
                     value=pl.col("price") * pl.col("size"),
                     pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
                     **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in self.greeks},
-                    rows=pl.lit(1, pl.Int64),
-                    invalid=invalid.cast(pl.Int64),
-                    inaccurate=(pl.col("status") == "inaccurate").cast(pl.Int64),
-                    message=pl.when(invalid).then("message"),
-                )
+                    **TALLY,
+                ),
+                *_SCENARIO,
             )
 
         found, at_once = [totals(base, [0.0], 0.0)], _scenarios_at_once(parts, count)
@@ -164,23 +150,11 @@ def risk(
     for chunk, totals in map_chunks(
         _RiskChunk(Settings(engine, accuracy), opened.fallbacks, greeks, *shocks), opened.chunks, client
     ):
-        found = [_totals(pl.concat([*found, totals]))]
+        found = [summed(pl.concat([*found, totals]), *_SCENARIO)]
         if progress:
             progress(chunk.progress)
 
     unshocked = (pl.col("spot_shock") == 0) & (pl.col("vol_shock") == 0)
-    left_out = pl.format("leaves out {} invalid of {} rows, such as: {}", "invalid", "rows", "message")
-    doubtful = pl.when(pl.col("inaccurate") > 0).then(pl.format("includes {} inaccurate rows", "inaccurate"))
-    message = pl.concat_str(left_out, doubtful, separator="; ", ignore_nulls=True).replace("", None)
-    table = found[0].select("underlying", pl.exclude("key", "underlying"))
-    table = table.with_columns(*(pl.when(unshocked).then(name).alias(name) for name in greeks), message=message)
-    for row in (
-        table.filter(pl.col("message").is_not_null())
-        .unique("underlying", keep="first", maintain_order=True)
-        .head(5)
-        .iter_rows(named=True)
-    ):
-        warnings.warn(
-            f"the total for {row['underlying'] or 'the book'} {row['message']}", AccuracyWarning, stacklevel=2
-        )
+    table = with_doubts(found[0].select("underlying", pl.exclude("key", "underlying")), "the total")
+    table = table.with_columns(pl.when(unshocked).then(name).alias(name) for name in greeks)
     return table.sort(pl.col("underlying").str.to_uppercase(), ~unshocked, "spot_shock", "vol_shock", nulls_last=True)

@@ -1,0 +1,137 @@
+"""A book's rho, vega and the like at each pillar of its curves."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxpricer.arrays import Numeric
+from jaxpricer.curves import times_column
+from jaxpricer.declarations.record import declared
+from jaxpricer.engines.settings import Settings
+from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.values.curves import Curves
+from jaxpricer.models import Model
+from jaxpricer.portfolio.cluster import map_chunks
+from jaxpricer.portfolio.fallbacks import Fallbacks
+from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
+from jaxpricer.portfolio.reverse import Holdings, gradients
+from jaxpricer.portfolio.source import open_book
+from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
+from jaxpricer.portfolio.valuation import value_parts, with_other_lines
+
+_PILLAR = ("greek", "input", "time")
+_FIRST_GREEKS = ("rho", "dividend_rho", "vega")
+_NO_DERIVATIVE = "the price has no finite derivative in some rate, yield or parameter of the model"
+_NO_PILLARS = pl.DataFrame(
+    schema={"greek": pl.String, "input": pl.String, "time": pl.Float64, "derivative": pl.Float64}
+)
+
+
+def _greeks_of(model: type[Model]) -> dict[str, str]:
+    """The Greek of each column that could be a curve, and of the one that vega refers to."""
+    others = {one.column: f"d_{one.column}" for one in declared(model) if one.curve}
+    return {"rate": "rho", "dividend_yield": "dividend_rho"} | others | {model.vol_column: "vega"}
+
+
+def _exposures(
+    part: Part, column: str, derivatives: np.ndarray, accounts: np.ndarray, given: Curves | None
+) -> pl.DataFrame:
+    """The total of each account at each pillar's time, which is null for a flat input."""
+    model = part.family.model
+    if model.stochastic_variance and column == model.vol_column:
+        derivatives = 2 * np.sqrt(part.columns[column]) * derivatives
+    derivatives = derivatives.reshape(len(accounts), -1)
+    times = np.full(derivatives.shape, np.nan)
+    idle: list[tuple[np.ndarray, Numeric, np.ndarray]] = []
+    # An engine may be given a level curve for a number, and of a true curve only the pillars that it needs.
+    if given is not None and (places := given.places[part.rows])[0] >= 0:
+        times = part.columns[times_column(column)]
+        used = pl.DataFrame({"account": accounts, "place": places}).unique()
+        pillars = given.stacked(used["place"].to_numpy()).times
+        idle = [(used["account"].to_numpy(), pillars, np.zeros(pillars.shape))]
+    entries = pl.concat(
+        pl.DataFrame(
+            {"account": np.repeat(whose, when.shape[1]), "time": when.ravel(), "derivative": amounts.ravel()},
+            nan_to_null=True,
+        )
+        for whose, when, amounts in [(accounts, times, derivatives), *idle]
+    )
+    return entries.group_by("account", "time", maintain_order=True).sum()
+
+
+@dataclass(frozen=True)
+class _PillarChunk:
+    settings: Settings
+    fallbacks: Fallbacks
+
+    def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
+        """A row for each underlying's counts, which has no `greek`, and a row for each of its pillars."""
+        values = held(values, self.fallbacks, self.settings)
+        parts, messages = split(values, self.fallbacks.catalogue)
+        priced = with_other_lines(value_parts(parts, messages, self.settings, ()), values["line"], values["spot"])
+        rows = values.select("underlying", key=keys_of(values["underlying"]), size=SIZE).hstack(priced)
+        # An account is the place of its underlying's first row.
+        rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key"))
+        status, messages = rows["status"].clone(), rows["message"].clone()
+        pillars = list(self._pillars(parts, rows, curves_in(values, self.fallbacks.catalogue), status, messages))
+        counts = summed(rows.with_columns(status, messages).select("key", "underlying", **TALLY))
+        return pl.concat([counts, _NO_PILLARS, *pillars], how="diagonal")
+
+    def _pillars(
+        self, parts: list[Part], rows: pl.DataFrame, curves: dict[str, Curves], status: pl.Series, messages: pl.Series
+    ) -> Iterator[pl.DataFrame]:
+        """`status` and `messages` get whatever is wrong with a row's derivatives, beyond its price."""
+        every = Holdings(*(rows[name].to_numpy() for name in ("size", "account", "price")))
+        for part in (part.only(np.isfinite(every.prices[part.rows])) for part in parts):
+            if not len(part.rows):
+                continue
+            greeks, holdings = _greeks_of(part.family.model), Holdings(*(column[part.rows] for column in every))
+            found = gradients(part, tuple(greeks), holdings, self.settings)
+            status.scatter(part.rows[found.inaccurate], "inaccurate")
+            status.scatter(part.rows[found.failed], "invalid")
+            messages.scatter(part.rows[found.failed], _NO_DERIVATIVE)
+            for column, greek in greeks.items():
+                totals = _exposures(part, column, found.by_column[column], holdings.accounts, curves.get(column))
+                names = rows.select("key", "underlying")[totals["account"]]
+                yield totals.drop("account").hstack(names).with_columns(greek=pl.lit(greek), input=pl.lit(column))
+
+
+def risk_by_pillar(
+    book: Any,
+    *,
+    engine: str = "auto",
+    accuracy: str = "standard",
+    client: Any = None,
+    progress: Callable[[float], None] | None = None,
+    **reading: Any,
+) -> pl.DataFrame:
+    """By `underlying`, the derivative of the book's value in each pillar of its rates, yields, vols and Heston curves.
+
+    A row has the `greek`, the book column that is its `input`, the pillar's `time` and the `derivative`. A flat input
+    has no time, so that the rows of one Greek sum to that Greek in `risk`. Rows of the book count as they do there, and
+    `rows`, `invalid`, `inaccurate` and `message` are those of the whole underlying. The arguments are those of `risk`.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})
+    >>> table = jp.risk_by_pillar(book, strike=100.0, maturity=1.0, spot=100.0, vol=0.2, rate="6M:3%|18M:5%|5Y:5%")
+    >>> table.filter(greek="rho")["derivative"].round(4).to_list()
+    [23.8999, 71.6998, 0.0]
+    """
+    opened = open_book(book, weighed=True, **reading)
+    found: list[pl.DataFrame] = []
+    for chunk, totals in map_chunks(_PillarChunk(Settings(engine, accuracy), opened.fallbacks), opened.chunks, client):
+        found = [summed(pl.concat([*found, totals], how="diagonal"), *_PILLAR)]
+        if progress:
+            progress(chunk.progress)
+
+    has_greek = pl.col("greek").is_not_null()
+    counts = with_doubts(found[0].filter(~has_greek).select("key", "underlying", *TALLY), "the risk by pillar")
+    pillars = found[0].filter(has_greek).select("key", *_PILLAR, pl.col("derivative") + 0.0)  # never minus zero
+    # An underlying with no valid option keeps one row, to say so.
+    table = counts.join(pillars, on="key", how="left", nulls_equal=True).filter(has_greek | (pl.col("invalid") > 0))
+    order = pl.col("greek").replace_strict(_FIRST_GREEKS, range(len(_FIRST_GREEKS)), default=len(_FIRST_GREEKS))
+    table = table.sort(pl.col("underlying").str.to_uppercase(), order, "input", "time", nulls_last=True)
+    return table.select("underlying", *_PILLAR, "derivative", *TALLY)

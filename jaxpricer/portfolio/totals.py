@@ -1,0 +1,48 @@
+"""What every total of a book shares: which rows count, and saying which of them it could not rely on."""
+
+import warnings
+
+import polars as pl
+
+from jaxpricer.engines.settings import Settings
+from jaxpricer.errors import AccuracyWarning
+from jaxpricer.io.books.lines import STOCK
+from jaxpricer.portfolio.fallbacks import Fallbacks
+from jaxpricer.portfolio.marks import with_implied_vols
+
+_MOST_WARNINGS = 5
+_INVALID = pl.col("status") == "invalid"
+# From each row's status and message, its part in a total's counts.
+TALLY = {
+    "rows": pl.lit(1, pl.Int64),
+    "invalid": _INVALID.cast(pl.Int64),
+    "inaccurate": (pl.col("status") == "inaccurate").cast(pl.Int64),
+    "message": pl.when(_INVALID).then("message"),
+}
+
+
+def held(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
+    """The rows that are options or shares, completed."""
+    values = values.filter((pl.col("line") == STOCK).fill_null(True))
+    return with_implied_vols(fallbacks.complete(values), fallbacks.catalogue, settings)
+
+
+def summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
+    """Totals by `key` and these. An underlying that is spelt in several ways goes by the first of them."""
+    return frame.group_by("key", *keys, maintain_order=True).agg(
+        pl.col("underlying").first(),
+        pl.exclude("key", *keys, "underlying", "message").sum(),
+        pl.col("message").drop_nulls().first(),
+    )
+
+
+def with_doubts(totals: pl.DataFrame, title: str) -> pl.DataFrame:
+    """Put the counts of bad rows into each total's message, and warn the caller of a public function of them."""
+    left_out = pl.format("leaves out {} invalid of {} rows, such as: {}", "invalid", "rows", "message")
+    doubtful = pl.when(pl.col("inaccurate") > 0).then(pl.format("includes {} inaccurate rows", "inaccurate"))
+    message = pl.concat_str(left_out, doubtful, separator="; ", ignore_nulls=True).replace("", None)
+    totals = totals.with_columns(message=message)
+    faults = totals.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
+    for underlying, text in faults.select("underlying", "message").head(_MOST_WARNINGS).iter_rows():
+        warnings.warn(f"{title} for {underlying or 'the book'} {text}", AccuracyWarning, stacklevel=3)
+    return totals
