@@ -353,3 +353,19 @@ def test_blocks_may_end_anywhere(save, monkeypatch, block):
     (chunk,) = read_book(save(pl.DataFrame({"id": ids, "type": "c", "strike": range(100)}).write_csv()))
     assert chunk.source["id"].to_list() == ids
     assert chunk.values.select("strike", "message").rows() == [(strike, None) for strike in range(100)]
+
+
+@pytest.mark.parametrize("cell", ["0.25:1.5|1:2e-05", "0.1234567890123456789:3", "1.500:2.000", "0:0", "007:1"])
+def test_plain_dividends_are_read_as_they_are_beside_untidy_ones(cell):
+    alone, beside = (
+        next(read_book(pl.DataFrame({"type": "c", "strike": 1, "dividends": cells}))).values.row(0, named=True)
+        for cells in ([cell, None], [cell, "3M: 1"])
+    )
+    times, amounts = zip(*(map(float, entry.split(":")) for entry in cell.split("|")), strict=True)
+    assert alone == beside and (alone["dividend_times"], alone["dividend_amounts"]) == ([*times], [*amounts])
+
+
+def test_a_zero_for_dividends_takes_none_from_a_default():
+    book = pl.DataFrame({"type": "c", "strike": 1, "dividends": ["0", None, "NA"]})
+    (chunk,) = read_book(book, defaults={"dividends": "0.5:1"})
+    assert chunk.values["dividend_amounts"].to_list() == [[], [1.0], [1.0]]

@@ -14,9 +14,9 @@ _ANY_CELLS_SUIT = ("underlying", "asset_class", "currency", "detail", "as_of")
 
 def types_in(column: pl.Series, names: Names) -> set[str]:
     """The types that these cells name."""
-    return set(
-        cells.parse_words(cells.as_text(column).drop_nulls().unique(), names.catalogue.type_words)["value"].drop_nulls()
-    )
+    if not column.count():
+        return set()
+    return set(cells.parse_words(column, names.catalogue.type_words)["value"].unique().drop_nulls())
 
 
 def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame, known: Names) -> dict[str, int]:

@@ -181,6 +181,8 @@ def _check_columns(table: Table, rows: pl.DataFrame, positions: Mapping[str, int
     """A book with no option symbols needs a type and a strike, unless it holds only shares."""
     if {"symbol", "quantity"} <= given and not given & {"type", "strike", "maturity", "expiry"}:
         return
+    if {"type", "strike"} <= given:
+        return
     only_shares = "type" in positions and cells.as_text(rows[str(positions["type"])]).str.contains("(?i)stock").any()
     for column in () if only_shares else ("type", "strike"):
         if column not in given:

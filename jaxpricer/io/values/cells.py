@@ -4,6 +4,7 @@ Each parser returns a frame as tall as its column, with a `value` and a `problem
 """
 
 import datetime as dt
+import re
 import unicodedata
 from collections.abc import Callable, Mapping
 
@@ -125,14 +126,26 @@ def has_percent_sign(column: pl.Series) -> pl.Series:
 
 def parse_words(column: pl.Series, meanings: Mapping[str, float | str]) -> pl.DataFrame:
     """Words from a fixed vocabulary, whatever their case, spacing or punctuation."""
+    keyed = {header_key(word): meaning for word, meaning in meanings.items()}
+    if column.dtype == pl.String and (plain := _plain_words(column, keyed)):
+        return column.replace_strict(plain, default=None).to_frame("value").with_columns(NO_PROBLEM)
     usual = [
         next(word for word in meanings if meanings[word] == meaning) for meaning in dict.fromkeys(meanings.values())
     ]
     reason = f"is not {', '.join(usual[:-1])} or {usual[-1]}"
-    keyed = {header_key(word): meaning for word, meaning in meanings.items()}
     value = pl.col("text").str.to_lowercase().str.replace_all(r"[\s_.-]", "").replace_strict(keyed, default=None)
     problem = pl.when(value.is_null()).then(complaint(reason))
     return by_distinct(column, lambda text: text.to_frame().select(value=value, problem=problem))
+
+
+def _plain_words(column: pl.Series, keyed: Mapping[str, float | str]) -> dict[str, float | str]:
+    """The meaning of each distinct cell if none needs tidying, which takes milliseconds however few they are."""
+    found = {}
+    for cell in column.unique().drop_nulls():
+        if cell.lower() not in keyed or re.match(_EMPTY, cell):
+            return {}
+        found[cell] = keyed[cell.lower()]
+    return found
 
 
 def parse_moments(column: pl.Series, spelling: Spelling, zone: dt.tzinfo | None = None) -> pl.DataFrame:

@@ -6,12 +6,14 @@ import polars as pl
 
 from jaxpricer.io.tables.options import MAX_DATES
 from jaxpricer.io.values import clock
-from jaxpricer.io.values.cells import by_distinct, complaint, parse_moments, parse_numbers
+from jaxpricer.io.values.cells import NO_PROBLEM, by_distinct, complaint, parse_moments, parse_numbers
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import read_tenor
 from jaxpricer.io.values.spelling import Spelling
 
 _VALUE, _PROBLEM = pl.col("value"), pl.col("problem")
+# A number that needs no tidying and is sure to be finite.
+_PLAIN = r"[0-9]{1,15}(\.[0-9]+)?(e-[0-9]{1,2})?"
 _NO_LISTING = pl.DataFrame({"venue": [None], "root": [None]}, schema={"venue": pl.String, "root": pl.String})
 
 
@@ -87,8 +89,25 @@ def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -
             problem=pl.coalesce(times["problem"], amounts["problem"], incomplete),
         )
 
-    # A lone zero is how people write "no dividends".
-    return by_distinct(column, lambda text: parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse))
+    def parse_cells(text: pl.Series) -> pl.DataFrame:
+        if spelling.point_is_decimal and (plain := _plain_dividends(text)) is not None:
+            return plain
+        # A lone zero is how people write "no dividends".
+        return parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse)
+
+    return by_distinct(column, parse_cells)
+
+
+def _plain_dividends(text: pl.Series) -> pl.DataFrame | None:
+    """The fast path, for cells that are all as a program writes them."""
+    if not text.str.contains(rf"^{_PLAIN}:{_PLAIN}(\|{_PLAIN}:{_PLAIN})*$").all():
+        return None
+    lists = text.str.split("|")
+    if (lists.list.len() > MAX_DATES).any():
+        return None
+    pair = pl.element().str.split_exact(":", 1).struct.rename_fields(["time", "amount"])
+    pairs = lists.list.eval(pair.cast(pl.Struct({"time": pl.Float64, "amount": pl.Float64})))
+    return pairs.to_frame("value").with_columns(NO_PROBLEM)
 
 
 def split_dividends(dividends: pl.Expr) -> dict[str, pl.Expr]:

@@ -9,6 +9,9 @@ from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Table
 from jaxpricer.io.values.dates import order_shown
 
+# Where a point is the decimal mark, this many cells nearly always show it.
+_GLANCE = 50
+
 
 @dataclass(frozen=True)
 class Spelling:
@@ -32,8 +35,9 @@ def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOpti
     orders = {order_shown(text) for text in pl.concat([dated, _entries(dated)]).unique()} - {None}
     order = options.date_order or (orders.pop() if len(orders) == 1 else None)
 
-    numbers = _entries(cells).str.replace_all(r"[\s%$€£'+()-]", "")
-    point, comma = _shows_decimal(numbers, r"\.", ","), _shows_decimal(numbers, ",", r"\.")
+    point = _shows_decimal(cells.head(_GLANCE), r"\.", ",") or _shows_decimal(cells, r"\.", ",")
+    # Only a comma can show that it is the decimal mark, or else two points in one number.
+    comma = _shows_decimal(cells.filter(cells.str.contains(r",|\.[^:|]*\.")), ",", r"\.")
     mark = options.decimal or ("." if point and not comma else "," if comma and not point else None)
     if table.kind in ("workbook", "json"):
         # True numbers arrive with a point, whatever the cells typed as text use.
@@ -51,7 +55,10 @@ def _entries(cells: pl.Series) -> pl.Series:
     return cells.str.replace_all(":", "|", literal=True).str.split("|").explode().drop_nulls()
 
 
-def _shows_decimal(numbers: pl.Series, mark: str, other: str) -> bool:
+def _shows_decimal(cells: pl.Series, mark: str, other: str) -> bool:
     """Whether some number, such as 0.05, 12.5, 1,234.567 or 1,234,567, needs `mark` to be the decimal mark."""
+    if cells.is_empty():
+        return False
+    numbers = _entries(cells).str.replace_all(r"[\s%$€£'+()-]", "")
     fraction = rf"\d*{mark}(\d{{1,2}}|\d{{4,}})|(0?|\d{{4,}}){mark}\d+|\d+({other}\d{{3}})+{mark}\d+"
     return bool(numbers.str.contains(rf"^({fraction}|\d+({other}\d{{3}}){{2,}})([eE]\d+)?$").any())
