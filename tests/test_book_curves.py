@@ -61,7 +61,9 @@ def test_one_date_of_a_curve_settles_the_order_of_the_others():
 
 def test_a_cell_comes_before_the_market_file_and_that_before_a_default():
     book = book_of({"underlying": "A"}, *({"underlying": name, "rate": None, "vol": None} for name in "ABC"))
-    market = pl.DataFrame({"underlying": ["A", "B", "C"], "rate": [RATES, "0.02", None], "vol": ["0.1", VOLS, None]})
+    market = pl.DataFrame(
+        {"underlying": ["A", "B", "C"], "rate": [RATES, "0.02", None], "vol": ["0.1", VOLS, None], "spot": 100}
+    )
     defaults = {"rate": jp.Curve([0.5, 1.5], [0.06, 0.1]), "vol": jp.Curve([0.5, 1.5], [0.4, 0.6])}
     priced = jp.price_book(book, market=market, **defaults)
     assert_allclose(priced["price"], [put(), put(RATE, 0.1), put(0.02, VOL), put(2 * RATE, 2 * VOL)], rtol=1e-12)

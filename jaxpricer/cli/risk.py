@@ -12,7 +12,7 @@ from typer import Argument, Option
 from jaxpricer.cli import book_flags, options as shared
 from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress
 from jaxpricer.cli.options import parse_number, text
-from jaxpricer.errors import InputWarning
+from jaxpricer.errors import InputError, InputWarning
 
 _SHOCKS = ("--spot-shocks", "--vol-shocks")
 _REPORT_GRID = ([-0.2, -0.1, -0.05, 0.05, 0.1, 0.2], [-0.05, 0.05])
@@ -57,6 +57,8 @@ def risk(
       jaxpricer risk book.csv --fit SPX=spx.json --fit AAPL=aapl.json
     """
     shared.check_targets([book, *book_flags.input_files(flags)], output, report, by_pillar)
+    if by_pillar and by_pillar.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"cannot write {by_pillar}: the name given to --by-pillar must end in .csv or .parquet")
     from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.cli import display
     from jaxpricer.io.output.writers import is_terminal, open_output, write_text_atomically
