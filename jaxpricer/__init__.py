@@ -29,6 +29,7 @@ _PUBLIC = {
     "implied.vol": ("implied_vol",),
     "io.chains.quotes": ("Quotes",),
     "io.chains.reader": ("read_quotes",),
+    "io.rates.reader": ("read_rates",),
     "io.tables.options": ("ReadOptions",),
     "market": ("Market",),
     "portfolio.book": ("price_book",),
@@ -70,6 +71,7 @@ if TYPE_CHECKING:
     from jaxpricer.implied.vol import implied_vol as implied_vol
     from jaxpricer.io.chains.quotes import Quotes as Quotes
     from jaxpricer.io.chains.reader import read_quotes as read_quotes
+    from jaxpricer.io.rates.reader import read_rates as read_rates
     from jaxpricer.io.tables.options import ReadOptions as ReadOptions
     from jaxpricer.market import Market as Market
     from jaxpricer.models import *  # noqa: F403

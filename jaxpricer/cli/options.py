@@ -32,6 +32,8 @@ Fits = Annotated[
 Date = Annotated[str | None, text("The valuation date, such as 2027-03-15, or '2027-03-15 10:00' in New York.", "D")]
 Rate = Annotated[str | None, text("The continuously compounded rate, as 0.05 or 5%.", "R")]
 Yield = Annotated[str | None, text("The continuously compounded dividend yield.", "Q")]
+RateKind = Annotated[Literal["zero", "par"] | None, Option(help="Whether a rate file has zero rates or par yields.")]
+RateUnit = Annotated[Literal["decimal", "percent"] | None, Option(help="Whether 0.5 in a rate file means 0.5%.")]
 Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")]
 ChunkRows = Annotated[
     int | None, Option(min=1, help="Rows priced at a time: 100000, or 10000 on a cluster.", show_default=False)

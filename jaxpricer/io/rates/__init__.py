@@ -1,0 +1,1 @@
+"""Files of interest rates, as curves of zero rates."""

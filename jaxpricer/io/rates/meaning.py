@@ -1,0 +1,86 @@
+"""Whether a file's rates are zero rates or par yields, and whether they are decimals or percentages."""
+
+import re
+from pathlib import Path
+
+from jaxpricer.errors import InputError
+from jaxpricer.io.rates import names
+from jaxpricer.io.rates.points import Points
+from jaxpricer.io.tables.headers import says_percent
+from jaxpricer.io.tables.reader import Table
+
+KINDS, UNITS = ("zero", "par"), ("decimal", "percent")
+_KIND_WORDS = {"zero": r"\b(zeros?|spot)\b", "par": r"\b(par|cmt|constant maturity)\b"}
+_PERIODIC = re.compile(r"\b(annual|semi ?annual|quarter|month)(ly)? compound|compounded (annual|semi|quarter|month)")
+# A file whose largest rate is at most the first is in decimals, and one with a rate above the second in percent.
+_LARGEST_DECIMAL, _LARGEST_DOUBTFUL = 0.1, 1.0
+# Between them, a layout that is published in percent settles it above this.
+_LARGEST_DOUBTFUL_IF_PUBLISHED = 0.25
+
+
+def _prose(*texts: str) -> str:
+    return re.sub(r"[^a-z%]+", " ", " ".join(texts).lower())
+
+
+def _titles(table: Table) -> str:
+    return _prose(*(cell for row in table.titles for cell in row))
+
+
+def kind_of(table: Table, points: Points, given: str | None) -> str:
+    """`zero`, `par` or `discount`."""
+    if points.value_role == "discount":
+        if given == "par":
+            raise InputError(f"{table.name} has discount factors and no par yields; leave out --rate-kind")
+        return "discount"
+    kind = given or _stated_kind(table, points)
+    if kind is None:
+        raise InputError(
+            f"{table.name} does not say whether it has zero rates or par yields; give --rate-kind zero or "
+            "--rate-kind par"
+        )
+    if kind == "zero" and _PERIODIC.search(_titles(table)):
+        raise InputError(
+            f"{table.name} has zero rates that are not continuously compounded; convert them, or give discount factors"
+        )
+    return kind
+
+
+def _stated_kind(table: Table, points: Points) -> str | None:
+    """By the headers, else the titles, the file's name, or a layout that has only one use."""
+    if points.value_role in KINDS:
+        return points.value_role
+    coded = {*map(names.series_kind, points.value_headers)}
+    if len(coded) == 1 and None not in coded:
+        return coded.pop()
+    for text in (_titles(table), _prose(Path(table.name).stem)):
+        if len(said := [kind for kind, words in _KIND_WORDS.items() if re.search(words, text)]) == 1:
+            return said[0]
+    if names.is_treasury(table.headers):
+        return "par"
+    # Par yields are quoted by tenor. Against a time, a `rate` is what it is in a book.
+    labels = (point.label for day in points.by_day.values() for point in day)
+    return "zero" if points.value_role == "rate" and not any(map(names.tenor_of, labels)) else None
+
+
+def unit_of(table: Table, points: Points, given: str | None) -> str:
+    """That of the rates with no percent sign. Every day in the file is evidence."""
+    filled = [point for day in points.by_day.values() for point in day if point.value is not None]
+    bare = [abs(point.value or 0.0) for point in filled if not point.has_sign]
+    if not bare:
+        return "percent"
+    if given:
+        return given
+    if all(map(says_percent, points.value_headers)) or re.search(r"\bper ?cent\b|\bin %", _titles(table)):
+        return "percent"
+    largest = max(bare)
+    # The Treasury writes two decimal places, which would be too coarse for anything but percent.
+    as_the_treasury = names.is_treasury(table.headers) and all(round(value, 2) == value for value in bare)
+    published = names.is_optionmetrics(table.headers) or all(map(names.series_kind, points.value_headers))
+    if as_the_treasury or largest > (_LARGEST_DOUBTFUL_IF_PUBLISHED if published else _LARGEST_DOUBTFUL):
+        return "percent"
+    if largest <= _LARGEST_DECIMAL:
+        return "decimal"
+    raise InputError(
+        f"{table.name} has rates up to {largest:g}, which could be {largest:g}% or {100 * largest:g}%; give "
+        "--rate-unit percent or --rate-unit decimal"
+    )
