@@ -6,6 +6,8 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import SAME_TIME
+from jaxpricer.calibration.carry import paid_by
+from jaxpricer.curves import Curve
 from jaxpricer.engines.method import padded_length
 from jaxpricer.implied.statuses import rounding_of
 from jaxpricer.io.chains.quotes import SAME_SPOT, Quotes
@@ -70,6 +72,8 @@ class Chain:
     def dividends(self) -> tuple[np.ndarray, np.ndarray]:
         """The times and amounts of each quote's cash dividends, with zeros for padding and outside its life."""
         table = self.quotes.table
+        if self.quotes.dividends:
+            return paid_by(self.quotes.dividends, self.maturity)
         if "dividend_times" not in table:
             return np.zeros((len(table), 0)), np.zeros((len(table), 0))
         width = int(padded_length(np.array(table["dividend_times"].list.len().max() or 1)))
@@ -88,6 +92,12 @@ class Chain:
             return np.zeros(len(self.strike), dtype=bool)
         traded = pl.col("last_trade")
         return self.quotes.table.select((traded < traded.max()).fill_null(False)).to_series().to_numpy()
+
+    @property
+    def has_term_structure(self) -> bool:
+        """Whether the caller gave a curve or dividends, and so said what happens on the way to an expiry."""
+        quotes = self.quotes
+        return bool(quotes.dividends) or isinstance(quotes.rate, Curve) or isinstance(quotes.dividend_yield, Curve)
 
     @property
     def has_market(self) -> bool:

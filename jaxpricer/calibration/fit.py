@@ -3,12 +3,12 @@
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpricer.arrays import Numeric
-from jaxpricer.calibration import diagnostics, outliers
+from jaxpricer.calibration import diagnostics, outliers, premiums
 from jaxpricer.calibration.descent import Descent, Objective, Optimiser, begin, descend, pricer
 from jaxpricer.calibration.parameters import Box, as_model, as_vector, scattered
 from jaxpricer.calibration.result import Fit
@@ -31,6 +31,13 @@ _STEPS, _FIRST_ORDER_STEPS = (300, 25), (3000, 100)
 # A fit is run again on a finer pricer if that one's error is above this share of the loss, and above the vol error that
 # this many times its tolerance makes. Less would compile a second kernel for a change that no quote could show.
 _VISIBLE_NOISE, _TOLERANCES = 1e-4, 100
+# Premiums have settled when the fitted model's would move the vols by less than this share of its error, or than this.
+_SETTLED_SHARE, _SETTLED_VOL, _PREMIUM_ROUNDS = 0.02, 3e-6, 12
+# Curves may be thinned as far as would move a vol by this many times that, at the very most.
+_THINNING = 3.0
+# Curves that only parity gave double the cost of a premium, and move vols by a few hundredths of a point. A fit whose
+# error is above this would not show that, and takes each expiry's flat rates.
+_TOO_ROUGH_FOR_CURVES = 0.003
 
 
 @dataclass(frozen=True)
@@ -95,16 +102,48 @@ def _starting_model(model: Any, surface: Surface, fixed: Collection[str], bounds
     )
 
 
-def _model_vols(selection: Selection, model: Model, european_vols: Numeric) -> np.ndarray:
-    """For American quotes, the vols of true American model prices, stripped as the market's were."""
-    smiles, vols = selection.smiles, selection.by_quote(european_vols)
-    if smiles.chain.quotes.style == "european" or smiles.chain.vols_only:
-        return vols
-    prices = np.full(len(smiles.premium), np.nan)
-    prices[selection.rows] = smiles.prices(model, selection.rows, "american")
-    american = smiles.vols(prices)[selection.rows]
+class _Stripped(NamedTuple):
+    """A fit, and the vols of its model's true prices, stripped of their premiums as the market's were."""
+
+    selection: Selection
+    state: Descent
+    model_vols: np.ndarray
+    doubts: tuple[str, ...] = ()
+
+
+def _with_own_premiums(
+    search: _Search, kind: type[Model], filters: Filters, selection: Selection, state: Descent
+) -> _Stripped:
+    """Strip the premiums that the fitted model gives and fit again, until they settle."""
+    mixing, wanted = premiums.Mixing(), premiums.rows_that_matter(selection)
+    flat = not selection.smiles.chain.has_term_structure and state.best.loss > _TOO_ROUGH_FOR_CURVES**2
+    for done in range(_PREMIUM_ROUNDS + 1):
+        smiles, used, model = selection.smiles, selection.rows, as_model(kind, state.best.parameters)
+        settled = max(_SETTLED_SHARE * float(state.best.loss) ** 0.5, _SETTLED_VOL)
+        wanted |= premiums.rows_that_matter(selection)
+        rows, prices, premium = np.flatnonzero(wanted), np.full(len(wanted), np.nan), smiles.premium.copy()
+        prices[rows] = premiums.model_prices(smiles, model, rows, np.inf if flat else _THINNING * settled)
+        found = prices[rows] - smiles.prices(model, rows)
+        premium[rows] = found if smiles.chain.quotes.dividends else np.maximum(found, 0.0)
+        if not np.isfinite(found).all():
+            raise InputError(f"the fitted {kind.name} model cannot price these quotes' premiums; try tighter bounds")
+        if done:
+            moves = smiles.with_premium(premium).vols(smiles.chain.price)[used] - selection.vols[0]
+            weights = selection.by_quote(selection.surface.weight)
+            move = np.average(np.nan_to_num(moves) ** 2, weights=weights) ** 0.5
+            if move <= settled or done == _PREMIUM_ROUNDS:
+                break
+        premium[rows] = mixing.next(smiles.premium[rows], premium[rows])
+        selection, near = select(smiles.with_premium(premium), filters), state.best.free[None]
+        state = search.run(selection.surface, near)
+        selection, state = _without_wild_quotes(search, selection, state, lambda _, near=near: near)
+
+    true_vols = smiles.vols(prices)[used]
     # A far option's price can be below the grid's error, and then it has no premium to speak of.
-    return np.where(prices[selection.rows] > 1e-4 * smiles.curve.spot, np.where(american > 0, american, vols), vols)
+    resolved = (prices[used] > 1e-4 * smiles.curve.spot) & (true_vols > 0)
+    unsettled = f"the premiums did not settle: another round would move the vols by {100 * move:.2g} points"
+    model_vols = np.where(resolved, true_vols, selection.by_quote(state.best.vols))
+    return _Stripped(selection, state, model_vols, (unsettled,) if move > settled else ())
 
 
 def anticipate_fit(model: Any, engine: str, optimizer: "optax.GradientTransformation | str | None") -> None:
@@ -190,21 +229,20 @@ def calibrate(
             f"the {kind.name} model cannot price these quotes from this start; try another start or tighter bounds"
         )
     selection, state = _without_wild_quotes(search, selection, state, starting_points)
-    source = selection.smiles.chain.quotes
-    if source.style == "american" and not selection.smiles.chain.vols_only:
-        selection = select(selection.smiles.with_premium_of(as_model(kind, state.best.parameters)), filters)
-        near = state.best.free[None]
-        selection, state = _without_wild_quotes(search, selection, search.run(selection.surface, near), lambda _: near)
-    fit = _report(selection, kind, state, box, engine)
+    if premiums.has_premium(selection.smiles):
+        found = _with_own_premiums(search, kind, filters, selection, state)
+    else:
+        found = _Stripped(selection, state, selection.by_quote(state.best.vols))
+    fit = _report(found, kind, box, engine)
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return fit
 
 
-def _report(selection: Selection, kind: type[Model], state: Descent, box: Box, engine: str) -> Fit:
+def _report(found: _Stripped, kind: type[Model], box: Box, engine: str) -> Fit:
+    selection, state, model_vols, unsettled = found
     point, count, source = state.best, len(selection.rows), selection.smiles.chain.quotes
     model = as_model(kind, np.clip(point.parameters, box.low, box.high))
-    model_vols = _model_vols(selection, model, point.vols)
     errors = model_vols - selection.vols[0]
     spreads = diagnostics.sensitivities(point, box, count) * diagnostics.scatter(point, box, count)
     stalled = (
@@ -233,6 +271,7 @@ def _report(selection: Selection, kind: type[Model], state: Descent, box: Box, e
         inside_spread=diagnostics.share_inside_spread(selection, model_vols),
         dropped=selection.dropped,
         notes=(*source.notes, *selection.smiles.notes()),
-        warnings=(*rejections, *stalled, *doubts),
+        warnings=(*rejections, *stalled, *unsettled, *doubts),
         quotes=diagnostics.quote_table(selection, model_vols),
+        dividends=source.dividends,
     )

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer import curves
+from jaxpricer.arrays import Numeric
 from jaxpricer.calibration import sense
+from jaxpricer.calibration.carry import zero_rate
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
@@ -111,9 +114,24 @@ class _Expiries:
     def extremes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.fmin.reduceat(values[self._live], self._starts), np.fmax.reduceat(values[self._live], self._starts)
 
-    def middle(self, values: np.ndarray, otherwise: float | None = None) -> np.ndarray:
+    def middle(self, values: np.ndarray, otherwise: Numeric = None) -> np.ndarray:
         low, high = self.extremes(values)
         return (low + high) / 2 if otherwise is None else np.where(np.isnan(low), otherwise, (low + high) / 2)
+
+
+def parity_rows(chain: Chain, prices: np.ndarray) -> np.ndarray:
+    """Which American quotes the curve is implied from, at these European prices."""
+    used = np.zeros(len(prices), dtype=bool)
+    fresh = np.where(chain.is_stale(), np.nan, prices)
+    for rows in _Expiries(chain).rows:
+        used[rows] = np.isin(chain.strike[rows], _pairs(chain, fresh, rows, american=True).strike)
+    return used
+
+
+def rate_path(chain: Chain, maturities: np.ndarray, rates: np.ndarray) -> curves.Curve:
+    """The caller's curve, which may have pillars between the expiries; or else that of the expiries."""
+    given = chain.quotes.rate
+    return given if isinstance(given, curves.Curve) else curves.Curve.unchecked(maturities, rates)
 
 
 def imply_curve(
@@ -130,13 +148,14 @@ def imply_curve(
     """
     quotes, notes, expiries = chain.quotes, [], _Expiries(chain)
     maturities, given_forwards = expiries.maturities, expiries.middle(chain.stated("forward"))
-    given_rates = expiries.middle(chain.stated("rate"), quotes.rate)
-    yields = expiries.middle(chain.stated("dividend_yield"), quotes.dividend_yield)
+    given_rates = expiries.middle(chain.stated("rate"), zero_rate(quotes.rate, maturities))
+    yields = expiries.middle(chain.stated("dividend_yield"), zero_rate(quotes.dividend_yield, maturities))
     sense.check_given_rates(np.append(given_rates, chain.stated("rate")), "rate")
     sense.check_given_rates(np.append(yields, chain.stated("dividend_yield")), "dividend yield")
 
     times, amounts = chain.dividends()
     is_stated = np.isfinite(chain.stated("dividend_yield")) | amounts.any(axis=1) | (quotes.dividend_yield is not None)
+    is_stated |= bool(quotes.dividends)
     has_rate = np.isfinite(given_rates)
     lowest, highest = expiries.extremes(chain.spot)
     # Quotes that were made at different spots have different forwards.
@@ -164,9 +183,13 @@ def imply_curve(
 
     spot = quotes.spot or float((forwards * discounts)[forwards > 0][0])
     spots = expiries.middle(chain.spot, spot)
-    cash = expiries.middle(
-        (amounts * np.exp(-np.interp(chain.maturity, maturities, rates)[:, None] * times)).sum(axis=1)
-    )
+    if chain.has_term_structure:
+        of_expiries = curves.Curve.unchecked(maturities, np.nan_to_num(yields))
+        paid_out = zero_rate(of_expiries if quotes.dividend_yield is None else quotes.dividend_yield, times)
+        carry = zero_rate(rate_path(chain, maturities, rates), times) - paid_out
+    else:
+        carry = np.interp(chain.maturity, maturities, rates)[:, None]
+    cash = expiries.middle((amounts * np.exp(-carry * times)).sum(axis=1))
     carried = np.maximum(spots - cash, 1e-6 * spots) / discounts
     expected = carried * np.exp(-np.nan_to_num(yields) * maturities)
     on_futures = np.isfinite(given_forwards) | (quotes.underlying == "VIX")

@@ -12,13 +12,16 @@ import polars as pl
 
 from jaxpricer import curves
 from jaxpricer.arrays import Numeric
+from jaxpricer.calibration import carry
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.errors import InputError
+from jaxpricer.io.chains.quotes import Schedule
 from jaxpricer.io.output.writers import write_text_atomically
 from jaxpricer.market import Market
 from jaxpricer.models import MODELS, Model
 
-FORMAT = 1
+# The newest format. Only a fit with dividends is saved in it, since a release that ignored them would misprice.
+FORMAT = 2
 FAR = "the fit is far from its quotes"
 _PLAIN = ("rmse_vol", "quotes_used", "converged", "underlying", "style", "engine", "steps", "inside_spread", "dropped")
 
@@ -41,6 +44,7 @@ class Fit:
         notes: Assumptions made about the quotes.
         warnings: Reasons to distrust the fit.
         quotes: Each quote used, with its market and model vols. It is not saved.
+        dividends: The cash dividends that the model was fitted with, as (years, amount).
     """
 
     model: Model
@@ -60,6 +64,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     quotes: pl.DataFrame | None = field(default=None, repr=False)
+    dividends: Schedule = ()
 
     @property
     def spot(self) -> float:
@@ -85,13 +90,21 @@ class Fit:
     def market(self, maturity: Numeric = None) -> Market:
         """The market that gives the fitted forwards and discount factors, as curves with a pillar on each expiry.
 
-        With a `maturity`, the rate and the yield are flat, and give them at that maturity alone.
+        With a `maturity`, the rate and the yield are flat, and give them at that maturity alone. Either way it has the
+        fit's cash dividends, and its yield is what the forwards leave besides them.
         """
+        pillars, paid = self.curve.maturities, self.dividends
+        rate, dividend_yield = (curves.Curve(pillars, rates) for rates in self.curve.rates(pillars))
+        if paid:
+            residual = carry.residual_yield(self.spot, self.curve.forwards, pillars, rate, paid)
+            dividend_yield = curves.Curve(pillars, residual.values)
         if maturity is None:
-            pillars = self.curve.maturities
-            return Market(self.spot, *(curves.Curve(pillars, rates) for rates in self.curve.rates(pillars)))
-        rate, dividend_yield = self.curve.rates(np.asarray(maturity, dtype=float))
-        return Market(spot=self.spot, rate=rate, dividend_yield=dividend_yield)
+            return Market(self.spot, rate, dividend_yield, paid or None)
+        life = np.asarray(maturity, dtype=float)
+        flat_rate, flat_yield = self.curve.rates(life)
+        if paid:
+            flat_yield = carry.flat_yield(rate, dividend_yield, paid, self.spot, life)
+        return Market(self.spot, flat_rate, flat_yield, paid or None)
 
     def headline(self) -> str:
         inside = (
@@ -116,12 +129,14 @@ class Fit:
 
     def to_json(self) -> str:
         head = {
-            "format": FORMAT,
+            "format": FORMAT if self.dividends else 1,
             "model": self.model.name,
             "parameters": self.parameters,
             "standard_errors": self.standard_errors,
         }
         market = {"date": self.date and self.date.isoformat(), "spot": self.spot, "expiries": self.expiries.to_dicts()}
+        if self.dividends:
+            market["dividends"] = [{"time": time, "amount": amount} for time, amount in self.dividends]
         plain = {name: getattr(self, name) for name in (*_PLAIN, "notes", "warnings")}
         return json.dumps(head | plain | market, indent=2, allow_nan=False) + "\n"
 
@@ -139,6 +154,11 @@ def _from_record(record: dict[str, Any]) -> Fit:
     curve = Curve(float(record["spot"]), *columns)
     if not expiries or not all(0 < value < math.inf for value in np.hstack(curve)):
         raise ValueError("the spot and every expiry's maturity, forward and discount_factor must be positive")
+    dividends = sorted((float(paid["time"]), float(paid["amount"])) for paid in record.get("dividends", ()))
+    if not all(0 < value < math.inf for paid in dividends for value in paid):
+        raise ValueError("every dividend's time and amount must be positive")
+    if sum(amount for time, amount in dividends if time <= curve.maturities[-1]) >= curve.spot:
+        raise ValueError("the dividends come to more than the spot")
     return Fit(
         model=MODELS[record["model"]](**{name: float(value) for name, value in record["parameters"].items()}),
         curve=curve,
@@ -147,6 +167,7 @@ def _from_record(record: dict[str, Any]) -> Fit:
         expiry_errors={row["maturity"]: (row["quotes"], row["rmse_vol"]) for row in expiries if row.get("quotes")},
         notes=tuple(record.get("notes", ())),
         warnings=tuple(record.get("warnings", ())),
+        dividends=tuple(dividends),
         **{name: record[name] for name in _PLAIN if name in record},
     )
 

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
+from jaxpricer import curves
 from jaxpricer.arrays import Columns, Numeric
 from jaxpricer.batching.concrete import value_rows
-from jaxpricer.calibration import one_sided
+from jaxpricer.calibration import carry, one_sided
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
-from jaxpricer.calibration.parity import Implied, imply_curve
+from jaxpricer.calibration.parity import Implied, imply_curve, parity_rows, rate_path
 from jaxpricer.engines.case import Case, Dividends, Family, Underlying
 from jaxpricer.engines.settings import Settings
 from jaxpricer.implied.rows import implied_rows
@@ -22,6 +24,8 @@ from jaxpricer.pieces import Exercise, Terms, Vanilla
 _SETTINGS = Settings(refine_grid=False)
 # Premiums and the curve are found in turn, until no forward or discount factor moves by more than this share.
 _PREMIUM_ROUNDS, _SETTLED, _FORWARD_ROUNDS = 12, 2e-5, 3
+# For a quote's own vol, curves are thinned no further than would move it by about this, or than to these many pillars.
+_VOL_TOLERANCE, _MOST_PILLARS = 1e-6, 24
 
 
 @dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Smiles:
     """A chain on a curve.
 
     Attributes:
-        premium: What early exercise adds to each option's European price.
+        premium: What early exercise adds to each option's European price; and in a fit, what cash dividends do.
         own_markets: Each quote is taken at its own rate, yield and dividends, where it has them, and not on the curve.
         revealed: The forwards that the deep quotes of a one-sided chain give, if they contradict the spot.
     """
@@ -44,7 +48,11 @@ class Smiles:
     def of(cls, chain: Chain, own_markets: bool = False) -> "Smiles":
         market = imply_curve(chain, chain.price, own_markets=own_markets)
         smiles = cls(chain, market, np.zeros(len(chain.strike)), own_markets)
-        if market.one_sided and not own_markets:
+        if chain.vols_only and chain.dividends()[1].any() and chain.quotes.dividends and not own_markets:
+            return smiles._as_prices()
+        # A deep American call is exercised before an ex-date, and so says nothing of the forward.
+        exercised = chain.quotes.dividends and chain.quotes.style == "american"
+        if market.one_sided and not own_markets and not exercised:
             smiles = smiles._with_revealed_forwards()
         # Where the spot alone fixes the forwards, no premium can move them.
         needs_premium = chain.quotes.style == "american" and not chain.vols_only
@@ -57,6 +65,23 @@ class Smiles:
     def _with(self, premium: np.ndarray, revealed: np.ndarray | None) -> "Smiles":
         market = imply_curve(self.chain, self.chain.price - premium, revealed, self.own_markets)
         return replace(self, market=market, premium=premium, revealed=revealed)
+
+    def with_premium(self, premium: np.ndarray) -> "Smiles":
+        """Cash dividends add as much to a European call as to its put, so only Americans' premiums move the curve."""
+        is_american = self.chain.quotes.style == "american"
+        return self._with(premium, self.revealed) if is_american else replace(self, premium=premium)
+
+    def _as_prices(self) -> "Smiles":
+        """A table of vols as the European prices that they stand for, since a premium is stripped from a price."""
+        chain, note = self.chain, "The vols were taken as those of Europeans on each expiry's forward."
+        rows = np.flatnonzero(~np.logical_or.reduce(list(chain.faults.values())))
+        quotes = replace(chain.quotes, style="european", notes=(*chain.quotes.notes, note))
+        sign, price = np.where(chain.strike < self.forwards(), -1.0, 1.0), np.full(len(chain.strike), np.nan)
+        priced = replace(
+            self, chain=replace(chain, quotes=quotes, sign=sign, price=price, vols_only=False, rounding=0.0)
+        )
+        price[rows] = priced.prices(BlackScholes.from_fields({"vol": chain.quoted_vol[rows]}), rows)
+        return priced
 
     def _with_revealed_forwards(self) -> "Smiles":
         """Keep the forwards of the given spot unless deep quotes contradict them. Depth depends on them, so repeat."""
@@ -76,8 +101,10 @@ class Smiles:
     def _with_flat_premium(self) -> "Smiles":
         """Strip each American quote's Black-Scholes premium and imply the curve again, until it settles."""
         smiles, chain = self, self.chain
+        # On curves or with dividends a vol costs more, and for a table of vols the premiums serve only parity.
+        wanted = parity_rows(chain, chain.price) if self._follows_curves else True
         for _ in range(_PREMIUM_ROUNDS):
-            vols = smiles.implied(chain.price, "american")[0]
+            vols = smiles.implied(np.where(wanted, chain.price, np.nan), "american")[0]
             rows = np.flatnonzero(np.isfinite(vols))
             premium = np.full(len(vols), np.nan)
             premium[rows] = chain.price[rows] - smiles.prices(BlackScholes.from_fields({"vol": vols[rows]}), rows)
@@ -112,47 +139,83 @@ class Smiles:
         times, amounts = self.chain.dividends()
         return times, amounts * self.own_markets
 
+    @property
+    def _follows_curves(self) -> bool:
+        """Whether Black-Scholes prices use the whole curves. Those of a fit are only a first guess, and stay flat."""
+        return self.own_markets and self.chain.has_term_structure
+
+    def _paths(self) -> tuple[curves.Curve, curves.Curve]:
+        """The rate, and the yield that is paid besides the caller's dividends."""
+        quotes, curve = self.chain.quotes, self.curve
+        rate = rate_path(self.chain, curve.maturities, curve.rates(curve.maturities)[0])
+        if self.own_markets and self._states_yields():
+            return rate, curves.as_curve(0.0 if quotes.dividend_yield is None else quotes.dividend_yield)
+        return rate, carry.residual_yield(self.market.spots, curve.forwards, curve.maturities, rate, quotes.dividends)
+
+    def _states_yields(self) -> bool:
+        """Where some quotes state what they pay, an empty cell means nothing, and not what its neighbours pay."""
+        table, given = self.chain.quotes.table, self.chain.quotes.dividend_yield
+        is_whole = given is not None and self.chain.has_term_structure and not table["forward"].count()
+        return is_whole or "dividend_times" in table or table["dividend_yield"].count() > 0
+
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each quote's rate and dividend yield."""
-        chain = self.chain
+        """Each quote's zero rate and dividend yield."""
+        chain, quotes = self.chain, self.chain.quotes
         rate, dividend_yield = self.curve.rates(chain.maturity)
         life = np.where(chain.maturity > 0, chain.maturity, np.inf)
         dividend_yield = dividend_yield + np.log(self._by_quote(self.market.spots) / self.curve.spot) / life
         if not self.own_markets:
             return rate, dividend_yield
-        rate, own_yield = (
-            _or(chain.stated("rate"), np.nan if chain.quotes.rate is None else chain.quotes.rate, rate),
-            chain.stated("dividend_yield"),
-        )
+        rate = _or(chain.stated("rate"), carry.zero_rate(quotes.rate, chain.maturity), rate)
         by_forward = rate - np.log(chain.stated("forward") / self.spots()) / life
         by_forward = np.where(chain.dividends()[1].any(axis=1), np.nan, by_forward)
-        # Where some quotes state what they pay, an empty cell means nothing, and not what its neighbours pay.
-        some_pay = "dividend_times" in chain.quotes.table or np.isfinite(own_yield).any()
-        return rate, _or(by_forward, own_yield, (chain.quotes.dividend_yield or 0.0) if some_pay else dividend_yield)
+        if self._states_yields():
+            dividend_yield = np.nan_to_num(carry.zero_rate(quotes.dividend_yield, chain.maturity))
+        elif quotes.dividends:
+            dividend_yield = carry.zero_rate(self._paths()[1], chain.maturity)
+        return rate, _or(by_forward, chain.stated("dividend_yield"), dividend_yield)
+
+    def _zero_rates(self, rows: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+        """The rate and the yield to a list of times for each row. A quote's own shifts the whole of its curve."""
+        paths, maturity = self._paths(), self.chain.maturity[rows]
+        on_paths = [carry.zero_rate(path, times) for path in paths]
+        if not self.own_markets:
+            return on_paths
+        shifts = (own[rows] - carry.zero_rate(path, maturity) for own, path in zip(self.rates(), paths, strict=True))
+        return [values + shift[:, None] for values, shift in zip(on_paths, shifts, strict=True)]
+
+    def carry_curves(self, rows: np.ndarray, vol_tolerance: float, most_pillars: int) -> list[Any]:
+        """Each row's rate and yield until its expiry, with few pillars; or as numbers, if none needs any."""
+        maturities, expiry = np.unique(self.chain.maturity[rows], return_inverse=True)
+        # A price moves by less than the strike times the error in the interest, and vega grows as the root of time.
+        times = carry.thinned(self._paths(), maturities, vol_tolerance * np.sqrt(maturities), most_pillars)[expiry]
+        values = self._zero_rates(rows, times)
+        return [curves.Curve.unchecked(times, one) if times.shape[1] > 1 else one[:, 0] for one in values]
 
     def forwards(self) -> np.ndarray:
         (rate, dividend_yield), (times, amounts) = self.rates(), self._cash_dividends()
-        carry = rate - dividend_yield
-        return (self.spots() - (amounts * np.exp(-carry[:, None] * times)).sum(axis=1)) * np.exp(
-            carry * self.chain.maturity
-        )
+        to_expiry = rate - dividend_yield
+        to_dividends = to_expiry[:, None]
+        if self._follows_curves:
+            to_dividends = np.subtract(*self._zero_rates(np.arange(len(rate)), times))
+        cash = (amounts * np.exp(-to_dividends * times)).sum(axis=1)
+        return (self.spots() - cash) * np.exp(to_expiry * self.chain.maturity)
 
-    def _options(self, model: Model, rows: np.ndarray, style: str) -> tuple[Family, Columns]:
-        chain, (rate, dividend_yield) = self.chain, self.rates()
+    def _options(self, model: Model, rows: np.ndarray, style: str) -> Case:
+        chain, (rate, dividend_yield) = self.chain, (values[rows] for values in self.rates())
         sign = np.where(np.isnan(chain.sign), np.where(chain.strike < self.forwards(), -1.0, 1.0), chain.sign)
         exercise = Exercise() if style == "american" else None
         terms = Terms(Vanilla(sign[rows]), chain.maturity[rows], chain.strike[rows], exercise=exercise)
         # One spot for all lets the quotes of an expiry share a solve.
         spots, (times, amounts) = self.spots()[rows], self._cash_dividends()
         dividends = Dividends(times[rows], amounts[rows]) if amounts[rows].any() else None
-        market = Underlying(
-            spots[:1] if (spots == spots[:1]).all() else spots, rate[rows], dividend_yield[rows], dividends
-        )
-        family, columns = Family.split(Case(terms, model, market))
-        return family, {name: np.atleast_1d(value) for name, value in columns.items()}
+        if self._follows_curves and (exercise or dividends):
+            rate, dividend_yield = self.carry_curves(rows, _VOL_TOLERANCE, _MOST_PILLARS)
+        market = Underlying(spots[:1] if (spots == spots[:1]).all() else spots, rate, dividend_yield, dividends)
+        return Case(terms, model, market)
 
     def prices(self, model: Model, rows: np.ndarray, style: str = "european") -> np.ndarray:
-        return value_rows(*self._options(model, rows, style), len(rows), _SETTINGS).outputs["price"]
+        return prices_of(self._options(model, rows, style), len(rows))
 
     def implied(
         self, prices: np.ndarray, style: str = "european", rounding: float = 0.0
@@ -162,7 +225,7 @@ class Smiles:
         usable = np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
         paying = self._cash_dividends()[1].any(axis=1)
         for rows in (rows for rows in map(np.flatnonzero, (usable & ~paying, usable & paying)) if len(rows)):
-            family, columns = self._options(BlackScholes(vol=0.0), rows, style)
+            family, columns = _as_rows(self._options(BlackScholes(vol=0.0), rows, style))
             vols[rows], statuses[rows] = implied_rows(family, columns, prices[rows], _SETTINGS, rounding)
         return vols, statuses
 
@@ -170,11 +233,14 @@ class Smiles:
         """The European vol of each price, less its premium."""
         return self.implied(prices - self.premium)[0]
 
-    def with_premium_of(self, model: Model) -> "Smiles":
-        """Strip the premium that a fitted model gives, in place of Black-Scholes's."""
-        rows, premium = np.flatnonzero(np.isfinite(self.chain.price - self.premium)), self.premium.copy()
-        premium[rows] = np.maximum(self.prices(model, rows, "american") - self.prices(model, rows), 0.0)
-        return self._with(premium, self.revealed)
+
+def _as_rows(case: Case) -> tuple[Family, Columns]:
+    family, columns = Family.split(case)
+    return family, {name: np.atleast_1d(value) for name, value in columns.items()}
+
+
+def prices_of(case: Case, count: int) -> np.ndarray:
+    return value_rows(*_as_rows(case), count, _SETTINGS).outputs["price"]
 
 
 def _or(*choices: Numeric) -> np.ndarray:

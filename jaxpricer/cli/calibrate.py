@@ -19,7 +19,15 @@ _QUOTE_FLAGS = {
     "expiry": Annotated[str | None, text("The expiry of a file that names none, or the one to keep.", "D")],
     "spot": Annotated[str | None, text("The spot, in place of the file's.", "S")],
     "rate": shared.Rate,
+    "rate_kind": shared.RateKind,
+    "rate_unit": shared.RateUnit,
     "dividend_yield": shared.Yield,
+    "dividends": Annotated[
+        str | None,
+        text(
+            "Cash dividends, as '2027-03-19:0.5|2027-06-18:0.5' or by years; or a file of ex-dates and amounts.", "LIST"
+        ),
+    ],
     "style": Annotated[
         Literal["european", "american"] | None, Option(help="The exercise style, in place of the inferred one.")
     ],
@@ -31,15 +39,24 @@ def _with_quote_flags(command: Callable[..., None]) -> Callable[..., None]:
     return shared.with_flags(command, _QUOTE_FLAGS)
 
 
+def _files(flags: dict[str, Any]) -> dict[str, Path]:
+    """Those that the flags name."""
+    from jaxpricer.io.rates.flags import names_a_file
+
+    return {name: Path(flags[name]) for name in ("rate", "dividends") if flags[name] and names_a_file(flags[name])}
+
+
 def _read(quotes: Path, flags: dict[str, Any]) -> Any:
     from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
     from jaxpricer.io.chains.reader import read_quotes
 
-    given = {name: flags[name] for name in ("date", "expiry", "style")}
-    for name in (name for name in ("spot", "rate", "dividend_yield") if flags[name] is not None):
-        given[name] = parse_number(flag := f"--{name.replace('_', '-')}", flags[name])
-        if name != "spot" and abs(given[name]) > LARGEST_PLAIN_RATE and "%" not in flags[name]:
-            raise InputError(f"{flag}: {flags[name]} is over 100%; write 5% as 0.05, or with a % sign")
+    given = {name: flags[name] for name in _QUOTE_FLAGS if name not in shared.READING} | _files(flags)
+    for name in ("spot", "rate", "dividend_yield"):
+        # A curve's pillars may be dates, so it is read once the chain has given its own.
+        if isinstance(given[name], str) and (name == "spot" or ":" not in given[name]):
+            given[name] = parse_number(flag := f"--{name.replace('_', '-')}", flags[name])
+            if name != "spot" and abs(given[name]) > LARGEST_PLAIN_RATE and "%" not in flags[name]:
+                raise InputError(f"{flag}: {flags[name]} is over 100%; write 5% as 0.05, or with a % sign")
     return read_quotes(quotes, options=shared.read_options(flags), **given)
 
 
@@ -86,13 +103,14 @@ def calibrate(
     Examples:
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
+      jaxpricer calibrate quotedata.csv --rate treasury.csv --dividends '2027-03-19:0.5|2027-06-18:0.5'
     """
     from jaxpricer.calibration.fit import anticipate_fit, calibrate as fit_quotes
     from jaxpricer.calibration.result import load_fit
     from jaxpricer.io.output.writers import write_text_atomically
     from jaxpricer.models import MODELS
 
-    shared.check_targets([quotes], output, report)
+    shared.check_targets([quotes, *_files(flags).values()], output, report)
     first: Any = load_fit(start).model if start else MODELS[model or "heston"]
     if model and first.name != model:
         raise InputError(f"--start is a {first.name} fit, but --model is {model}")
@@ -147,7 +165,7 @@ def implied_vol(quotes: QuoteFile, output: shared.Output = None, **flags: Any) -
     from jaxpricer.cli import display
     from jaxpricer.io.output.writers import open_output
 
-    shared.check_targets([quotes], output)
+    shared.check_targets([quotes, *_files(flags).values()], output)
     with open_output(output, display.vols) as writer, progress("inverting"):
         smiles = as_smiles(_read(quotes, flags), own_markets=True)
         writer.write(table := vol_table(smiles))

@@ -30,8 +30,11 @@ Fits = Annotated[
     text("A saved fit, for empty model and market cells. Repeat it as NAME=FILE for each underlying.", "FIT.json"),
 ]
 Date = Annotated[str | None, text("The valuation date, such as 2027-03-15, or '2027-03-15 10:00' in New York.", "D")]
-Rate = Annotated[str | None, text("The continuously compounded rate, as 0.05 or 5%.", "R")]
-Yield = Annotated[str | None, text("The continuously compounded dividend yield.", "Q")]
+Rate = Annotated[
+    str | None,
+    text("The continuously compounded rate, as 0.05 or 5%; zero rates, as '0.5:4%|2:5%'; or a file of rates.", "R"),
+]
+Yield = Annotated[str | None, text("The continuously compounded dividend yield, or a curve of them.", "Q")]
 RateKind = Annotated[Literal["zero", "par"] | None, Option(help="Whether a rate file has zero rates or par yields.")]
 RateUnit = Annotated[Literal["decimal", "percent"] | None, Option(help="Whether 0.5 in a rate file means 0.5%.")]
 Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")]

@@ -60,6 +60,7 @@ def fit_report(fit: Fit) -> str:
         (f"{365 * maturity:.1f}", f"{forward:,.4f}", f"{discount:.6f}", count, _number(error, ".3f", 100))
         for maturity, forward, discount, count, error in fit.expiries.iter_rows()
     )
+    paid = [(f"{365 * time:.1f}", f"{amount:.6g}") for time, amount in fit.dividends]
     sections = [
         tag("p", fit.headline()),
         *(tag("p", warning, "warning") for warning in fit.warnings),
@@ -71,6 +72,7 @@ def fit_report(fit: Fit) -> str:
         picture(_residuals(fit.quotes), "Implied-vol error by moneyness and expiry"),
         tag("h2", "Expiries"),
         table(("days", "forward", "discount factor", "quotes", "error, vol points"), by_expiry),
+        *([tag("h2", "Cash dividends"), table(("days", "amount"), paid)] if paid else []),
         tag("h2", "Dropped quotes"),
         table(("reason", "quotes"), fit.dropped.items()) if fit.dropped else tag("p", "None."),
         tag("h2", "Assumptions"),

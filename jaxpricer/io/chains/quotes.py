@@ -7,7 +7,11 @@ from typing import Literal
 
 import polars as pl
 
+from jaxpricer.curves import Curve
+
 Style = Literal["european", "american"]
+# Cash dividends as (years, amount), in order.
+Schedule = tuple[tuple[float, float], ...]
 
 COLUMNS = (
     "sign",
@@ -38,11 +42,12 @@ class Quotes:
             `dividend_times` and `dividend_amounts`, and the day of the `last_trade` that its price is from.
         spot: `None` only if the table has forwards instead.
         date: The quote date. `None` only if maturities were given directly.
-        rate: The flat rate that the caller gave, if any.
-        dividend_yield: The flat yield that the caller gave, if any.
+        rate: The rate or the curve that the caller gave, if any.
+        dividend_yield: The yield or the curve that the caller gave, if any.
         notes: Each assumption made in reading, as a sentence.
         unreadable: How many quotes were skipped because their strike, expiry or type could not be read.
         left_out: How many quotes are on other contracts than the rest, by reason.
+        dividends: The cash dividends that the caller gave and that are still to go ex, as (years, amount).
     """
 
     table: pl.DataFrame
@@ -50,11 +55,12 @@ class Quotes:
     date: dt.date | None
     underlying: str | None = None
     style: Style = "european"
-    rate: float | None = None
-    dividend_yield: float | None = None
+    rate: float | Curve | None = None
+    dividend_yield: float | Curve | None = None
     notes: tuple[str, ...] = ()
     unreadable: int = 0
     left_out: Mapping[str, int] = field(default_factory=dict)
+    dividends: Schedule = ()
 
     def __len__(self) -> int:
         return self.table.height

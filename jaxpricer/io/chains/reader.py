@@ -3,18 +3,22 @@
 import datetime as dt
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
+from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains import columns, grids, market, maturities, underlyings
+from jaxpricer.io.chains import carry, columns, grids, market, maturities, underlyings
 from jaxpricer.io.chains.columns import PRICE_ROLES, Chain
+from jaxpricer.io.chains.dividends import check_dividends, given_dividends
 from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes
 from jaxpricer.io.chains.refusals import refuse_other_layouts
 from jaxpricer.io.chains.sections import HEADINGS, Sections, read_sections
 from jaxpricer.io.chains.values import ChainValues
+from jaxpricer.io.rates.reader import rate_curve
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_COLUMNS, MAX_TITLE_ROWS, ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
@@ -44,11 +48,14 @@ def read_quotes(
     *,
     date: dt.date | str | None = None,
     spot: float | None = None,
-    rate: float | None = None,
-    dividend_yield: float | None = None,
+    rate: Any = None,
+    dividend_yield: float | Curve | str | None = None,
     style: str | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     expiry: dt.date | str | None = None,
+    dividends: Any = None,
+    rate_kind: str | None = None,
+    rate_unit: str | None = None,
 ) -> Quotes:
     """Read a chain as an exchange, a broker or a vendor gives it, or a plain table or grid of prices or implied vols.
 
@@ -56,8 +63,13 @@ def read_quotes(
         source: The path of a text, JSON, .xlsx or Parquet file, or a polars or pandas frame.
         date: The quote date, perhaps with a time. Like `spot`, `rate`, `dividend_yield` and `style`, it overrides
             the file.
+        rate: A number, a `Curve`, a text such as `0.5:4%|2:5%`, or what `read_rates` reads, for the quote date.
+        dividend_yield: A number, a `Curve` or such a text. With `dividends`, it is what is paid besides them.
         style: `european` or `american`.
         expiry: The expiry of a file that names none, or the one to keep of a file that does.
+        dividends: Cash dividends: (years or ex-date, amount) pairs, a text such as `2027-03-19:0.5|2027-06-18:0.5`, or
+            a file or frame of ex-dates and amounts. They replace a column of dividends in the chain.
+        rate_kind, rate_unit: The `kind` and `unit` of `read_rates`.
 
     Raises:
         InputError: The file is unusable, or lacks something that the message says how to supply.
@@ -68,7 +80,9 @@ def read_quotes(
     >>> len(quotes.table), quotes.spot
     (3, 100.0)
     """
-    _check_arguments(spot, rate, dividend_yield, style)
+    _check_arguments(spot, style)
+    if (rate_kind or rate_unit) and not carry.is_table(rate):
+        raise InputError("--rate-kind and --rate-unit describe a file, and --rate does not name one")
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
     chosen = None if expiry is None else cells.parse_moment(expiry, Spelling.declared(options), "--expiry")
     table = open_table(source, _SUBJECT, options)
@@ -97,7 +111,17 @@ def read_quotes(
     if not names_expiries and not chosen and not titles.expiry and not (rows["maturity"] > 0).any():
         raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
     rows, spot = market.add_market(name, rows, spot, title_spot, venue, notes)
-    rows = market.add_dividends(name, rows, spelling, Moment.on(day) if day else None, notes)
+    beside = replace(options, sheet=None)  # the sheet is the chain's
+    if carry.is_table(rate):
+        rate, on_rates = rate_curve(rate, day, rate_kind, rate_unit, beside)
+        notes += on_rates
+    rate = carry.number_or_curve("--rate", rate, day, Spelling.declared(options))
+    dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, day, Spelling.declared(options))
+    schedule = () if dividends is None else given_dividends(dividends, day, beside, notes)
+    if schedule:
+        check_dividends(schedule, spot, rows.select(pl.max("maturity")).item() or 0.0, notes)
+    elif dividends is None:
+        rows = market.add_dividends(name, rows, spelling, Moment.on(day) if day else None, notes)
     rows = _with_prices(rows, notes)
     overridden = [column for column, flat in (("rate", rate), ("dividend_yield", dividend_yield)) if flat is not None]
     rows = rows.with_columns(pl.lit(None, pl.Float64).alias(column) for column in overridden)
@@ -108,15 +132,13 @@ def read_quotes(
         exercise, reason = underlyings.infer_style(rows, spot, ticker, venue, values.symbols["on_index"].any())
         notes.append(f"The options were taken to be {exercise.title()}, since {reason}; --style overrides this.")
     rows = rows.select(*COLUMNS, *(column for column in OPTIONAL_COLUMNS if column in rows))
-    return Quotes(rows, spot, day, ticker, exercise, rate, dividend_yield, (*table.notes, *notes), unreadable, left_out)
+    every_note = (*table.notes, *notes)
+    return Quotes(rows, spot, day, ticker, exercise, rate, dividend_yield, every_note, unreadable, left_out, schedule)
 
 
-def _check_arguments(spot: float | None, rate: float | None, dividend_yield: float | None, style: str | None) -> None:
+def _check_arguments(spot: float | None, style: str | None) -> None:
     if spot is not None and not 0 < spot < math.inf:
         raise InputError(f"--spot must be a positive number, not {spot}")
-    for flag, value in (("--rate", rate), ("--dividend-yield", dividend_yield)):
-        if value is not None and not math.isfinite(value):
-            raise InputError(f"{flag} must be a finite number, not {value}")
     if style is not None and cells.STYLES.get(style.strip().lower()) not in ("european", "american"):
         raise InputError(f"--style must be european or american for quotes, not {style!r}")
 

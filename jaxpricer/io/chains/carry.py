@@ -1,0 +1,66 @@
+"""The rate and the yield that a caller gives for a chain: numbers, curves, lists of pillars or a rate file."""
+
+import datetime as dt
+import math
+import numbers
+import os
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from jaxpricer import curves
+from jaxpricer.curves import Curve
+from jaxpricer.errors import InputError
+from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
+from jaxpricer.io.rates.flags import names_a_file
+from jaxpricer.io.values import cells, schedules
+from jaxpricer.io.values.clock import Moment
+from jaxpricer.io.values.spelling import Spelling
+
+
+def is_table(given: Any) -> bool:
+    """Whether it is a path or a frame."""
+    if isinstance(given, str):
+        return names_a_file(given)
+    return isinstance(given, os.PathLike | pl.DataFrame | pl.LazyFrame) or hasattr(given, "iloc")
+
+
+def number_or_curve(flag: str, given: Any, today: dt.date | None, spelling: Spelling) -> float | Curve | None:
+    if given is None:
+        return None
+    if isinstance(given, Curve):
+        return _checked(flag, given)
+    if isinstance(given, str) and ":" in given and not is_table(given):
+        return _checked(flag, _listed(flag, given, today, spelling))
+    if isinstance(given, numbers.Number) or (hasattr(given, "dtype") and np.size(given) == 1):
+        if not math.isfinite(number := float(np.asarray(given, dtype=float).item())):
+            raise InputError(f"{flag} must be a finite number, not {given}")
+        return number
+    raise InputError(f"{flag} must be a number, or a curve such as '0.5:4%|2:5%', not {str(given)[:60]!r}")
+
+
+def _listed(flag: str, text: str, today: dt.date | None, spelling: Spelling) -> Curve:
+    entries = [entry.split(":") for entry in text.replace(";", "|").replace(", ", "|").strip("| ").split("|")]
+    for entry in entries:
+        if len(entry) != 2 or cells.as_text(pl.Series(entry)).null_count():
+            raise InputError(f"{flag}: {':'.join(entry)[:40]!r} is not time:value")
+    whens, written = (pl.Series(column) for column in zip(*entries, strict=True))
+    times = schedules.parse_years(whens, spelling, Moment.on(today) if today else None)
+    values = cells.parse_numbers(written, spelling)
+    for problem in pl.concat([times["problem"], values["problem"]]).drop_nulls().head(1):
+        raise InputError(f"{flag}: {problem}")
+    for large in written.filter((values["value"].abs() > LARGEST_PLAIN_RATE) & ~cells.has_percent_sign(written)):
+        raise InputError(f"{flag}: {large} is over 100%; write 5% as 0.05, or with a % sign")
+    return Curve(times["value"].to_numpy(), values["value"].to_numpy())
+
+
+def _checked(flag: str, given: Curve) -> Curve:
+    if given.shape:
+        raise InputError(f"{flag} must be one curve, and not an array of them of shape {given.shape}")
+    curve = Curve.unchecked(*(np.asarray(leaf, dtype=float) for leaf in (given.times, given.values)))
+    finite = (curve.values, np.isfinite(curve.values), "must have finite values")
+    for shown, passes, demand in (finite, *curves.conditions(curve, "zero_rate")):
+        if not passes.all():
+            raise InputError(f"{flag} {demand}, not {shown[~passes][0]:g}")
+    return curve
