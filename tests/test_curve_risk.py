@@ -6,13 +6,14 @@ import warnings
 
 import jax
 import numpy as np
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
 from jaxpricer.calibration.curve import Curve as Forwards
 from jaxpricer.portfolio.source import open_book
-from tests.support import BLACK_SCHOLES, VARIANCE, black_scholes, slope
+from tests.support import BLACK_SCHOLES, VARIANCE, black_scholes, command, slope
 from tests.test_book_curves import RATE, RATES, VOL, VOLS, book_of, put
 
 EXPIRIES, FIT_RATES, FIT_YIELDS = np.array([0.5, 1.5]), np.array([0.01, 0.07]), np.array([0.04, 0.02])
@@ -37,6 +38,28 @@ def test_europeans_and_perpetuals_from_a_fit_have_its_flat_rates():
     rates, yields = FORWARDS.rates(maturities)
     assert_allclose(prices[:-1], put(rates, 0.25, yields, maturities), rtol=1e-13)
     assert_allclose(prices[-1], jp.price(jp.Perpetual("put", 100.0), BLACK_SCHOLES, jp.Market(100.0, 0.07, 0.02)))
+
+
+@pytest.mark.parametrize(
+    ("engine", "cells"), [("integral", {"style": "american"}), ("analytic", {"barrier_lower": "80"})]
+)
+def test_an_engine_that_takes_no_curves_still_prices_from_a_fit(engine, cells):
+    with pytest.warns(jp.InputWarning, match="flat to each maturity"):
+        price = jp.price_book(book_of(FROM_FIT | cells), fit=FIT, engine=engine)["price"][0]
+    option = jp.American("put", 100.0, 1.0) if "style" in cells else jp.Barrier("put", 100.0, 1.0, lower=80.0)
+    assert_allclose(price, jp.price(option, BLACK_SCHOLES, FIT.market(1.0)), rtol=1e-12)
+
+
+def test_a_book_takes_the_day_of_a_rate_file(tmp_path):
+    (tmp_path / "zero.csv").write_text("date,days,rate\n2027-01-14,365,1.5\n2027-01-15,365,4.5\n2027-01-15,730,5.5\n")
+    (tmp_path / "book.csv").write_text("type,strike,maturity,spot,vol,dividend_yield\nput,100,1.5,100,0.25,0.01\n")
+    done = command("price", "book.csv", "--rate", "zero.csv", "--date", "2027-01-15", cwd=tmp_path)
+    assert "zero rates in percent, for 2027-01-15" in done.stderr and "0 is assumed" not in done.stderr
+    price = pl.read_csv(done.stdout.encode())["price"][0]
+    assert_allclose(price, put((0.045 + 0.11) / 2 / 1.5, 0.25, 0.01, 1.5), rtol=1e-12)
+    for arguments, message in [([], "give --date"), (["--date", "2027-01-15", "-o", "zero.csv"], "overwritten")]:
+        refused = command("risk", "book.csv", "--rate", "zero.csv", *arguments, cwd=tmp_path)
+        assert refused.returncode == 2 and message in refused.stderr
 
 
 def test_a_barrier_from_a_fit_sees_its_whole_curve():

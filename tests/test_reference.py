@@ -55,6 +55,9 @@ def misses(book, priced, floor):
             for name in ("american_heston", "published_american", "dividends_bermudan", "perpetual", "edge_cases")
         ),
         ("curves", {}, 0),
+        ("listed_options", {"greeks": "theta"}, 0),
+        pytest.param("listed_options", {"engine": "spectral", "greeks": "theta"}, 0, marks=SLOW),
+        pytest.param("curves", {"engine": "spectral"}, 1e-6, marks=SLOW),
         ("payoffs", {}, 0),
         ("published_digital", {}, 0),
         ("published_digital", {"engine": "spectral"}, 0),

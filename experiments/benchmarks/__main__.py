@@ -8,13 +8,14 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import books, calibration, command, harness, single, start
+from experiments.benchmarks import books, calibration, command, harness, listed, single, start
 
 RACES = (
     single.european,
     single.barrier,
     single.american,
     books.black_scholes_americans,
+    listed.cash_dividends,
     books.one_model,
     books.own_models,
     calibration.surface,

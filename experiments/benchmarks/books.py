@@ -28,7 +28,7 @@ def black_scholes_americans():
     def quantlib(scheme):
         return peers.prices(
             [
-                peers.put(100, day, ql.QdFpAmericanEngine(process, scheme), True)
+                peers.vanilla(100, day, ql.QdFpAmericanEngine(process, scheme), True)
                 for day, process in zip(days, processes, strict=False)
             ]
         )
@@ -52,7 +52,7 @@ def heston_race(model, models, strike, days, in_pyfeng):
     def quantlib(engine, rows):
         engines = {id(one): engine(one) for one in {id(one): one for one in models[:rows]}.values()}
         return peers.prices(
-            [peers.put(k, day, engines[id(one)]) for k, day, one in zip(strike[:rows], days, models, strict=False)]
+            [peers.vanilla(k, day, engines[id(one)]) for k, day, one in zip(strike[:rows], days, models, strict=False)]
         )
 
     error = largest_error(np.array(quantlib(lambda one: ql.AnalyticHestonEngine(one, 1e-13, 1_000_000), 2000)()))

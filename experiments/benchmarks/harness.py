@@ -81,7 +81,7 @@ def draw(races, path):
             points = sorted(
                 (one.seconds, max(one.error, 1e-16))
                 for one in entries
-                if one.side == side and "Greeks" not in one.setting
+                if one.side == side and "Greeks" not in one.setting and "implied" not in one.setting
             )
             if points:
                 axes.loglog(*zip(*points, strict=True), "o-", color=colour, label=side)

@@ -34,10 +34,10 @@ def race(option, rate, value, build, grids):
 
 def european():
     """Heston put by PDE"""
-    exact = peers.put(100, 365, ql.ExponentialFittingHestonEngine(peers.heston(PARAMETERS, peers.flat(0)))).NPV()
+    exact = peers.vanilla(100, 365, ql.ExponentialFittingHestonEngine(peers.heston(PARAMETERS, peers.flat(0)))).NPV()
     option, grids = jp.European(kind="put", strike=100.0, maturity=1.0), [(200, 400, 200), (100, 200, 50), (25, 50, 25)]
     return race(
-        option, 0.0, exact, lambda model, grid: peers.put(100, 365, ql.FdHestonVanillaEngine(model, *grid)), grids
+        option, 0.0, exact, lambda model, grid: peers.vanilla(100, 365, ql.FdHestonVanillaEngine(model, *grid)), grids
     )
 
 
@@ -63,6 +63,6 @@ def american():
         option,
         0.05,
         5.6826,
-        lambda model, grid: peers.put(100, 365, ql.FdHestonVanillaEngine(model, *grid), True),
+        lambda model, grid: peers.vanilla(100, 365, ql.FdHestonVanillaEngine(model, *grid), True),
         grids,
     )

@@ -70,9 +70,9 @@ def small_calls():
     flat, market, put = jp.BlackScholes(0.2), jp.Market(100.0, 0.03), jp.European("put", 100.0, 1.0)
     accurate = ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.accurateScheme())
     calls = {
-        "Black-Scholes European": (put, flat, peers.put(100, 365, ql.AnalyticEuropeanEngine(process))),
-        "Heston European": (put, MODEL, peers.put(100, 365, ql.ExponentialFittingHestonEngine(heston))),
-        "Black-Scholes American": (jp.American("put", 100.0, 1.0), flat, peers.put(100, 365, accurate, True)),
+        "Black-Scholes European": (put, flat, peers.vanilla(100, 365, ql.AnalyticEuropeanEngine(process))),
+        "Heston European": (put, MODEL, peers.vanilla(100, 365, ql.ExponentialFittingHestonEngine(heston))),
+        "Black-Scholes American": (jp.American("put", 100.0, 1.0), flat, peers.vanilla(100, 365, accurate, True)),
     }
     print("| one option | jaxpricer, us | QuantLib, us | difference / strike |\n|---|---|---|---|")
     for name, (option, model, peer) in calls.items():

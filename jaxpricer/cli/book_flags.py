@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from jaxpricer.cli import options as shared
 from jaxpricer.cli.declarations import read_declarations
 from jaxpricer.cli.options import text
+from jaxpricer.io.rates.flags import names_a_file
 
 
 def _either(words: list[str]) -> str:
@@ -27,6 +28,8 @@ _FLAGS = {
     "fit": shared.Fits,
     "date": shared.Date,
     **{name: Annotated[str | None, text(*help)] for name, help in _COLUMNS.items()},
+    "rate_kind": shared.RateKind,
+    "rate_unit": shared.RateUnit,
     "scheduler": shared.Scheduler,
     "chunk_rows": shared.ChunkRows,
     **shared.READING,
@@ -45,10 +48,13 @@ def column_defaults(flags: dict[str, Any]) -> dict[str, str]:
 def input_files(flags: dict[str, Any]) -> list[Path | None]:
     """The files beside the book that no output may replace."""
     fits = (item if Path(item).exists() else item.partition("=")[2] or item for item in flags["fit"] or ())
-    return [flags["market"], *map(Path, fits)]
+    rates = [flags["rate"]] if flags["rate"] and names_a_file(flags["rate"]) else []
+    return [flags["market"], *map(Path, (*fits, *rates))]
 
 
 def reading(flags: dict[str, Any]) -> dict[str, Any]:
     """The flags as keywords of `price_book`."""
-    given = {"market": flags["market"], "fit": shared.parse_fits(flags["fit"]), "date": flags["date"]}
-    return given | {"options": shared.read_options(flags)} | column_defaults(flags)
+    given = {name: flags[name] for name in ("market", "date", "rate_kind", "rate_unit")}
+    return (
+        given | {"fit": shared.parse_fits(flags["fit"]), "options": shared.read_options(flags)} | column_defaults(flags)
+    )

@@ -23,7 +23,9 @@ Output = Annotated[
     Path | None, Option("-o", "--output", metavar="OUT", help="A .csv or .parquet file; else standard output.")
 ]
 Report = Annotated[Path | None, text("Write a self-contained HTML report here.", "FILE.html")]
-Engine = Annotated[Literal["auto", "spectral", "analytic", "fourier", "integral"], Option(help="The pricing method.")]
+Engine = Annotated[
+    Literal["auto", "spectral", "analytic", "fourier", "integral", "lattice"], Option(help="The pricing method.")
+]
 Accuracy = Annotated[Literal["fast", "standard", "high"], Option(help="The accuracy to aim for.")]
 Fits = Annotated[
     list[str] | None,

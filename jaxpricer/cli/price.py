@@ -52,7 +52,7 @@ def price(
         open_output(output, partial(display.prices, chosen_greeks=only_greeks is not None)) as writer,
         progress("pricing") as show,
     ):
-        opened = open_book(book or BLANK_ROW, **book_flags.reading(flags), **chunking)
+        opened = open_book(book or BLANK_ROW, engine=engine, **book_flags.reading(flags), **chunking)
         wanted = greeks if only_greeks is None else only_greeks
         for table, results, read in priced_chunks(opened, Settings(engine, accuracy), wanted, error_estimate, client):
             if book is None and results["status"][0] == "invalid":

@@ -67,6 +67,7 @@ def price_book(
         **reading: `market` (a path or a frame with a row for each underlying), `fit` (a `Fit`, a saved one's path, or a
             dict of them by underlying), `date` (for expiry dates; its time of day counts), `options` (a `ReadOptions`),
             `chunk_rows`, and any book column with a value for its empty cells, which may be a `Curve`.
+            `rate` may be the path of a file that `read_rates` reads, with `rate_kind` and `rate_unit`.
 
     Returns:
         The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise.
@@ -77,7 +78,7 @@ def price_book(
     ['ok', 'invalid']
     """
     settings = Settings(engine, accuracy)
-    chunks = priced_chunks(open_book(book, **reading), settings, greeks, error_estimate, client)
+    chunks = priced_chunks(open_book(book, engine=engine, **reading), settings, greeks, error_estimate, client)
     priced = pl.concat(chunk.table for chunk in chunks)
     if doubtful := (priced["status"] == "inaccurate").sum():
         warnings.warn(

@@ -45,6 +45,7 @@ class Fallbacks:
     fits: Mapping[str | None, Fit] = field(default_factory=dict)
     rates_by_underlying: bool = False  # a market file gives the rates, so none is assumed where it has no row
     date: dt.date | None = None  # of the valuation, which may be later than a fit's
+    flat_fits: bool = False  # in place of a fit's curves, each row takes the flat rates to its maturity
 
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
         # A flag's parameter counts towards a row's model unless the row's own parameters rule that out.
@@ -80,7 +81,7 @@ class Fallbacks:
         parameters = {column: fit.parameters[name] for name, column in fit.model.columns().items()}
         foreign = any_filled([name for name in self.catalogue.model_columns if name not in parameters])
         same_model = applies & (pl.col("model") == fit.model.name).fill_null(~foreign)
-        return _with_market(values, fit, applies, self.date).with_columns(
+        return _with_market(values, fit, applies, self.date, self.flat_fits).with_columns(
             *(pl.col(name).fill_null(pl.when(same_model).then(value)) for name, value in parameters.items()),
             # Two models may have the same columns, so the row must not be left to guess.
             pl.col("model").fill_null(pl.when(same_model).then(pl.lit(fit.model.name))),
@@ -102,7 +103,7 @@ class Fallbacks:
             yield from (note for note, rows in cases.items() if values.select((is_priced & rows).any()).item())
 
 
-def _with_market(values: pl.DataFrame, fit: Fit, applies: pl.Expr, date: dt.date | None) -> pl.DataFrame:
+def _with_market(values: pl.DataFrame, fit: Fit, applies: pl.Expr, date: dt.date | None, flat: bool) -> pl.DataFrame:
     """The fit's spot, curves and cash dividends in the empty cells of the rows that it applies to."""
     market, expiring = fit.market(), applies & _EXPIRES
     if market.dividends is not None:
@@ -119,9 +120,10 @@ def _with_market(values: pl.DataFrame, fit: Fit, applies: pl.Expr, date: dt.date
     # A perpetual takes neither curves nor cash dividends, so its flat rates are those of the forwards alone.
     forwards = Forwards(fit.spot, fit.curve.maturities, fit.curve.forwards, fit.curve.discounts)
     long_run = forwards.rates(values["maturity"].fill_null(np.inf).to_numpy())
-    for column, flat in zip(("rate", "dividend_yield"), long_run, strict=True):
-        values = values.with_columns(_filled(column, _as_value(getattr(market, column), column), expiring))
-        values = values.with_columns(pl.col(column).fill_null(pl.when(applies).then(pl.Series(flat))))
+    for column, rates in zip(("rate", "dividend_yield"), long_run, strict=True):
+        if not flat or market.dividends is not None:
+            values = values.with_columns(_filled(column, _as_value(getattr(market, column), column), expiring))
+        values = values.with_columns(pl.col(column).fill_null(pl.when(applies).then(pl.Series(rates))))
     return values.with_columns(_filled("spot", fit.spot, applies))
 
 

@@ -65,7 +65,7 @@ def book_value(
     >>> round(float(jp.book_value(book, **terms)(jp.BlackScholes(vol=0.2))), 4)
     4.8771
     """
-    opened, settings = open_book(book, weighed=True, **reading), Settings(engine, accuracy)
+    opened, settings = open_book(book, weighed=True, engine=engine, **reading), Settings(engine, accuracy)
     values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()
     values = values.filter((pl.col("line") == STOCK).fill_null(True)).with_columns(size=SIZE)
     values = values.with_columns(key=keys_of(values["underlying"]))

@@ -120,7 +120,7 @@ def risk_by_pillar(
     >>> table.filter(greek="rho")["derivative"].round(4).to_list()
     [23.8999, 71.6998, 0.0]
     """
-    opened = open_book(book, weighed=True, **reading)
+    opened = open_book(book, weighed=True, engine=engine, **reading)
     found: list[pl.DataFrame] = []
     for chunk, totals in map_chunks(_PillarChunk(Settings(engine, accuracy), opened.fallbacks), opened.chunks, client):
         found = [summed(pl.concat([*found, totals], how="diagonal"), *_PILLAR)]

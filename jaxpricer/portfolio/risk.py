@@ -145,7 +145,7 @@ def risk(
         raise InputError(
             f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
         )
-    greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, **reading)
+    greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, engine=engine, **reading)
     found: list[pl.DataFrame] = []
     for chunk, totals in map_chunks(
         _RiskChunk(Settings(engine, accuracy), opened.fallbacks, greeks, *shocks), opened.chunks, client

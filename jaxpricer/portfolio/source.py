@@ -4,6 +4,8 @@ import datetime as dt
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +20,8 @@ from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.reader import BookChunk, parse_defaults, read_book
 from jaxpricer.io.books.symbols import listed
+from jaxpricer.io.rates.flags import names_a_file
+from jaxpricer.io.rates.reader import rate_curve
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.values.cells import parse_moment
 from jaxpricer.io.values.spelling import Spelling
@@ -29,6 +33,8 @@ OneFit = Fit | Path | str
 Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
 # A book of one row, for a contract that its defaults describe in full.
 BLANK_ROW = pl.DataFrame({"id": ["1"]})
+# These engines take no curve for a barrier or for early exercise.
+_NO_CURVES = ("analytic", "integral")
 _SIZE_ADVICE = {
     "quantity": "fill a column named quantity",
     "multiplier": "for listed options, give --multiplier and --style",
@@ -68,6 +74,9 @@ def open_book(
     options: ReadOptions = DEFAULT_OPTIONS,
     chunk_rows: int = 100_000,
     weighed: bool = False,
+    engine: str = "auto",
+    rate_kind: str | None = None,
+    rate_unit: str | None = None,
     **defaults: Any,
 ) -> Book:
     """The arguments are those of `price_book`; `weighed` says that the rows will be totalled."""
@@ -79,6 +88,12 @@ def open_book(
         raise InputError(
             f"the fit is of the model {model.__name__}, which books do not know; pass it to jaxpricer.register"
         )
+    rates_on = None
+    if isinstance(rate := defaults.get("rate"), Path) or (isinstance(rate, str) and names_a_file(rate)):
+        beside = replace(options, sheet=None)
+        rates_on = partial(rate_curve, defaults.pop("rate"), kind=rate_kind, unit=rate_unit, options=beside)
+    elif rate_kind or rate_unit:
+        raise InputError("--rate-kind and --rate-unit describe a file of rates; give one with --rate")
     flags = _checked_flags(defaults, date or fit_date, options, catalogue)
     chunks = read_book(
         source,
@@ -89,13 +104,19 @@ def open_book(
         market=market,
         weighed=weighed,
         fit_date=fit_date,
+        rates_on=rates_on,
     )
     first = next(chunks)
     parameters = {name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None}
     fallbacks = Fallbacks(
-        catalogue, parameters, fits, rates_by_underlying="rate" in first.market_columns, date=first.date
+        catalogue,
+        parameters,
+        fits,
+        rates_by_underlying="rate" in first.market_columns,
+        date=first.date,
+        flat_fits=engine in _NO_CURVES,
     )
-    columns = {*first.columns, *first.market_columns, *defaults}
+    columns = {*first.columns, *first.market_columns, *defaults, *(["rate"] if rates_on else [])}
     columns |= {column for one in fits.values() for column in ("rate", *one.model.columns().values())}
     uses_marks = bool(columns & {"mark", "bid", "last"})
     uses_marks = uses_marks and fallbacks.complete(first.values).select(needs_its_mark(catalogue).any()).item()
@@ -103,6 +124,10 @@ def open_book(
     notes = [*first.notes, *_fit_notes(fits, first.values["underlying"]), *fallbacks.dividend_notes(first.values)]
     if "rate" not in columns:
         notes.append("no rate is given, so 0 is assumed; set it with a rate column, --rate or --market")
+    if fallbacks.flat_fits and any(len(one.curve.maturities) > 1 for one in fits.values()):
+        notes.append(
+            f"The {engine} engine takes a fit's rates as flat to each maturity, which is exact only for Europeans."
+        )
     if uses_marks:
         notes.append("Where a row has no model, its Black-Scholes vol is implied from its mark.")
     sharing = (

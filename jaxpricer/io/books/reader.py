@@ -1,7 +1,7 @@
 """Books of contracts, streamed in chunks of parsed values."""
 
 import datetime as dt
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from types import MappingProxyType
@@ -65,6 +65,7 @@ def read_book(
     market: Any = None,
     weighed: bool = False,
     fit_date: dt.date | None = None,
+    rates_on: Callable[[dt.date | None], tuple[Curve, list[str]]] | None = None,
 ) -> Iterator[BookChunk]:
     """Read a book in chunks of at most `chunk_rows` rows. A book with no rows gives one empty chunk.
 
@@ -75,6 +76,7 @@ def read_book(
         market: A path or a frame with a row for each underlying, which fills empty cells before `defaults` do.
         weighed: The rows will be totalled, so a side column matters even if none of it is long or short.
         fit_date: Stands in for `date`, unless the book is a broker's export that has its own.
+        rates_on: Gives the default rate, and notes about it, once the valuation date is known.
 
     Raises:
         InputError: The book is unusable as a whole. A bad cell is reported in its row's `message` instead.
@@ -98,6 +100,10 @@ def read_book(
     if now is None and (has_symbols or (fit_date is None and _has_dates(sample, positions))):
         now = stated_moment(table, first[0], positions, spelling, notes)
     now = now or (Moment.on(fit_date) if fit_date else None)
+    today = now.at(None).date() if now else None
+    if rates_on:
+        curve, about_rates = rates_on(today)
+        defaults, notes = {**defaults, "rate": curve}, notes + about_rates
     by_underlying = None if market is None else read_market(market, known, now, options, notes)
     market_columns = frozenset(by_underlying.columns if by_underlying else ())
     flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options.vol_unit, known)
@@ -112,7 +118,6 @@ def read_book(
     reader = replace(reader, stock_prices=reader.prices_of_shares(first[0]))
     names = {str(at): name for at, name in enumerate(unique_names(table.headers))}
     columns = {column: names[str(at)] for column, at in positions.items()}
-    today = now.at(None).date() if now else None
 
     def chunks() -> Iterator[BookChunk]:
         for rows, progress in _regroup(chain([first], table.blocks), chunk_rows):
