@@ -171,7 +171,8 @@ def test_the_format_1_fixture_loads_whole():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "newer format 2"),
+        ({"format": 3}, "newer format 3"),
+        ({"format": 2, "dividends": [{"time": 0.5, "amount": -1}]}, "time and amount must be positive"),
         ({"format": None}, "no format"),
         ({"parameters": {"v0": 1}}, "damaged"),
         ({"spot": -1}, "positive"),

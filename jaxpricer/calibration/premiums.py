@@ -42,7 +42,9 @@ def rows_that_matter(selection: Selection) -> np.ndarray:
     return used & np.isfinite(prices)
 
 
-def model_prices(smiles: Smiles, model: Model, rows: np.ndarray, vol_tolerance: float) -> np.ndarray:
+def model_prices(
+    smiles: Smiles, model: Model, rows: np.ndarray, vol_tolerance: float, accuracy: str = "standard"
+) -> np.ndarray:
     """In the quotes' own style. The curves are thinned as far as would move a vol by about the tolerance."""
     chain, strike = smiles.chain, smiles.chain.strike[rows]
     times, amounts = carry.paid_by(chain.quotes.dividends, chain.maturity[rows])
@@ -59,7 +61,7 @@ def model_prices(smiles: Smiles, model: Model, rows: np.ndarray, vol_tolerance: 
     exercise = Exercise() if chain.quotes.style == "american" else None
     terms = Terms(Vanilla(chain.sign[rows[source]]), chain.maturity[rows[source]], np.ones(1), exercise=exercise)
     market = Underlying((spot / strike)[source], rate, dividend_yield, dividends)
-    unit = prices_of(Case(terms, model, market), len(source))
+    unit = prices_of(Case(terms, model, market), len(source), accuracy)
     return strike * np.bincount(source, weight * unit)
 
 
@@ -84,7 +86,8 @@ def _nodes(side: np.ndarray, strike: np.ndarray, cash: np.ndarray) -> tuple[np.n
             if len(np.unique(inverse)) <= points:
                 parts.append((panel, strike[panel], np.ones(len(panel))))
                 continue
-            nodes = inverse.min() + np.ptp(inverse) * (1 + np.cos(np.pi * (np.arange(points) + 0.5) / points)) / 2
+            # The ends are among them, since deep in the money the exercise boundary makes it least smooth.
+            nodes = inverse.min() + np.ptp(inverse) * (1 + np.cos(np.linspace(0, np.pi, points))) / 2
             for node in nodes:
                 weight = np.prod([(inverse - other) / (node - other) for other in nodes if other != node], axis=0)
                 parts.append((panel, np.full(len(panel), 1 / node), weight))
@@ -94,17 +97,21 @@ def _nodes(side: np.ndarray, strike: np.ndarray, cash: np.ndarray) -> tuple[np.n
 class Mixing:
     """Anderson's acceleration. Premiums move the implied rates, which move the premiums back by much of that."""
 
-    _MEMORY, _RANK_CUTOFF = 5, 1e-6
+    _MEMORY, _RANK_CUTOFF = 8, 1e-6
 
     def __init__(self) -> None:
         self._found: list[np.ndarray] = []
         self._misses: list[np.ndarray] = []
 
+    def shift(self, change: np.ndarray) -> None:
+        """From now on, every premium that is found is higher by this."""
+        if self._found and len(change) == len(self._found[-1]):
+            self._found, self._misses = ([one + change for one in past] for past in (self._found, self._misses))
+
     def next(self, tried: np.ndarray, found: np.ndarray) -> np.ndarray:
         """The premiums to try, given that the model which was fitted to `tried` has `found`."""
         miss = found - tried
-        # Other quotes, or a step that did harm, make the past a poor guide.
-        if self._found and (len(found) != len(self._found[-1]) or miss @ miss > self._misses[-1] @ self._misses[-1]):
+        if self._found and len(found) != len(self._found[-1]):
             self._found, self._misses = [], []
         self._found, self._misses = [*self._found, found][-self._MEMORY :], [*self._misses, miss][-self._MEMORY :]
         if len(self._found) == 1:

@@ -239,8 +239,8 @@ def _as_rows(case: Case) -> tuple[Family, Columns]:
     return family, {name: np.atleast_1d(value) for name, value in columns.items()}
 
 
-def prices_of(case: Case, count: int) -> np.ndarray:
-    return value_rows(*_as_rows(case), count, _SETTINGS).outputs["price"]
+def prices_of(case: Case, count: int, accuracy: str = "standard") -> np.ndarray:
+    return value_rows(*_as_rows(case), count, replace(_SETTINGS, accuracy=accuracy)).outputs["price"]
 
 
 def _or(*choices: Numeric) -> np.ndarray:

@@ -50,7 +50,8 @@ def _read(quotes: Path, flags: dict[str, Any]) -> Any:
     from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
     from jaxpricer.io.chains.reader import read_quotes
 
-    given = {name: flags[name] for name in _QUOTE_FLAGS if name not in shared.READING} | _files(flags)
+    given: dict[str, Any] = {name: flags[name] for name in _QUOTE_FLAGS if name not in shared.READING}
+    given |= _files(flags)
     for name in ("spot", "rate", "dividend_yield"):
         # A curve's pillars may be dates, so it is read once the chain has given its own.
         if isinstance(given[name], str) and (name == "spot" or ":" not in given[name]):
