@@ -23,10 +23,10 @@ def black_scholes(spot, rate, dividend_yield, vol):
     return ql.BlackScholesMertonProcess(quote(spot), flat(dividend_yield), flat(rate), surface)
 
 
-def vanilla(strike, days, engine, american=False):
+def vanilla(strike, days, engine, american=False, kind=ql.Option.Put):
     expiry = TODAY + int(days)
     exercise = ql.AmericanExercise(TODAY, expiry) if american else ql.EuropeanExercise(expiry)
-    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, float(strike)), exercise)
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(kind, float(strike)), exercise)
     option.setPricingEngine(engine)
     return option
 
