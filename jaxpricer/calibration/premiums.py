@@ -86,8 +86,7 @@ def _nodes(side: np.ndarray, strike: np.ndarray, cash: np.ndarray) -> tuple[np.n
             if len(np.unique(inverse)) <= points:
                 parts.append((panel, strike[panel], np.ones(len(panel))))
                 continue
-            # The ends are among them, since deep in the money the exercise boundary makes it least smooth.
-            nodes = inverse.min() + np.ptp(inverse) * (1 + np.cos(np.linspace(0, np.pi, points))) / 2
+            nodes = inverse.min() + np.ptp(inverse) * (1 + np.cos(np.pi * (np.arange(points) + 0.5) / points)) / 2
             for node in nodes:
                 weight = np.prod([(inverse - other) / (node - other) for other in nodes if other != node], axis=0)
                 parts.append((panel, np.full(len(panel), 1 / node), weight))
