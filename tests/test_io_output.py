@@ -8,6 +8,7 @@ from polars.testing import assert_frame_equal
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.output.writers import check_writable, open_output, write_text_atomically
+from tests.support import EXAMPLES
 
 FRAME = pl.DataFrame({"id": ["007", "a,b", None], "price": [1 / 3, -1e-300, None]})
 
@@ -91,7 +92,8 @@ def test_nested_columns_fit_in_csv(capsys):
     assert capsys.readouterr().out.splitlines()[1:] == ['0.25|0.5,"{""a"":1}","[[1], [2]]",ff,1:00:00', ",,,,"]
 
 
-def test_files_are_read_and_written_without_jax():
-    modules = ", ".join(f"jaxpricer.io.{name}" for name in ("books.reader", "chains.reader", "output.writers"))
-    code = f"import sys, {modules}; print('jax' in sys.modules)"
+def test_chains_are_read_and_files_written_without_jax():
+    """A book needs the catalogue of contracts, and so JAX, as soon as it is opened."""
+    read = f"jaxpricer.read_quotes({str(EXAMPLES / 'synthetic_chain.csv')!r})"
+    code = f"import sys, jaxpricer.io.output.writers; {read}; print('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

@@ -16,7 +16,7 @@ from jaxpricer.declarations.parameter import Form
 from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
 from jaxpricer.io.tables.headers import says_percent
-from jaxpricer.io.values import cells, clock, curves, schedules
+from jaxpricer.io.values import cells, clock, schedules
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
 
@@ -92,12 +92,15 @@ class Parser:
         return parsed.with_columns(found["curve"]) if is_curve.any() else parsed
 
     def _parse_curves(self, column: str, header: str, text: pl.Series) -> pl.DataFrame:
+        # Chains use this module too, and are read without JAX.
+        from jaxpricer.io.values.curves import parse_curves
+
         declared, cell = self.names.catalogue.parameters.get(column), pl.col("text")
         lists = text.to_frame().select(pl.when(cell.str.contains(r"\d\w*\s*%?\s*:")).then(cell))
         if declared is None or declared.curve is None:
             return lists.select(curve=NO_CURVE, problem=cells.complaint(f"is a curve, but {column} must be one number"))
         parse_values = partial(self._parse_numbers, column, header=header)
-        parsed = curves.parse_curves(lists.to_series(), declared, self.spelling, self.now, parse_values)
+        parsed = parse_curves(lists.to_series(), declared, self.spelling, self.now, parse_values)
         if column != "dividend_yield" or not _CASH_OR_YIELD.search(header) or says_percent(header):
             return parsed
         doubtful = cell.is_not_null() & ~cell.str.contains("%", literal=True)

@@ -3,7 +3,6 @@
 import datetime as dt
 import math
 import numbers
-import os
 from typing import Any
 
 import numpy as np
@@ -13,17 +12,10 @@ from jaxpricer import curves
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
-from jaxpricer.io.rates.flags import names_a_file
+from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.values import cells, schedules
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
-
-
-def is_table(given: Any) -> bool:
-    """Whether it is a path or a frame."""
-    if isinstance(given, str):
-        return names_a_file(given)
-    return isinstance(given, os.PathLike | pl.DataFrame | pl.LazyFrame) or hasattr(given, "iloc")
 
 
 def number_or_curve(flag: str, given: Any, today: dt.date | None, spelling: Spelling) -> float | Curve | None:

@@ -11,8 +11,8 @@ import polars as pl
 
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains.carry import is_table
 from jaxpricer.io.chains.quotes import Schedule
+from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.rates.points import own_spelling
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key, says_percent

@@ -3,11 +3,12 @@
 import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
-from jaxpricer.curves import Curve
+if TYPE_CHECKING:
+    from jaxpricer.curves import Curve
 
 Style = Literal["european", "american"]
 # Cash dividends as (years, amount), in order.
@@ -55,8 +56,8 @@ class Quotes:
     date: dt.date | None
     underlying: str | None = None
     style: Style = "european"
-    rate: float | Curve | None = None
-    dividend_yield: float | Curve | None = None
+    rate: "float | Curve | None" = None
+    dividend_yield: "float | Curve | None" = None
     notes: tuple[str, ...] = ()
     unreadable: int = 0
     left_out: Mapping[str, int] = field(default_factory=dict)

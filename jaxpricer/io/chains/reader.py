@@ -9,16 +9,14 @@ from typing import Any
 
 import polars as pl
 
-from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains import carry, columns, grids, market, maturities, underlyings
+from jaxpricer.io.chains import columns, grids, market, maturities, underlyings
 from jaxpricer.io.chains.columns import PRICE_ROLES, Chain
-from jaxpricer.io.chains.dividends import check_dividends, given_dividends
-from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes
+from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes, Schedule
 from jaxpricer.io.chains.refusals import refuse_other_layouts
 from jaxpricer.io.chains.sections import HEADINGS, Sections, read_sections
 from jaxpricer.io.chains.values import ChainValues
-from jaxpricer.io.rates.reader import rate_curve
+from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_COLUMNS, MAX_TITLE_ROWS, ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
@@ -49,7 +47,7 @@ def read_quotes(
     date: dt.date | str | None = None,
     spot: float | None = None,
     rate: Any = None,
-    dividend_yield: float | Curve | str | None = None,
+    dividend_yield: Any = None,
     style: str | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
     expiry: dt.date | str | None = None,
@@ -81,7 +79,7 @@ def read_quotes(
     (3, 100.0)
     """
     _check_arguments(spot, style)
-    if (rate_kind or rate_unit) and not carry.is_table(rate):
+    if (rate_kind or rate_unit) and not is_table(rate):
         raise InputError("--rate-kind and --rate-unit describe a file, and --rate does not name one")
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
     chosen = None if expiry is None else cells.parse_moment(expiry, Spelling.declared(options), "--expiry")
@@ -112,15 +110,21 @@ def read_quotes(
         raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
     rows, spot = market.add_market(name, rows, spot, title_spot, venue, notes)
     beside = replace(options, sheet=None)  # the sheet is the chain's
-    if carry.is_table(rate):
-        rate, on_rates = rate_curve(rate, day, rate_kind, rate_unit, beside)
-        notes += on_rates
-    rate = carry.number_or_curve("--rate", rate, day, Spelling.declared(options))
-    dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, day, Spelling.declared(options))
-    schedule = () if dividends is None else given_dividends(dividends, day, beside, notes)
-    if schedule:
-        check_dividends(schedule, spot, rows.select(pl.max("maturity")).item() or 0.0, notes)
-    elif dividends is None:
+    schedule: Schedule = ()
+    if any(given is not None for given in (rate, dividend_yield, dividends)):
+        # These may be curves, and a chain on its own is read without waiting for JAX.
+        from jaxpricer.io.chains import carry
+        from jaxpricer.io.chains.dividends import check_dividends, given_dividends
+        from jaxpricer.io.rates.reader import rate_curve
+
+        if is_table(rate):
+            rate, on_rates = rate_curve(rate, day, rate_kind, rate_unit, beside)
+            notes += on_rates
+        rate = carry.number_or_curve("--rate", rate, day, Spelling.declared(options))
+        dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, day, Spelling.declared(options))
+        if dividends is not None and (schedule := given_dividends(dividends, day, beside, notes)):
+            check_dividends(schedule, spot, rows.select(pl.max("maturity")).item() or 0.0, notes)
+    if dividends is None:
         rows = market.add_dividends(name, rows, spelling, Moment.on(day) if day else None, notes)
     rows = _with_prices(rows, notes)
     overridden = [column for column, flat in (("rate", rate), ("dividend_yield", dividend_yield)) if flat is not None]

@@ -2,6 +2,7 @@
 
 import os
 import re
+from typing import Any
 
 # A list starts with a time or a date and a colon. The colon of `C:\\rates.csv` has no digit before it.
 _LIST = re.compile(r"[^:]*\d[^:]*:[^\\/]*(\||;|, |$)")
@@ -16,3 +17,10 @@ def names_a_file(text: str) -> bool:
     except ValueError:
         return os.path.exists(os.path.expanduser(text)) or bool(_FILE_LIKE.search(text) and not _LIST.match(text))
     return False
+
+
+def is_table(given: Any) -> bool:
+    """Whether it is a path or a frame."""
+    if isinstance(given, str):
+        return names_a_file(given)
+    return isinstance(given, os.PathLike) or any(hasattr(given, of_frames) for of_frames in ("lazy", "iloc"))
