@@ -147,7 +147,7 @@ print(jp.price(jp.European("put", 100.0, 1.0), jp.BlackScholes(0.25), jp.Market(
 """
     assert_allclose(float(python("-B", "-c", script, cwd=tmp_path).stdout), EXPECTED)
     formula = tmp_path / "jaxpricer" / "engines" / "analytic.py"
-    formula.write_text(formula.read_text().replace("case.vol * jnp.sqrt", "2 * case.vol * jnp.sqrt"))
+    formula.write_text(formula.read_text().replace(".vol * jnp.sqrt", ".vol * 2 * jnp.sqrt"))
     edited = float(python("-B", "-c", script, cwd=tmp_path).stdout)
     assert_allclose(edited, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.5))
     assert len(store.entry_sizes(folder)) == 2

@@ -82,9 +82,9 @@ class _Running:
 
     def __init__(self, attempt: _Attempt) -> None:
         self.attempt, self._case = attempt, attempt.batch.family.case(attempt.columns)
-        legs, self.jobs = attempt.method.legs(self._case), []
-        self._requests = [attempt.request.of(leg) for leg in legs]
-        for (method, case, _), request in zip(legs, self._requests, strict=True):
+        legs, self.jobs = attempt.request.among(attempt.method.legs(self._case)), []
+        self._requests = [request for _, request in legs]
+        for (method, case, _), request in legs:
             columns = attempt.columns if case is self._case else method.family.columns(case)
             self.jobs.append(Job(method, columns, len(attempt.rows), request.within(method.family)))
 

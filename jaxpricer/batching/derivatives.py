@@ -37,8 +37,12 @@ class Request(NamedTuple):
     def names(self) -> list[str]:
         return [*map(derivative_name, self.first), *(derivative_name(*pair) for pair in self.second)]
 
-    def of(self, leg: Leg) -> "Request":
-        """The part that falls to one leg of a price."""
+    def among(self, legs: Sequence[Leg]) -> list[tuple[Leg, "Request"]]:
+        """The legs of a price that are needed, each with the part that falls to it."""
+        parts = [(leg, self._of(leg)) for leg in legs]
+        return [(leg, part) for leg, part in parts if part.first or leg.derivatives is not Derivatives.COSTLY]
+
+    def _of(self, leg: Leg) -> "Request":
         if leg.derivatives is Derivatives.ALL:
             return self
         costly = tuple(pair for pair in self.second if not leg.method.read_only_columns & set(pair))

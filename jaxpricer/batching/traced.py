@@ -57,11 +57,9 @@ def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array
 def by_legs(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
     """The outputs of rows that are already routed to this method."""
     shape, case, legs = shape_of(family, columns), family.case(columns), []
-    for leg in method.legs(case):
-        part, asked = leg.method, request.of(leg)
-        own, wanted = part.family.columns(leg.case), asked.within(part.family)
-        only_checks = leg.derivatives in (Derivatives.NONE, Derivatives.COSTLY) and not asked.first
-        listed = _by_groups(part, wanted, lax.stop_gradient(own) if only_checks else own)
+    for (part, its_case, derivatives), asked in request.among(method.legs(case)):
+        own, wanted = part.family.columns(its_case), asked.within(part.family)
+        listed = _by_groups(part, wanted, lax.stop_gradient(own) if derivatives is Derivatives.NONE else own)
         legs.append(asked.restore(as_found(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])))
     found = method.combine(case, legs)
     named = {name: found.derivatives[name] for name in request.names()}

@@ -48,7 +48,10 @@ class Solved(NamedTuple):
 
 
 class Derivatives(Enum):
-    """Which of the derivatives that were asked for a leg gives. The costly ones need its solve differentiated twice."""
+    """Which of the derivatives that were asked for a leg gives. The costly ones need its solve differentiated twice.
+
+    A leg for the costly ones comes last, and is left out where none is asked for.
+    """
 
     ALL = auto()
     NONE = auto()

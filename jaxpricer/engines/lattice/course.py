@@ -81,7 +81,8 @@ class Course:
         claims = jax.vmap(self.claims)(self._times[: len(is_paid)])
         drops = paid.amounts.T / case.terms.strike[None] * claims.strike / claims.stock
         self._drops = jnp.concatenate([jnp.where(is_paid, drops, 0.0), 0 * chances.T])
-        self._chances = jnp.concatenate([is_paid & case.terms.is_american, is_chance])
+        # A put gains by waiting for the drop.
+        self._chances = jnp.concatenate([is_paid & (self.sign[None] > 0) & case.terms.is_american, is_chance])
         # Rates matter between dates only where there is exercise.
         pillars = [self.exercises_between_dates[:, None] * times for times in case.market.pillars()]
         self._pillars = jnp.concatenate(

@@ -1,6 +1,7 @@
 """What a date does to the values: the stock drops, the holder may exercise first, and the nodes draw closer."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,24 +63,47 @@ def _dropped(levels: Array, date: Date) -> Array:
     return jnp.where(left > _WORTHLESS, left, _WORTHLESS)
 
 
-def _before(course: Course, date: Date, levels: Array, after: Array, off_the_nodes: Array) -> Array:
-    """The values just before a date, from those just after it at the dropped levels; but for `_MARGIN` at each end."""
-    if course.case.terms.exercise is None:
-        return after[_MARGIN:-_MARGIN]
+def _after(course: Course, date: Date, later: Nodes, values: Array, left: Array, logs: Array, closed: Array) -> Array:
+    """The values just after a date at the levels that are `left`: what the nodes hold, plus a part in closed form."""
+    after = closed + later.interpolate(values, left, logs)
+    if not course.case.terms.is_american:
+        return stored(after)
     # A line below the lowest node knows nothing of exercise there.
-    at_once = course.gain(date.time, _dropped(levels, date))
-    after = stored(jnp.where(off_the_nodes & course.exercises_between_dates[None] & (at_once > after), at_once, after))
-    advantage = stored(course.gain(date.time, levels) - after)
-    taken = jnp.where(advantage > 0, advantage, 0.0)[_MARGIN:-_MARGIN] + _kink_correction(advantage)
-    return after[_MARGIN:-_MARGIN] + jnp.where(date.may_exercise[None], taken, 0.0)
+    at_once, below = course.gain(date.time, left), (logs < later.lowest[None]) & course.exercises_between_dates[None]
+    return stored(jnp.where(below & (at_once > after), at_once, after))
 
 
-def cross(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes) -> Array:
-    """From the values just after a date on the later nodes, those just before it on the earlier ones."""
+def _before(course: Course, date: Date, levels: Array, after: Array) -> Array:
+    """The values just before a date, from those just after it; but for `_MARGIN` points at each end."""
+    held = after[_MARGIN:-_MARGIN]
+
+    def or_exercised() -> Array:
+        advantage = stored(course.gain(date.time, levels) - after)
+        taken = jnp.where(advantage > 0, advantage, 0.0)[_MARGIN:-_MARGIN] + _kink_correction(advantage)
+        return held + jnp.where(date.may_exercise[None], taken, 0.0)
+
+    return held if course.case.terms.exercise is None else lax.cond(date.may_exercise.any(), or_exercised, lambda: held)
+
+
+def _apart_from_black(course: Course, date: Date, later: Nodes, values: Array) -> tuple[Array, Array]:
+    """After the last date the value is Black's, with this variance, plus this premium for exercise at the nodes."""
+    variance = jnp.maximum(course.variance(course.maturity) - course.variance(date.time), 0.0)
+    if not course.case.terms.is_american:
+        return variance, jnp.zeros_like(values)
+    return variance, values - european(course, later.logs(np.arange(len(values))), variance)
+
+
+def _at_nodes(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
     levels = earlier.levels(np.arange(-_MARGIN, len(values) + _MARGIN))
     left = _dropped(levels, date)
     logs = logs_of(left)
-    return _before(course, date, levels, later.interpolate(values, left, logs), logs < later.lowest[None])
+
+    def with_black() -> tuple[Array, Array]:
+        variance, premium = _apart_from_black(course, date, later, values)
+        return premium, european(course, logs, variance, blur=RESOLVED * earlier.spacing**2)
+
+    rest, closed = lax.cond(is_last, with_black, lambda: (values, jnp.zeros_like(levels)))
+    return _before(course, date, levels, _after(course, date, later, rest, left, logs, closed))
 
 
 @cache
@@ -90,22 +114,29 @@ def _sample_weights() -> np.ndarray:
     return kernel.reshape(4, _SAMPLES) / _SAMPLES
 
 
-def cross_last(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes) -> Array:
-    """As `cross`, for the last date. After it the value is Black's, so only the premium is interpolated."""
-    count, variance = len(values), jnp.maximum(course.variance(course.maturity) - course.variance(date.time), 0.0)
+def _by_samples(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes) -> Array:
+    """As `_at_nodes`, for a last date with exercise."""
+    count = len(values)
     levels = earlier.levels(np.arange(-2 * _SAMPLES - _MARGIN, (count + 1) * _SAMPLES + _MARGIN) / _SAMPLES)
     left = _dropped(levels, date)
-    logs = logs_of(left)
-    after = european(course, logs, variance, blur=RESOLVED * (earlier.spacing / _SAMPLES) ** 2)
-    if course.case.terms.is_american:
+    logs, (variance, premium) = logs_of(left), _apart_from_black(course, date, later, values)
+    closed = european(course, logs, variance, blur=RESOLVED * (earlier.spacing / _SAMPLES) ** 2)
+    has_premium = course.exercises_between_dates.any()
+    after = lax.cond(has_premium, lambda: _after(course, date, later, premium, left, logs, closed), lambda: closed)
+    samples = stored(_before(course, date, levels, after)).reshape(count + 3, _SAMPLES, -1)
+    weights = np.ndenumerate(_sample_weights())
+    return sum((weight * samples[cell : cell + count, sample] for (cell, sample), weight in weights), jnp.zeros(()))
 
-        def with_premium() -> Array:
-            premium = values - european(course, later.logs(np.arange(count)), variance)
-            return after + later.interpolate(premium, left, logs)
 
-        after = lax.cond(course.exercises_between_dates.any(), with_premium, lambda: after)
-    samples = stored(_before(course, date, levels, after, logs < later.lowest[None])).reshape(count + 3, _SAMPLES, -1)
-    terms = (
-        weight * samples[cell : cell + count, sample] for (cell, sample), weight in np.ndenumerate(_sample_weights())
-    )
-    return sum(terms, jnp.zeros(()))
+def cross(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
+    """From the values just after a date on the later nodes, those just before it on the earlier ones.
+
+    An option with no such date keeps its values.
+    """
+
+    def where(chosen: Array, find: Callable[[], Array], otherwise: Array) -> Array:
+        return lax.cond(chosen.any(), lambda: jnp.where(chosen[None], find(), otherwise), lambda: otherwise)
+
+    sampled, arguments = date.exists & date.may_exercise & is_last, (course, date, later, values, earlier)
+    before = where(date.exists & ~sampled, partial(_at_nodes, *arguments, is_last), values)
+    return before if course.case.terms.exercise is None else where(sampled, partial(_by_samples, *arguments), before)

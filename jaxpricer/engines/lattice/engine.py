@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME, Numeric, is_traced, namespace
 from jaxpricer.curves import Curve
+from jaxpricer.declarations.record import MAX_SCHEDULE
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.lattice import timeline, today
 from jaxpricer.engines.lattice.course import Course, exercises_between_dates
@@ -99,9 +100,12 @@ class Lattice(Method):
         maturity, kind = case.maturity, exercises_between_dates(case)
         if (paid := case.market.dividends) is None:
             return kind
-        times = np.where((paid.amounts > 0) & (paid.times <= maturity[:, None] + SAME_TIME), paid.times, 0.0)
-        count, last = (times > 0).sum(axis=1), times.max(axis=1) / maturity
-        return kind * 1e6 + count + last * 0.999
+        due = (paid.amounts > 0) & (paid.times <= maturity[:, None] + SAME_TIME)
+        count, last = due.sum(axis=1), np.where(due, paid.times, 0.0).max(axis=1) / maturity
+        # A put whose dividends outweigh the interest on its strike has no decision until after the last of them.
+        interest = case.averaged().market.rate * case.terms.strike * maturity
+        waits = kind & ((due * paid.amounts).sum(axis=1) > interest)
+        return (2 * kind + waits) * (MAX_SCHEDULE + 2) + count + last / 2
 
     def for_tracing(self) -> Method:
         return replace(self, reversible=True)
@@ -110,20 +114,26 @@ class Lattice(Method):
         return super().refined() or (self.last_resort and self.last_resort.at(1))
 
     def legs(self, case: Case) -> list[Leg]:
-        """The next coarser lattice checks this one, and gives volga, which costs as much as the other Greeks."""
+        """The next coarser lattice checks this one. Volga costs seven prices, so it comes from a coarser one still."""
         # Without the last resort, every engine shares a level's kernel.
         own = replace(self, last_resort=None)
-        return [Leg(own, case, Derivatives.CHEAP), Leg(replace(own, level=self.level - 1), case, Derivatives.COSTLY)]
+        coarse, coarser = (replace(own, level=max(self.level - by, min(SHAPES))) for by in (1, 2))
+        return [
+            Leg(own, case, Derivatives.CHEAP),
+            Leg(coarse, case, Derivatives.NONE),
+            Leg(coarser, case, Derivatives.COSTLY),
+        ]
 
     def combine(self, case: Case, legs: list[Found]) -> Found:
-        fine, coarse = legs
+        fine, coarse, *for_volga = legs
         change, floor = fine.price - coarse.price, fine.beside[0]
         xp = namespace(legs)
         # At an exercise boundary one lattice may exercise and the other not.
         step = xp.maximum(_STILL_TO_COME * change, floor - fine.price)
         step = lax.stop_gradient(step) if is_traced(step) else step
         error = fine.error + abs(change) / case.terms.size
-        return Found(fine.price + step, error, (), coarse.derivatives | fine.derivatives)
+        volga = for_volga[0].derivatives if for_volga else {}
+        return Found(fine.price + step, error, (), volga | fine.derivatives)
 
     def solve(self, case: Case) -> Solved:
         """The price and its derivatives in the log of the spot."""

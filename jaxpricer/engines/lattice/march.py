@@ -1,6 +1,7 @@
 """Explicit steps back over an interval between dates, with exercise allowed after each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.engines.lattice.choice import Weight, worth_of_choosing
 from jaxpricer.engines.lattice.course import Claims, Course
 from jaxpricer.engines.lattice.nodes import Nodes, Shape
-from jaxpricer.numerics.fusion import stored
+from jaxpricer.numerics.fusion import stored, summed
 from jaxpricer.numerics.loops import repeat_while
 
 # A step whose variance is this share of the squared spacing has a normal's kurtosis, and so an error of fourth order.
@@ -21,8 +23,8 @@ _BLOCK = 16
 _NEVER = (0.0, 1.0)
 
 
-# The time that each option has reached; and the values then, with a spare array.
-_State = tuple[Array, tuple[Array, Array]]
+# The values, and a spare array. Each is written from the other in turn, which saves XLA a copy in every step.
+_Arrays = tuple[Array, Array]
 
 
 class _Step(NamedTuple):
@@ -30,8 +32,7 @@ class _Step(NamedTuple):
 
     up: Array
     down: Array
-    weight: Array  # half the step's variance over the squared spacing
-    scale: Array  # 1 / (1 - weight)^2
+    weight: Weight
     gain: Claims
     earnings: Claims  # half of what exercising before the step gains over exercising after it
 
@@ -43,23 +44,26 @@ def _held(values: Array, _levels: Array, step: _Step) -> Array:
 
 
 def _held_or_exercised(values: Array, levels: Array, step: _Step) -> Array:
-    """The larger of the two, with the corner rounded so that a boundary between nodes costs nothing.
-
-    Near the boundary the advantage of holding is c s^2, at s nodes from it, where c = earnings / weight. A step takes
-    that to c (s^2 - weight (1 - s)^2) at the first node outside, and this solves for s and undoes it. The plain maximum
-    would leave an error of first order in the time step, and noise in every Greek.
-    """
     held, gain = _held(values, levels, step), step.gain.stock[None] * levels - step.gain.strike[None]
-    earnings = step.earnings.stock[None] * levels - step.earnings.strike[None]
+    earnings, spread = step.earnings.stock[None] * levels - step.earnings.strike[None], held - values[1:-1]
     # Beside a boundary, diffusion adds at least the earnings. Where it adds less, the advantage is fading away evenly.
-    spread = held - values[1:-1]
     earnings = jnp.where(spread < earnings, spread, earnings)
-    advantage, weight = held - gain, step.weight[None]
-    near = (advantage > -earnings) & (advantage * weight < earnings)
-    least, raised = weight * earnings, earnings + (1 - weight) * advantage
-    root = jnp.sqrt(jnp.where(near & (least > 0), least * raised, 1e-300))
-    rounded = (least + raised - 2 * root) * step.scale[None]
-    return jnp.where(near, gain + rounded, jnp.where(advantage > 0, held, gain))
+    return held + worth_of_choosing(held - gain, earnings, Weight(*(one[None] for one in step.weight)))
+
+
+def _may_decide(values: Array, levels: Array, steps: _Step) -> Array:
+    """False if no node of any option comes near exercise in these steps.
+
+    Diffusion takes no value below a line that all were above, so only the first and the last step's lines need a look.
+    """
+
+    def look() -> Array:
+        margin = Claims(*(earned[0] * steps.weight.inverse[0] for earned in steps.earnings))
+        room = jnp.maximum(margin.stock[None] * levels - margin.strike[None], 0.0)
+        first, last = (steps.gain.stock[at][None] * levels - steps.gain.strike[at][None] for at in (0, -1))
+        return summed(jnp.where(values - jnp.maximum(first, last) < room, 1.0, 0.0)).any()
+
+    return lax.cond(steps.gain.stock[0].any(), look, lambda: jnp.zeros((), bool))
 
 
 def _block_of_steps(course: Course, nodes: Nodes, start: Array, end: Array) -> tuple[_Step, Array]:
@@ -86,7 +90,7 @@ def _block_of_steps(course: Course, nodes: Nodes, start: Array, end: Array) -> t
         for claim, rate, never in zip(last, rates, _NEVER, strict=True)
     )
     gain, earnings = Claims(stock[1:], strike[1:]), Claims(jnp.diff(stock, axis=0) / 2, jnp.diff(strike, axis=0) / 2)
-    steps = _Step(weight / lean[None], weight * lean[None], weight, 1 / (1 - weight) ** 2, gain, earnings)
+    steps = _Step(weight / lean[None], weight * lean[None], Weight.of(weight), gain, earnings)
     return steps, jnp.where(count > _BLOCK, end - _BLOCK * length, start)
 
 
@@ -94,39 +98,40 @@ def march(
     course: Course, shape: Shape, nodes: Nodes, values: Array, start: Array, end: Array, reversible: bool
 ) -> Array:
     """The values at `start`, from those at `end`."""
-    levels = nodes.levels(np.arange(1, shape.size - 1))
+    every_level = nodes.levels(np.arange(shape.size))
+    levels = every_level[1:-1]
 
-    def run(advance: Callable[[Array, Array, _Step], Array], values: Array, wanted: Array | bool = True) -> Array:
-        # Each of two arrays is written from the other, which spares XLA a copy in every step.
-        def two_steps(arrays: tuple[Array, Array], steps: _Step) -> tuple[tuple[Array, Array], None]:
-            first, second = (jax.tree.map(lambda leaf, at=at: leaf[at], steps) for at in range(2))
+    def run(advance: Callable[[Array, Array, _Step], Array], arrays: _Arrays, steps: _Step) -> _Arrays:
+        def two_steps(arrays: _Arrays, pair: _Step) -> tuple[_Arrays, None]:
+            first, second = (jax.tree.map(lambda leaf, at=at: leaf[at], pair) for at in range(2))
             values, spare = arrays
             spare = lax.dynamic_update_slice_in_dim(spare, advance(values, levels, first), 1, axis=0)
             return (lax.dynamic_update_slice_in_dim(values, advance(spare, levels, second), 1, axis=0), spare), None
 
-        def block(state: _State) -> _State:
-            steps, reached = _block_of_steps(course, nodes, start, state[0])
-            in_pairs = jax.tree.map(lambda leaf: leaf.reshape(_BLOCK // 2, 2, -1), steps)
-            return reached, lax.scan(two_steps, state[1], in_pairs)[0]
+        return lax.scan(two_steps, arrays, jax.tree.map(lambda leaf: leaf.reshape(_BLOCK // 2, 2, -1), steps))[0]
 
-        def unfinished(state: _State) -> Array:
-            return (state[0] > start).any() & wanted
+    def block(state: tuple[Array, _Arrays]) -> tuple[Array, _Arrays]:
+        (steps, reached), arrays = _block_of_steps(course, nodes, start, state[0]), state[1]
+        if not course.case.terms.is_american:
+            return reached, run(_held, arrays, steps)
+        if reversible:
+            return reached, run(_held_or_exercised, arrays, steps)
+        # A step with no decision in it is several times quicker.
+        decides = _may_decide(*lax.stop_gradient((arrays[0], every_level, steps)))
+        return reached, lax.cond(decides, partial(run, _held_or_exercised), partial(run, _held), arrays, steps)
 
-        if not reversible:
-            return lax.while_loop(unfinished, block, (end, (values, values)))[1][0]
+    def unfinished(state: tuple[Array, _Arrays]) -> Array:
+        return (state[0] > start).any()
+
+    if reversible:
         most_steps = ((shape.size - 1) / (2 * shape.reach)) ** 2 / _STEP_VARIANCE
         most_blocks = int(most_steps / _BLOCK) + course.most_pillars + 2
-        return repeat_while(unfinished, block, (end, (values, values)), most_blocks)[1][0]
-
-    if not course.case.terms.is_american:
-        return run(_held, values)
-    if reversible:
-        values = run(_held_or_exercised, values)
+        values = repeat_while(unfinished, block, (end, (values, values)), most_blocks)[1][0]
     else:
-        # A step with no decision in it is several times quicker.
-        decides = course.exercises_between_dates.any()
-        values = run(_held_or_exercised, run(_held, values, ~decides), decides)
-    at_the_ends = course.gain(start, nodes.levels(np.array([0, shape.size - 1])))
-    ends = values[:: shape.size - 1]
-    ends = jnp.where(course.exercises_between_dates[None] & (at_the_ends > ends), at_the_ends, ends)
-    return jnp.concatenate([ends[:1], values[1:-1], ends[1:]])
+        values = lax.while_loop(unfinished, block, (end, (values, values)))[1][0]
+    if not course.case.terms.is_american:
+        return values
+    # The ends were held, so they catch up with exercise here.
+    gain, places = course.gain(start, every_level), np.arange(shape.size)[:, None]
+    is_end = (places == 0) | (places == shape.size - 1)
+    return jnp.where(is_end & course.exercises_between_dates[None] & (gain > values), gain, values)

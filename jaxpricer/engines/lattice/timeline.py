@@ -20,7 +20,7 @@ class _Walk(NamedTuple):
     nodes: Nodes
     date: Date
     end: Array
-    crossed: Array  # how many dates lie behind
+    is_last: Array  # whether the interval ends at expiry
 
 
 def _near_expiry(course: Course, shape: Shape) -> _Walk:
@@ -36,7 +36,7 @@ def _near_expiry(course: Course, shape: Shape) -> _Walk:
         course.gain(end, nodes.levels(places)),
     )
     values = jnp.where(course.exercises_between_dates[None] & (gain > held), gain, held)
-    return _Walk(values, nodes, date, end, jnp.zeros((), int))
+    return _Walk(values, nodes, date, end, jnp.ones((), bool))
 
 
 def solve(course: Course, shape: Shape, reversible: bool) -> tuple[Array, Nodes]:
@@ -50,14 +50,8 @@ def solve(course: Course, shape: Shape, reversible: bool) -> tuple[Array, Nodes]
         # An option that has reached today keeps its values and its nodes.
         covering = Nodes.covering(shape, course.variance(date.time), course.variance(course.maturity), date.dropped)
         nodes = Nodes(*(jnp.where(date.exists, new, old) for new, old in zip(covering, walk.nodes, strict=True)))
-        crossings = [
-            lambda: values,
-            lambda: dates.cross_last(course, date, walk.nodes, values, nodes),
-            lambda: dates.cross(course, date, walk.nodes, values, nodes),
-        ]
-        before = lax.switch(date.exists.any() * jnp.minimum(walk.crossed + 1, 2), crossings)
-        values = jnp.where(date.exists[None], before, values)
-        return _Walk(values, nodes, course.date_before(date.time), date.time, walk.crossed + 1)
+        values = dates.cross(course, date, walk.nodes, values, nodes, walk.is_last)
+        return _Walk(values, nodes, course.date_before(date.time), date.time, jnp.zeros((), bool))
 
     def unfinished(walk: _Walk) -> Array:
         return (walk.end > 0).any()

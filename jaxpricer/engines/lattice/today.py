@@ -8,8 +8,8 @@ from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines.lattice.course import Course
 from jaxpricer.engines.lattice.nodes import Nodes
 
-# A node whose value is this near the payoff is exercised.
-_EXERCISED = 1e-14
+# A node whose value is this near the payoff, as a share of the strike, is exercised.
+_EXERCISED = 1e-13
 # Row k gives the k-th derivative, for a unit spacing, of the quartic through five nodes.
 _QUARTIC = (
     np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1], [-6, 12, 0, -12, 6], [12, -48, 72, -48, 12]])
