@@ -175,3 +175,9 @@ def test_heston_is_recovered_from_american_quotes_with_dividends(dividends):
         fit = jp.calibrate(jp.read_quotes(quotes, rate=rate, dividends=dividends), jp.Heston)
         assert fit.converged and worst_share(fit, HESTON) < 0.01
     assert worst_share(jp.calibrate(quotes, jp.Heston), HESTON) > 0.02
+
+
+def test_a_chain_with_pairs_is_not_called_one_sided_when_the_flags_fix_its_forwards():
+    quotes = chain(jp.European, BLACK_SCHOLES, jp.Market(100.0, 0.03))
+    (note,) = as_smiles(jp.read_quotes(quotes, rate=0.03, dividend_yield=0.0), own_markets=True).notes()
+    assert "not from parity" in note

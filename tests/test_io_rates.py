@@ -153,3 +153,12 @@ def test_real_files_need_only_a_date(name, day, first):
         pytest.skip("the real rate files are not distributed with the project")
     with pytest.warns(jp.InputWarning, match="in percent"):
         assert_allclose(jp.read_rates(MARKET_FILES / name, day).values[0], first)
+
+
+def test_rates_near_zero_in_layouts_that_are_published_in_percent(tmp_path):
+    (tmp_path / "fred.csv").write_text("DATE,DGS3MO,DGS1\n2027-05-03,0.04,0.06\n")
+    with pytest.warns(jp.InputWarning, match="in percent"):
+        assert_allclose(jp.read_rates(tmp_path / "fred.csv").values, [0.0004, 0.0006], rtol=1e-3)
+    (tmp_path / "days.csv").write_text("date,days,rate\n20270601,7,0.06\n20270601,30,0.085\n")
+    with pytest.raises(jp.InputError, match="--rate-unit"):
+        jp.read_rates(tmp_path / "days.csv")

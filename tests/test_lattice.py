@@ -86,6 +86,33 @@ def test_a_call_with_one_dividend_matches_quadrature(day, dividend):
     assert abs(jp.price(jp.American("call", 100.0, 1.0), jp.BlackScholes(0.4), market) - expected) < 5e-4
 
 
+def test_puts_whose_dividend_may_take_the_whole_stock_match_quadrature():
+    grids = np.meshgrid([70.0, 120.0], [0.4, 0.6, 1.0], [0.3, 0.87], [10.0, 30.0, 60.0])
+    strike, vol, share, dividend = (grid.ravel() for grid in grids)
+
+    def expected(strike, vol, time, dividend):
+        def after(spot):
+            return black_scholes(-1, max(spot - dividend, 1e-300), strike, 3 - time, 0.04, 0, vol)
+
+        return np.exp(-0.04 * time) * lognormal_mean(after, 100, time, 0.04, vol, [dividend])
+
+    market = jp.Market(100.0, 0.04, dividends=np.stack([3 * share, dividend], axis=-1)[:, None])
+    found = jp.price(jp.European("put", strike, 3.0), jp.BlackScholes(vol), market)
+    assert np.abs((found - np.vectorize(expected)(strike, vol, 3 * share, dividend)) / strike).max() < 1e-5
+
+
+def test_a_late_dividend_can_leave_less_than_the_next_one_takes():
+    market = jp.Market(100.0, 0.06, -0.04, [(0.04368, 20.0), (0.04873, 2.5), (0.05, 0.01)])
+    inputs = jp.European("put", 72.1, 0.05), jp.BlackScholes(2.5), market
+    assert abs(jp.price(*inputs) - jp.price(*inputs, engine="spectral", accuracy="high")) < 7e-4
+
+
+def test_a_put_on_a_worthless_stock_waits_for_a_negative_rate_to_end():
+    market = jp.Market(100.0, jp.Curve([1.0, 2.0], [-0.01, 0.01]), dividends=[(0.25, 400.0)])
+    found = jp.price(jp.American("put", 100.0, 2.0), jp.BlackScholes(0.2), market)
+    assert_allclose(found, 100 * np.exp(0.01), rtol=1e-9)
+
+
 def test_a_price_does_not_depend_on_the_options_beside_it():
     option, model, market = listed(40, seed=1)
     together = jp.price(option, model, market)

@@ -86,6 +86,11 @@ class Chain:
         due = (times > 0) & (times <= self.maturity[:, None] + SAME_TIME)
         return np.where(due, times, 0.0), np.where(due, amounts, 0.0)
 
+    def has_pairs(self) -> bool:
+        """Whether any strike and expiry has a price for both a call and a put."""
+        options, priced = self.maturity + 1j * self.strike, np.isfinite(self.price)
+        return bool(np.isin(options[priced & (self.sign > 0)], options[priced & (self.sign < 0)]).any())
+
     def is_stale(self) -> np.ndarray:
         """Prices that are last trades from before the latest day on which any of the options traded."""
         if "last_trade" not in self.quotes.table:

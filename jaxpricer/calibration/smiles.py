@@ -121,6 +121,8 @@ class Smiles:
                 "No strike has both a call and a put, and the forwards were taken from the shape of the quotes; "
                 f"the nearest is {self.revealed[0]:.6g}."
             )
+        elif self.market.one_sided and self.chain.has_pairs():
+            notes.append("The forwards follow from the spot and the carry that were given, and not from parity.")
         elif self.market.one_sided:
             notes.append("No strike has both a call and a put, so the forwards rest on the spot, which must be right.")
         for column, taken in (("rate", "that of the others"), ("dividend_yield", "0")) if self.own_markets else ():

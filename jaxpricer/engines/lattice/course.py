@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME, Numeric, namespace
@@ -29,7 +29,6 @@ class Date(NamedTuple):
 
     time: Array
     drop: Array  # the dividend, as a share of the forward
-    dropped: Array  # the same for all the earlier ones together
     may_exercise: Array
     exists: Array
 
@@ -81,6 +80,7 @@ class Course:
         claims = jax.vmap(self.claims)(self._times[: len(is_paid)])
         drops = paid.amounts.T / case.terms.strike[None] * claims.strike / claims.stock
         self._drops = jnp.concatenate([jnp.where(is_paid, drops, 0.0), 0 * chances.T])
+        self._variances = jax.vmap(self.variance)(self._times)
         # A put gains by waiting for the drop.
         self._chances = jnp.concatenate([is_paid & (self.sign[None] > 0) & case.terms.is_american, is_chance])
         # Rates matter between dates only where there is exercise.
@@ -107,16 +107,22 @@ class Course:
         earlier = (self._times > 0) & (self._times < time[None] - SAME_TIME)
         latest = jnp.where(earlier, self._times, 0.0).max(axis=0, initial=0.0)
         same = earlier & (self._times >= latest[None] - SAME_TIME)
-        drop, dropped = (jnp.where(chosen, self._drops, 0.0).sum(axis=0) for chosen in (same, earlier & ~same))
+        drop = jnp.where(same, self._drops, 0.0).sum(axis=0)
         may_exercise = (same & self._chances).any(axis=0)
         if self.case.terms.exercise is not None and not self.case.terms.is_american:
             may_exercise |= self._expiry_is_a_chance(latest)
-        return Date(latest, drop, dropped, may_exercise, earlier.any(axis=0))
+        return Date(latest, drop, may_exercise, earlier.any(axis=0))
 
     def _expiry_is_a_chance(self, time: Array) -> Array:
         """A Bermudan that lists its expiry may be exercised before a dividend on that day."""
         listed = self.case.terms.dates()[0] >= self.maturity[:, None] - SAME_TIME
         return listed.any(axis=1) & (time >= self.maturity)
+
+    def dropped_until(self, time: Array, slope: Array) -> Array:
+        """The share of the stock that dividends have taken, on a path whose log is `slope` times its variance."""
+        drops, variances = lax.stop_gradient((self._drops, self._variances))
+        paid = (self._times <= time[None]) & (drops > 0)
+        return jnp.where(paid, drops * jnp.exp(-slope[None] * variances), 0.0).sum(axis=0)
 
     def last_date(self) -> Date:
         return self.date_before(self.maturity + 2 * SAME_TIME)

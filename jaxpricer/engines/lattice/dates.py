@@ -38,29 +38,41 @@ def european(course: Course, logs: Array, variance: Array, blur: Array | None = 
     return stored(final.strike[None] * price)
 
 
-def _kink_correction(advantage: Array) -> Array:
-    """What to add to max(advantage, 0) so that sums over the nodes are integrals, wherever the kink falls.
+def _ramp_correction(distance: Array) -> Array:
+    """What to add to a ramp of unit slope, this many nodes from its kink, so that sums over the nodes are integrals.
 
-    It is what smoothing a ramp by the kernel of cubic interpolation adds to it. Two nodes at each end are left out.
+    It is what smoothing by the kernel of cubic interpolation adds.
     """
+
+    def twice_integrated(depth: Array) -> Array:
+        depth = jnp.where(depth > 0, depth, 0.0)
+        return depth**3 * (depth**2 / 120 - 1 / 36)
+
+    distance = jnp.where(distance > 0, distance, -distance)
+    return twice_integrated(2 - distance) - 4 * twice_integrated(1 - distance)
+
+
+def _kink_correction(advantage: Array) -> Array:
+    """The same for max(advantage, 0), wherever its kinks fall. Two nodes at each end are left out."""
     inner = len(advantage) - 4
     signs = [advantage[shift : shift + inner] > 0 for shift in range(5)]
     crosses = (signs[0] != signs[2]) | (signs[1] != signs[2]) | (signs[3] != signs[2]) | (signs[4] != signs[2])
-    slope = jnp.abs(advantage[3:-1] - advantage[1:-3]) / 2
-    advantage = advantage[2:-2]
+    slope, advantage = jnp.abs(advantage[3:-1] - advantage[1:-3]) / 2, advantage[2:-2]
     near = crosses & (jnp.abs(advantage) < 2 * slope)
-    distance = jnp.where(advantage > 0, advantage, -advantage) / jnp.where(near, slope, 1.0)
-
-    def twice_integrated(depth: Array) -> Array:
-        return depth**3 * (depth**2 / 120 - 1 / 36)
-
-    shape = twice_integrated(2 - distance) - 4 * twice_integrated(jnp.maximum(1 - distance, 0.0))
-    return jnp.where(near, slope * shape, 0.0)
+    return jnp.where(near, slope * _ramp_correction(advantage / jnp.where(near, slope, 1.0)), 0.0)
 
 
-def _dropped(levels: Array, date: Date) -> Array:
-    left = levels - date.drop[None]
-    return jnp.where(left > _WORTHLESS, left, _WORTHLESS)
+def _dropped(levels: Array, date: Date, spacing: Array) -> Array:
+    """What the dividend leaves of these levels; and then of two more, one that it takes whole and one a node higher."""
+    left = jnp.concatenate([levels - date.drop[None], jnp.stack([0 * spacing, date.drop * spacing])])
+    return stored(jnp.where(left > _WORTHLESS, left, _WORTHLESS))
+
+
+def _with_floor_at_zero(after: Array, levels: Array, date: Date, spacing: Array) -> Array:
+    """From the values at the levels that `_dropped` gives. There is a kink where the dividend takes the whole stock."""
+    per_node = stored(1 / jnp.where(date.drop > 0, date.drop * spacing, _WORTHLESS))
+    distance = jnp.clip((levels - date.drop[None]) * per_node[None], -2.0, 2.0)
+    return stored(after[:-2] + (after[-1] - after[-2])[None] * _ramp_correction(distance))
 
 
 def _after(course: Course, date: Date, later: Nodes, values: Array, left: Array, logs: Array, closed: Array) -> Array:
@@ -95,15 +107,16 @@ def _apart_from_black(course: Course, date: Date, later: Nodes, values: Array) -
 
 def _at_nodes(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
     levels = earlier.levels(np.arange(-_MARGIN, len(values) + _MARGIN))
-    left = _dropped(levels, date)
+    left = _dropped(levels, date, earlier.spacing)
     logs = logs_of(left)
 
     def with_black() -> tuple[Array, Array]:
         variance, premium = _apart_from_black(course, date, later, values)
         return premium, european(course, logs, variance, blur=RESOLVED * earlier.spacing**2)
 
-    rest, closed = lax.cond(is_last, with_black, lambda: (values, jnp.zeros_like(levels)))
-    return _before(course, date, levels, _after(course, date, later, rest, left, logs, closed))
+    rest, closed = lax.cond(is_last, with_black, lambda: (values, jnp.zeros_like(left)))
+    after = _after(course, date, later, rest, left, logs, closed)
+    return _before(course, date, levels, _with_floor_at_zero(after, levels, date, earlier.spacing))
 
 
 @cache
@@ -118,11 +131,13 @@ def _by_samples(course: Course, date: Date, later: Nodes, values: Array, earlier
     """As `_at_nodes`, for a last date with exercise."""
     count = len(values)
     levels = earlier.levels(np.arange(-2 * _SAMPLES - _MARGIN, (count + 1) * _SAMPLES + _MARGIN) / _SAMPLES)
-    left = _dropped(levels, date)
+    spacing = earlier.spacing / _SAMPLES
+    left = _dropped(levels, date, spacing)
     logs, (variance, premium) = logs_of(left), _apart_from_black(course, date, later, values)
-    closed = european(course, logs, variance, blur=RESOLVED * (earlier.spacing / _SAMPLES) ** 2)
+    closed = european(course, logs, variance, blur=RESOLVED * spacing**2)
     has_premium = course.exercises_between_dates.any()
     after = lax.cond(has_premium, lambda: _after(course, date, later, premium, left, logs, closed), lambda: closed)
+    after = _with_floor_at_zero(after, levels, date, spacing)
     samples = stored(_before(course, date, levels, after)).reshape(count + 3, _SAMPLES, -1)
     weights = np.ndenumerate(_sample_weights())
     return sum((weight * samples[cell : cell + count, sample] for (cell, sample), weight in weights), jnp.zeros(()))

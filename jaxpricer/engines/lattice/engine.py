@@ -20,15 +20,15 @@ from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.models import BlackScholes
 from jaxpricer.numerics.guards import hold_within
 
-# By level. Each costs about three times the one before, which checks it. The reach grows too, so that the check sees
-# what the ends leave out.
+# By level. Each costs about three times the one before, which checks it. The reach and the depth grow too, so that the
+# check sees what the ends leave out.
 SHAPES = {
-    -2: Shape(43, 3.8),
-    -1: Shape(69, 4.05),
-    0: Shape(109, 4.3),
-    1: Shape(173, 4.55),
-    2: Shape(275, 4.8),
-    3: Shape(435, 5.05),
+    -2: Shape(43, 3.8, 0.6),
+    -1: Shape(69, 4.05, 1.0),
+    0: Shape(109, 4.3, 1.6),
+    1: Shape(173, 4.55, 2.3),
+    2: Shape(275, 4.8, 3.1),
+    3: Shape(435, 5.05, 4.0),
 }
 # The spacing shrinks by a third at each level, and the error as its cube, so this share of the change is still to come.
 # The estimate is the whole change, since what is left is irregular; `test_lattice_sweep` checks it.
@@ -51,7 +51,10 @@ class Lattice(Method):
     reversible: bool = False
 
     engine: ClassVar[str] = "lattice"
-    scope: ClassVar[str] = "Black-Scholes calls and puts with no barrier that are American or have cash dividends"
+    scope: ClassVar[str] = (
+        "Black-Scholes calls and puts with no barrier that are American or have cash dividends, and no American on a "
+        "vol curve whose variance all but stops"
+    )
     layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 8), Layout(4, 32))
     coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3

@@ -110,15 +110,22 @@ def march(
 
         return lax.scan(two_steps, arrays, jax.tree.map(lambda leaf: leaf.reshape(_BLOCK // 2, 2, -1), steps))[0]
 
+    def with_exercise(arrays: _Arrays, steps: _Step) -> _Arrays:
+        """The steps hold the ends, so those catch up afterwards. Every pillar ends a block, and so has its chance."""
+        values, places = run(_held_or_exercised, arrays, steps)[0], np.arange(shape.size)[:, None]
+        gain = steps.gain.stock[-1][None] * every_level - steps.gain.strike[-1][None]
+        values = jnp.where(((places == 0) | (places == shape.size - 1)) & (gain > values), gain, values)
+        return values, values
+
     def block(state: tuple[Array, _Arrays]) -> tuple[Array, _Arrays]:
         (steps, reached), arrays = _block_of_steps(course, nodes, start, state[0]), state[1]
         if not course.case.terms.is_american:
             return reached, run(_held, arrays, steps)
         if reversible:
-            return reached, run(_held_or_exercised, arrays, steps)
+            return reached, with_exercise(arrays, steps)
         # A step with no decision in it is several times quicker.
         decides = _may_decide(*lax.stop_gradient((arrays[0], every_level, steps)))
-        return reached, lax.cond(decides, partial(run, _held_or_exercised), partial(run, _held), arrays, steps)
+        return reached, lax.cond(decides, with_exercise, partial(run, _held), arrays, steps)
 
     def unfinished(state: tuple[Array, _Arrays]) -> Array:
         return (state[0] > start).any()
@@ -126,12 +133,5 @@ def march(
     if reversible:
         most_steps = ((shape.size - 1) / (2 * shape.reach)) ** 2 / _STEP_VARIANCE
         most_blocks = int(most_steps / _BLOCK) + course.most_pillars + 2
-        values = repeat_while(unfinished, block, (end, (values, values)), most_blocks)[1][0]
-    else:
-        values = lax.while_loop(unfinished, block, (end, (values, values)))[1][0]
-    if not course.case.terms.is_american:
-        return values
-    # The ends were held, so they catch up with exercise here.
-    gain, places = course.gain(start, every_level), np.arange(shape.size)[:, None]
-    is_end = (places == 0) | (places == shape.size - 1)
-    return jnp.where(is_end & course.exercises_between_dates[None] & (gain > values), gain, values)
+        return repeat_while(unfinished, block, (end, (values, values)), most_blocks)[1][0]
+    return lax.while_loop(unfinished, block, (end, (values, values)))[1][0]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.engines.lattice.course import Course
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.fusion import stored
 
@@ -13,18 +14,20 @@ from jaxpricer.numerics.fusion import stored
 _LEAST_DEVIATION = 1e-4
 # Dividends lower both ends, but leave at least this share of the forward, since the stock is then all but worthless.
 _LEAST_LEFT = 0.02
-# They lower the bottom more than the top, by at most this share of the lattice's reach in deviations.
-_MOST_LOWERING = 1 / 3
 # An early interval adds little to the error, so its nodes reach further than they need, by up to this factor. It then
 # takes fewer steps, by the square of that.
 _MOST_WIDENING = 3.0
 
 
 class Shape(NamedTuple):
-    """A lattice has `size` nodes, an odd number, which reach this many deviations to each side."""
+    """A lattice has `size` nodes, an odd number, which reach this many deviations to each side.
+
+    Where dividends could take the whole stock, the bottom goes lower still, by `depth` in the log.
+    """
 
     size: int
     reach: float
+    depth: float
 
 
 class Nodes(NamedTuple):
@@ -32,19 +35,19 @@ class Nodes(NamedTuple):
     spacing: Array
 
     @classmethod
-    def covering(cls, shape: Shape, variance: Array, total: Array, dropped: Array) -> "Nodes":
-        """For where the stock can be after this variance and these dividends. With none, the middle node is 1.
+    def covering(cls, shape: Shape, course: Course, start: Array, end: Array) -> "Nodes":
+        """For where the stock can be in an interval. If no dividend came before it, the middle node is 1.
 
         The spacing moves with the deviation, so that a change of vol leaves the weights of each step as they were.
         """
-        deviation = jnp.sqrt(jnp.maximum(variance, _LEAST_DEVIATION**2))
-        fixed, total, dropped = lax.stop_gradient((deviation, total, dropped))
-        half = fixed * (shape.reach + fixed / 4)
-        needed, half = half, half * jnp.clip(jnp.sqrt(jnp.sqrt(total) / fixed), 1.0, _MOST_WIDENING)
-        # On the likeliest path to an end, the typical dividend is paid half way there.
-        left, swing = jnp.maximum(1 - dropped, _LEAST_LEFT), jnp.exp(needed / 2)
-        low = jnp.log(jnp.maximum(1 - dropped * swing, left * np.exp(-_MOST_LOWERING * shape.reach))) - needed
-        high = jnp.log(jnp.maximum(1 - dropped / swing, _LEAST_LEFT)) + needed
+        deviation = jnp.sqrt(jnp.maximum(course.variance(end), _LEAST_DEVIATION**2))
+        fixed, total = lax.stop_gradient((deviation, course.variance(course.maturity)))
+        needed = fixed * (shape.reach + fixed / 4)
+        half = needed * jnp.clip(jnp.sqrt(jnp.sqrt(total) / fixed), 1.0, _MOST_WIDENING)
+        # What the dividends leave on the likeliest paths: to the bottom, through the middle, and to the top.
+        lower, middle, upper = (1 - course.dropped_until(start, side * needed / fixed**2) for side in (-1, 0, 1))
+        low = jnp.log(jnp.maximum(lower, jnp.maximum(middle, _LEAST_LEFT) * np.exp(-shape.depth))) - needed
+        high = jnp.log(jnp.maximum(upper, _LEAST_LEFT)) + needed
         spacing = jnp.maximum(high - low, 2 * half) / (shape.size - 1) / fixed * deviation
         return stored(cls((low + high) / 2 - spacing * (shape.size // 2), spacing))
 

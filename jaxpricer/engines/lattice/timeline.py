@@ -26,7 +26,7 @@ class _Walk(NamedTuple):
 def _near_expiry(course: Course, shape: Shape) -> _Walk:
     """Black's formula takes the first step, and the whole last interval of an option that has no decision in it."""
     date, total = course.last_date(), course.variance(course.maturity)
-    nodes = Nodes.covering(shape, total, total, date.dropped + date.drop)
+    nodes = Nodes.covering(shape, course, date.time, course.maturity)
     variance, first_step = jnp.maximum(total - course.variance(date.time), 0.0), dates.RESOLVED * nodes.spacing**2
     in_part = course.exercises_between_dates & (first_step < variance)
     share = jnp.where(in_part, 1 - first_step / jnp.where(in_part, variance, 1.0), 0.0)
@@ -48,10 +48,11 @@ def solve(course: Course, shape: Shape, reversible: bool) -> tuple[Array, Nodes]
     def one_interval(walk: _Walk) -> _Walk:
         values, date = marched(walk), walk.date
         # An option that has reached today keeps its values and its nodes.
-        covering = Nodes.covering(shape, course.variance(date.time), course.variance(course.maturity), date.dropped)
+        earlier = course.date_before(date.time)
+        covering = Nodes.covering(shape, course, earlier.time, date.time)
         nodes = Nodes(*(jnp.where(date.exists, new, old) for new, old in zip(covering, walk.nodes, strict=True)))
         values = dates.cross(course, date, walk.nodes, values, nodes, walk.is_last)
-        return _Walk(values, nodes, course.date_before(date.time), date.time, jnp.zeros((), bool))
+        return _Walk(values, nodes, earlier, date.time, jnp.zeros((), bool))
 
     def unfinished(walk: _Walk) -> Array:
         return (walk.end > 0).any()

@@ -75,10 +75,11 @@ def unit_of(table: Table, points: Points, given: str | None) -> str:
     largest = max(bare)
     # The Treasury writes two decimal places, which would be too coarse for anything but percent.
     as_the_treasury = names.is_treasury(table.headers) and all(round(value, 2) == value for value in bare)
-    published = names.is_optionmetrics(table.headers) or all(map(names.series_kind, points.value_headers))
-    if as_the_treasury or largest > (_LARGEST_DOUBTFUL_IF_PUBLISHED if published else _LARGEST_DOUBTFUL):
+    published, is_coded = names.is_optionmetrics(table.headers), all(map(names.series_kind, points.value_headers))
+    if as_the_treasury or is_coded or largest > (_LARGEST_DOUBTFUL_IF_PUBLISHED if published else _LARGEST_DOUBTFUL):
         return "percent"
-    if largest <= _LARGEST_DECIMAL:
+    # OptionMetrics' rates, which are in percent, were this low in 2021; and other people use its headers for decimals.
+    if largest <= _LARGEST_DECIMAL and not published:
         return "decimal"
     raise InputError(
         f"{table.name} has rates up to {largest:g}, which could be {largest:g}% or {100 * largest:g}%; give "
