@@ -43,6 +43,8 @@ def measure(side, setting, function, error, budget=1.5, scale=1.0):
     while len(times) < (5 if side == "jaxpricer" else 1) or (
         sum(times[2 * (side == "jaxpricer") :]) < budget and len(times) < 200
     ):
+        # Code that earlier work is having optimised would take a core from either side.
+        wait_for_optimiser()
         wall, processor = time.perf_counter(), time.process_time()
         result = np.asarray(function())
         times.append(time.perf_counter() - wall)
