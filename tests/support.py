@@ -110,7 +110,7 @@ def command(*arguments, cwd=None, env=None):
     """With an environment of its own, the command starts from nothing, as a user's does."""
     arguments = list(map(str, arguments))
     done = forked.run(arguments, cwd) if env is None else python("-m", "jaxpricer", *arguments, cwd=cwd, env=env)
-    assert "Traceback" not in done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
     return done
 
 
