@@ -32,8 +32,7 @@ def connect(scheduler: str) -> Iterator[Any]:
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address=None,
-                # A worker logs a traceback if its heartbeat crosses the shutdown. `_result` reports the real faults.
-                silence_logs=logging.CRITICAL,
+                silence_logs=logging.ERROR,
             )
             address = stack.enter_context(cluster)
         try:
