@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 
-from jaxpricer.numerics.elements import Mesh
+from jaxpricer.numerics.elements import Mesh, completion as edge_values
 
 
 class Axis(NamedTuple):
@@ -30,7 +30,7 @@ def mesh_on(edges, degree, centre=0.0, width=1e9):
 
 @jax.jit
 def _parts(mesh, points):
-    completion = mesh.completion(mesh.derivatives()[0]) if mesh.count > 1 else jnp.eye(mesh.degree + 1)[-2:]
+    completion = edge_values(mesh.derivatives()[0]) if mesh.count > 1 else jnp.eye(mesh.degree + 1)[-2:]
     return mesh.nodes(), mesh.derivatives(), completion, None if points is None else mesh.locate(points)
 
 

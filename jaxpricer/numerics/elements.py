@@ -69,18 +69,20 @@ class Mesh:
         element = jnp.searchsorted(self.edges[1:-1], x, method="compare_all")
         return element, self.weights(element, x)
 
-    def completion(self, first: Array) -> Array:
-        """The matrix from inner nodes and the two end values to all edge values, by matching slopes at each edge.
 
-        `first` is the first of `derivatives`.
-        """
-        own = jnp.eye(self.count)
-        # Row e is the jump in slope across the edge between elements e and e + 1.
-        jumps = own[:-1, :, None] * first[None, :, -1] - own[1:, :, None] * first[None, :, 0]
-        on_edges = jnp.pad(jumps[..., 0], ((0, 0), (0, 1))) + jnp.pad(jumps[..., -1], ((0, 0), (1, 0)))
-        known = jnp.concatenate([jumps[..., 1:-1].reshape(self.count - 1, -1), on_edges[:, :: self.count]], axis=1)
-        ends = jnp.eye(known.shape[1])[-2:]
-        return jnp.concatenate([ends[:1], -dense.solve(on_edges[:, 1:-1], known), ends[1:]])
+def completion(first: Array) -> Array:
+    """The matrix from inner nodes and the two end values to all edge values, by matching slopes at each edge.
+
+    `first` is the first of `Mesh.derivatives`.
+    """
+    count = len(first)
+    own = jnp.eye(count)
+    # Row e is the jump in slope across the edge between elements e and e + 1.
+    jumps = own[:-1, :, None] * first[None, :, -1] - own[1:, :, None] * first[None, :, 0]
+    on_edges = jnp.pad(jumps[..., 0], ((0, 0), (0, 1))) + jnp.pad(jumps[..., -1], ((0, 0), (1, 0)))
+    known = jnp.concatenate([jumps[..., 1:-1].reshape(count - 1, -1), on_edges[:, ::count]], axis=1)
+    ends = jnp.eye(known.shape[1])[-2:]
+    return jnp.concatenate([ends[:1], -dense.solve(on_edges[:, 1:-1], known), ends[1:]])
 
 
 def single(low: Array, high: Array, centre: Array, width: Array, degree: int) -> Mesh:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.numerics import dense
-from jaxpricer.numerics.elements import Mesh
+from jaxpricer.numerics.elements import Mesh, completion
 
 Solve = Callable[[Array], Array]
 
@@ -20,7 +20,7 @@ Solve = Callable[[Array], Array]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class KroneckerSum:
-    """A = I (x) across[0] + D (x) across[1] + D2 (x) across[2] + integral (x) I."""
+    """A = I (x) across[0] + D (x) across[1] + D2 (x) across[2] + integral (x) I; or see `levered`."""
 
     along: Array  # (3, element, node, node): identity, first and second derivative
     across: Array  # (3, other, other)
@@ -31,7 +31,20 @@ class KroneckerSum:
     def on(cls, mesh: Mesh, across: Array, integral: Array | None = None) -> "KroneckerSum":
         first, second = mesh.derivatives()
         identity = jnp.broadcast_to(jnp.eye(mesh.degree + 1), first.shape)
-        return cls(jnp.stack([identity, first, second]), across, mesh.completion(first), integral)
+        return cls(jnp.stack([identity, first, second]), across, completion(first), integral)
+
+    def levered(self, generator: Array, leverage: Array, drift: Array, loss: Array) -> "KroneckerSum":
+        """On the same grid, a diffusion whose noise on the first axis is multiplied by `leverage` at each inner node.
+
+        The generator is that of a martingale's log, as the matrices across that go with u, u_x and u_xx.
+        """
+        (identity, first, second), unit = self.along, jnp.eye(generator.shape[1])
+        scale = jnp.pad(leverage, ((0, 0), (1, 1)))[..., None]
+        along = jnp.stack([identity, first, scale**2 * (second - first), scale * first])
+        across = jnp.stack([generator[0] - loss * unit, drift * unit, generator[2], generator[1] + generator[2]])
+        # With no second axis there is no correlation, and so no last term.
+        terms = 3 if len(unit) == 1 else 4
+        return replace(self, along=along[:terms], across=across[:terms])
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -62,8 +75,8 @@ class KroneckerSum:
         elements, inner, other = self.shape
         size = elements * inner
         spread = self.complete(jnp.eye(size).reshape(elements, inner, size))
-        along = jnp.einsum("keij,ejn->kein", self.along[:, :, 1:-1], spread).reshape(3, size, size)
-        matrix = sum(jnp.kron(along[k], self.across[k]) for k in range(3))
+        along = jnp.einsum("keij,ejn->kein", self.along[:, :, 1:-1], spread).reshape(-1, size, size)
+        matrix = sum(jnp.kron(along[k], self.across[k]) for k in range(len(along)))
         if self.integral is not None:
             matrix += jnp.kron(jnp.tensordot(self.integral, spread, 2).reshape(size, size), jnp.eye(other))
         return jnp.asarray(matrix)
@@ -89,8 +102,8 @@ class Condensed:
 
         def block(columns: slice) -> Array:
             along = operator.along[:, :, 1:-1, None, columns, None]
-            terms = [along[k] * operator.across[k, None, None, :, None, :] for k in range(3)]
-            return shift * (terms[0] + terms[1] + terms[2]).reshape(elements, size, -1)
+            terms = [along[k] * operator.across[k, None, None, :, None, :] for k in range(len(along))]
+            return shift * sum(terms[1:], terms[0]).reshape(elements, size, -1)
 
         inverse = jax.vmap(dense.inverse)(jnp.eye(size)[None] - block(slice(1, -1)))
         response = inverse @ block(ends)
@@ -137,13 +150,13 @@ class Factored:
         shapes = jax.eval_shape(cls.of, operator, jnp.ones(()))
         return jax.tree.map(lambda leaf: jnp.full(leaf.shape, 1e-30), shapes)
 
-    def solve(self, operator: KroneckerSum, right: Array) -> Array:
+    def solve(self, operator: KroneckerSum, right: Array, transposed: bool = False) -> Array:
         factors = self.factors
 
         def direct(vector: Array) -> Array:
             return factors(vector) if callable(factors) else (factors @ vector.ravel()).reshape(vector.shape)
 
-        def transposed(vector: Array) -> Array:
+        def adjoint(vector: Array) -> Array:
             return jax.linear_transpose(direct, vector)(vector)[0]
 
         def using(inverse: Solve) -> Callable[[Solve, Array], Array]:
@@ -151,9 +164,12 @@ class Factored:
                 return lambda product, vector: _iterate(inverse, product, vector)
             return lambda _, vector: inverse(vector)
 
-        return lax.custom_linear_solve(
-            lambda x: x - self.shift * operator.apply(x), right, using(direct), using(transposed)
-        )
+        def product(vector: Array) -> Array:
+            applied = jax.linear_transpose(operator.apply, vector)(vector)[0] if transposed else operator.apply(vector)
+            return vector - self.shift * applied
+
+        solves = (adjoint, direct) if transposed else (direct, adjoint)
+        return lax.custom_linear_solve(product, right, *map(using, solves))
 
 
 def _iterate(inverse: Solve, product: Solve, right: Array) -> Array:
