@@ -20,7 +20,8 @@ CONTRACTS: list[type[Contract]] = sorted(
 
 
 def columns_of(*kinds: type) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(one.column for kind in kinds for one in declared(kind)))
+    """Those that a book may have."""
+    return tuple(dict.fromkeys(one.column for kind in kinds for one in declared(kind) if one.form is not Form.GRID))
 
 
 def _acts_as(model: type[Model], base: type[Model]) -> bool:
@@ -53,7 +54,7 @@ class Catalogue:
         for kind in (*self.contracts, Market, *self.models):
             for one in declared(kind):
                 found.setdefault(one.column, one)
-        return {column: one for column, one in found.items() if one.form is not Form.KIND}
+        return {column: one for column, one in found.items() if one.form not in (Form.KIND, Form.GRID)}
 
     @cached_property
     def type_words(self) -> dict[str, str]:

@@ -135,6 +135,11 @@ def cash_dividends(meaning: str, *, spellings: str = "") -> Any:
     return as_field(Parameter(meaning, form=Form.DIVIDENDS, **_common(None, spellings, "")))
 
 
+def grid(meaning: str, *, column: str) -> Any:
+    """Declare a model's list or table of positive numbers. No book has a column for it, so rows take it from a fit."""
+    return as_field(Parameter(meaning, column=column, form=Form.GRID, valid=as_range("positive")))
+
+
 def same_as(kind: type, name: str) -> Any:
     """Declare a field just as another class has, so that both read one column of a book in one way."""
     (field,) = (field for field in dataclasses.fields(kind) if field.name == name)

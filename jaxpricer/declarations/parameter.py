@@ -48,6 +48,7 @@ class Form(Enum):
     NUMBER = "number"
     DATES = "dates"  # a list of times in years, on a last axis
     DIVIDENDS = "dividends"  # a list of (time, amount) pairs, on two last axes
+    GRID = "grid"  # a list or a table that belongs to one model as a whole, and so does not broadcast
     WORD = "word"  # fixes the shape of the computation, and so is not an array
     KIND = "kind"  # call or put
     OTHER = "other"  # a field that was not declared, and is passed along as it is

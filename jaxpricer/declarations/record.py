@@ -14,7 +14,7 @@ import numpy as np
 from jaxpricer import curves
 from jaxpricer.arrays import Columns, Numeric, broadcast_shape, in_float64, is_traced
 from jaxpricer.curves import Curve
-from jaxpricer.declarations.declare import as_field, dates, parameter, word
+from jaxpricer.declarations.declare import as_field, dates, grid, parameter, word
 from jaxpricer.declarations.parameter import RANGES, Form, Parameter, Range
 from jaxpricer.errors import InputError, choice
 
@@ -61,7 +61,7 @@ def declared(kind: type) -> tuple[Parameter, ...]:
     return tuple(found)
 
 
-@dataclass_transform(field_specifiers=(parameter, dates, word, as_field, eqx.field))
+@dataclass_transform(field_specifiers=(parameter, dates, grid, word, as_field, eqx.field))
 class Record(eqx.Module):
     """An immutable pytree that is checked when built from concrete values."""
 
@@ -145,7 +145,7 @@ def shape_of(*records: Record) -> tuple[int, ...]:
             one.name: value.shape if isinstance(value, Curve) else np.shape(value)[: np.ndim(value) - one.list_axes]
             for record in records
             for one, value in numbers(record)
-            if type(value) is not np.float64
+            if type(value) is not np.float64 and one.form is not Form.GRID
         }
     )
 
@@ -156,7 +156,7 @@ def checks(record: Record) -> Iterator[Check]:
         if isinstance(value, Curve):
             yield from curve_checks(one, value)
         else:
-            yield Check.of_range(one.name, value, one.valid, one.list_axes)
+            yield Check.of_range(one.name, value, one.valid, np.ndim(value) if one.form is Form.GRID else one.list_axes)
     yield from record.conditions()
 
 

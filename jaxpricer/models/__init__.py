@@ -4,6 +4,7 @@ from jaxpricer.models.base import Model as Model
 from jaxpricer.models.black_scholes import BlackScholes as BlackScholes, Merton as Merton
 from jaxpricer.models.heston import Bates as Bates, Heston as Heston
 from jaxpricer.models.jumps import WithJumps as WithJumps
+from jaxpricer.models.local import HestonSLV as HestonSLV, LocalVol as LocalVol
 
 _IMPORTED = [kind for kind in list(globals().values()) if isinstance(kind, type) and issubclass(kind, Model)]
 # By name, the simplest first: those that books and saved fits can name. `jaxpricer.register` adds to them.
