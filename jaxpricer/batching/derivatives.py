@@ -57,7 +57,7 @@ class Request(NamedTuple):
         if not self.first:
             return self
         moves = {*jax.tree.leaves(family.names), *(() if family.is_perpetual else (TIME,))}
-        if not family.dates and not family.curves:
+        if not family.dates and not family.pillars:
             moves.discard(_MATURITY)
         return Request(tuple(name for name in self.first if name in moves), self.second)
 
@@ -140,25 +140,25 @@ def _expand(method: Method, columns: Columns, request: Request) -> tuple[Solved,
     if not directions:
         solved = _solve(method, columns)
     else:
-        # Only volga can need the solve twice differentiated.
-        twice = next((one for one, other in request.second if one == other and one in directions), None)
-        if twice is None:
+        # Volga needs the solve twice differentiated, and so does gamma where the spot enters it.
+        pairs = [pair for pair in request.second if set(pair) <= set(directions)]
+        if not pairs:
             slopes, solved = _solve_along(method, columns, directions)
         else:
-            slopes, bends, solved = jax.jvp(
-                lambda value: _solve_along(method, columns | {twice: value}, directions),
-                (columns[twice],),
-                (jnp.ones_like(columns[twice]),),
-                has_aux=True,
+            again = list(dict.fromkeys(one for one, _ in pairs))
+            along = partial(_along, partial(_solve_along, method, directions=directions), columns)
+            slopes, bends, solved = jax.vmap(along, out_axes=(None, 0, None))(
+                _column_tangents(method.family, columns, again)
             )
-            known[derivative_name(twice, twice)] = _member(bends, directions.index(twice))
+            for one, other in pairs:
+                known[derivative_name(one, other)] = _member(bends, (again.index(one), directions.index(other)))
         known |= {derivative_name(name): _member(slopes, place) for place, name in enumerate(directions)}
     if ages and TIME in request.first:
         known[derivative_name(TIME)] = solved.ageing
     return solved, known
 
 
-def _member(stack: Any, place: int) -> Any:
+def _member(stack: Any, place: int | tuple[int, int]) -> Any:
     return jax.tree.map(lambda leaf: leaf[place], stack)
 
 
@@ -231,6 +231,7 @@ def outputs(method: Method, columns: Columns, request: Request) -> list[Array]:
         value, found = _differentiate(method, columns, request)
     else:
         value, found = _read(method, _solve(method, columns)._replace(ageing=None), columns), {}
-    rows = method.family.case(columns).market.spot.shape
+    case = method.family.case(columns)
+    rows = np.broadcast_shapes(case.market.spot.shape, case.terms.strike.shape)
     listed = [value.price, value.error, *value.beside, *(found[name] for name in request.names())]
     return [jnp.broadcast_to(output, rows) for output in listed]

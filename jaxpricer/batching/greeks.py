@@ -15,7 +15,8 @@ _IN_A_BARRIER = [f"d_{name}" for name in BARRIERS]
 
 def parameter_columns(family: Family) -> list[str]:
     """The columns of the model and the barriers, whose derivatives are reported as d_<column>."""
-    return [*family.model.columns().values(), *(BARRIERS if family.terms.barrier else ())]
+    of_model = (column for column in family.model.columns().values() if column not in family.grids)
+    return [*of_model, *(BARRIERS if family.terms.barrier else ())]
 
 
 def columns_by_name(models: Iterable[type[Model]]) -> dict[str, str]:
@@ -82,7 +83,8 @@ def named_greeks(family: Family, columns: Columns, found: Columns, greeks: Colle
             named["volga"] = 2 * found[derivative_name(vol)] + 4 * columns[vol] * named["volga"]
     # The pieces hold a barrier as a multiple of the strike.
     named |= {name: named[name] / family.case(columns).terms.strike for name in _IN_A_BARRIER if name in named}
-    if "gamma" in named and family.terms.is_vanilla and not family.terms.barrier and not family.market.dividends:
+    is_convex = family.terms.is_vanilla and not (family.terms.barrier or family.market.dividends or family.is_local)
+    if "gamma" in named and is_convex:
         # The true price is convex; an element that holds the exercise boundary can ring below zero.
         named["gamma"] = xp.maximum(named["gamma"], 0.0)
     return named

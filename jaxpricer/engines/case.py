@@ -15,11 +15,12 @@ from jax import Array
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME, Columns, Number, Numeric, in_float64
 from jaxpricer.curves import Curve, NumberOrCurve, Rule
-from jaxpricer.declarations.parameter import Parameter
+from jaxpricer.declarations.parameter import Form, Parameter
 from jaxpricer.declarations.record import declared
 from jaxpricer.errors import InputError
 from jaxpricer.market import Market
 from jaxpricer.models import Model
+from jaxpricer.models.local import Leveraged
 from jaxpricer.pieces import KnockIn, Terms, Vanilla
 from jaxpricer.pieces.pytree import is_one_array, pytree
 
@@ -101,12 +102,20 @@ class Case(NamedTuple):
         return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, self.maturity))
 
     def pillars(self) -> list[Array]:
-        """The times of each curve."""
-        return [*self.market.pillars(), *(curve.times for curve in self.model.curves.values())]
+        """The times of each curve, and of a model's grid."""
+        of_grid = [self.model.times] if isinstance(self.model, Leveraged) else []
+        return [*self.market.pillars(), *(curve.times for curve in self.model.curves.values()), *of_grid]
+
+    def plain_model(self) -> Model:
+        """The model; or for one with a grid, the plain one that is most like it around the first row's spot."""
+        if not isinstance(self.model, Leveraged):
+            return self.model
+        return self.model.near(jnp.log(self.market.spot).ravel()[0], self.maturity)[0]
 
     def in_normal_form(self) -> Case:
         """The same case, in the one form for which a kernel is compiled."""
-        case = Case(self.terms.in_normal_form(), self.model, self.market)
+        model = self.model.as_lists() if isinstance(self.model, Leveraged) else self.model
+        case = Case(self.terms.in_normal_form(), model, self.market)
         if case.model.curves:
             steps = {one.column: curves.as_curve(getattr(case.model, one.name)) for one in _with_a_rule(case.model)}
             case = case._replace(model=case.model.from_fields(case.model.fields() | steps))
@@ -114,6 +123,7 @@ class Case(NamedTuple):
             return case
         terms = case.terms
         on_the_way = terms.barrier or terms.exercise or terms.events or case.market.dividends or terms.maturity is None
+        on_the_way = on_the_way or isinstance(model, Leveraged)
 
         def normal(value: Any, rule: Rule) -> Curve:
             curve = curves.at_least_two_pillars(jax.tree.map(in_float64, curves.as_curve(value)))
@@ -223,7 +233,17 @@ class Family:
     @cached_property
     def lists(self) -> frozenset[Any]:
         """The columns that have a last axis of their own."""
-        return self.dates | self.dividend_columns | self.pillars | self.curves
+        return self.dates | self.dividend_columns | self.pillars | self.curves | self.grids
+
+    @cached_property
+    def grids(self) -> frozenset[str]:
+        """The columns of a model's grid. All the rows of a batch share them."""
+        return frozenset(one.column for one in declared(self.model) if one.form is Form.GRID)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the vol depends on the level of the spot, so that prices do not scale with spot and strike."""
+        return issubclass(self.model, Leveraged)
 
     @cached_property
     def pillars(self) -> frozenset[Any]:

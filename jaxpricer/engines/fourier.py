@@ -150,7 +150,7 @@ class Fourier(Method):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return family.depends_only_on_expiry
+        return family.depends_only_on_expiry and not family.is_local
 
     def tolerance(self, accuracy: str) -> float:
         of_a_vanilla = {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]

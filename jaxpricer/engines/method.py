@@ -197,6 +197,8 @@ class Method:
     def places(self, column: str, length: int) -> int:
         """How many places a kernel has for a list of this length."""
         family = self.family
+        if column in family.grids:
+            return length
         if column not in family.pillars and column not in family.curves:
             return self.date_places(length, column in family.dividend_columns)
         is_step = family.model.stochastic_variance and column.removesuffix("_times") in family.model_curves

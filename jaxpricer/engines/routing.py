@@ -22,6 +22,7 @@ from jaxpricer.engines.perpetual import PerpetualFormula
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.european import SpectralEuropean
+from jaxpricer.engines.spectral.forward import Forward
 from jaxpricer.engines.spectral.landau import PerpetualCollocation
 from jaxpricer.engines.spectral.steady_state import PerpetualMarch
 from jaxpricer.models.heston import SquareRootVariance
@@ -35,6 +36,7 @@ METHODS: tuple[type[Method], ...] = (
     Fourier,
     BoundaryIntegral,
     Lattice,
+    Forward,
     PerpetualCollocation,
     PerpetualMarch,
     SpectralEuropean,
@@ -101,7 +103,7 @@ def why_not_priced(family: Family) -> str | None:
         style, knock = "american" if terms.is_american else "bermudan", "in" if family.knocks_in else "out"
         return f"style {style} with knock {knock} is not priced: only an American knock-out may be exercised early"
     is_known = not family.model.stochastic_variance or issubclass(family.model, SquareRootVariance)
-    if family.is_perpetual and (family.has_jumps or not is_known):
+    if family.is_perpetual and (family.has_jumps or family.is_local or not is_known):
         return f"perpetual options are not priced under the {family.model.name} model; use black_scholes or heston"
     if family.is_perpetual and family.curves:
         return f"a perpetual option cannot take a curve; {' and '.join(sorted(family.curves))} must be flat"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jaxpricer.engines.spectral.grid import SOLVERS, Grid
 from jaxpricer.errors import choice
 
-ENGINES = ("auto", "spectral", "analytic", "fourier", "integral", "lattice")
+ENGINES = ("auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward")
 ACCURACIES = ("fast", "standard", "high")
 
 

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxpricer.engines.case import Case
 from jaxpricer.models import Model
+from jaxpricer.models.local import WING_FACTOR, Leveraged
 from jaxpricer.numerics import elements
 from jaxpricer.numerics.complex import Complex
 from jaxpricer.numerics.elements import Mesh
@@ -21,6 +22,8 @@ _LEAST_DEVIATIONS, _FURTHEST = 4.0, 300.0
 # More reach or less gathering costs resolution at today's variance. Set by hand, as those in `placement` were.
 _DEVIATIONS, _AMERICAN_DEVIATIONS, _NODES_A_DEVIATION = 1.9, 2.6, 16
 _STRETCH, _CORNER_STRETCH = 0.05, 0.03
+# A leverage is sampled at this many spots on each side, out to this many times the reach without it.
+_PROBES, _PROBED_REACHES = 32, 12.0
 
 
 class Reach(NamedTuple):
@@ -47,6 +50,24 @@ def _reach(model: Model, maturity: Array, drift: Array, tolerance: float, contin
     usable = model.moment_exists(powers, maturity) & jnp.isfinite(distances)
     down, up = jnp.clip(jnp.where(usable, distances, jnp.inf).min(axis=1), _LEAST_DEVIATIONS * deviation, _FURTHEST)
     return Reach(down, up, deviation)
+
+
+def local_reach(
+    model: Leveraged, log_spots: Array, maturity: Array, drift: Array, tolerance: float
+) -> tuple[Model, Reach]:
+    """The plain model that is most like one with a leverage, and its reach, stretched where the leverage is higher."""
+    model, log_spots, maturity = lax.stop_gradient((model, log_spots, maturity))
+    plain, usual = model.near((log_spots.min() + log_spots.max()) / 2, maturity)
+    down, up, deviation = reach(plain, maturity, drift, tolerance, continuous=True)
+
+    def stretched(start: Array, distance: Array) -> Array:
+        probes = _PROBED_REACHES * distance * jnp.linspace(0.0, 1.0, _PROBES) ** 2
+        leverage = model.rough_leverage(maturity, start + probes) * WING_FACTOR**0.5
+        travelled = jnp.cumsum(abs(jnp.diff(probes)) * usual / jnp.maximum(leverage[1:], leverage[:-1]))
+        return jnp.minimum(jnp.interp(abs(distance), travelled, abs(probes[1:])), _FURTHEST)
+
+    down, up = jax.vmap(stretched)(jnp.stack([log_spots.min(), log_spots.max()]), jnp.stack([-down, up]))
+    return plain, Reach(down, up, deviation)
 
 
 def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:

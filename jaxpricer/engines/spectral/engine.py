@@ -18,8 +18,8 @@ from jaxpricer.engines.spectral.space import Evolved
 # Every list of dates up to these lengths shares one kernel, which skips the padding: a year of days, and five of
 # monthly dividends.
 _DATE_PLACES, _DIVIDEND_PLACES = 512, 64
-# An American is also compared with a coarser solve at this many deviations to each side, since at any one spot the two
-# may cross by chance.
+# A price that is compared with a coarser solve is also compared at this many deviations to each side, since at any one
+# spot the two may cross by chance.
 _ASIDE = 0.15
 
 
@@ -67,11 +67,19 @@ class Spectral(Method):
 
     @property
     def prices_beside(self) -> int:
-        return 2 if self.family.terms.is_american else 0
+        return 2 if self._is_compared else 0
+
+    @property
+    def _is_compared(self) -> bool:
+        """A solution's coefficients say little at an American's kink, and may have missed a leverage's detail."""
+        return self.family.terms.is_american or self.family.is_local
 
     def by_row(self, case: Case) -> Any:
-        """The pieces are relative to the strike, and only cash dividends are not."""
-        return case.market.spot, case.terms.strike if case.market.dividends is None else None
+        """The pieces are relative to the strike, and only cash dividends and a leverage are not."""
+        return (
+            case.market.spot,
+            case.terms.strike if case.market.dividends is None and not self.family.is_local else None,
+        )
 
     def read_only(self, case: Case) -> Any:
         return case.market.spot, case.vol if case.model.stochastic_variance else None
@@ -95,8 +103,7 @@ class Spectral(Method):
         return pose(case, x, grid, tail_mass, cover)
 
     def legs(self, case: Case) -> list[Leg]:
-        """An American's solution has a kink, so its coefficients say little: it is compared with a coarser one."""
-        if not self.family.terms.is_american:
+        if not self._is_compared:
             return [Leg(self, case)]
         return [Leg(self, case), Leg(replace(self, checking=True), case, Derivatives.NONE)]
 
@@ -119,12 +126,12 @@ class Spectral(Method):
         """The rows' own points, then those on each side at which a coarser solve is compared."""
         if not self.prices_beside:
             return x
-        aside = lax.stop_gradient(_ASIDE * jnp.sqrt(unit.model.total_variance(unit.maturity)))
+        aside = lax.stop_gradient(_ASIDE * jnp.sqrt(unit.plain_model().total_variance(unit.maturity)))
         return jnp.concatenate([x, x - aside, x + aside])
 
     def _settle(self, problem: Problem, found: Evolved, unit: Case, x: Array) -> Solved:
         space, strict = problem.space, unit.model.is_delicate() | (self.family.depends_only_on_expiry)
-        if problem.american:
+        if self._is_compared:
             error = jnp.zeros(())  # until `combine` compares it
         else:
             error = space.roughness(found.state, x + space.speed * problem.maturity, unit.vol, strict)

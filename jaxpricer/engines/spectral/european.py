@@ -34,7 +34,7 @@ class SpectralEuropean(Spectral):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return family.terms.is_vanilla and family.depends_only_on_expiry
+        return family.terms.is_vanilla and family.depends_only_on_expiry and not family.is_local
 
     def by_row(self, case: Case) -> Any:
         return on_the_forward(case)

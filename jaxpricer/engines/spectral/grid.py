@@ -62,6 +62,7 @@ class Grid:
             self,
             elements=max(round(_COARSER_ELEMENTS * self.elements), 4),
             variance_degree=max(round(_COARSER_VARIANCE * self.variance_degree), 3),
+            basis=self.basis and max(round(_COARSER_BASIS * self.basis), 4),
             time_steps=max(self.time_steps // 2, 8),
         )
 
@@ -102,19 +103,34 @@ _TABLES = {
         (14, 5, 11, 0, 0, 64), (26, 5, 19, 0, 0, 324), (40, 5, 27, 0, 0, 900),
         (56, 5, 35, 0, 0, 2025), (72, 5, 43, 0, 0, 4096),
     ],
+    ("local", False): [
+        (24, 6, 0, 14, 1, 0), (40, 7, 0, 18, 1, 0), (72, 7, 0, 22, 1, 0),
+        (128, 7, 0, 26, 2, 0), (220, 7, 0, 28, 4, 0),
+    ],
+    ("local", True): [
+        (14, 6, 11, 12, 1, 0), (22, 6, 15, 16, 1, 0), (32, 6, 21, 20, 1, 0),
+        (46, 6, 27, 24, 2, 0), (64, 6, 33, 28, 3, 0),
+    ],
 }  # fmt: skip
+# The forward equation's, by whether the variance moves. For levels -2 to 3: elements, degree, variance degree, basis.
+_FORWARD_TABLES = {
+    False: [(10, 7, 0, 10), (14, 8, 0, 14), (20, 9, 0, 18), (30, 9, 0, 22), (46, 9, 0, 26), (70, 9, 0, 30)],
+    True: [(10, 6, 9, 10), (13, 7, 13, 14), (16, 8, 17, 18), (22, 8, 22, 22), (30, 8, 27, 26), (40, 8, 32, 30)],
+}
 # Jumps spread copies of each kink along the axis, and so need this factor of elements and these many more vectors.
 _JUMP_ELEMENTS, _JUMP_BASIS = 1.5, 4
 # Steps on the contour, each of which gains about a digit: fewer where the variance axis limits the accuracy anyway.
 _CONTOUR_STEPS, _CONTOUR_STEPS_IN_A_PLANE = 14, 12
-# The coarser solve that checks another has this share of its elements and of its variance nodes, and half its steps.
-_COARSER_ELEMENTS, _COARSER_VARIANCE = 0.65, 0.75
+# The coarser solve that checks another has this share of its elements, variance nodes and basis, and half its steps.
+_COARSER_ELEMENTS, _COARSER_VARIANCE, _COARSER_BASIS = 0.65, 0.75, 0.8
 
 
 def difficulty(family: Family) -> str:
     """What limits the smoothness of the solution, the worst first."""
     if family.terms.is_american:
         return "american"
+    if family.is_local:
+        return "local"
     if family.dates:
         return "dated"
     return "vanilla" if family.terms.barrier is None and family.terms.is_vanilla else "barrier"
@@ -126,7 +142,9 @@ def standard_tolerance(family: Family) -> float:
     has_kinks = terms.exercise is not None or family.market.dividends is not None
     # Whether the feature is there; its figure where the variance is fixed, and where it moves.
     allowed = [(True, 1e-8, 1e-6), (has_kinks, 1e-5, 2e-5)]
-    if terms.is_vanilla:
+    if family.is_local:
+        allowed += [(True, 1e-5, 5e-5), (not terms.is_vanilla, 1e-4, 5e-4)]
+    elif terms.is_vanilla:
         allowed += [(terms.barrier is not None, 1e-8 if lognormal and not terms.is_monitored else 1e-6, 1e-5)]
     else:
         allowed += [(True, 1e-8, 1e-5), (bool(terms.events), 1e-6, 5e-5)]
@@ -147,4 +165,15 @@ def preset(family: Family, level: int) -> Grid:
         contour_steps=_CONTOUR_STEPS_IN_A_PLANE if family.model.stochastic_variance else _CONTOUR_STEPS,
         substeps=substeps,
         time_steps=time_steps,
+    )
+
+
+def forward_preset(stochastic_variance: bool, level: int) -> Grid:
+    elements, degree, variance_degree, basis = _FORWARD_TABLES[stochastic_variance][level + 2]
+    return Grid(
+        elements=elements,
+        degree=degree,
+        variance_degree=variance_degree,
+        basis=basis,
+        contour_steps=_CONTOUR_STEPS_IN_A_PLANE,
     )

@@ -17,6 +17,7 @@ from jaxpricer.engines.case import Case
 from jaxpricer.engines.spectral.domain import Reach
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import log_level
+from jaxpricer.models.local import Leveraged
 from jaxpricer.numerics import elements
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.pieces import Payoff, Terms
@@ -32,6 +33,8 @@ _PAYOFF_WIDTH, _BARRIER_WIDTH, _CORNER_WIDTH, _EXERCISE_WIDTH = 0.4, 0.5, 0.07, 
 _DATED_WIDTH = 0.5
 # And for a jump that a dividend has moved, which is the one kind that may fall inside an element.
 _MOVED_JUMP_WIDTH = 0.03
+# And for a leverage, as a share of the span of its first row.
+_DETAIL_WIDTH = 0.25
 _NO_GATHERING = 1e6
 # A payoff's level this near a barrier, in deviations, takes the barrier's edge.
 _ON_THE_BARRIER = 1e-5
@@ -50,6 +53,7 @@ class View(NamedTuple):
     high: Array
     reach: Reach
     has_dividends: bool
+    detail: tuple[Array, Array] | None = None  # where a leverage changes fastest, and within what width
 
     def sees(self, y: Array) -> Array:
         """Whether a level, by its log, can matter. Dividends can take the spot down to any."""
@@ -83,6 +87,12 @@ class View(NamedTuple):
             )
         events = tuple(replace(event, payoff=within(event.payoff)) for event in terms.events)
         return replace(terms, payoff=within(terms.payoff), barrier=barrier, events=events)
+
+
+def finest_detail(model: Leveraged, log_strike: Array) -> tuple[Array, Array]:
+    """The first row of a fitted grid is its narrowest, and the others widen around it."""
+    knots = lax.stop_gradient(jnp.log(model.tables()[0][0]) - log_strike)
+    return knots[len(knots) // 2], _DETAIL_WIDTH * (knots[-1] - knots[0])
 
 
 def log_barriers(terms: Terms) -> Array:
@@ -139,6 +149,10 @@ def _ends(case: Case, view: View, centres: Array, paid: Array) -> Array:
         lowest = jnp.minimum(lowest, jnp.ceil(2 * view.low / reach.down) * reach.down / 2 + reach.up - reach.down)
         highest = jnp.maximum(highest, jnp.floor(2 * view.high / reach.up) * reach.up / 2 + reach.down - reach.up)
     low, high = lowest - reach.up, jnp.logaddexp(highest, jnp.log(paid)) + reach.down
+    if view.detail is not None:
+        # Under a leverage the reach is known only from the spots, so the axis ends where they cannot go.
+        barriers = lax.stop_gradient(log_barriers(case.terms))
+        low, high = jnp.minimum(view.low, barriers[1]) - reach.down, jnp.maximum(view.high, barriers[0]) + reach.up
     low += jnp.log(jnp.maximum(1 - paid * jnp.exp(-low), _MOST_LOWERING))
     return jnp.where(walls(case.terms), log_barriers(case.terms), jnp.stack([low, high]))
 
@@ -177,6 +191,9 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
     if terms.is_american:
         centres = jnp.append(centres, jnp.clip(_exercise_edge(case, deviation), low, high))
         gathering = jnp.append(gathering, _EXERCISE_WIDTH * deviation)
+
+    if view.detail is not None:
+        centres, gathering = jnp.append(centres, view.detail[0]), jnp.append(gathering, view.detail[1])
 
     # Where a level is on a barrier, the edge is the barrier's, and moves with it.
     gaps = jnp.abs(lax.stop_gradient(barriers[:, None] - centres[None, 2 : 2 + len(levels)]))

@@ -14,6 +14,7 @@ from jaxpricer.engines.spectral.events import Drop, Event, ExerciseDate, Payment
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import Ending, Placed
 from jaxpricer.engines.spectral.space import Space
+from jaxpricer.models.local import Leveraged
 
 _ON_THE_GRID = {pieces.Pay: Payment, pieces.Redeem: Redemption}
 
@@ -38,11 +39,11 @@ class Cover(NamedTuple):
 TODAY = Cover()
 
 
-def _frame_speed(case: Case) -> Array:
-    """The grid moves with the drift, unless it must keep an edge on a level that acts before expiry."""
+def _frame_speed(case: Case, is_local: bool) -> Array:
+    """The grid moves with the drift, unless it must stay with a level that acts before expiry, or with a leverage."""
     terms, jumps = case.terms, case.model.jumps
     jumps_on_exercise = terms.exercise is not None and not terms.is_vanilla
-    if terms.barrier is not None or terms.is_american or terms.events or jumps_on_exercise:
+    if terms.barrier is not None or terms.is_american or terms.events or jumps_on_exercise or is_local:
         return jnp.zeros(())
     return lax.stop_gradient(case.market.carry if jumps is None else case.market.carry + jumps.drift)
 
@@ -71,20 +72,25 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     """
     # The grid is laid out for the constants that stand for any curves.
     curved, case = case, case.with_shared_dates().averaged()
-    model, market, maturity, speed = case.model, case.market, case.maturity, _frame_speed(case)
-    reach = domain.reach(curved.model, maturity, market.carry - speed, tail_mass, continuous=case.terms.is_vanilla)
+    local = curved.model if isinstance(curved.model, Leveraged) else None
+    market, maturity, speed = case.market, case.maturity, _frame_speed(case, local is not None)
+    y, log_strike, detail = lax.stop_gradient(x + speed * maturity), jnp.log(case.terms.strike), None
+    if local is None:
+        reach = domain.reach(curved.model, maturity, market.carry - speed, tail_mass, case.terms.is_vanilla)
+    else:
+        plain, reach = domain.local_reach(local, y + log_strike, maturity, market.carry, tail_mass)
+        case, detail = case._replace(model=plain), placement.finest_detail(local, log_strike)
     if curved.market.has_curves:
         wandering = _wandering(curved)
         reach = reach._replace(down=reach.down + wandering, up=reach.up + wandering)
-    y = lax.stop_gradient(x + speed * maturity)
-    view = placement.View(y.min(), y.max(), reach, market.dividends is not None)
+    view = placement.View(y.min(), y.max(), reach, market.dividends is not None, detail)
     case = case._replace(terms=view.limited(case.terms))
 
     terms, dividends = case.terms, _dividends_due(case)
     shortest = maturity if cover.earliest is None else cover.earliest
     mesh = placement.log_spot_axis(case, view, speed, shortest, dividends, grid)
     variance = domain.variance_axis(curved, grid.variance_degree, cover.variances)
-    space = Space.of(model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
+    space = Space.of(case.model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
 
     # A kink has no first-order effect on an edge that it shares, but a jump has.
     levels_may_meet = not terms.is_vanilla and len(terms.steps()) + terms.is_monitored > 1
@@ -108,7 +114,8 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
 
     def space_at(time: Array) -> Space:
         rates = curved.market.at(time)
-        return space.under(curved.model.at(time), rates.rate, rates.dividend_yield, terms.is_american)
+        leverage = None if local is None else local.leverage_at(time, space.inner_nodes()[..., 0] + log_strike)
+        return space.under(curved.model.at(time), rates.rate, rates.dividend_yield, terms.is_american, leverage)
 
     events.append(Pillar(jnp.sort(jnp.concatenate(curved.pillars())), maturity))
     return Problem(space, ending, events, maturity, terms.is_american, case.date_count, space_at)

@@ -75,15 +75,18 @@ def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
     return jnp.where(column <= mesh.edges[0], left, jnp.where(column >= mesh.edges[-1], right, inside))
 
 
+def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
+    if variance is None:
+        return model.generator(*jnp.zeros((4, 1)))
+    # The equation itself holds at both ends, with no boundary condition, which converges fastest. It needs the noise
+    # off at a lower end above zero, and at the top too over many time steps, or a stray mode grows.
+    noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
+    return model.generator(variance.nodes()[0], noise, *(matrix[0] for matrix in variance.derivatives()))
+
+
 def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
     """The operator's matrices in the variance, which go with u, u_y and u_yy."""
-    if variance is None:
-        across = model.generator(*jnp.zeros((4, 1)))
-    else:
-        # The equation itself holds at both ends, with no boundary condition, which converges fastest. It needs the
-        # noise off at a lower end above zero, and at the top too over many time steps, or a stray mode grows.
-        noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
-        across = model.generator(variance.nodes()[0], noise, *(matrix[0] for matrix in variance.derivatives()))
+    across = generator_on(model, variance, stepped)
     loss, drift = decay[1], decay[1] - decay[2]
     if model.jumps is not None:
         loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift
@@ -118,10 +121,14 @@ class Space(NamedTuple):
         operator = KroneckerSum.on(mesh, _across(model, variance, decay, stepped), integral)
         return cls(mesh, variance, operator, speed, decay, jax.vmap(operator.on_ends)(jnp.eye(2)), tails)
 
-    def under(self, model: Model, rate: Array, dividend_yield: Array, stepped: bool) -> "Space":
-        """The same grid and jumps, with other coefficients."""
+    def under(self, model: Model, rate: Array, dividend_yield: Array, stepped: bool, leverage: Array | None) -> "Space":
+        """The same grid and jumps, with other coefficients. Any `leverage` is at the inner nodes."""
         decay = jnp.stack([0 * rate, rate, dividend_yield + self.speed])
-        operator = replace(self.operator, across=_across(model, self.variance, decay, stepped))
+        if leverage is None:
+            operator = replace(self.operator, across=_across(model, self.variance, decay, stepped))
+        else:
+            generator = generator_on(model, self.variance, stepped)
+            operator = self.operator.levered(generator, leverage, decay[1] - decay[2], rate)
         return self._replace(operator=operator, decay=decay, lift=jax.vmap(operator.on_ends)(jnp.eye(2)))
 
     @property
