@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.calibration import steps
 from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
-from jaxpricer.calibration.parameters import Box, as_model
+from jaxpricer.calibration.parameters import Box, as_model, by_interval
 from jaxpricer.calibration.surface import Surface
 from jaxpricer.compiling.program import program
 from jaxpricer.engines.analytic import black
@@ -21,8 +22,8 @@ from jaxpricer.engines.fourier import Fourier
 from jaxpricer.engines.inversion import implied_deviation, out_of_the_money, unit_vega
 from jaxpricer.engines.method import Method
 from jaxpricer.engines.spectral.european import SpectralEuropean
-from jaxpricer.errors import choice
-from jaxpricer.models import Model
+from jaxpricer.errors import InputError, choice
+from jaxpricer.models import Model, PiecewiseHeston
 from jaxpricer.numerics import dense
 from jaxpricer.pieces import Terms, Vanilla
 
@@ -37,6 +38,13 @@ _EXACT_LOSS = 1e-24
 # A step that gains less than this share of the loss is idle, and one that promises less ends a fit: the parameters are
 # then settled to about its root. These many idle steps end one too, for Levenberg-Marquardt and for other optimisers.
 _LEAST_GAIN, _IDLE_STEPS, _IDLE_FIRST_ORDER_STEPS = 1e-9, 8, 300
+# A fit that starts near its answer, as after a bump of one quote, also goes on until a step promises less than this
+# share of all that it has gained, so that its error is small beside its move. It may idle for longer to get there.
+_SHARE_OF_PROGRESS, _IDLE_STEPS_WHEN_NEAR = 1e-9, 20
+# Rounding hides a gain below the first share of the loss, and a float cannot hold one below the second.
+_HIDDEN_GAIN, _SMALLEST_GAIN = 1e-11, 1e-15
+# A start is near if the fit gains less than this share of its loss.
+_NEAR = 0.01
 # Above this damping a small promise shows only that the steps have been made short.
 _SETTLED_DAMPING = 1e-2
 # A fit has converged if a full step would gain less than this share of its loss, or than the pricer's noise up to this.
@@ -81,6 +89,11 @@ def _options(model: Model, maturity: Numeric, moneyness: Numeric) -> Case:
 
 def pricer(kind: type[Model], engine: str) -> Method:
     choice("engine", engine, ("auto", "fourier", "spectral"))
+    if engine == "spectral" and issubclass(kind, PiecewiseHeston):
+        raise InputError(
+            f"a {kind.name} fit would need a spectral solve for every step, expiry and unknown; "
+            "fit it with --engine auto, and then price on any engine"
+        )
     family = Family.split(_options(as_model(kind, np.ones(len(kind.columns()))), np.ones(()), np.zeros(1)))[0]
     return (SpectralEuropean if engine == "spectral" else Fourier)(family)
 
@@ -89,10 +102,21 @@ class Objective(NamedTuple):
     surface: Surface
     box: Box
     feller_penalty: Numeric
+    step_penalty: Numeric = np.float64(steps.PENALTY)
 
-    def residuals(self, method: Method, free: Array) -> tuple[Array, tuple[Array, Array]]:
-        """Residuals whose squares sum to the loss; also the model's vols, and the pricer's error in them."""
-        surface, model = self.surface, as_model(method.family.model, self.box.values(free))
+    def _penalties(self, kind: type[Model], parameters: Array) -> Array:
+        model = by_interval(kind, parameters, times := self.box.times)
+        feller = jnp.sqrt(self.feller_penalty) * jnp.maximum(model.feller_excess(), 0.0)
+        if times is None:
+            return feller
+        return jnp.append(
+            feller * jnp.sqrt(steps.shares(times)),
+            jnp.sqrt(self.step_penalty) * steps.sizes(kind, parameters, self.box),
+        )
+
+    def residuals(self, method: Method, parameters: Array) -> tuple[Array, tuple[Array, Array]]:
+        """Residuals whose squares sum to the loss; also the model's vols, and the pricer's noise in the loss."""
+        surface, model = self.surface, as_model(method.family.model, parameters, self.box.times)
 
         def expiry(row: tuple[Array, Array]) -> tuple[Array, Array]:
             found = method.value(_options(model, *row))
@@ -106,18 +130,15 @@ class Objective(NamedTuple):
         deviation = implied_deviation(jnp.clip(prices, floor, (1 - 1e-9) * jnp.exp(jnp.minimum(x, 0.0))), x)
         residuals = (deviation / root - surface.vol) * jnp.sqrt(surface.weight / surface.weight.sum())
         doubt = jnp.minimum(errors / (root * unit_vega(x, surface.vol * root) + 1e-200), 1.0)
-        return jnp.append(residuals, jnp.sqrt(self.feller_penalty) * jnp.maximum(model.feller_excess(), 0.0)), (
-            deviation / root,
-            doubt,
-        )
+        noise = (doubt**2 * surface.weight).sum() / surface.weight.sum()
+        return jnp.append(residuals, self._penalties(type(model), parameters)), (deviation / root, noise)
 
     def linearised(self, method: Method, free: Array) -> "Point":
         def with_values(free: Array) -> tuple[Array, tuple[Array, tuple[Array, Array]]]:
-            residuals, extras = self.residuals(method, free)
+            residuals, extras = self.residuals(method, self.box.values(free))
             return residuals, (residuals, extras)
 
-        jacobian, (residuals, (vols, doubt)) = jax.jacfwd(with_values, has_aux=True)(free)
-        noise = (doubt**2 * self.surface.weight).sum() / self.surface.weight.sum()
+        jacobian, (residuals, (vols, noise)) = jax.jacfwd(with_values, has_aux=True)(free)
         values, scales = jax.jvp(self.box.values, (free,), (jnp.ones_like(free),))
         return Point(
             free,
@@ -158,6 +179,7 @@ class Descent(NamedTuple):
     idle: Array  # steps since the last real gain
     finished: Array
     stationary: Array
+    first_loss: Array
 
 
 @program(static=1, title=lambda _: "the start of a fit")
@@ -173,8 +195,20 @@ def begin(optimiser: Optimiser, objective: Objective, free: Array) -> Descent:
         0 * objective.surface.vol,
         infinite,
     )
-    state = Descent(free, optimiser.transformation.init(free), unknown, zero, zero, zero > 0, zero > 0)
+    state = Descent(free, optimiser.transformation.init(free), unknown, zero, zero, zero > 0, zero > 0, infinite)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def _began_near(first_loss: Array, loss: Array) -> Array:
+    return first_loss < (1 + _NEAR) * loss
+
+
+def _judged(loss: Array, state: Descent) -> tuple[Array, Array]:
+    """The loss to report for a trial, and whether it is the best. One too short to be judged is taken on trust."""
+    memory, best = state.optimiser_state, state.best.loss
+    hidden = jnp.maximum(memory.promised, loss - best) < _HIDDEN_GAIN * best
+    trusted = hidden & _began_near(state.first_loss, best)
+    return jnp.where(trusted, memory.value - memory.promised, loss), trusted | (loss < best)
 
 
 @program(static=2, title=lambda method, _: f"the {method.family.model.name} fit")
@@ -184,28 +218,42 @@ def descend(method: Method, optimiser: Optimiser, objective: Objective, state: D
     second_order = isinstance(state.optimiser_state, Marquardt)
 
     def loss(free: Array) -> Array:
-        residuals = objective.residuals(method, free)[0]
+        residuals = objective.residuals(method, objective.box.values(free))[0]
         return residuals @ residuals
 
     def step(state: Descent) -> Descent:
         if second_order:
             here = objective.linearised(method, state.free)
+            value, better = _judged(here.loss, state)
             extras: dict[str, Any] = {"curvature": here.curvature}
         else:
             value, gradient = jax.value_and_grad(loss)(state.free)
             here = state.best._replace(free=state.free, loss=value, gradient=gradient)
-            extras = {"grad": gradient, "value_fn": loss}
-        change, memory = update(here.gradient, state.optimiser_state, state.free, value=here.loss, **extras)
-        best = jax.tree.map(partial(jnp.where, here.loss < state.best.loss), here, state.best)
+            better, extras = value < state.best.loss, {"grad": gradient, "value_fn": loss}
+        change, memory = update(here.gradient, state.optimiser_state, state.free, value=value, **extras)
+        best = jax.tree.map(partial(jnp.where, better), here, state.best)
+        first_loss = jnp.where(state.steps == 0, here.loss, state.first_loss)
         idle = jnp.where(here.loss < (1 - _LEAST_GAIN) * state.best.loss, 0, state.idle + 1)
         if second_order:
-            settled = (memory.promised <= _LEAST_GAIN * best.loss + 1e-27) & (memory.damping < _SETTLED_DAMPING)
-            finished = (idle >= _IDLE_STEPS) | settled | (best.loss < _EXACT_LOSS)
+            near = _began_near(first_loss, best.loss)
+            finer = jnp.maximum(_SHARE_OF_PROGRESS * (first_loss - best.loss), _SMALLEST_GAIN * best.loss)
+            least = jnp.where(near, finer, _LEAST_GAIN * best.loss)
+            settled = (memory.promised <= least + 1e-27) & (memory.damping < _SETTLED_DAMPING)
+            finished = (
+                (idle >= jnp.where(near, _IDLE_STEPS_WHEN_NEAR, _IDLE_STEPS)) | settled | (best.loss < _EXACT_LOSS)
+            )
         else:
             finished = (idle >= _IDLE_FIRST_ORDER_STEPS) | (here.gradient @ here.gradient <= 1e-15 * here.loss + 1e-30)
         free = jnp.clip(state.free + change, -_FURTHEST, _FURTHEST)
         return Descent(
-            free, memory, best, state.steps + 1, idle, finished | ~jnp.isfinite(free).all(), state.stationary
+            free,
+            memory,
+            best,
+            state.steps + 1,
+            idle,
+            finished | ~jnp.isfinite(free).all(),
+            state.stationary,
+            first_loss,
         )
 
     state = lax.while_loop(lambda state: ~state.finished & (state.steps < until), step, state)

@@ -9,21 +9,48 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import Check, declared, validate
 from jaxpricer.errors import InputError
 from jaxpricer.models import Model
+
+Bounds = Mapping[str, tuple[float, float]]
 
 # Lets a bound of zero stand on a log scale.
 _OFFSET = 1e-4
 # A start is kept this far inside its range, since on a bound the loss is flat in the unconstrained number.
 _INSIDE = 0.02
+# Within this share of its range from a bound, a parameter counts as on it.
+NEAR_BOUND = 2e-3
 # Further starts are scattered by these deviations: in a parameter that has a sign, and in the log of any other.
 _SCATTER, _LOG_SCATTER = 0.25, 0.9
+# The parameters that have a value on each interval, in a fit that has intervals.
+STEPPED = ("theta", "sigma", "rho")
 
 
-def _signed(kind: type[Model]) -> np.ndarray:
-    """Which parameters may be negative."""
-    return np.array([one.valid.low < 0 for one in declared(kind)])
+def places(kind: type[Model], times: Numeric | None) -> dict[str, int | slice]:
+    """Where each parameter is in a vector of them all. With `times`, a stepped one has a place for each."""
+    found: dict[str, int | slice] = {}
+    start = 0
+    for name in kind.columns():
+        width = len(times) if times is not None and name in STEPPED else 0
+        found[name], start = slice(start, start + width) if width else start, start + max(width, 1)
+    return found
+
+
+def _times_of(model: Model) -> Numeric | None:
+    return next((curve.times for curve in model.curves.values()), None)
+
+
+def _owners(model: Model) -> np.ndarray:
+    """For each place in the model's vector, the number of its parameter."""
+    widths = [len(value.times) if isinstance(value, Curve) else 1 for value in model.fields().values()]
+    return np.repeat(np.arange(len(widths)), widths)
+
+
+def _signed(model: Model) -> np.ndarray:
+    """Which places may be negative."""
+    return np.array([one.valid.low < 0 for one in declared(type(model))])[_owners(model)]
 
 
 class Box(NamedTuple):
@@ -32,9 +59,10 @@ class Box(NamedTuple):
     low: Numeric
     high: Numeric
     signed: Numeric
+    times: Numeric | None = None  # the ends of the intervals, if there are steps; padding repeats the last
 
     @classmethod
-    def of(cls, start: Model, bounds: Mapping[str, tuple[float, float]], fixed: Collection[str]) -> "Box":
+    def of(cls, start: Model, bounds: Bounds, fixed: Collection[str]) -> "Box":
         """Fixed parameters keep the start's value, as bounds that coincide."""
         parameters = {one.name: one for one in declared(type(start))}
         for name in {*bounds, *fixed} - parameters.keys():
@@ -46,11 +74,23 @@ class Box(NamedTuple):
             if np.shape(limits) != (2,) or not limits[0] < limits[1]:
                 raise InputError(f"the bounds of {name} must be a (low, high) pair with low < high, not {limits!r}")
         pairs = {name: bounds.get(name, one.bounds) for name, one in parameters.items()}
-        pairs |= {name: (getattr(start, name), getattr(start, name)) for name in fixed}
+        pairs |= dict.fromkeys(fixed, (0.0, 0.0))
         for name in (name for name, pair in pairs.items() if pair is None):
             raise InputError(f"{name} has no bounds for a fit; declare them with the parameter, or give `bounds`")
-        low, high = namespace(pairs).asarray(list(pairs.values()), dtype=np.float64).T
-        return cls(low, high, _signed(type(start)))
+        owners, times = _owners(start), _times_of(start)
+        low, high = np.asarray(list(pairs.values()), dtype=np.float64)[owners].T
+        held = np.array([name in fixed for name in parameters])[owners]
+        if times is not None:
+            for name in STEPPED:
+                held[places(type(start), times)[name]] |= np.diff(times, prepend=0.0) == 0
+        if held.any():
+            values = as_vector(start)
+            low, high = (namespace(values).where(held, values, side) for side in (low, high))
+        return cls(low, high, _signed(start), times)
+
+    @property
+    def unknowns(self) -> int:
+        return int((self.high > self.low).sum())
 
     def _scaled(self, values: Numeric) -> Numeric:
         xp = namespace((self, values))
@@ -74,15 +114,30 @@ class Box(NamedTuple):
 
 
 def as_vector(model: Model) -> Numeric:
-    values = list(model.fields().values())
+    values = [
+        one for value in model.fields().values() for one in (value.values if isinstance(value, Curve) else [value])
+    ]
     return namespace(values).asarray(values, dtype=np.float64)
 
 
-def as_model(kind: type[Model], values: Numeric) -> Model:
-    return kind.from_fields(dict(zip(kind.columns().values(), values, strict=True)))
+def by_interval(kind: type[Model], values: Numeric, times: Numeric | None) -> Model:
+    """The model with an array in place of each curve of steps. Padding repeats the last interval's value."""
+    fields = {kind.columns()[name]: values[place] for name, place in places(kind, times).items()}
+    if times is not None:
+        first_alike = (times[None, :] < times[:, None]).sum(axis=1)
+        fields |= {column: value[first_alike] for column, value in fields.items() if np.ndim(value)}
+    return kind.from_fields(fields)
+
+
+def as_model(kind: type[Model], values: Numeric, times: Numeric | None = None) -> Model:
+    fields = by_interval(kind, values, times).fields()
+    return kind.from_fields(
+        {name: Curve.unchecked(times, one) if np.ndim(one) else one for name, one in fields.items()}
+    )
 
 
 def scattered(start: Model, count: int, seed: int) -> np.ndarray:
     """Further starts around this one: (start, parameter)."""
-    centre, noise = as_vector(start), np.random.default_rng(seed).normal(size=(count, len(start.columns())))
-    return np.where(_signed(type(start)), centre + _SCATTER * noise, centre * np.exp(_LOG_SCATTER * noise))
+    centre = as_vector(start)
+    noise = np.random.default_rng(seed).normal(size=(count, len(start.columns())))[:, _owners(start)]
+    return np.where(_signed(start), centre + _SCATTER * noise, centre * np.exp(_LOG_SCATTER * noise))

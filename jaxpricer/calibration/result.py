@@ -3,6 +3,7 @@
 import datetime as dt
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,19 @@ import polars as pl
 
 from jaxpricer import curves
 from jaxpricer.arrays import Numeric
-from jaxpricer.calibration import carry
+from jaxpricer.calibration import carry, saved, steps
 from jaxpricer.calibration.curve import Curve
+from jaxpricer.calibration.saved import Loss
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Schedule
 from jaxpricer.io.output.writers import write_text_atomically
 from jaxpricer.market import Market
-from jaxpricer.models import MODELS, Model
+from jaxpricer.models import Model
 
-# The newest format. Only a fit with dividends is saved in it, since a release that ignored them would misprice.
+# The newest format. A fit is saved in it only if a release that reads format 1 would misprice it or fail to read it.
 FORMAT = 2
 FAR = "the fit is far from its quotes"
+_LABEL_WIDTH = 15
 _PLAIN = ("rmse_vol", "quotes_used", "converged", "underlying", "style", "engine", "steps", "inside_spread", "dropped")
 
 
@@ -37,14 +40,15 @@ class Fit:
     Attributes:
         rmse_vol: The unweighted root mean square implied-vol error, as a decimal.
         converged: The optimiser finished, and at a model that is near the quotes.
-        standard_errors: By parameter; None where it was fixed or cannot be estimated.
+        standard_errors: By parameter, with a list for steps; None where it was fixed or cannot be estimated.
         expiry_errors: For each maturity that was fitted, its number of quotes and their `rmse_vol`.
         inside_spread: The share of model prices inside the bid-ask, if there is one.
         dropped: How many quotes were left out, by reason.
         notes: Assumptions made about the quotes.
         warnings: Reasons to distrust the fit.
-        quotes: Each quote used, with its market and model vols. It is not saved.
+        quotes: Each quote used, with its market and model vols and its weight. An older saved fit has none.
         dividends: The cash dividends that the model was fitted with, as (years, amount).
+        loss: The bounds, the fixed parameters and the penalties. An older saved fit has none.
     """
 
     model: Model
@@ -57,7 +61,7 @@ class Fit:
     style: str = "european"
     engine: str = "auto"
     steps: int = 0
-    standard_errors: dict[str, float | None] = field(default_factory=dict)
+    standard_errors: dict[str, Any] = field(default_factory=dict)
     expiry_errors: dict[float, tuple[int, float]] = field(default_factory=dict)
     inside_spread: float | None = None
     dropped: dict[str, int] = field(default_factory=dict)
@@ -65,14 +69,29 @@ class Fit:
     warnings: tuple[str, ...] = ()
     quotes: pl.DataFrame | None = field(default=None, repr=False)
     dividends: Schedule = ()
+    loss: Loss | None = field(default=None, repr=False)
 
     @property
     def spot(self) -> float:
         return self.curve.spot
 
     @property
-    def parameters(self) -> dict[str, float]:
-        return {name: float(getattr(self.model, name)) for name in self.model.columns()}
+    def parameters(self) -> dict[str, Any]:
+        """By name: a float, or a `Curve` of steps."""
+        values = {name: getattr(self.model, name) for name in self.model.columns()}
+        return {
+            name: one if isinstance(one, curves.Curve) or np.ndim(one) else float(one) for name, one in values.items()
+        }
+
+    def estimates(self) -> Iterator[tuple[str, float, float | None]]:
+        """The label, the value and the standard error of each parameter that is a number, and of each step."""
+        for name, value in self.parameters.items():
+            errors = self.standard_errors.get(name)
+            if isinstance(value, float):
+                yield name, value, errors
+            elif isinstance(value, curves.Curve):
+                for at, (end, step) in enumerate(zip(value.times, value.values, strict=True)):
+                    yield steps.label(name, end), float(step), errors[at] if errors else None
 
     @property
     def expiries(self) -> pl.DataFrame:
@@ -122,31 +141,32 @@ class Fit:
             f"dropped: {describe(self.dropped) or 'none'}",
             f"model: {self.model.name}",
         ]
-        for name, value in self.parameters.items():
-            error = self.standard_errors.get(name)
-            lines.append(f"  {name:<15}{value:>12.6g}" + ("" if error is None else f"  +/- {error:.2g}"))
+        estimates = list(self.estimates())
+        width = max([_LABEL_WIDTH, *(len(label) for label, _, _ in estimates)])
+        for label, value, error in estimates:
+            lines.append(f"  {label:<{width}}{value:>12.6g}" + ("" if error is None else f"  +/- {error:.2g}"))
         return "\n".join([*lines, self.headline()])
 
     def to_json(self) -> str:
+        only_numbers = all(isinstance(value, float) for value in self.parameters.values())
         head = {
-            "format": FORMAT if self.dividends else 1,
-            "model": self.model.name,
-            "parameters": self.parameters,
+            "format": 1 if only_numbers and not self.dividends else FORMAT,
+            **saved.model_record(self.model),
             "standard_errors": self.standard_errors,
         }
         market = {"date": self.date and self.date.isoformat(), "spot": self.spot, "expiries": self.expiries.to_dicts()}
         if self.dividends:
             market["dividends"] = [{"time": time, "amount": amount} for time, amount in self.dividends]
         plain = {name: getattr(self, name) for name in (*_PLAIN, "notes", "warnings")}
-        return json.dumps(head | plain | market, indent=2, allow_nan=False) + "\n"
+        loss = {} if self.loss is None else {"loss": self.loss._asdict()}
+        return saved.as_json(head | plain | market | loss, self.quotes)
 
     def save(self, path: Path | str) -> None:
         write_text_atomically(Path(path), self.to_json())
 
 
 def _from_record(record: dict[str, Any]) -> Fit:
-    if record["model"] not in MODELS:
-        raise ValueError(f"model must be one of {', '.join(MODELS)}, not {record['model']!r}; or register your own")
+    model = saved.model_from(record)
     expiries = sorted(record["expiries"], key=lambda expiry: expiry["maturity"])
     columns = (
         np.array([float(expiry[name]) for expiry in expiries]) for name in ("maturity", "forward", "discount_factor")
@@ -160,7 +180,7 @@ def _from_record(record: dict[str, Any]) -> Fit:
     if sum(amount for time, amount in dividends if time <= curve.maturities[-1]) >= curve.spot:
         raise ValueError("the dividends come to more than the spot")
     return Fit(
-        model=MODELS[record["model"]](**{name: float(value) for name, value in record["parameters"].items()}),
+        model=model,
         curve=curve,
         date=dt.date.fromisoformat(record["date"]) if record.get("date") else None,
         standard_errors=record.get("standard_errors", {}),
@@ -168,6 +188,8 @@ def _from_record(record: dict[str, Any]) -> Fit:
         notes=tuple(record.get("notes", ())),
         warnings=tuple(record.get("warnings", ())),
         dividends=tuple(dividends),
+        quotes=saved.quotes_from(record["quotes"]) if "quotes" in record else None,
+        loss=saved.loss_from(record["loss"]) if "loss" in record else None,
         **{name: record[name] for name in _PLAIN if name in record},
     )
 

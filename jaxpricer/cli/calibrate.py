@@ -71,6 +71,30 @@ def _by_name(flag: str, form: str, items: list[str] | None) -> dict[str, list[fl
     return found
 
 
+def _first(model: str | None, start: Path | None) -> Any:
+    """What the fit starts from: a model's class, a model or a saved fit."""
+    from jaxpricer.calibration.result import load_fit
+    from jaxpricer.models import MODELS
+
+    if start is None:
+        return MODELS[model or "heston"]
+    fit = load_fit(start)
+    if (fit.model.name, model) == ("heston", "piecewise_heston"):
+        return MODELS["piecewise_heston"](**fit.parameters)
+    if model and fit.model.name != model:
+        raise InputError(f"--start is a {fit.model.name} fit, but --model is {model}")
+    return fit
+
+
+def _advise(model: str, inside_spread: float | None) -> None:
+    """Name the models that fit closer, if this one leaves most quotes outside the bid-ask."""
+    if inside_spread is None or inside_spread >= 0.5 or model in ("local_vol", "heston_slv"):
+        return
+    advice = "to fit inside it try --model local_vol, or heston_slv to keep a stochastic vol"
+    halfway = "" if model == "piecewise_heston" else "; piecewise_heston comes closer with a few more parameters"
+    tell(f"note: most model prices are outside the bid-ask; {advice}{halfway}")
+
+
 @_with_quote_flags
 def calibrate(
     context: typer.Context,
@@ -79,7 +103,8 @@ def calibrate(
         Path | None, Option("-o", "--output", metavar="FIT.json", help="The saved fit; else standard output.")
     ] = None,
     model: Annotated[
-        Literal["heston", "bates", "merton"] | None, Option(help="The model: heston, or that of --start.")
+        Literal["heston", "bates", "merton", "piecewise_heston", "local_vol", "heston_slv"] | None,
+        Option(help="The model: heston, or that of --start."),
     ] = None,
     engine: Annotated[Literal["auto", "fourier", "spectral"], Option(help="The pricer inside the fit.")] = "auto",
     report: shared.Report = None,
@@ -103,18 +128,15 @@ def calibrate(
     \b
     Examples:
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
+      jaxpricer calibrate quotedata.csv --model piecewise_heston -o fit.json
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
       jaxpricer calibrate quotedata.csv --rate treasury.csv --dividends '2027-03-19:0.5|2027-06-18:0.5'
     """
     from jaxpricer.calibration.fit import anticipate_fit, calibrate as fit_quotes
-    from jaxpricer.calibration.result import load_fit
     from jaxpricer.io.output.writers import write_text_atomically
-    from jaxpricer.models import MODELS
 
     shared.check_targets([quotes, *_files(flags).values()], output, report)
-    first: Any = load_fit(start).model if start else MODELS[model or "heston"]
-    if model and first.name != model:
-        raise InputError(f"--start is a {first.name} fit, but --model is {model}")
+    first = _first(model, start)
     chosen = {
         name: context.params[name]
         for name in (
@@ -140,6 +162,7 @@ def calibrate(
             **chosen,
         )
     tell(fit.summary())
+    _advise(fit.model.name, fit.inside_spread)
     if output:
         fit.save(output)
     if report:

@@ -2,7 +2,7 @@
 
 from jaxpricer.models.base import Model as Model
 from jaxpricer.models.black_scholes import BlackScholes as BlackScholes, Merton as Merton
-from jaxpricer.models.heston import Bates as Bates, Heston as Heston
+from jaxpricer.models.heston import Bates as Bates, Heston as Heston, PiecewiseHeston as PiecewiseHeston
 from jaxpricer.models.jumps import WithJumps as WithJumps
 from jaxpricer.models.local import HestonSLV as HestonSLV, LocalVol as LocalVol
 

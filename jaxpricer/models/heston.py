@@ -222,6 +222,21 @@ class Heston(SquareRootVariance):
     name: ClassVar[str] = "heston"
 
 
+class PiecewiseHeston(Heston):
+    """`Heston` as `calibrate` fits it to a term structure: theta, sigma and rho are each a `Curve` of steps.
+
+    It prices exactly as `Heston` does with the same values. Only the fit differs, which for `Heston` finds numbers.
+
+    >>> import jaxpricer as jp
+    >>> theta = jp.Curve(times=[0.5, 2.0], values=[0.0398, 0.09])
+    >>> model = jp.PiecewiseHeston(v0=0.0175, kappa=1.5768, theta=theta, sigma=0.5751, rho=-0.5711)
+    >>> round(float(model.at(1.0).theta), 4)
+    0.09
+    """
+
+    name: ClassVar[str] = "piecewise_heston"
+
+
 class Bates(WithJumps, SquareRootVariance):
     """Heston with Merton's jumps: dS / S = (r - q - lambda E[J - 1]) dt + sqrt(v) dW + (J - 1) dN.
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from jaxpricer.arrays import SAME_TIME
+from jaxpricer.arrays import SAME_TIME, Numeric
 from jaxpricer.calibration.curve import Curve as Forwards
 from jaxpricer.calibration.result import Fit
 from jaxpricer.catalogue import Catalogue
@@ -17,6 +17,7 @@ from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.values.curves import as_cell, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import underlying_key
+from jaxpricer.models import Model
 
 _EXPIRES = pl.col("maturity").is_not_null() & pl.col("style").ne_missing("perpetual")
 _COUNTED_TWICE = "a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"
@@ -47,13 +48,16 @@ class Fallbacks:
     date: dt.date | None = None  # of the valuation, which may be later than a fit's
     flat_fits: bool = False  # in place of a fit's curves, each row takes the flat rates to its maturity
 
-    def complete(self, values: pl.DataFrame) -> pl.DataFrame:
+    def _with_flags(self, values: pl.DataFrame) -> pl.DataFrame:
         # A flag's parameter counts towards a row's model unless the row's own parameters rule that out.
         for_flags: list[pl.Expr] = []
         for name, value in self.parameters.items():
             fits_the_row = ~any_filled(self.catalogue.rivals(name)) | pl.col("model").is_not_null()
             for_flags += _filled(name, value, fits_the_row)
-        values = values.with_columns(for_flags)
+        return values.with_columns(for_flags)
+
+    def complete(self, values: pl.DataFrame) -> pl.DataFrame:
+        values = self._with_flags(values)
         for fit, applies in self._fits_with_rows(values):
             values = self._from_fit(values, fit, applies)
         unmodelled = ~any_filled(self.catalogue.model_columns) & pl.col("mark").is_null()
@@ -76,13 +80,26 @@ class Fallbacks:
                 ~keys.is_in(others).fill_null(False) if underlying is None else keys == underlying_key(underlying),
             )
 
+    def _is_of(self, model: Model) -> pl.Expr:
+        foreign = any_filled([name for name in self.catalogue.model_columns if name not in model.fields()])
+        return (pl.col("model") == model.name).fill_null(~foreign)
+
+    def sources(self, values: pl.DataFrame) -> pl.DataFrame:
+        """For rows not yet completed: the place of the `fit` that gives each any parameter, and which it `takes`."""
+        values = self._with_flags(values)
+        users, columns = [], {}
+        for place, (fit, applies) in enumerate(self._fits_with_rows(values)):
+            empty = {f"takes {column}": pl.col(column).is_null() for column in fit.model.fields()}
+            users.append(pl.when(applies & self._is_of(fit.model) & pl.any_horizontal(*empty.values())).then(place))
+            columns |= empty
+        return values.select(fit=pl.coalesce(users), **columns)
+
     def _from_fit(self, values: pl.DataFrame, fit: Fit, applies: pl.Expr) -> pl.DataFrame:
         """A row keeps whatever it gives itself. One that is of another model takes only the market."""
-        parameters = {column: fit.parameters[name] for name, column in fit.model.columns().items()}
-        foreign = any_filled([name for name in self.catalogue.model_columns if name not in parameters])
-        same_model = applies & (pl.col("model") == fit.model.name).fill_null(~foreign)
+        parameters = {column: _as_value(value, column) for column, value in fit.model.fields().items()}
+        same_model = applies & self._is_of(fit.model)
         return _with_market(values, fit, applies, self.date, self.flat_fits).with_columns(
-            *(pl.col(name).fill_null(pl.when(same_model).then(value)) for name, value in parameters.items()),
+            *(filled for name, value in parameters.items() for filled in _filled(name, value, same_model)),
             # Two models may have the same columns, so the row must not be left to guess.
             pl.col("model").fill_null(pl.when(same_model).then(pl.lit(fit.model.name))),
         )
@@ -127,6 +144,8 @@ def _with_market(values: pl.DataFrame, fit: Fit, applies: pl.Expr, date: dt.date
     return values.with_columns(_filled("spot", fit.spot, applies))
 
 
-def _as_value(curve: Curve, column: str) -> float | str:
+def _as_value(value: Numeric | Curve, column: str) -> float | str:
     """The curve of a fit to one expiry is flat, and as a number it suits every engine."""
-    return as_cell(curve, column) if len(curve.times) > 1 else float(curve.values[0])
+    if not isinstance(value, Curve):
+        return float(value)
+    return as_cell(value, column) if len(value.times) > 1 else float(value.values[0])
