@@ -35,6 +35,7 @@ _PUBLIC = {
     "portfolio.book": ("price_book",),
     "portfolio.gradient": ("book_value",),
     "portfolio.pillars": ("risk_by_pillar",),
+    "portfolio.quotes": ("risk_by_quote",),
     "portfolio.risk": ("risk",),
     "pricing": ("Valuation", "evaluate", "price"),
     "sensitivities": ("Greeks", "greeks"),
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from jaxpricer.portfolio.book import price_book as price_book
     from jaxpricer.portfolio.gradient import book_value as book_value
     from jaxpricer.portfolio.pillars import risk_by_pillar as risk_by_pillar
+    from jaxpricer.portfolio.quotes import risk_by_quote as risk_by_quote
     from jaxpricer.portfolio.risk import risk as risk
     from jaxpricer.pricing import Valuation as Valuation, evaluate as evaluate, price as price
     from jaxpricer.sensitivities import Greeks as Greeks, greeks as greeks

@@ -1,4 +1,4 @@
-"""A fit as a pure function, for `jit` and for `vmap` over many surfaces."""
+"""A fit as a pure function, for `jit`, for derivatives, and for `vmap` over many surfaces."""
 
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
@@ -8,7 +8,9 @@ import numpy as np
 import optax
 
 from jaxpricer.arrays import Numeric, is_traced, namespace
+from jaxpricer.calibration import steps
 from jaxpricer.calibration.descent import Objective, Optimiser, begin, descend, pricer
+from jaxpricer.calibration.implicit import at_the_best
 from jaxpricer.calibration.least_squares import levenberg_marquardt
 from jaxpricer.calibration.parameters import Box, as_model, as_vector
 from jaxpricer.calibration.surface import Surface, start_from
@@ -38,6 +40,8 @@ def fit_surface(
     """Fit one `Surface` from one start. `jax.vmap` it over a stack of surfaces of one shape.
 
     The arguments are those of `calibrate`; names in `fixed` keep the value that they have in `model`.
+    `jax.grad` and `jax.jacfwd` pass through the fit, to the surface and to those values, by the implicit function
+    theorem. They are NaN where it has not converged.
 
     >>> import jaxpricer as jp, polars as pl
     >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
@@ -46,17 +50,29 @@ def fit_surface(
     0.25
     """
     start = model if isinstance(model, Model) else start_from(surface, model, bounds)
-    box, method = Box.of(start, bounds or {}, fixed), pricer(type(start), engine)
     if is_traced((surface, start)):
         require_float64((surface, start))
-    optimiser, objective = (
-        Optimiser.of("lm" if optimizer is _LEVENBERG_MARQUARDT else optimizer),
-        Objective(surface, box, np.float64(feller_penalty)),
+    kind, times = type(start), steps.intervals_for(start, surface)
+    start = steps.on_intervals(start, times)
+    box = Box.of(start, steps.usual_bounds(start) | dict(bounds or {}), fixed)
+    optimiser = Optimiser.of("lm" if optimizer is _LEVENBERG_MARQUARDT else optimizer)
+    objective = Objective(surface, box, np.float64(feller_penalty))
+    # A derivative is that of the best fit, and not of the steps that led there.
+    searched, free = jax.tree.map(_constant, (objective, box.free(as_vector(start))))
+    state = descend(
+        pricer(kind, engine).for_tracing(), optimiser, searched, begin(optimiser, searched, free), max_steps
     )
-    first = begin(optimiser, objective, box.free(as_vector(start)))
-    state = descend(method.for_tracing(), optimiser, objective, first, max_steps)
-    xp = namespace((surface, state))
-    used, errors = xp.asarray(surface.weight) > 0, state.best.vols - xp.asarray(surface.vol)
+    parameters, vols = state.best.parameters, state.best.vols
+    if is_traced(objective):
+        parameters, vols = at_the_best(
+            pricer(kind, "auto").for_tracing(), objective, parameters, vols, state.stationary
+        )
+    xp = namespace((surface, state, vols))
+    used, errors = xp.asarray(surface.weight) > 0, vols - xp.asarray(surface.vol)
     rmse = xp.sqrt(xp.where(used, errors**2, 0.0).sum() / used.sum())
-    found = SurfaceFit(as_model(type(start), state.best.parameters), rmse, state.stationary)
+    found = SurfaceFit(steps.without_padding(as_model(kind, parameters, times), times), rmse, state.stationary)
     return for_caller(jax.tree.map(xp.asarray, found))
+
+
+def _constant(leaf: Numeric) -> Numeric:
+    return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -29,6 +30,15 @@ def join_shocks(arguments: list[str]) -> list[str]:
     return joined
 
 
+@contextmanager
+def _without(notes: list[str]) -> Iterator[None]:
+    """Leave out the notes that an earlier reading of the book has given."""
+    with warnings.catch_warnings():
+        for note in notes:
+            warnings.filterwarnings("ignore", re.escape(note), InputWarning)
+        yield
+
+
 @book_flags.with_book_flags
 def risk(
     book: Annotated[Path, Argument(help="A broker's export, or a book with underlyings and quantities.")],
@@ -38,6 +48,9 @@ def risk(
     report: shared.Report = None,
     by_pillar: Annotated[
         Path | None, text("Also write rho and vega at each pillar of the curves to this .csv or .parquet file.", "OUT")
+    ] = None,
+    by_quote: Annotated[
+        Path | None, text("Also write the vega to each quote of the fits to this .csv or .parquet file.", "OUT")
     ] = None,
     greeks: Annotated[
         bool, Option("--greeks", help="Total only the Greeks listed, as in --greeks delta,gamma,theta.")
@@ -55,14 +68,17 @@ def risk(
       jaxpricer risk examples/positions.csv --market examples/market.csv --report risk.html
       jaxpricer risk examples/curves.csv --by-pillar pillars.csv
       jaxpricer risk book.csv --fit SPX=spx.json --fit AAPL=aapl.json
+      jaxpricer risk book.csv --fit spx.json --by-quote vegas.csv --report risk.html
     """
-    shared.check_targets([book, *book_flags.input_files(flags)], output, report, by_pillar)
-    if by_pillar and by_pillar.suffix.lower() not in (".csv", ".parquet"):
-        raise InputError(f"cannot write {by_pillar}: the name given to --by-pillar must end in .csv or .parquet")
+    shared.check_targets([book, *book_flags.input_files(flags)], output, report, by_pillar, by_quote)
+    for flag, target in (("--by-pillar", by_pillar), ("--by-quote", by_quote)):
+        if target and target.suffix.lower() not in (".csv", ".parquet"):
+            raise InputError(f"cannot write {target}: the name given to {flag} must end in .csv or .parquet")
     from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.cli import display
     from jaxpricer.io.output.writers import is_terminal, open_output, write_text_atomically
     from jaxpricer.portfolio.pillars import risk_by_pillar
+    from jaxpricer.portfolio.quotes import risk_by_quote
     from jaxpricer.portfolio.risk import risk as total_risk
 
     shocks = [
@@ -75,29 +91,33 @@ def risk(
         shared.cluster(flags["scheduler"], flags["chunk_rows"]) as (client, chunking),
         open_output(output, lambda table, _: display.risk(table, only_greeks is not None), rows=None) as writer,
         open_output(by_pillar) if by_pillar else nullcontext() as pillar_writer,
+        open_output(by_quote) if by_quote else nullcontext() as quote_writer,
         progress("revaluing") as show,
     ):
         common = {"engine": engine, "accuracy": accuracy, "client": client, "progress": show}
         common |= book_flags.reading(flags) | chunking
-        table = total_risk(
-            book,
-            spot_shocks=spots,
-            vol_shocks=vols,
-            greeks=GREEKS if only_greeks is None else only_greeks,
-            **common,
-        )
+        # This comes first, since it may refuse a fit.
+        vegas = risk_by_quote(book, **common) if quote_writer else None
+        with _without(notes):
+            table = total_risk(
+                book,
+                spot_shocks=spots,
+                vol_shocks=vols,
+                greeks=GREEKS if only_greeks is None else only_greeks,
+                **common,
+            )
+        with _without(notes):
+            pillars = risk_by_pillar(book, **common) if pillar_writer else None
         faults = table["message"].count()
-        if pillar_writer:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InputWarning)  # the first reading has given them
-                pillars = risk_by_pillar(book, **common)
-            pillar_writer.write(pillars)
-            faults += pillars["message"].count()
+        for detail, detail_writer in ((vegas, quote_writer), (pillars, pillar_writer)):
+            if detail is not None and detail_writer:
+                detail_writer.write(detail)
+                faults += detail["message"].count()
         # The report comes first, since whoever reads a pipe may stop early.
         if report:
             from jaxpricer.report.risk import risk_report
 
-            write_text_atomically(report, risk_report(table, book.name, notes))
+            write_text_atomically(report, risk_report(table, book.name, notes, vegas))
         writer.write(table)
     if faults:
         raise typer.Exit(SOME_ROWS_FAILED)

@@ -11,20 +11,17 @@ from jaxpricer.arrays import Numeric
 from jaxpricer.curves import times_column
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines.settings import Settings
-from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.values.curves import Curves
 from jaxpricer.models import Model
 from jaxpricer.portfolio.cluster import map_chunks
+from jaxpricer.portfolio.exposure import Exposure
 from jaxpricer.portfolio.fallbacks import Fallbacks
-from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
-from jaxpricer.portfolio.reverse import Holdings, gradients
+from jaxpricer.portfolio.positions import Part, curves_in
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
-from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
 _PILLAR = ("greek", "input", "time")
 _FIRST_GREEKS = ("rho", "dividend_rho", "vega")
-_NO_DERIVATIVE = "the price has no finite derivative in some rate, yield or parameter of the model"
 _NO_PILLARS = pl.DataFrame(
     schema={"greek": pl.String, "input": pl.String, "time": pl.Float64, "derivative": pl.Float64}
 )
@@ -62,6 +59,16 @@ def _exposures(
     return entries.group_by("account", "time", maintain_order=True).sum()
 
 
+def _pillars(book: Exposure, curves: dict[str, Curves]) -> Iterator[pl.DataFrame]:
+    for part in book.parts():
+        greeks = _greeks_of(part.family.model)
+        found, accounts = book.derivatives(part, tuple(greeks))
+        for column, greek in greeks.items():
+            totals = _exposures(part, column, found[column], accounts, curves.get(column))
+            names = book.rows.select("key", "underlying")[totals["account"]]
+            yield totals.drop("account").hstack(names).with_columns(greek=pl.lit(greek), input=pl.lit(column))
+
+
 @dataclass(frozen=True)
 class _PillarChunk:
     settings: Settings
@@ -70,33 +77,9 @@ class _PillarChunk:
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         """A row for each underlying's counts, which has no `greek`, and a row for each of its pillars."""
         values = held(values, self.fallbacks, self.settings)
-        parts, messages = split(values, self.fallbacks.catalogue)
-        priced = with_other_lines(value_parts(parts, messages, self.settings, ()), values["line"], values["spot"])
-        rows = values.select("underlying", key=keys_of(values["underlying"]), size=SIZE).hstack(priced)
-        # An account is the place of its underlying's first row.
-        rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key"))
-        status, messages = rows["status"].clone(), rows["message"].clone()
-        pillars = list(self._pillars(parts, rows, curves_in(values, self.fallbacks.catalogue), status, messages))
-        counts = summed(rows.with_columns(status, messages).select("key", "underlying", **TALLY))
-        return pl.concat([counts, _NO_PILLARS, *pillars], how="diagonal")
-
-    def _pillars(
-        self, parts: list[Part], rows: pl.DataFrame, curves: dict[str, Curves], status: pl.Series, messages: pl.Series
-    ) -> Iterator[pl.DataFrame]:
-        """`status` and `messages` get whatever is wrong with a row's derivatives, beyond its price."""
-        every = Holdings(*(rows[name].to_numpy() for name in ("size", "account", "price")))
-        for part in (part.only(np.isfinite(every.prices[part.rows])) for part in parts):
-            if not len(part.rows):
-                continue
-            greeks, holdings = _greeks_of(part.family.model), Holdings(*(column[part.rows] for column in every))
-            found = gradients(part, tuple(greeks), holdings, self.settings)
-            status.scatter(part.rows[found.inaccurate], "inaccurate")
-            status.scatter(part.rows[found.failed], "invalid")
-            messages.scatter(part.rows[found.failed], _NO_DERIVATIVE)
-            for column, greek in greeks.items():
-                totals = _exposures(part, column, found.by_column[column], holdings.accounts, curves.get(column))
-                names = rows.select("key", "underlying")[totals["account"]]
-                yield totals.drop("account").hstack(names).with_columns(greek=pl.lit(greek), input=pl.lit(column))
+        book = Exposure(values, self.fallbacks.catalogue, self.settings)
+        pillars = list(_pillars(book, curves_in(values, self.fallbacks.catalogue)))
+        return pl.concat([book.counts(), _NO_PILLARS, *pillars], how="diagonal")
 
 
 def risk_by_pillar(

@@ -21,10 +21,14 @@ TALLY = {
 }
 
 
+def positions_in(values: pl.DataFrame) -> pl.DataFrame:
+    """The rows that are options or shares."""
+    return values.filter((pl.col("line") == STOCK).fill_null(True))
+
+
 def held(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
-    """The rows that are options or shares, completed."""
-    values = values.filter((pl.col("line") == STOCK).fill_null(True))
-    return with_implied_vols(fallbacks.complete(values), fallbacks.catalogue, settings)
+    """The positions, completed."""
+    return with_implied_vols(fallbacks.complete(positions_in(values)), fallbacks.catalogue, settings)
 
 
 def summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:

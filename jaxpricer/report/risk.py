@@ -1,15 +1,20 @@
 """The report of a book's risk."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import polars as pl
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 
-from jaxpricer.report.page import page, table, tag
+from jaxpricer.report.page import page, picture, table, tag
 
 _TOTALS = ("value", "delta", "gamma", "vega", "theta", "rho")
+# The map names at most this many expiries, and a few very large vegas may run off the ends of its colours.
+_MOST_LABELS, _COLOURED_SHARE = 20, 0.99
+_VOL_POINT = 0.01
+_NAMED = pl.col("underlying").fill_null("(no underlying)")
 
 
 def _heat_map(scenarios: pl.DataFrame) -> str:
@@ -28,9 +33,40 @@ def _heat_map(scenarios: pl.DataFrame) -> str:
     )
 
 
-def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = ()) -> str:
-    """One HTML page for a table from `risk`: the totals, heat maps for the book and each underlying, and the notes."""
-    risk = risk.with_columns(pl.col("underlying").fill_null("(no underlying)"))
+def _vega_map(quotes: pl.DataFrame) -> Figure:
+    """Each quote's vega by strike and expiry, and beside it the total of each expiry."""
+    maturities, expiry = np.unique(quotes["maturity"].to_numpy(), return_inverse=True)
+    vega = _VOL_POINT * quotes["vega"].to_numpy()
+    figure = Figure(figsize=(10, np.clip(2 + 0.2 * len(maturities), 3.5, 8)), layout="constrained")
+    grid, totals = figure.subplots(1, 2, sharey=True, width_ratios=(4, 1))
+    limit, size = np.quantile(np.abs(vega), _COLOURED_SHARE) or 1.0, np.clip(20_000 / len(vega), 25, 160)
+    colours = {"c": vega, "cmap": "RdBu", "vmin": -limit, "vmax": limit}
+    points = grid.scatter(quotes["strike"], expiry, s=size, marker="s", linewidths=0, **colours)
+    named = np.arange(len(maturities))[:: -(-len(maturities) // _MOST_LABELS)]
+    grid.set_yticks(named, [f"{365 * maturity:.0f}" for maturity in maturities[named]])
+    grid.set(xlabel="strike", ylabel="days to expiry", facecolor="#d8dde5")
+    sums = np.bincount(expiry, vega)
+    totals.barh(np.arange(len(sums)), sums, color=colormaps["RdBu"](0.5 + 0.35 * np.sign(sums)))
+    totals.axvline(0, color="#1c2430", linewidth=0.6)
+    totals.set(xlabel="total of the expiry")
+    figure.colorbar(points, ax=grid, location="top", aspect=50, extend="both", label="vega for one vol point")
+    return figure
+
+
+def _vega_sections(vegas: pl.DataFrame) -> Iterator[str]:
+    for (underlying,), rows in vegas.with_columns(_NAMED).group_by("underlying", maintain_order=True):
+        yield tag("h2", f"Vega by quote: {underlying}")
+        if message := rows["message"][0]:
+            yield tag("p", f"This {message}", "warning")
+        if len(quotes := rows.drop_nulls("vega")):
+            total = _VOL_POINT * float(quotes["vega"].sum())
+            yield picture(_vega_map(quotes), "The book's vega to each quote, by strike and expiry")
+            yield tag("p", f"One vol point on all {len(quotes):,} quotes, refitted, moves the value by {total:+,.2f}.")
+
+
+def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = (), vegas: pl.DataFrame | None = None) -> str:
+    """One HTML page for a table from `risk`: the totals, heat maps, any table from `risk_by_quote`, and the notes."""
+    risk = risk.with_columns(_NAMED)
     base = risk.filter(spot_shock=0, vol_shock=0)
     faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
     names = [name for name in _TOTALS if name in risk]
@@ -52,6 +88,8 @@ def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = ()) -> str
         sections += [tag("h2", "Profit and loss: whole book"), _heat_map(risk)]
     for (underlying,), scenarios in risk.group_by("underlying", maintain_order=True):
         sections += [tag("h2", f"Profit and loss: {underlying}"), _heat_map(scenarios)]
+    if vegas is not None:
+        sections += _vega_sections(vegas)
     if notes:
         sections += [tag("h2", "Assumptions"), *(tag("p", note) for note in notes)]
     return page(f"Risk: {name}", sections)

@@ -1,0 +1,139 @@
+"""A book's vega to each quote that its fits were made from."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxpricer.calibration.result import Fit
+from jaxpricer.calibration.vegas import quote_vegas, require_quotes
+from jaxpricer.curves import Curve
+from jaxpricer.engines.settings import Settings
+from jaxpricer.errors import InputError, InputWarning
+from jaxpricer.portfolio.cluster import map_chunks
+from jaxpricer.portfolio.exposure import Exposure
+from jaxpricer.portfolio.fallbacks import Fallbacks
+from jaxpricer.portfolio.source import Fits, fits_by_underlying, open_book
+from jaxpricer.portfolio.totals import TALLY, held, positions_in, summed, with_doubts
+
+_QUOTE = ("maturity", "strike", "market_vol")
+_NO_VEGAS = pl.DataFrame(schema={"key": pl.String} | dict.fromkeys((*_QUOTE, "vega"), pl.Float64))
+# Of the options that take none, or only some, of their parameters from a fit.
+_NOTES = {
+    "none": "Options that take no parameter from a fit add nothing to the vega by quote ({:,} of them).",
+    "some": "Options with some parameters of their own have vega by quote only through the others ({:,} of them).",
+}
+_PREMIUMS_HELD = "Vega by quote is to the European vol of each quote, with its premium for exercise or dividends held."
+
+
+class _Totals(NamedTuple):
+    counts: pl.DataFrame
+    derivatives: dict[tuple[str | None, int, str], np.ndarray]  # by underlying's key, fit's place and model column
+    apart: Counter[str]  # by the keys of `_NOTES`
+
+
+def _as_parameter(derivative: np.ndarray, value: Any) -> np.ndarray:
+    """In the shape of a fit's value. An engine may be given a level curve for a number, and a curve with padding."""
+    if isinstance(value, Curve):
+        return np.add.reduceat(np.atleast_1d(derivative), np.arange(len(value.times)))
+    return derivative if np.ndim(value) else derivative.sum()
+
+
+@dataclass(frozen=True)
+class _QuoteChunk:
+    settings: Settings
+    fallbacks: Fallbacks
+
+    def __call__(self, values: pl.DataFrame) -> _Totals:
+        fits, sources = list(self.fallbacks.fits.values()), self.fallbacks.sources(positions_in(values))
+        values = held(values, self.fallbacks, self.settings).hstack(sources)
+        book = Exposure(values, self.fallbacks.catalogue, self.settings, apart=tuple(sources.columns))
+        takes, totals, apart = values["fit"].is_not_null().to_numpy(), {}, Counter[str]()
+        apart["none"] = sum(len(part.rows) for part in book.parts(~takes))
+        for part in book.parts(takes):
+            columns = tuple(part.family.model.columns().values())
+            found, accounts = book.derivatives(part, columns)
+            for account in np.unique(accounts):
+                first, rows = book.rows.row(int(account), named=True), accounts == account
+                fitted = fits[first["fit"]].model.fields()
+                taken = [column for column in columns if first.get(f"takes {column}")]
+                apart["some"] += int(rows.sum()) * (len(taken) < len(columns))
+                for column in taken:
+                    total = _as_parameter(found[column][rows].sum(axis=0), fitted[column])
+                    _add(totals, [((first["key"], first["fit"], column), total)])
+        return _Totals(book.counts(), totals, apart)
+
+
+def _add(totals: dict[Any, np.ndarray], more: Iterable[tuple[Any, np.ndarray]]) -> None:
+    for name, amount in more:
+        totals[name] = totals.get(name, 0.0) + amount
+
+
+def _fits_with_quotes(fit: Fits) -> dict[str | None, Fit]:
+    """By underlying; or an error, if they cannot give vega by quote."""
+    if not (fits := fits_by_underlying(fit)):
+        raise InputError("vega by quote needs the fit that the quotes were used in; give one with --fit")
+    for one in fits.values():
+        require_quotes(one)
+    return fits
+
+
+def _vega_tables(fits: list[Fit], derivatives: dict[tuple[str | None, int, str], np.ndarray]) -> Iterable[pl.DataFrame]:
+    by_fit: dict[int, dict[str | None, dict[str, np.ndarray]]] = {}
+    for (key, place, column), derivative in derivatives.items():
+        by_fit.setdefault(place, {}).setdefault(key, {})[column] = derivative
+    for place, books in by_fit.items():
+        vegas, quotes = quote_vegas(fits[place]), fits[place].quotes
+        assert quotes is not None
+        for key, by_column in books.items():
+            yield quotes.select(pl.lit(key, pl.String).alias("key"), *_QUOTE, vega=vegas(by_column) + 0.0)
+
+
+def risk_by_quote(
+    book: Any,
+    *,
+    fit: Fits = None,
+    engine: str = "auto",
+    accuracy: str = "standard",
+    client: Any = None,
+    progress: Callable[[float], None] | None = None,
+    **reading: Any,
+) -> pl.DataFrame:
+    """By `underlying`, the derivative of the book's value in the vol of each quote of its fit, as that is refitted.
+
+    A row has the quote's `maturity`, `strike` and `market_vol`, and the `vega` per 1.0 of that vol, with the forwards
+    and the weights held. A row of the book counts only through the parameters that it takes from the fit. `rows`,
+    `invalid`, `inaccurate` and `message` are those of the whole underlying. The arguments are those of `risk`.
+
+    >>> import jaxpricer as jp, polars as pl
+    >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
+    >>> fit = jp.calibrate(jp.read_quotes(table, spot=100.0, rate=0.03), jp.BlackScholes)
+    >>> book = pl.DataFrame({"type": ["call"], "strike": 100.0, "maturity": 1.0})
+    >>> jp.risk_by_quote(book, fit=fit)["vega"].round(3).to_list()
+    [12.906, 12.906, 12.906]
+    """
+    fits = _fits_with_quotes(fit)
+    opened = open_book(book, fit=fits, weighed=True, engine=engine, **reading)
+    counts: list[pl.DataFrame] = []
+    derivatives: dict[tuple[str | None, int, str], np.ndarray] = {}
+    apart: Counter[str] = Counter()
+    for chunk, totals in map_chunks(_QuoteChunk(Settings(engine, accuracy), opened.fallbacks), opened.chunks, client):
+        counts = [summed(pl.concat([*counts, totals.counts]))]
+        _add(derivatives, totals.derivatives.items())
+        apart += totals.apart
+        if progress:
+            progress(chunk.progress)
+
+    vegas = pl.concat([_NO_VEGAS, *_vega_tables(list(fits.values()), derivatives)])
+    notes = [_NOTES[kind].format(count) for kind, count in apart.items()]
+    for note in notes + [_PREMIUMS_HELD] * any(one.style == "american" or one.dividends for one in fits.values()):
+        warnings.warn(note, InputWarning, stacklevel=2)
+    table = with_doubts(counts[0], "the vega by quote").join(vegas, on="key", how="left", nulls_equal=True)
+    # An underlying with no valid option keeps one row, to say so.
+    table = table.filter(pl.col("vega").is_not_null() | (pl.col("invalid") > 0))
+    table = table.sort(pl.col("underlying").str.to_uppercase(), *_QUOTE, nulls_last=True)
+    return table.select("underlying", *_QUOTE, "vega", *TALLY)
