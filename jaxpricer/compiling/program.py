@@ -26,11 +26,14 @@ def chosen_device() -> Any:
 class Program:
     """A function whose first `static` arguments are hashable and fix its shape; the rest are pytrees of arrays.
 
-    `title` takes the static arguments, and names the work for a person who is waiting for it.
+    `title` takes the static arguments, and names the work for a person who is waiting for it. A `costly` one is
+    so slow in quick code that it always waits for the optimiser.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int, title: Callable[..., str]) -> None:
-        self._function, self._static, self._title = function, static, title
+    def __init__(
+        self, function: Callable[..., Any], static: int, title: Callable[..., str], costly: bool = False
+    ) -> None:
+        self._function, self._static, self._title, self._costly = function, static, title, costly
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._lock = threading.Lock()
         self.kernels: OrderedDict[Any, Kernel] = OrderedDict()
@@ -64,9 +67,9 @@ class Program:
             return self._jitted(*arguments)
         arrays = jax.tree.map(np.asarray, arrays)
         kernel = self.kernel(*static, *arrays)
-        kernel.prepare()
+        kernel.prepare(large=self._costly)
         return kernel(*arrays)
 
 
-def program(static: int, title: Callable[..., str]) -> Callable[[Callable[..., Any]], Program]:
-    return lambda function: Program(function, static, title)
+def program(static: int, title: Callable[..., str], costly: bool = False) -> Callable[[Callable[..., Any]], Program]:
+    return lambda function: Program(function, static, title, costly)

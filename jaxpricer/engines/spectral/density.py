@@ -149,6 +149,17 @@ class Frame(NamedTuple):
         )
         return later.reshape(chances.shape), rates.reshape(chances.shape)
 
+    def fallen(self, earlier: Array, lost: Array, growth: Array) -> Array:
+        """E[spot, on the paths that have left the axis], after more have. They leave at its foot, and keep their worth.
+
+        If they counted as worthless, a fit would meet dear puts by pushing paths off the axis.
+        """
+        return earlier * jnp.exp(growth) + lost * jnp.exp(self.edges[0])
+
+    def fallen_share(self, log_strikes: Array) -> Array:
+        """What each unit of `fallen` adds to `covered_calls`."""
+        return jnp.exp(-jnp.maximum(log_strikes, self.edges[0]))
+
     def covered_calls(self, log_strikes: Array) -> Array:
         """The matrix from the chances of each node to E[min(spot / strike, 1)], which is 1 less the put."""
         rule, (element, share) = self.rule, self.locate(log_strikes)

@@ -1,0 +1,41 @@
+"""How closely a grid should follow each quote. It could follow any noise, so it has to be told."""
+
+import numpy as np
+
+# No quote is trusted to less than this in vol. A leverage's grid resolves less than a local vol's.
+_LEAST_TOLERANCE = {False: 2.5e-5, True: 2e-4}
+# Scatter is read from fourth differences, which need five strikes. With fewer, it is taken to be this.
+_STENCIL, _UNKNOWN_SCATTER = 5, 4e-4
+# A smile's own bends inflate some differences, so the lower quartile is used. This is that of |N(0, 1)|.
+_LOWER_QUARTILE = 0.3186
+# Scatter well below this is likelier the shape of a smoothed table than noise, and is followed closely.
+_REAL_NOISE = 1.2e-3
+
+
+def scatter(maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray) -> float:
+    """The deviation of the vols about smooth smiles."""
+    points, first = np.unique(np.stack([maturity, moneyness], axis=1), axis=0, return_index=True)
+    windows = np.arange(len(points) - _STENCIL + 1)[:, None] + np.arange(_STENCIL)
+    windows = windows[points[windows[:, 0], 0] == points[windows[:, -1], 0]]
+    if not len(windows):
+        return _UNKNOWN_SCATTER
+    x = points[windows, 1]
+    stencils = 1 / (x[:, :, None] - x[:, None] + np.eye(_STENCIL)).prod(axis=2)
+    differences = (stencils * vol[first][windows]).sum(axis=1) / np.linalg.norm(stencils, axis=1)
+    return float(np.quantile(abs(differences), 0.25)) / _LOWER_QUARTILE
+
+
+def tolerance_for(scatter: float, is_leverage: bool) -> float:
+    """For quotes with no bid and ask. It goes in doublings, so that a small change in a quote does not move it."""
+    least, wanted = _LEAST_TOLERANCE[is_leverage], scatter**2 / (scatter + _REAL_NOISE)
+    return least * 2.0 ** np.round(np.log2(max(wanted / least, 1.0)))
+
+
+def half_spread(weight: np.ndarray) -> float:
+    """That of a quote of the mean weight, where weights are by spread."""
+    return 0.5 / float(np.sqrt(weight.mean()))
+
+
+def trust_in(weight: np.ndarray, tolerance: float, is_leverage: bool) -> np.ndarray:
+    """One over the error that each quote allows, where that is `tolerance` for a quote of the mean weight."""
+    return np.sqrt(weight / weight.mean()) / max(tolerance, _LEAST_TOLERANCE[is_leverage])
