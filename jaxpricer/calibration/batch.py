@@ -14,7 +14,10 @@ from jaxpricer.calibration.implicit import at_the_best
 from jaxpricer.calibration.least_squares import levenberg_marquardt
 from jaxpricer.calibration.parameters import Box, as_model, as_vector
 from jaxpricer.calibration.surface import Surface, start_from
-from jaxpricer.models import Model
+from jaxpricer.errors import InputError
+from jaxpricer.market import Market
+from jaxpricer.models import HestonSLV, Model
+from jaxpricer.models.local import Leveraged
 from jaxpricer.precision import for_caller, require_float64
 
 _LEVENBERG_MARQUARDT = levenberg_marquardt()
@@ -36,6 +39,8 @@ def fit_surface(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     feller_penalty: float = 0.0,
     max_steps: int = 200,
+    market: Market | None = None,
+    tolerance: float | None = None,
 ) -> SurfaceFit:
     """Fit one `Surface` from one start. `jax.vmap` it over a stack of surfaces of one shape.
 
@@ -43,12 +48,24 @@ def fit_surface(
     `jax.grad` and `jax.jacfwd` pass through the fit, to the surface and to those values, by the implicit function
     theorem. They are NaN where it has not converged.
 
+    `LocalVol` also needs the `market` whose forwards the surface is on, with no cash dividends, and only the surface's
+    vols may be traced. Its `tolerance` is the error in vol that a quote of the mean weight allows: by default half the
+    spread that a weight from `prepare_surface` stands for, or 1e-4 if the weights are equal.
+
     >>> import jaxpricer as jp, polars as pl
     >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
     >>> quotes = jp.read_quotes(table, spot=100.0, rate=0.03)
     >>> round(float(jp.fit_surface(jp.prepare_surface(quotes), jp.BlackScholes).model.vol), 8)
     0.25
     """
+    if issubclass(model if isinstance(model, type) else type(model), Leveraged):
+        from jaxpricer.calibration.local.pure import fit_local_vol
+
+        if fixed or bounds or feller_penalty or model is HestonSLV or isinstance(model, HestonSLV):
+            raise InputError(
+                "fit_surface fits a LocalVol with nothing fixed or bounded, and no HestonSLV; use calibrate"
+            )
+        return for_caller(SurfaceFit(*fit_local_vol(surface, market, tolerance, max_steps)))
     start = model if isinstance(model, Model) else start_from(surface, model, bounds)
     if is_traced((surface, start)):
         require_float64((surface, start))

@@ -71,16 +71,16 @@ def parameter_warnings(model: Model, point: Point, box: Box, selection: Selectio
     if quotes < 2 * box.unknowns:
         yield f"only {quotes} quotes were used"
     if box.times is not None:
-        yield from _step_warnings(selection)
+        yield from quote_warnings(selection, "the steps of sigma and rho rest")
 
 
-def _step_warnings(selection: Selection) -> Iterator[str]:
-    """Steps bend to quotes that a constant model would pass by, so what is wrong with those is worth saying."""
+def quote_warnings(selection: Selection, what_rests: str) -> Iterator[str]:
+    """Steps and grids bend to quotes that a constant model would pass by, so their faults are worth saying."""
     chain, rows, (mid, bid, ask) = selection.smiles.chain, selection.rows, selection.vols
     maturity, moneyness = chain.maturity[rows], selection.by_quote(selection.surface.moneyness)
     smiles = [np.flatnonzero(maturity == expiry) for expiry in np.unique(maturity)]
     if max(len(np.unique(moneyness[smile])) for smile in smiles) <= _FEW_STRIKES:
-        yield f"no expiry has more than {_FEW_STRIKES} strikes, so the steps of sigma and rho rest on the smoothing"
+        yield f"no expiry has more than {_FEW_STRIKES} strikes, so {what_rests} on the smoothing"
     low, high = (np.where(np.isnan(side), mid, side) for side in (bid, ask))
     crossings = []
     for near, far in pairwise(smile[np.argsort(moneyness[smile])] for smile in smiles):

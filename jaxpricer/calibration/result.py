@@ -20,7 +20,8 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Schedule
 from jaxpricer.io.output.writers import write_text_atomically
 from jaxpricer.market import Market
-from jaxpricer.models import Model
+from jaxpricer.models import LocalVol, Model
+from jaxpricer.models.local import Leveraged
 
 # The newest format. A fit is saved in it only if a release that reads format 1 would misprice it or fail to read it.
 FORMAT = 2
@@ -49,6 +50,7 @@ class Fit:
         quotes: Each quote used, with its market and model vols and its weight. An older saved fit has none.
         dividends: The cash dividends that the model was fitted with, as (years, amount).
         loss: The bounds, the fixed parameters and the penalties. An older saved fit has none.
+        mixing: For `HestonSLV`, the factor that the model's sigma has on the fitted Heston's.
     """
 
     model: Model
@@ -70,6 +72,7 @@ class Fit:
     quotes: pl.DataFrame | None = field(default=None, repr=False)
     dividends: Schedule = ()
     loss: Loss | None = field(default=None, repr=False)
+    mixing: float | None = None
 
     @property
     def spot(self) -> float:
@@ -77,7 +80,7 @@ class Fit:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """By name: a float, or a `Curve` of steps."""
+        """By name: a float, a `Curve` of steps, or an array of a grid."""
         values = {name: getattr(self.model, name) for name in self.model.columns()}
         return {
             name: one if isinstance(one, curves.Curve) or np.ndim(one) else float(one) for name, one in values.items()
@@ -87,7 +90,7 @@ class Fit:
         """The label, the value and the standard error of each parameter that is a number, and of each step."""
         for name, value in self.parameters.items():
             errors = self.standard_errors.get(name)
-            if isinstance(value, float):
+            if isinstance(value, float) and not isinstance(self.model, LocalVol):
                 yield name, value, errors
             elif isinstance(value, curves.Curve):
                 for at, (end, step) in enumerate(zip(value.times, value.values, strict=True)):
@@ -145,6 +148,12 @@ class Fit:
         width = max([_LABEL_WIDTH, *(len(label) for label, _, _ in estimates)])
         for label, value, error in estimates:
             lines.append(f"  {label:<{width}}{value:>12.6g}" + ("" if error is None else f"  +/- {error:.2g}"))
+        if self.mixing is not None:
+            lines.append(f"  {'mixing':<{width}}{self.mixing:>12.6g}  (included in sigma)")
+        if isinstance(self.model, Leveraged):
+            values = self.model.tables()[1]
+            size = f"{len(values)} times by {values.shape[1]} spots, from {values.min():.3g} to {values.max():.3g}"
+            lines.append(f"  {self.model.table_name:<{width}}{size}")
         return "\n".join([*lines, self.headline()])
 
     def to_json(self) -> str:
@@ -159,7 +168,8 @@ class Fit:
             market["dividends"] = [{"time": time, "amount": amount} for time, amount in self.dividends]
         plain = {name: getattr(self, name) for name in (*_PLAIN, "notes", "warnings")}
         loss = {} if self.loss is None else {"loss": self.loss._asdict()}
-        return saved.as_json(head | plain | market | loss, self.quotes)
+        mixing = {} if self.mixing is None else {"mixing": self.mixing}
+        return saved.as_json(head | mixing | plain | market | loss, self.quotes)
 
     def save(self, path: Path | str) -> None:
         write_text_atomically(Path(path), self.to_json())
@@ -190,6 +200,7 @@ def _from_record(record: dict[str, Any]) -> Fit:
         dividends=tuple(dividends),
         quotes=saved.quotes_from(record["quotes"]) if "quotes" in record else None,
         loss=saved.loss_from(record["loss"]) if "loss" in record else None,
+        mixing=float(record["mixing"]) if "mixing" in record else None,
         **{name: record[name] for name in _PLAIN if name in record},
     )
 

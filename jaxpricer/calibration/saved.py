@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +19,8 @@ _LISTED = ("strike", "bid_vol", "ask_vol", "market_vol", "model_vol", "weight")
 _POSITIVE = (*_SHARED, "strike", "market_vol", "weight")
 # Vols and weights keep this many digits, which is far finer than a fit converges.
 _DIGITS = 10
+FINEST_LEVEL = 2
+_LIST_OF_NUMBERS = re.compile(r"\[\n[-+\de.,\s]+\]")
 
 
 class Loss(NamedTuple):
@@ -27,14 +30,19 @@ class Loss(NamedTuple):
     fixed: tuple[str, ...] = ()
     feller_penalty: float = 0.0
     step_penalty: float = 0.0
+    # For a grid: the error in vol that a quote of weight 1 allows, and the level of the forward equation's resolution.
+    tolerance: float = 0.0
+    level: int = 0
 
 
 def loss_from(record: Mapping[str, Any]) -> Loss:
-    penalties = {name: float(record[name]) for name in ("feller_penalty", "step_penalty")}
+    penalties = {name: float(record[name]) for name in ("feller_penalty", "step_penalty", "tolerance")}
     if not all(0 <= penalty < math.inf for penalty in penalties.values()):
-        raise ValueError("a penalty must not be negative")
+        raise ValueError("a penalty or a tolerance must not be negative")
+    if (level := record["level"]) not in range(FINEST_LEVEL + 1):
+        raise ValueError(f"level must be from 0 to {FINEST_LEVEL}")
     bounds = {name: (float(low), float(high)) for name, (low, high) in record["bounds"].items()}
-    return Loss(bounds, tuple(map(str, record["fixed"])), **penalties)
+    return Loss(bounds, tuple(map(str, record["fixed"])), level=int(level), **penalties)
 
 
 def _written(value: Any) -> Any:
@@ -64,8 +72,9 @@ def model_from(record: Mapping[str, Any]) -> Model:
 
 
 def as_json(record: Mapping[str, Any], quotes: pl.DataFrame | None) -> str:
-    """Indented for a person to read, but for the quotes, which come last with a line for each expiry."""
+    """Indented for a person to read, with a line for each list of numbers. The quotes come last, by expiry."""
     text = json.dumps(record, indent=2, allow_nan=False)
+    text = _LIST_OF_NUMBERS.sub(lambda found: json.dumps(json.loads(found[0])), text)
     if quotes is None:
         return text + "\n"
     listed = [name for name in _LISTED if name in quotes and quotes[name].count()]

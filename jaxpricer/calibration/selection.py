@@ -64,7 +64,7 @@ class Selection:
             vols=self.vols[:, ~wild],
             surface=self.surface._replace(weight=weight),
             places=self.places[~wild],
-            dropped=self.dropped | ({WILD: int(wild.sum())} if wild.any() else {}),
+            dropped=self.dropped | ({WILD: self.dropped.get(WILD, 0) + int(wild.sum())} if wild.any() else {}),
         )
 
 

@@ -9,11 +9,13 @@ from jaxpricer.calibration.descent import Objective, pricer
 from jaxpricer.calibration.implicit import expand
 from jaxpricer.calibration.parameters import Box, as_vector, places
 from jaxpricer.calibration.result import Fit
+from jaxpricer.calibration.saved import Loss
 from jaxpricer.calibration.search import finer_pricer
-from jaxpricer.calibration.surface import arrange
+from jaxpricer.calibration.surface import Surface, arrange
 from jaxpricer.errors import InputError
+from jaxpricer.models import HestonSLV, LocalVol
 
-# By model column, each in the shape of the model's own value: a number, or one for each step.
+# By model column, each in the shape of the model's own value: a number, one for each step, or a grid.
 Derivatives = Mapping[str, np.ndarray]
 
 # A fit is at its best if Newton's step would gain less than this share of its loss, plus an error of 1e-6 in vol.
@@ -27,6 +29,8 @@ def _title(fit: Fit) -> str:
 
 
 def require_quotes(fit: Fit) -> None:
+    if isinstance(fit.model, HestonSLV):
+        raise InputError(f"{_title(fit)} has no vega by quote; use a local_vol or a heston fit of the same quotes")
     if fit.quotes is None or fit.loss is None:
         raise InputError(
             f"{_title(fit)} was saved without its quotes, which vega by quote needs; "
@@ -44,11 +48,44 @@ def quote_vegas(fit: Fit) -> Callable[[Derivatives], np.ndarray]:
     maturity, strike, forward, vol, weight = (
         fit.quotes[name].to_numpy() for name in ("maturity", "strike", "forward", "market_vol", "weight")
     )
-    surface, slots = arrange(maturity, np.log(forward / strike), vol, weight, tight=True)
+    quotes = Surface(maturity, np.log(forward / strike), vol, weight)
+    return (_through_a_grid if isinstance(fit.model, LocalVol) else _through_parameters)(fit, fit.loss, quotes)
+
+
+def _not_the_best(fit: Fit) -> InputError:
+    return InputError(f"{_title(fit)} is not the best fit to its quotes, so it has no vega by quote; refit it")
+
+
+def _through_a_grid(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Derivatives], np.ndarray]:
+    from jaxpricer.calibration.local import repricing, rows, slices
+
+    assert isinstance(fit.model, LocalVol)
+    spots, values = map(np.asarray, fit.model.tables())
+    if not loss.tolerance or fit.model.shift:
+        raise _not_the_best(fit)
+    market, trust = repricing.smooth_market(fit.curve), np.sqrt(quotes.weight) / loss.tolerance
+    arranged = slices.arrange(quotes.maturity, quotes.moneyness, quotes.vol, trust, market)
+    if arranged.slices.knots.shape != spots.shape or not np.allclose(np.log(spots), arranged.slices.knots):
+        raise _not_the_best(fit)
+    # One step from the saved rows shows whether they are the best, and gives the chances at each expiry.
+    march = rows.March.of(arranged.slices, np.float64(fit.spot), None, most_steps=1, level=loss.level)
+    handed, found = zip(*march.fitted(values), strict=True)
+    if not all(row.settled for row in found):
+        raise _not_the_best(fit)
+
+    def vegas(derivatives: Derivatives) -> np.ndarray:
+        of_values = np.broadcast_to(derivatives.get(LocalVol.columns()["vols"], 0.0), values.shape)
+        return np.bincount(arranged.slots.ravel(), march.slopes_in_vols(handed, values, of_values).ravel())
+
+    return vegas
+
+
+def _through_parameters(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Derivatives], np.ndarray]:
+    (surface, slots), weight = arrange(*quotes, tight=True), quotes.weight
     times = steps.intervals_for(fit.model, surface)
     model = steps.on_intervals(fit.model, times)
-    box, parameters = Box.of(model, fit.loss.bounds, fit.loss.fixed), as_vector(model)
-    objective = Objective(surface, box, np.float64(fit.loss.feller_penalty), np.float64(fit.loss.step_penalty))
+    box, parameters = Box.of(model, loss.bounds, loss.fixed), as_vector(model)
+    objective = Objective(surface, box, np.float64(loss.feller_penalty), np.float64(loss.step_penalty))
 
     local = expand(method := pricer(type(model), "auto"), objective, parameters)
     if finer := finer_pricer(method, local.loss, local.noise):
@@ -61,12 +98,12 @@ def quote_vegas(fit: Fit) -> Callable[[Derivatives], np.ndarray]:
         )
     inverse = np.linalg.inv(matrix) * np.outer(scales, scales)
     if local.gradient @ inverse @ local.gradient / 2 > _MOST_GAIN * local.loss + _NEGLIGIBLE_LOSS:
-        raise InputError(f"{_title(fit)} is not the best fit to its quotes, so it has no vega by quote; refit it")
+        raise _not_the_best(fit)
     by_quote = local.vol_slopes.reshape(len(parameters), -1)[:, np.unique(slots, return_index=True)[1]]
     moves = inverse @ by_quote * (2 * weight / weight.sum())
 
     def vegas(derivatives: Derivatives) -> np.ndarray:
-        total = np.zeros(len(vol))
+        total = np.zeros(len(weight))
         for name, place in places(type(model), times).items():
             given = np.atleast_1d(derivatives.get(model.columns()[name], 0.0))
             total += given @ np.atleast_2d(moves[place])[: len(given)]

@@ -81,6 +81,8 @@ def _first(model: str | None, start: Path | None) -> Any:
     fit = load_fit(start)
     if (fit.model.name, model) == ("heston", "piecewise_heston"):
         return MODELS["piecewise_heston"](**fit.parameters)
+    if (fit.model.name, model) == ("heston", "heston_slv"):
+        return MODELS["heston_slv"](**fit.parameters, times=[1.0], spots=[1.0, 2.0], leverage=[[1.0, 1.0]])
     if model and fit.model.name != model:
         raise InputError(f"--start is a {fit.model.name} fit, but --model is {model}")
     return fit
@@ -106,6 +108,7 @@ def calibrate(
         Literal["heston", "bates", "merton", "piecewise_heston", "local_vol", "heston_slv"] | None,
         Option(help="The model: heston, or that of --start."),
     ] = None,
+    mixing: Annotated[float | None, text("For heston_slv, the factor on the fitted vol of variance: 1.")] = None,
     engine: Annotated[Literal["auto", "fourier", "spectral"], Option(help="The pricer inside the fit.")] = "auto",
     report: shared.Report = None,
     weights: Annotated[
@@ -128,7 +131,8 @@ def calibrate(
     \b
     Examples:
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
-      jaxpricer calibrate quotedata.csv --model piecewise_heston -o fit.json
+      jaxpricer calibrate quotedata.csv --model local_vol -o fit.json
+      jaxpricer calibrate quotedata.csv --model heston_slv --mixing 0.7 -o fit.json
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
       jaxpricer calibrate quotedata.csv --rate treasury.csv --dividends '2027-03-19:0.5|2027-06-18:0.5'
     """
@@ -149,6 +153,7 @@ def calibrate(
             "feller_penalty",
             "starts",
             "max_steps",
+            "mixing",
         )
     }
     anticipate_fit(first, engine, optimizer)
@@ -158,7 +163,9 @@ def calibrate(
             first,
             fixed={name: value for name, (value,) in _by_name("--fix", "NAME=VALUE", fix).items()},
             bounds={name: (low, high) for name, (low, high) in _by_name("--bound", "NAME=LOW:HIGH", bound).items()},
-            progress=lambda steps, error: show(None, f"step {steps}, error {100 * error:.3f} vol points"),
+            progress=lambda steps, error: show(
+                None, f"step {steps}" + f", error {100 * error:.3f} vol points" * (error >= 0)
+            ),
             **chosen,
         )
     tell(fit.summary())

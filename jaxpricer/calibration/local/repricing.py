@@ -1,0 +1,76 @@
+"""The vols that a fitted grid gives its quotes, and what early exercise and cash dividends add to them."""
+
+import numpy as np
+
+from jaxpricer import curves
+from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.batching.concrete import value_rows
+from jaxpricer.calibration.curve import Curve
+from jaxpricer.calibration.selection import Selection
+from jaxpricer.compiling.program import program
+from jaxpricer.engines.case import Case, Family, Underlying
+from jaxpricer.engines.inversion import implied_deviation
+from jaxpricer.engines.method import padded_length
+from jaxpricer.engines.settings import Settings
+from jaxpricer.errors import InputError
+from jaxpricer.models import Model
+from jaxpricer.pieces import Exercise, Terms, Vanilla
+
+# A premium is found at this many strikes of each expiry and type, if it has more, and interpolated between them.
+_PREMIUM_STRIKES = 6
+# A far option's price is lost in a grid's error below this share of the spot, and has no premium to speak of.
+_RESOLVED = 1e-4
+_LEAST_PRICE, _LEAST_PLACES = 1e-14, 1024
+
+_deviations = program(static=0, title=lambda: "implied vols")(implied_deviation.fun)
+
+
+def smooth_market(curve: Curve) -> Underlying:
+    """The market that gives the forwards with no cash dividends, on which a grid is fitted."""
+    return Underlying(curve.spot, *(curves.Curve(curve.maturities, rates) for rates in curve.rates(curve.maturities)))
+
+
+def _prices(terms: Terms, model: Model, market: Underlying, settings: Settings) -> np.ndarray:
+    family, columns = Family.split(Case(terms, model, market))
+    rows = {name: np.atleast_2d(one) if name in family.lists else np.atleast_1d(one) for name, one in columns.items()}
+    return value_rows(family, rows, np.size(terms.strike), settings).outputs["price"]
+
+
+def vols_of(prices: Numeric, maturity: np.ndarray, moneyness: np.ndarray) -> Numeric:
+    """Of undiscounted prices out of the money, for a unit strike."""
+    within = namespace(prices).clip(prices, _LEAST_PRICE, (1 - 1e-9) * np.exp(np.minimum(moneyness, 0.0)))
+    # Few lengths, so that few kernels are compiled.
+    places = np.minimum(np.arange(padded_length(max(len(within), _LEAST_PLACES))), len(within) - 1)
+    return _deviations(within[places], moneyness[places])[: len(within)] / np.sqrt(maturity)
+
+
+def premium_gaps(selection: Selection, model: Model, market: Underlying, european: np.ndarray) -> np.ndarray:
+    """What each quote's vol gains when the model's true price is stripped of the premium that the market's was.
+
+    `european` is the model's vol for each on the smooth market. A true price takes a solve for each strike.
+    """
+    smiles, chain, rows = selection.smiles, selection.smiles.chain, selection.rows
+    side, strike = (chain.sign * chain.maturity)[rows], chain.strike[rows]
+    groups = [np.flatnonzero(side == one) for one in np.unique(side)]
+    solved = np.concatenate([group[_spread_out(strike[group])] for group in groups])
+    exercise = Exercise() if chain.quotes.style == "american" else None
+    terms = Terms(Vanilla(np.sign(side[solved])), abs(side[solved]), strike[solved], exercise=exercise)
+    prices = np.full(len(chain.strike), np.nan)
+    prices[rows[solved]] = _prices(terms, model, market, Settings(refine_grid=False))
+    if not np.isfinite(prices[rows[solved]]).all():
+        raise InputError(f"the fitted {model.name} model cannot price these quotes' premiums; try --max-sd")
+    vols, gaps = smiles.vols(prices)[rows], np.zeros(len(rows))
+    resolved = (prices[rows] > _RESOLVED * smiles.curve.spot) & (vols > 0)
+    for group in groups:
+        if len(known := group[resolved[group]]):
+            known = known[np.argsort(strike[known])]
+            gaps[group] = np.interp(strike[group], strike[known], (vols - european)[known])
+    return gaps
+
+
+def _spread_out(strikes: np.ndarray) -> np.ndarray:
+    """The places of a few of them, from the lowest to the highest."""
+    if len(strikes) <= _PREMIUM_STRIKES:
+        return np.arange(len(strikes))
+    targets = np.linspace(strikes.min(), strikes.max(), _PREMIUM_STRIKES)
+    return np.unique(abs(strikes[None] - targets[:, None]).argmin(axis=1))
