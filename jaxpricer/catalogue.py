@@ -24,6 +24,11 @@ def columns_of(*kinds: type) -> tuple[str, ...]:
     return tuple(dict.fromkeys(one.column for kind in kinds for one in declared(kind) if one.form is not Form.GRID))
 
 
+def grids_of(model: type[Model]) -> tuple[str, ...]:
+    """The columns that no book has, and only a fit can give."""
+    return tuple(one.column for one in declared(model) if one.form is Form.GRID)
+
+
 def _acts_as(model: type[Model], base: type[Model]) -> bool:
     """Whether it is the base, or a subclass that has the same parameters and overrides nothing that a price uses."""
     members = [name for name in dir(base) if not name.startswith("_") and name not in base.columns()]

@@ -24,7 +24,8 @@ Output = Annotated[
 ]
 Report = Annotated[Path | None, text("Write a self-contained HTML report here.", "FILE.html")]
 Engine = Annotated[
-    Literal["auto", "spectral", "analytic", "fourier", "integral", "lattice"], Option(help="The pricing method.")
+    Literal["auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward"],
+    Option(help="The pricing method."),
 ]
 Accuracy = Annotated[Literal["fast", "standard", "high"], Option(help="The accuracy to aim for.")]
 Fits = Annotated[

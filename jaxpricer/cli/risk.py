@@ -43,7 +43,9 @@ def _without(notes: list[str]) -> Iterator[None]:
 def risk(
     book: Annotated[Path, Argument(help="A broker's export, or a book with underlyings and quantities.")],
     spot_shocks: Annotated[list[str] | None, text("Relative moves of the spot, as -10% 10%.", "X ...")] = None,
-    vol_shocks: Annotated[list[str] | None, text("Added to every vol or to sqrt(v0), as -0.05 0.05.", "X ...")] = None,
+    vol_shocks: Annotated[
+        list[str] | None, text("Added to every vol, local vol or sqrt(v0), as -0.05 0.05.", "X ...")
+    ] = None,
     output: shared.Output = None,
     report: shared.Report = None,
     by_pillar: Annotated[

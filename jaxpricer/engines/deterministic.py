@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxpricer.arrays import SAME_TIME, Numeric
 from jaxpricer.engines.case import Case, Dividends, Family
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value
+from jaxpricer.engines.method import ROUNDING, Layout, Leg, Method, Solved, Value
+from jaxpricer.models import BlackScholes
 from jaxpricer.pieces import KnockOut, Payoff, Redeem
 from jaxpricer.pieces.barriers import Boundary
 
@@ -167,6 +168,13 @@ class Deterministic(Method):
         if cls.accepts(family):
             return np.True_
         return (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_still()
+
+    def legs(self, case: Case) -> list[Leg]:
+        """A model's grid plays no part, and every row would have a copy of it."""
+        if not self.family.is_local:
+            return [Leg(self, case)]
+        plain = Deterministic(Family(self.family.terms, BlackScholes, self.family.market))
+        return [Leg(plain, case._replace(model=BlackScholes.from_fields({"vol": 0 * case.market.spot})))]
 
     def read(self, solved: Solved, case: Case) -> Value:
         price = jax.vmap(lambda row: _price(row.with_shared_dates()))(case)

@@ -63,12 +63,17 @@ class InOutParity(Method):
             # Events pay the same with a touch and without, but can still end the contract.
             events=tuple(replace(event, payoff=event.payoff * 0.0) for event in terms.events),
         )
-        return [
+        sides = [
             Leg(self.plain, case._replace(terms=without_barrier(case.terms))),
             Leg(self.knock_out, case._replace(terms=lost)),
         ]
+        # Under a leverage a side has no estimate of its own, but only that from a coarser leg.
+        return [leg for side in sides for leg in side.method.legs(side.case)] if self.family.is_local else sides
 
     def combine(self, case: Case, legs: list[Found]) -> Found:
+        if self.family.is_local:
+            count = len(self.plain.legs(case))
+            legs = [self.plain.combine(case, legs[:count]), self.knock_out.combine(case, legs[count:])]
         plain, lost = legs
         price, xp = plain.price - lost.price, namespace((case, legs))
         # The difference of two nearly equal prices can round below zero.

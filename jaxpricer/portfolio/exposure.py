@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import Columns
-from jaxpricer.catalogue import Catalogue
 from jaxpricer.engines.settings import Settings
 from jaxpricer.io.books.markets import keys_of
+from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.reverse import Holdings, gradients
 from jaxpricer.portfolio.totals import TALLY, summed
@@ -21,9 +21,9 @@ class Exposure:
     """Rows of one underlying that agree in the columns `apart` are one account: the place of the first of them."""
 
     def __init__(
-        self, values: pl.DataFrame, catalogue: Catalogue, settings: Settings, apart: tuple[str, ...] = ()
+        self, values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings, apart: tuple[str, ...] = ()
     ) -> None:
-        self._parts, messages = split(values, catalogue)
+        self._parts, messages = split(values, fallbacks.catalogue, fallbacks.models)
         priced = with_other_lines(value_parts(self._parts, messages, settings, ()), values["line"], values["spot"])
         rows = values.select("underlying", *apart, key=keys_of(values["underlying"]), size=SIZE).hstack(priced)
         self.rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key", *apart))
@@ -36,7 +36,10 @@ class Exposure:
         return (part.only(kept[part.rows]) for part in self._parts if kept[part.rows].any())
 
     def derivatives(self, part: Part, inputs: tuple[str, ...]) -> tuple[Columns, np.ndarray]:
-        """By column, and each row's account. Only the sum over an account has a meaning."""
+        """By column, and each row's account. Only the sum over an account has a meaning.
+
+        A grid's column has those sums alone, in the order of the accounts.
+        """
         holdings = Holdings(*(column[part.rows] for column in self._holdings))
         found = gradients(part, inputs, holdings, self._settings)
         self._status.scatter(part.rows[found.inaccurate], "inaccurate")

@@ -11,13 +11,15 @@ import polars as pl
 from jaxpricer.arrays import SAME_TIME, Numeric
 from jaxpricer.calibration.curve import Curve as Forwards
 from jaxpricer.calibration.result import Fit
-from jaxpricer.catalogue import Catalogue
+from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.curves import Curve
+from jaxpricer.declarations.record import declared
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.values.curves import as_cell, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.models import Model
+from jaxpricer.portfolio.identify import GRID_FIT
 
 _EXPIRES = pl.col("maturity").is_not_null() & pl.col("style").ne_missing("perpetual")
 _COUNTED_TWICE = "a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"
@@ -48,6 +50,11 @@ class Fallbacks:
     date: dt.date | None = None  # of the valuation, which may be later than a fit's
     flat_fits: bool = False  # in place of a fit's curves, each row takes the flat rates to its maturity
 
+    @property
+    def models(self) -> list[Model]:
+        """Those of the fits, by the places that completed rows hold."""
+        return [fit.model for fit in self.fits.values()]
+
     def _with_flags(self, values: pl.DataFrame) -> pl.DataFrame:
         # A flag's parameter counts towards a row's model unless the row's own parameters rule that out.
         for_flags: list[pl.Expr] = []
@@ -57,9 +64,9 @@ class Fallbacks:
         return values.with_columns(for_flags)
 
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = self._with_flags(values)
-        for fit, applies in self._fits_with_rows(values):
-            values = self._from_fit(values, fit, applies)
+        values = self._with_flags(values).with_columns(pl.lit(None, pl.Int32).alias(GRID_FIT))
+        for place, (fit, applies) in enumerate(self._fits_with_rows(values)):
+            values = self._from_fit(values, place, fit, applies)
         unmodelled = ~any_filled(self.catalogue.model_columns) & pl.col("mark").is_null()
         rateless = pl.col("rate").is_null() & self.rates_by_underlying
         lacking = pl.col("spot").is_null() | (pl.col("line").is_null() & (unmodelled | rateless))
@@ -82,6 +89,10 @@ class Fallbacks:
 
     def _is_of(self, model: Model) -> pl.Expr:
         foreign = any_filled([name for name in self.catalogue.model_columns if name not in model.fields()])
+        needed = [one.column for one in declared(type(model)) if one.required and one.column in columns_of(type(model))]
+        if grids_of(type(model)) and needed:
+            # A row with all of Heston's parameters has a whole model of its own, which no leverage was fitted to.
+            foreign |= pl.all_horizontal(pl.col(needed).is_not_null())
         return (pl.col("model") == model.name).fill_null(~foreign)
 
     def sources(self, values: pl.DataFrame) -> pl.DataFrame:
@@ -89,19 +100,22 @@ class Fallbacks:
         values = self._with_flags(values)
         users, columns = [], {}
         for place, (fit, applies) in enumerate(self._fits_with_rows(values)):
-            empty = {f"takes {column}": pl.col(column).is_null() for column in fit.model.fields()}
+            empty = {f"takes {column}": pl.col(column).is_null() for column in columns_of(type(fit.model))}
+            empty |= {f"takes {column}": pl.lit(True) for column in grids_of(type(fit.model))}
             users.append(pl.when(applies & self._is_of(fit.model) & pl.any_horizontal(*empty.values())).then(place))
             columns |= empty
         return values.select(fit=pl.coalesce(users), **columns)
 
-    def _from_fit(self, values: pl.DataFrame, fit: Fit, applies: pl.Expr) -> pl.DataFrame:
+    def _from_fit(self, values: pl.DataFrame, place: int, fit: Fit, applies: pl.Expr) -> pl.DataFrame:
         """A row keeps whatever it gives itself. One that is of another model takes only the market."""
-        parameters = {column: _as_value(value, column) for column, value in fit.model.fields().items()}
+        kind, fields = type(fit.model), fit.model.fields()
+        parameters = {column: _as_value(fields[column], column) for column in columns_of(kind)}
         same_model = applies & self._is_of(fit.model)
         return _with_market(values, fit, applies, self.date, self.flat_fits).with_columns(
             *(filled for name, value in parameters.items() for filled in _filled(name, value, same_model)),
             # Two models may have the same columns, so the row must not be left to guess.
             pl.col("model").fill_null(pl.when(same_model).then(pl.lit(fit.model.name))),
+            pl.col(GRID_FIT).fill_null(pl.when(same_model & bool(grids_of(kind))).then(place)),
         )
 
     def dividend_notes(self, values: pl.DataFrame) -> Iterator[str]:

@@ -46,8 +46,8 @@ def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> _Batch:
     if (by_row := general.method.row_columns) is None:
         return family, columns, quantity[part.rows]
     slots = plan(general.method, columns, len(part.rows)).slots
-    grouped = {name: value[slots if name in by_row else slots[:, :1]] for name, value in columns.items()}
-    return family, grouped, quantity[part.rows][slots] * first_places(slots)
+    grouped = {name: value[slots if name in by_row else slots[:, :1]] for name, value in part.by_row.items()}
+    return family, columns | grouped, quantity[part.rows][slots] * first_places(slots)
 
 
 def book_value(
@@ -72,7 +72,7 @@ def book_value(
     shares, options = values.filter(line=STOCK), values.filter(pl.col("line").is_null())
 
     def checked(rows: pl.DataFrame, kind: type[Model] | None) -> list[Part]:
-        parts, messages = split(rows, opened.fallbacks.catalogue, kind)
+        parts, messages = split(rows, opened.fallbacks.catalogue, model=kind)
         for at in messages.is_not_null().arg_true()[:1]:
             raise InputError(f"row {rows['index'][at] + 1} of the book is invalid: {messages[at]}")
         return parts

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from jaxpricer.catalogue import Catalogue, columns_of
+from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.contracts import Contract
 from jaxpricer.declarations.parameter import Form
 from jaxpricer.declarations.record import declared
@@ -10,6 +10,8 @@ from jaxpricer.errors import InputError
 from jaxpricer.models import Model
 
 NO_SPOT = "spot is empty; fill it, or give --spot or --market"
+# In completed rows, the place of the fit whose grid each takes. No column of a book can have this name.
+GRID_FIT = "the fit with the grid"
 
 
 def _empty(column: str) -> InputError:
@@ -58,8 +60,13 @@ def model_for(catalogue: Catalogue, name: str | None, filled: Collection[str]) -
         pairs = ((one, other) for one in given for other in catalogue.rivals(one) if other in given)
         clash = " and ".join(next(pairs, given))
         raise InputError(f"both {clash} are filled, and no model has both; say which is meant in a model column")
-    model = min(fitting, key=lambda model: len(declared(model)))
+    model = min(fitting, key=lambda model: (bool(grids_of(model)), len(declared(model))))
+    if grids_of(model) and GRID_FIT not in filled:
+        raise InputError(
+            f"the {model.name} model takes its grid from a fit, and no {model.name} fit applies to this row; "
+            f"make one with `jaxpricer calibrate --model {model.name}`, and give it with --fit"
+        )
     for one in declared(model):
-        if one.required and one.column not in filled:
+        if one.required and one.form is not Form.GRID and one.column not in filled:
             raise InputError(f"{one.column} is empty, and the {model.name} model needs it")
     return model

@@ -77,7 +77,7 @@ class _PillarChunk:
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         """A row for each underlying's counts, which has no `greek`, and a row for each of its pillars."""
         values = held(values, self.fallbacks, self.settings)
-        book = Exposure(values, self.fallbacks.catalogue, self.settings)
+        book = Exposure(values, self.fallbacks, self.settings)
         pillars = list(_pillars(book, curves_in(values, self.fallbacks.catalogue)))
         return pl.concat([book.counts(), _NO_PILLARS, *pillars], how="diagonal")
 

@@ -1,20 +1,20 @@
 """Turn a book's completed rows into contracts, check them, and split them into families."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxpricer.arrays import Columns
-from jaxpricer.catalogue import Catalogue, columns_of
+from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.parameter import Form, Parameter
-from jaxpricer.declarations.record import Check, Record, checks, declared
+from jaxpricer.declarations.record import Check, Record, checks, declared, with_float64
 from jaxpricer.engines.case import Case, Family, Underlying
 from jaxpricer.engines.method import padded_length
 from jaxpricer.errors import InputError
@@ -23,13 +23,13 @@ from jaxpricer.io.values.curves import Curves, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Market
 from jaxpricer.models import Model
-from jaxpricer.portfolio.identify import NO_SPOT, contract_for, model_for
+from jaxpricer.portfolio.identify import GRID_FIT, NO_SPOT, contract_for, model_for
 
 SIZE = pl.col("quantity") * pl.col("multiplier")
 
 
 class Part(NamedTuple):
-    """Valid rows of one family. Every column has a value for each."""
+    """Valid rows of one family. Every column has a value for each, but those of a grid, which have one row."""
 
     rows: np.ndarray
     family: Family
@@ -39,19 +39,25 @@ class Part(NamedTuple):
     def of(cls, rows: np.ndarray, case: Case) -> "Part":
         family, columns = Family.split(case)
         tails = {name: value.shape[-1:] if name in family.lists else () for name, value in columns.items()}
-        return cls(rows, family, {name: np.broadcast_to(columns[name], (len(rows), *tails[name])) for name in columns})
+        shapes = {name: (1 if name in family.grids else len(rows), *tail) for name, tail in tails.items()}
+        return cls(rows, family, {name: np.broadcast_to(value, shapes[name]) for name, value in columns.items()})
 
     @property
     def case(self) -> Case:
         return self.family.case(self.columns)
+
+    @property
+    def by_row(self) -> Columns:
+        """The columns that have a value for each row."""
+        return {name: value for name, value in self.columns.items() if name not in self.family.grids}
 
     def only(self, kept: np.ndarray) -> "Part":
         """The rows where `kept` is true. A column that repeats one row, as a shared curve does, is not copied."""
         if kept.all():
             return self
         count = np.count_nonzero(kept)
-        columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.columns.items()}
-        return Part(self.rows[kept], self.family, columns)
+        columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.by_row.items()}
+        return Part(self.rows[kept], self.family, self.columns | columns)
 
 
 class _Shape(NamedTuple):
@@ -63,6 +69,8 @@ class _Shape(NamedTuple):
     fixed: tuple[tuple[str, Any], ...]
     # The columns that are curves, with their padded lengths.
     curved: tuple[tuple[str, int], ...]
+    # The place of the fit that gives the model its grid.
+    fit: int | None
 
 
 def curves_in(values: pl.DataFrame, catalogue: Catalogue) -> dict[str, Curves]:
@@ -94,13 +102,13 @@ def _alike(
     used = (one for column, one in catalogue.parameters.items() if column != "style")
     states = [_state(values, one) for one in used if one.form is Form.DIVIDENDS or values[one.column].count()]
     states += [pl.Series(curve_column(column), found.padded_lengths()) for column, found in curves.items()]
-    keys = values.select("type", "style", "model", *states)
+    keys = values.select("type", "style", "model", GRID_FIT, *states)
     groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
     return zip(groups.drop("index").iter_rows(named=True), (rows.to_numpy() for rows in groups["index"]), strict=True)
 
 
 def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] | None) -> _Shape:
-    filled = {column for column, value in state.items() if value}
+    filled = {column for column, value in state.items() if (value is not None if column == GRID_FIT else value)}
     contract = contract_for(catalogue, state, filled)
     if "spot" not in filled:
         raise InputError(NO_SPOT)
@@ -111,11 +119,12 @@ def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] |
         elif not one.required and one.default is None and one.column not in filled:
             fixed.append((one.column, None))
     read: list[type] = [contract, Market]
+    fit = state[GRID_FIT] if model is None else None
     if model is None:
         model = model_for(catalogue, state["model"], filled)
         read.append(model)
     lengths = ((column, state.get(curve_column(column))) for column in columns_of(*read))
-    return _Shape(contract, model, tuple(fixed), tuple((column, length) for column, length in lengths if length))
+    return _Shape(contract, model, tuple(fixed), tuple((column, length) for column, length in lengths if length), fit)
 
 
 def _matrix(lists: pl.Series, width: int, with_zeros: bool = False) -> np.ndarray:
@@ -154,15 +163,15 @@ def _part(
     values: pl.DataFrame,
     rows: np.ndarray,
     shape: _Shape,
-    curves: dict[str, Curve],
+    shared: dict[str, Curve | Numeric],
     messages: pl.Series,
     has_model: bool,
 ) -> Part:
-    """The valid rows. `messages` gets the reasons for the others."""
-    fixed, count = dict(shape.fixed) | curves, len(rows)
+    """The valid rows. `messages` gets the reasons for the others. `shared` has the curves and any grid, by column."""
+    fixed, count = dict(shape.fixed) | shared, len(rows)
     contract, market = (_record(kind, values, rows, fixed) for kind in (shape.contract, Market))
     stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
-    model = _record(shape.model, values, rows, curves if has_model else stand_in)
+    model = _record(shape.model, values, rows, shared if has_model else stand_in)
     conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
     part = Part.of(rows, Case(terms_of(contract), model, Underlying.of(market)))
     valid = np.ones(count, dtype=bool)
@@ -191,8 +200,13 @@ def _plain_faults() -> pl.Expr:
     return pl.when(pl.col("line") == STOCK).then(of_shares).otherwise(expired)
 
 
-def split(values: pl.DataFrame, catalogue: Catalogue, model: type[Model] | None = None) -> tuple[list[Part], pl.Series]:
-    """Completed options by family, and why each invalid row is so. With `model`, the caller has its parameters."""
+def split(
+    values: pl.DataFrame, catalogue: Catalogue, fitted: Sequence[Model] = (), model: type[Model] | None = None
+) -> tuple[list[Part], pl.Series]:
+    """Completed options by family, and why each invalid row is so.
+
+    `fitted` has the model of each fit, for its grid. With `model`, the caller has its parameters.
+    """
     messages = values.select(pl.coalesce("message", _plain_faults())).to_series()
     by_shape: dict[_Shape, list[np.ndarray]] = defaultdict(list)
     curves = curves_in(values, catalogue)
@@ -204,11 +218,14 @@ def split(values: pl.DataFrame, catalogue: Catalogue, model: type[Model] | None 
     parts = []
     for shape, groups in by_shape.items():
         rows = np.sort(np.concatenate(groups), kind="stable")
-        own_curves = {column: curves[column].of_rows(rows) for column, _ in shape.curved}
+        shared = {column: curves[column].of_rows(rows) for column, _ in shape.curved}
+        if shape.fit is not None:
+            fields = with_float64(fitted[shape.fit]).fields()
+            shared |= {column: fields[column] for column in grids_of(shape.model)}
         try:
             # A bad row is reported by its check, and not by NumPy.
             with np.errstate(all="ignore"):
-                parts.append(_part(values, rows, shape, own_curves, messages, has_model=model is None))
+                parts.append(_part(values, rows, shape, shared, messages, has_model=model is None))
         except InputError as fault:
             messages.scatter(rows, str(fault))
     return [part for part in parts if len(part.rows)], messages

@@ -14,6 +14,8 @@ from jaxpricer.calibration.vegas import quote_vegas, require_quotes
 from jaxpricer.curves import Curve
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError, InputWarning
+from jaxpricer.models import Model
+from jaxpricer.models.local import Leveraged
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.exposure import Exposure
 from jaxpricer.portfolio.fallbacks import Fallbacks
@@ -36,10 +38,21 @@ class _Totals(NamedTuple):
     apart: Counter[str]  # by the keys of `_NOTES`
 
 
+def _fitted_columns(model: type[Model]) -> tuple[str, ...]:
+    """Those that move as the quotes do. A grid's times and spots stay where they are."""
+    columns = model.columns()
+    return (columns[model.table_name],) if issubclass(model, Leveraged) else tuple(columns.values())
+
+
 def _as_parameter(derivative: np.ndarray, value: Any) -> np.ndarray:
-    """In the shape of a fit's value. An engine may be given a level curve for a number, and a curve with padding."""
+    """In the shape of a fit's value. An engine may be given a level curve for a number, and a curve with padding.
+
+    A grid is given to it as one list, with the last row repeated.
+    """
     if isinstance(value, Curve):
         return np.add.reduceat(np.atleast_1d(derivative), np.arange(len(value.times)))
+    if np.ndim(value) == 2:
+        return np.add.reduceat(derivative.reshape(-1, value.shape[1]), np.arange(len(value)))
     return derivative if np.ndim(value) else derivative.sum()
 
 
@@ -51,20 +64,20 @@ class _QuoteChunk:
     def __call__(self, values: pl.DataFrame) -> _Totals:
         fits, sources = list(self.fallbacks.fits.values()), self.fallbacks.sources(positions_in(values))
         values = held(values, self.fallbacks, self.settings).hstack(sources)
-        book = Exposure(values, self.fallbacks.catalogue, self.settings, apart=tuple(sources.columns))
+        book = Exposure(values, self.fallbacks, self.settings, apart=tuple(sources.columns))
         takes, totals, apart = values["fit"].is_not_null().to_numpy(), {}, Counter[str]()
         apart["none"] = sum(len(part.rows) for part in book.parts(~takes))
         for part in book.parts(takes):
-            columns = tuple(part.family.model.columns().values())
+            columns = _fitted_columns(part.family.model)
             found, accounts = book.derivatives(part, columns)
-            for account in np.unique(accounts):
+            for place, account in enumerate(np.unique(accounts)):
                 first, rows = book.rows.row(int(account), named=True), accounts == account
                 fitted = fits[first["fit"]].model.fields()
                 taken = [column for column in columns if first.get(f"takes {column}")]
                 apart["some"] += int(rows.sum()) * (len(taken) < len(columns))
                 for column in taken:
-                    total = _as_parameter(found[column][rows].sum(axis=0), fitted[column])
-                    _add(totals, [((first["key"], first["fit"], column), total)])
+                    total = found[column][place] if column in part.family.grids else found[column][rows].sum(axis=0)
+                    _add(totals, [((first["key"], first["fit"], column), _as_parameter(total, fitted[column]))])
         return _Totals(book.counts(), totals, apart)
 
 

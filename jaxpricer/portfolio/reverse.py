@@ -35,7 +35,7 @@ class Holdings(NamedTuple):
 class Gradients(NamedTuple):
     """A group's derivative in an input that its rows share is on the first of them, so only sums have a meaning."""
 
-    by_column: Columns  # each in the shape of its column
+    by_column: Columns  # each in the shape of its column; but a grid's has a row for each account, in order
     inaccurate: np.ndarray  # rows whose price no resolution reproduced
     failed: np.ndarray  # rows with no finite derivative, which count as zero
 
@@ -55,7 +55,7 @@ def _padded(family: Family, method: Method, columns: Columns, slots: np.ndarray)
     """Columns shaped (group, row) or (group, 1), in which every curve fills the places that a kernel has for it."""
     arranged = {}
     for name, value in columns.items():
-        rows = slots if name in (method.row_columns or columns) else slots[:, :1]
+        rows = slots if name in (method.row_columns or columns.keys() - family.grids) else slots[:, :1]
         arranged[name] = value[rows % len(value)]
         if name in family.curves | family.pillars:
             arranged[name] = arranged[name].take(np.arange(method.places(name, value.shape[1])), axis=-1, mode="clip")
@@ -73,7 +73,9 @@ class _Differentiation:
         # A column that repeats one row is held once.
         self._columns = {name: value if value.strides[0] else value[:1] for name, value in part.columns.items()}
         self._scales, count = part.columns[part.family.size_column], len(part.rows)
-        zeros = {name: np.zeros(part.columns[name].shape) for name in inputs}
+        accounts, self._account_places = np.unique(holdings.accounts, return_inverse=True)
+        lengths = {name: len(accounts) if name in part.family.grids else count for name in inputs}
+        zeros = {name: np.zeros((length, *part.columns[name].shape[1:])) for name, length in lengths.items()}
         self.found = Gradients(zeros, np.zeros(count, bool), np.zeros(count, bool))
 
     def routed(self) -> Iterator[tuple[Method, np.ndarray]]:
@@ -119,8 +121,11 @@ class _Differentiation:
         self.found.inaccurate[slots[kept & missed]] = self.found.failed[slots[done & ~kept]] = True
         for name, value in derivatives.items():
             places = kept[:, : value.shape[1]]
-            totals = self.found.by_column[name]
-            totals[slots[:, : value.shape[1]][places]] = _unpadded(value[places], totals)
+            totals, rows = self.found.by_column[name], slots[:, : value.shape[1]][places]
+            if name in self._family.grids:
+                np.add.at(totals, self._account_places[rows], value[places])
+            else:
+                totals[rows] = _unpadded(value[places], totals)
         return slots[again]
 
 

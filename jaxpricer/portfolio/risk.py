@@ -28,11 +28,13 @@ _NUMBERS_AT_ONCE = 16_000_000
 
 def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: float) -> Part:
     """The rows once for each spot shock, in one batch, so that they share their solves."""
-    columns = {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.columns.items()}
+    columns = part.columns | {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.by_row.items()}
     columns["spot"] = np.outer(1 + np.array(spot_shocks), part.columns["spot"]).ravel()
     column, power = part.family.model.vol_column, 2 if part.family.model.stochastic_variance else 1
+    # What is added to a local vol may be negative.
+    least = -np.inf if part.family.is_local and not part.family.model.stochastic_variance else 0.0
     if vol_shock:
-        columns[column] = np.maximum(columns[column] ** (1 / power) + vol_shock, 0.0) ** power
+        columns[column] = np.maximum(columns[column] ** (1 / power) + vol_shock, least) ** power
     return Part((count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), part.family, columns)
 
 
@@ -57,7 +59,7 @@ def _surviving(
 
 
 def _scenarios_at_once(parts: list[Part], count: int) -> int:
-    numbers = sum(column.size for part in parts for column in part.columns.values())
+    numbers = sum(column.size for part in parts for column in part.by_row.values())
     return max(min(_ROWS_AT_ONCE // max(count, 1), _NUMBERS_AT_ONCE // max(numbers, 1)), 1)
 
 
@@ -71,7 +73,7 @@ class _RiskChunk:
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         values = held(values, self.fallbacks, self.settings)
-        (parts, messages), count = split(values, self.fallbacks.catalogue), len(values)
+        (parts, messages), count = split(values, self.fallbacks.catalogue, self.fallbacks.models), len(values)
         base = with_other_lines(
             value_parts(parts, messages, self.settings, self.greeks), values["line"], values["spot"]
         )
@@ -130,9 +132,9 @@ def risk(
     """Totals by `underlying`: a row for each pair of shocks, with Greeks on the unshocked.
 
     Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short.
-    A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, at every pillar of a curve, or to sqrt(v0).
-    Invalid rows are left out of a total, which then says so; so is a row whose vol curve a shock makes invalid.
-    `greeks` names those to total. The other arguments are those of `price_book`.
+    A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, at every pillar of a curve; to a local
+    vol, everywhere; or to sqrt(v0). Invalid rows are left out of a total, which then says so; so is a row whose vol
+    curve a shock makes invalid. `greeks` names those to total. The other arguments are those of `price_book`.
 
     >>> import jaxpricer as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from jaxpricer.calibration.result import Fit, load_fit
-from jaxpricer.catalogue import Catalogue
+from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.declarations.record import Check, validate
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.books.lines import SKIPPED
@@ -117,7 +117,7 @@ def open_book(
         flat_fits=engine in _NO_CURVES,
     )
     columns = {*first.columns, *first.market_columns, *defaults, *(["rate"] if rates_on else [])}
-    columns |= {column for one in fits.values() for column in ("rate", *one.model.columns().values())}
+    columns |= {column for one in fits.values() for column in ("rate", *columns_of(type(one.model)))}
     uses_marks = bool(columns & {"mark", "bid", "last"})
     uses_marks = uses_marks and fallbacks.complete(first.values).select(needs_its_mark(catalogue).any()).item()
 

@@ -71,6 +71,7 @@ class PriceChunk:
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         values = with_implied_vols(self.fallbacks.complete(values), self.fallbacks.catalogue, self.settings)
-        priced = value_parts(*split(values, self.fallbacks.catalogue), self.settings, self.greeks)
+        parts, messages = split(values, self.fallbacks.catalogue, self.fallbacks.models)
+        priced = value_parts(parts, messages, self.settings, self.greeks)
         priced = with_other_lines(priced, values["line"], values["spot"])
         return priced.select(pl.exclude("status", "message"), values["mark_vol"], "status", "message")
