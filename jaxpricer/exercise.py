@@ -27,7 +27,8 @@ from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
 from jaxpricer.market import Market
 from jaxpricer.models import Model
-from jaxpricer.solution import one_contract
+from jaxpricer.models.local import Leveraged
+from jaxpricer.solution import one_contract, todays_variance
 
 # The boundary is extrapolated from the nodes these many places outside the first exercised one, which are clear of the
 # grid's ringing. It may then lie up to this many places inside.
@@ -82,6 +83,8 @@ def _from_grid(method: Spectral, case: Case, variances: Array) -> Array:
 
 def _aged(case: Case, time: Array) -> Case:
     case = case.with_curves(lambda curve, rule: curves.seen_from(curve, rule, time, case.maturity))
+    if isinstance(case.model, Leveraged):
+        case = case._replace(model=case.model.seen_from(time))
     if (paid := case.market.dividends) is not None:
         case = case.with_market(dividends=Dividends(paid.times - time, paid.amounts))
     return case if case.terms.maturity is None else case.with_terms(maturity=case.maturity - time)
@@ -134,7 +137,7 @@ def exercise_boundary(
     if times is None:
         times = 0.0 if family.is_perpetual else case.maturity * (1 - np.linspace(1, 0, 17)[:-1] ** 2)
     if variances is None or not model.stochastic_variance:
-        variances = case.averaged().vol ** (1 if model.stochastic_variance else 2)
+        variances = todays_variance(case)
     rows, columns = (np.asarray(axis, np.float64).ravel() for axis in (times, variances))
     check_length("times", len(rows))
     validate([Check.of_range("times", rows), Check.of_range("variances", columns)])

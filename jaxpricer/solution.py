@@ -1,16 +1,19 @@
 """The spectral engine's whole solution, over spot and variance."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import ArrayLike, Columns, Floats, is_traced, namespace
+from jaxpricer.arrays import ArrayLike, Columns, Floats, Numeric, is_traced, namespace
 from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Contract
 from jaxpricer.declarations.parameter import RANGES
 from jaxpricer.declarations.record import Check, validate
+from jaxpricer.engines.case import Case
 from jaxpricer.engines.routing import why_not_priced
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral import timeline, today
@@ -20,6 +23,7 @@ from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
 from jaxpricer.market import Market
 from jaxpricer.models import Model
+from jaxpricer.models.local import Leveraged
 from jaxpricer.precision import for_caller
 from jaxpricer.pricing import Call, checked
 
@@ -38,6 +42,14 @@ def one_contract(option: Contract, model: Model, market: Market) -> Call:
     if call.shape:
         raise InputError(f"this takes one contract, with scalar fields, not a batch of shape {call.shape}")
     return call
+
+
+def todays_variance(case: Case) -> Numeric:
+    """Where that is not an axis of the grid, it only labels a result's one column. A local vol's is at the spot."""
+    if case.model.stochastic_variance:
+        return case.vol
+    vol = case.model.sample(0.0, case.market.spot) if isinstance(case.model, Leveraged) else case.averaged().vol
+    return vol**2
 
 
 @program(static=1, title=lambda method: f"the whole solution for {method.title}")
@@ -93,9 +105,13 @@ def solve(
     if not is_traced(case) and (case.maturity == 0 or case.model.is_still()):
         raise InputError("with no maturity or no volatility there is no equation to solve; use price")
     if variances is None or not model.stochastic_variance:
-        variances = case.vol * np.linspace(0.25, 2, 15) if model.stochastic_variance else case.vol[None] ** 2
+        variances = todays_variance(case) * (np.linspace(0.25, 2, 15) if model.stochastic_variance else 1.0)
     given = (case.market.spot * np.linspace(0.5, 1.5, 101) if spots is None else spots, variances)
     axes = [namespace(axis).asarray(axis, np.float64).ravel() for axis in given]
     validate([Check.of_range("spot", axes[0], RANGES["positive"]), Check.of_range("variances", axes[1])])
     method = Spectral.using(call.family, settings).for_accuracy(accuracy)
-    return Solution(*for_caller((*axes, *_solve(method, call.columns, *axes))))
+    prices, errors = _solve(method, call.columns, *axes)
+    if call.family.is_local:
+        # A solution's own coefficients cannot show the detail of a leverage that its grid has missed.
+        errors = errors + abs(prices - _solve(replace(method, checking=True), call.columns, *axes)[0])
+    return Solution(*for_caller((*axes, prices, errors)))

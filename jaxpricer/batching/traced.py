@@ -66,11 +66,13 @@ def by_legs(family: Family, method: Method, columns: Columns, request: Request) 
     return named | {"price": found.price, "error": lax.stop_gradient(found.error)}
 
 
-def _differentiable_only(where: Numeric, family: Family, columns: Columns) -> Columns:
+def _differentiable_only(where: Numeric, family: Family, method: Method, columns: Columns) -> Columns:
     """Cut the derivatives of rows that another route prices, so that a NaN here cannot leak into them."""
+    # Cutting what the rows share gives each its own copy, and so its own solve.
+    left_whole = columns.keys() - (method.row_columns or ()) if method.survives_any_row else set()
 
     def cut(name: str, value: Numeric) -> Numeric:
-        if not is_traced(value):
+        if not is_traced(value) or name in left_whole:
             return value
         rows = where[..., None] if name in family.lists else where
         return jnp.where(*jnp.broadcast_arrays(rows, value, lax.stop_gradient(value)))
@@ -113,7 +115,7 @@ def value_traced(
                 raise InputError(route.message)
             continue
         method = route.method.for_tracing()
-        compute = partial(by_legs, family, method, _differentiable_only(chosen, family, columns), request)
+        compute = partial(by_legs, family, method, _differentiable_only(chosen, family, method, columns), request)
         if route is general or not is_traced(chosen):
             found = compute()
         else:

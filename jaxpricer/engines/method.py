@@ -101,6 +101,8 @@ class Method:
     traced_level: ClassVar[int] = -1
     # Whether `solve` gives `ageing`, which makes theta nearly free where there are no curves.
     knows_ageing: ClassVar[bool] = False
+    # Whether its derivatives stay finite on rows that another method should price, such as those that have expired.
+    survives_any_row: ClassVar[bool] = False
 
     # What it can price
 

@@ -17,6 +17,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.models.base import Model
 from jaxpricer.models.black_scholes import BlackScholes
 from jaxpricer.models.heston import Heston, SquareRootVariance
+from jaxpricer.numerics.complex import Complex
 from jaxpricer.numerics.spline import spline
 from jaxpricer.precision import for_caller
 
@@ -50,6 +51,14 @@ class Leveraged(Model):
     def _shifted(self, values: Array) -> Array:
         return values
 
+    # The plainer model's closed forms would ignore the leverage.
+
+    def total_variance(self, maturity: Array) -> Array:
+        raise NotImplementedError(f"the {self.name} model has no closed form for its variance; `near` gives a rough one")
+
+    def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
+        raise NotImplementedError(f"the {self.name} model has no characteristic function")
+
     def conditions(self) -> Iterator[Check]:
         yield from super().conditions()
         times, spots, table = self.times, self.spots, getattr(self, self.table_name)
@@ -76,6 +85,10 @@ class Leveraged(Model):
         rows, names = np.minimum(np.arange(places), count - 1), ("times", "spots", self.table_name)
         lists = (table[rows].ravel() for table in (model.times.ravel(), *model.tables()))
         return self.from_fields(model.fields() | {columns[name]: one for name, one in zip(names, lists, strict=True)})
+
+    def seen_from(self, time: Array) -> Self:
+        """The model as it will be at a later time. The rows that have passed by then are in force for no time."""
+        return self.from_fields(self.fields() | {self.columns()["times"]: jnp.maximum(self.times - time, 0.0)})
 
     def leverage_at(self, time: Array, log_spots: Array) -> Array:
         """What is in force just before one time."""

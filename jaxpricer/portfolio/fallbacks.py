@@ -98,7 +98,8 @@ class Fallbacks:
     def sources(self, values: pl.DataFrame) -> pl.DataFrame:
         """For rows not yet completed: the place of the `fit` that gives each any parameter, and which it `takes`."""
         values = self._with_flags(values)
-        users, columns = [], {}
+        users: list[pl.Expr] = []
+        columns: dict[str, pl.Expr] = {}
         for place, (fit, applies) in enumerate(self._fits_with_rows(values)):
             empty = {f"takes {column}": pl.col(column).is_null() for column in columns_of(type(fit.model))}
             empty |= {f"takes {column}": pl.lit(True) for column in grids_of(type(fit.model))}

@@ -39,6 +39,7 @@ class Forward(Method):
     shared_cost: ClassVar[float] = 3000.0
     coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
+    survives_any_row: ClassVar[bool] = True
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
@@ -75,7 +76,8 @@ class Forward(Method):
         assert isinstance(model, Leveraged)
         log_spot, log_strikes = jnp.log(market.spot), jnp.log(case.terms.strike)
         # Under a trace, rows that have expired or are not valid come here too, and must not stall the others.
-        maturity = jnp.where((case.maturity > 0) & (case.maturity < jnp.inf), case.maturity, SAME_TIME)
+        live = (case.maturity > 0) & (case.maturity < jnp.inf)
+        maturity = jnp.where(live, case.maturity, lax.stop_gradient(jnp.where(live, case.maturity, SAME_TIME).max()))
         pillars, expiries = jnp.concatenate(case.pillars()), lax.stop_gradient(maturity)
 
         def next_stop(now: Array) -> Array:
