@@ -1,6 +1,7 @@
 """Prices by simulation, with a Brownian bridge between steps for continuous barriers."""
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 
 def simulate(model, market, dates, paths, steps, seed, lower=None, upper=None):
@@ -35,6 +36,44 @@ def simulate(model, market, dates, paths, steps, seed, lower=None, upper=None):
             rebates += (before - alive) * np.exp(-market.rate * (time + step / 2))
             x, time, next_jump = landed, until, next_jump + jumping * rng.exponential(1 / model.jump_intensity, paths)
         yield np.exp(x), alive, rebates.copy()
+
+
+def leverage_of(model):
+    """A grid's function of the time and the log of the spot, as the manual defines it."""
+    table = np.asarray(model.leverage if model.stochastic_variance else model.vols)
+    knots, rows = np.log(model.spots), []
+    x = np.linspace(knots[0] - 3, knots[-1] + 3, 4001)
+    inside = x.clip(knots[0], knots[-1])
+    for values in table:
+        spline = CubicSpline(knots, np.log(values), bc_type="natural")
+        rows.append(np.exp(spline(inside) + np.log(1.5) * np.tanh(spline(inside, 1) * (x - inside) / np.log(1.5))))
+
+    def leverage(time, log_spots):
+        row = rows[min(np.searchsorted(model.times, time), len(rows) - 1)]
+        place = ((log_spots - x[0]) / (x[1] - x[0])).clip(0, len(x) - 2)
+        left = place.astype(int)
+        return row[left] + (place - left) * (row[left + 1] - row[left])
+
+    return leverage
+
+
+def simulate_local(model, market, paths, steps_a_year, dates, seed, lower):
+    """As `simulate`, under a local vol or a leverage. The dates and the grid's times must fall on steps."""
+    rng, leverage, step = np.random.default_rng(seed), leverage_of(model), 1 / steps_a_year
+    x, alive, rebates = np.full(paths, np.log(market.spot)), np.ones(paths), np.zeros(paths)
+    variance = np.full(paths, model.v0 if model.stochastic_variance else 1.0)
+    for count in range(round(dates[-1] / step)):
+        middle, level, noise = (count + 0.5) * step, np.maximum(variance, 0), rng.normal(size=paths)
+        spread = level * leverage(middle, x) ** 2 * step
+        moved = x + (market.rate - market.dividend_yield) * step - spread / 2 + np.sqrt(spread) * noise
+        if model.stochastic_variance:
+            shock = model.rho * noise + np.sqrt(1 - model.rho**2) * rng.normal(size=paths)
+            variance += model.kappa * (model.theta - level) * step + model.sigma * np.sqrt(level * step) * shock
+        gaps = np.maximum(x - np.log(lower), 0) * np.maximum(moved - np.log(lower), 0)
+        touched = alive * np.exp(-2 * gaps / (spread + 1e-30))
+        x, alive, rebates = moved, alive - touched, rebates + touched * np.exp(-market.rate * middle)
+        if np.isclose(dates, (count + 1) * step).any():
+            yield np.exp(x), alive, rebates
 
 
 def mean_and_error(values):

@@ -54,7 +54,9 @@ class Leveraged(Model):
     # The plainer model's closed forms would ignore the leverage.
 
     def total_variance(self, maturity: Array) -> Array:
-        raise NotImplementedError(f"the {self.name} model has no closed form for its variance; `near` gives a rough one")
+        raise NotImplementedError(
+            f"the {self.name} model has no closed form for its variance; `near` gives a rough one"
+        )
 
     def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
         raise NotImplementedError(f"the {self.name} model has no characteristic function")

@@ -17,6 +17,9 @@ from jaxpricer.numerics.loops import repeat_while
 
 # A frame serves times within this ratio, so a longer interval is split. The steps that adds are at most these.
 _GROWTH, _MOST_SPLITS = 4.0, 32
+# Frames that start before this time move with the spot. Gamma would otherwise come from a nearly certain start, twice
+# differentiated, which a small basis carries badly. Later ones stay still, since they may not resolve the leverage.
+_FOLLOWS_THE_SPOT = 0.005
 
 
 class _March(NamedTuple):
@@ -78,7 +81,7 @@ class Forward(Method):
         # Under a trace, rows that have expired or are not valid come here too, and must not stall the others.
         live = (case.maturity > 0) & (case.maturity < jnp.inf)
         maturity = jnp.where(live, case.maturity, lax.stop_gradient(jnp.where(live, case.maturity, SAME_TIME).max()))
-        pillars, expiries = jnp.concatenate(case.pillars()), lax.stop_gradient(maturity)
+        pillars, (expiries, fixed_spot) = jnp.concatenate(case.pillars()), lax.stop_gradient((maturity, log_spot))
 
         def next_stop(now: Array) -> Array:
             """An expiry on a pillar moves with it."""
@@ -96,9 +99,9 @@ class Forward(Method):
         def step(march: _March) -> _March:
             stop = next_stop(march.now)
             frame, middle = frame_at(lax.stop_gradient(stop)), lax.stop_gradient((march.now + stop) / 2)
-            start = jnp.where(
-                march.now > 0, frame.take_over(march.frame, march.chances), frame.certain(log_spot, model)
-            )
+            certain = frame.certain(fixed_spot, model)
+            frame = frame._replace(edges=frame.edges + (log_spot - fixed_spot) * (march.now < _FOLLOWS_THE_SPOT))
+            start = jnp.where(march.now > 0, frame.take_over(march.frame, march.chances), certain)
             leverage, carry = model.leverage_at(middle, frame.nodes()), market.at(middle).carry
             chances, rates = frame.evolve(start, model.at(middle), leverage, carry, stop - march.now, grid)
             covered, growth = (
