@@ -26,6 +26,7 @@ class _March(NamedTuple):
     now: Array
     frame: Frame
     chances: Array
+    fallen: Array
     puts: Array  # undiscounted and for a unit strike, of the rows that have expired
 
 
@@ -107,15 +108,25 @@ class Forward(Method):
             covered, growth = (
                 jnp.stack([chances, rates]).sum(axis=3).reshape(2, -1) @ frame.covered_calls(log_strikes).T
             )
+            lost = jnp.where(march.now > 0, march.chances.sum(), 1.0) - chances.sum()
+            fallen, share = (
+                frame.fallen(march.fallen, lost, carry * (stop - march.now)),
+                frame.fallen_share(log_strikes),
+            )
+            covered, growth = (
+                covered + share * fallen,
+                growth + share * frame.fallen(carry * fallen, -rates.sum(), 0 * carry),
+            )
             # The second term is no more than rounding, but carries the derivative in each row's own maturity.
             puts = 1 - covered - (maturity - stop) * growth
-            return _March(stop, frame, chances, jnp.where(abs(expiries - stop) <= SAME_TIME, puts, march.puts))
+            return _March(stop, frame, chances, fallen, jnp.where(abs(expiries - stop) <= SAME_TIME, puts, march.puts))
 
         def unfinished(march: _March) -> Array:
             return expiries.max() > march.now + SAME_TIME * (march.now > 0)
 
         blank = Frame.blank(model, grid)
-        first = _March(jnp.zeros(()), blank, jnp.zeros(blank.plain.shape), jnp.full(expiries.shape, jnp.nan))
+        zero = jnp.zeros(())
+        first = _March(zero, blank, jnp.zeros(blank.plain.shape), zero, jnp.full(expiries.shape, jnp.nan))
         return Solved(repeat_while(unfinished, step, first, len(pillars) + len(expiries) + _MOST_SPLITS).puts)
 
     def read(self, solved: Solved, case: Case) -> Value:
