@@ -1,5 +1,7 @@
 """How closely a grid should follow each quote. It could follow any noise, so it has to be told."""
 
+import math
+
 import numpy as np
 
 # No quote is trusted to less than this in vol. A leverage's grid resolves less than a local vol's.
@@ -28,7 +30,7 @@ def scatter(maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray) -> flo
 def tolerance_for(scatter: float, is_leverage: bool) -> float:
     """For quotes with no bid and ask. It goes in doublings, so that a small change in a quote does not move it."""
     least, wanted = _LEAST_TOLERANCE[is_leverage], scatter**2 / (scatter + _REAL_NOISE)
-    return least * 2.0 ** np.round(np.log2(max(wanted / least, 1.0)))
+    return least * 2.0 ** round(math.log2(max(wanted / least, 1.0)))
 
 
 def half_spread(weight: np.ndarray) -> float:
