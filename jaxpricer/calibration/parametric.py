@@ -101,7 +101,9 @@ def fit_parameters(selection: Selection, model: Any, choices: Choices) -> tuple[
         found = with_own_premiums(search, choices.filters, selection, state)
     else:
         found = Stripped(selection, state, selection.by_quote(state.best.vols))
-    limits = {one.name: bounds.get(one.name, one.bounds) for one in declared(kind) if one.name not in fixed}
+    limits: dict[str, Any] = {
+        one.name: bounds.get(one.name, one.bounds) for one in declared(kind) if one.name not in fixed
+    }
     loss = Loss(
         bounds={name: (float(low), float(high)) for name, (low, high) in limits.items()},
         fixed=tuple(name for name in kind.columns() if name in fixed),

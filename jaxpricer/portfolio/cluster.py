@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -14,6 +14,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.books.reader import BookChunk
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 4, 60
+Result = TypeVar("Result")
 
 
 @contextmanager
@@ -63,8 +64,8 @@ def _result(client: Any, future: Any) -> Any:
 
 
 def map_chunks(
-    function: Callable[[pl.DataFrame], pl.DataFrame], chunks: Iterable[BookChunk], client: Any = None
-) -> Iterator[tuple[BookChunk, pl.DataFrame]]:
+    function: Callable[[pl.DataFrame], Result], chunks: Iterable[BookChunk], client: Any = None
+) -> Iterator[tuple[BookChunk, Result]]:
     """Each chunk with the function of its values. Only a few chunks for each worker are in flight at once."""
     if client is None:
         yield from ((chunk, function(chunk.values)) for chunk in chunks)

@@ -65,7 +65,7 @@ class _QuoteChunk:
         fits, sources = list(self.fallbacks.fits.values()), self.fallbacks.sources(positions_in(values))
         values = held(values, self.fallbacks, self.settings).hstack(sources)
         book = Exposure(values, self.fallbacks, self.settings, apart=tuple(sources.columns))
-        takes, totals, apart = values["fit"].is_not_null().to_numpy(), {}, Counter[str]()
+        takes, totals, apart = values["fit"].is_not_null().to_numpy(), dict[Any, np.ndarray](), Counter[str]()
         apart["none"] = sum(len(part.rows) for part in book.parts(~takes))
         for part in book.parts(takes):
             columns = _fitted_columns(part.family.model)

@@ -33,7 +33,8 @@ _USUAL_TRUST = 2000.0
 # A row is pushed back hard once it is this many times lower or higher than usual. Only arbitrage takes it there.
 LOWEST, HIGHEST, _OF_EXCESS = 0.1, 8.0, 1e4
 # An error beyond this many times what its quote allows counts by its size and not its square, as in Huber's loss.
-_OUTLYING = 2.0
+# Within that the fit answers a bump of a quote linearly.
+_OUTLYING = 5.0
 # An error in a price counts relative to that price above this share of the strike, and as it is below.
 _SMALL_PRICE = 1e-6
 # Each of these has a figure for a local vol, then one for a leverage. No price is asked to be nearer than this share of
@@ -83,10 +84,10 @@ class Reached(NamedTuple):
 class Row(NamedTuple):
     """What was found at one expiry."""
 
-    values: Array
-    prices: Array  # of its quotes: out of the money, undiscounted and for a unit strike
-    steps: Array
-    settled: Array
+    values: Numeric
+    prices: Numeric  # of its quotes: out of the money, undiscounted and for a unit strike
+    steps: Numeric
+    settled: Numeric
 
 
 @program(static=1, title=lambda _: "the start of a fit")
@@ -176,7 +177,7 @@ class _Problem:
         density = self._evolved(logs)
         prices, penalties = self._prices(density), jnp.concatenate(self._penalties(logs))
         errors = self._errors(prices)
-        misfit = 2 * errors**2 / (1 + jnp.sqrt(1 + (errors / _OUTLYING) ** 2))
+        misfit = errors**2 - jnp.maximum(jnp.abs(errors) - _OUTLYING, 0.0) ** 2
         return misfit.sum() + penalties @ penalties, (density, prices)
 
     def sensitivities(self, logs: Array) -> Array:
@@ -186,7 +187,7 @@ class _Problem:
     def curvature(self, logs: Array, prices: Array, sensitivities: Array) -> Array:
         """Gauss and Newton's, with less weight on the quotes that are far out."""
         errors, slopes = jax.jvp(self._errors, (prices,), (jnp.ones_like(prices),))
-        of_errors = sensitivities * (slopes * jnp.hypot(errors / _OUTLYING, 1.0) ** -0.5)[:, None]
+        of_errors = sensitivities * (slopes * jnp.maximum(jnp.abs(errors) / _OUTLYING, 1.0) ** -0.5)[:, None]
         jacobian = jnp.concatenate([of_errors, *jax.jacfwd(self._penalties)(logs)])
         return 2 * jacobian.T @ jacobian
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpricer.calibration import diagnostics, outliers, premiums
 from jaxpricer.calibration.local import repricing
 from jaxpricer.calibration.local.expiry import HIGHEST, LOWEST, Row
-from jaxpricer.calibration.local.rows import March, mixed
+from jaxpricer.calibration.local.rows import March, mixed, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_for, trust_in
 from jaxpricer.calibration.outcome import fit_of
@@ -84,7 +84,7 @@ class _Fitter:
             found.append(row)
             if self.choices.progress:
                 self.choices.progress(sum(int(one.steps) for one in found), np.nan)
-        rows = Row(*map(np.array, zip(*found, strict=True)))
+        rows = stacked(found)
         vols = repricing.vols_of(rows.prices.ravel()[places], *_places(selection))
         return _Found(selection, march, rows, float(np.mean(trust**2) ** -0.5), vols, trust, places)
 

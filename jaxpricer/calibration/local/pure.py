@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.calibration.local.repricing import vols_of
-from jaxpricer.calibration.local.rows import March
+from jaxpricer.calibration.local.rows import March, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, trust_in
 from jaxpricer.calibration.surface import Surface
@@ -39,6 +39,6 @@ def fit_local_vol(
     tolerance = tolerance or (half_spread(weight) if np.ptp(weight) else _FOR_EQUAL_WEIGHTS)
     slices, _, places = arrange(maturity, moneyness, vol, trust_in(weight, tolerance, False), underlying)
     march = March.of(slices, underlying.spot, None, most_steps)
-    rows = march.traced() if traced else march.rows()
+    rows = march.traced() if traced else stacked(row for _, row in march.fitted())
     errors = vols_of(rows.prices.ravel()[places], maturity, moneyness) - vol
     return march.model(rows.values), namespace(errors).sqrt((errors**2).mean()), rows.settled.all()

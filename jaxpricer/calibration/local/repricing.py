@@ -27,7 +27,8 @@ _deviations = program(static=0, title=lambda: "implied vols")(implied_deviation.
 
 def smooth_market(curve: Curve) -> Underlying:
     """The market that gives the forwards with no cash dividends, on which a grid is fitted."""
-    return Underlying(curve.spot, *(curves.Curve(curve.maturities, rates) for rates in curve.rates(curve.maturities)))
+    rate, dividend_yield = (curves.Curve(curve.maturities, rates) for rates in curve.rates(curve.maturities))
+    return Underlying(curve.spot, rate, dividend_yield)
 
 
 def _prices(terms: Terms, model: Model, market: Underlying, settings: Settings) -> np.ndarray:
@@ -40,7 +41,7 @@ def vols_of(prices: Numeric, maturity: np.ndarray, moneyness: np.ndarray) -> Num
     """Of undiscounted prices out of the money, for a unit strike."""
     within = namespace(prices).clip(prices, _LEAST_PRICE, (1 - 1e-9) * np.exp(np.minimum(moneyness, 0.0)))
     # Few lengths, so that few kernels are compiled.
-    places = np.minimum(np.arange(padded_length(max(len(within), _LEAST_PLACES))), len(within) - 1)
+    places = np.minimum(np.arange(int(padded_length(max(len(within), _LEAST_PLACES)))), len(within) - 1)
     return _deviations(within[places], moneyness[places])[: len(within)] / np.sqrt(maturity)
 
 

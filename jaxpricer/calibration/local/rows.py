@@ -1,6 +1,6 @@
 """Every row of a grid in turn, and derivatives back through them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -26,7 +26,10 @@ from jaxpricer.engines.spectral.grid import Grid, forward_preset
 from jaxpricer.models import BlackScholes, Heston, HestonSLV, LocalVol, Model
 from jaxpricer.models.local import Leveraged
 
-MOST_STEPS = 150
+MOST_STEPS = 300
+# From today's certainty a rough Jacobian is poor, and a first row with more trust than this would creep to its best.
+# So it first takes a few steps with the trust divided by each of these.
+_STIFF, _EASINGS, _EASED_STEPS = 4000.0, (100.0, 10.0), 6
 
 
 def mixed(model: Model, mixing: Numeric) -> Heston:
@@ -67,12 +70,13 @@ class March(NamedTuple):
         """What each expiry was handed, and its row. One kernel serves any number of them."""
         reached, optimiser = today(self.grid, self.stage.base), Optimiser("lm")
         for at, start in enumerate(np.nan * self.slices.knots if starts is None else starts):
-            handed = reached
-            reached, row = fit_expiry(self.grid, optimiser, self.stage, handed, self._slice(at), start)
+            handed, quotes = reached, self._slice(at)
+            if at == 0 and starts is None and quotes.trust.max() > _STIFF:
+                brief = self.stage._replace(most_steps=np.int64(_EASED_STEPS))
+                for eased in (quotes._replace(trust=quotes.trust / factor) for factor in _EASINGS):
+                    start = fit_expiry(self.grid, optimiser, brief, handed, eased, start)[1].values
+            reached, row = fit_expiry(self.grid, optimiser, self.stage, handed, quotes, start)
             yield handed, row
-
-    def rows(self) -> Row:
-        return Row(*map(np.array, zip(*(row for _, row in self.fitted()), strict=True)))
 
     def prices(self, values: np.ndarray) -> np.ndarray:
         """Of the slices' quotes, under a grid with these values."""
@@ -102,6 +106,11 @@ class March(NamedTuple):
             return reached, row._replace(values=_only_if(row.settled, values), prices=prices)
 
         return lax.scan(step, today(self.grid, self.stage.base), self.slices)[1]
+
+
+def stacked(rows: Iterable[Row]) -> Row:
+    """With a first axis for the expiries."""
+    return Row(*map(np.array, zip(*rows, strict=True)))
 
 
 def _only_if(settled: Array, values: Array) -> Array:
