@@ -32,7 +32,8 @@ def fitted(quotes, model=jp.PiecewiseHeston, **options):
 
 
 def test_known_steps_are_recovered_and_the_saved_fit_reprices_its_quotes(tmp_path):
-    fit = fitted(quotes := table(), fixed={"kappa": 2.0})
+    # One expiry cannot tell v0 from the first step of theta.
+    fit = fitted(quotes := table(), fixed={"kappa": 2.0, "v0": 0.04})
     assert fit.converged and not fit.warnings and fit.rmse_vol < 2e-4 < fitted(quotes, jp.Heston).rmse_vol / 5
     for name, values in STEPS.items():
         assert fit.parameters[name].times.tolist() == ENDS and len(fit.standard_errors[name]) == 3

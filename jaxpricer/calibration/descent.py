@@ -128,7 +128,9 @@ class Objective(NamedTuple):
         # A price that is lost in the pricer's own error has no usable vol or slope.
         floor = jnp.minimum(errors + 1e-15, 0.01 * black(out_of_the_money(x), x, surface.vol * root)) + 1e-200
         deviation = implied_deviation(jnp.clip(prices, floor, (1 - 1e-9) * jnp.exp(jnp.minimum(x, 0.0))), x)
-        residuals = (deviation / root - surface.vol) * jnp.sqrt(surface.weight / surface.weight.sum())
+        # Padding has no weight, where a root has no slope.
+        shares = jnp.where(real := surface.weight > 0, surface.weight / surface.weight.sum(), 1.0)
+        residuals = (deviation / root - surface.vol) * real * jnp.sqrt(shares)
         doubt = jnp.minimum(errors / (root * unit_vega(x, surface.vol * root) + 1e-200), 1.0)
         noise = (doubt**2 * surface.weight).sum() / surface.weight.sum()
         return jnp.append(residuals, self._penalties(type(model), parameters)), (deviation / root, noise)
