@@ -1,14 +1,33 @@
 """The report of a calibration."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import polars as pl
+from matplotlib import colormaps
+from matplotlib.axis import Axis
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxpricer.calibration.result import Fit
+from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
+from jaxpricer.models import LocalVol
+from jaxpricer.models.local import Leveraged
+from jaxpricer.report.densities import Density, densities
 from jaxpricer.report.page import page, picture, table, tag
 
 _MOST_SMILES, _COLUMNS = 24, 4
+# Densities and rows of a grid are drawn for this many expiries.
+_MOST_CURVES, _DENSITY_COLUMNS = 6, 3
+# A density is drawn where it is above this share of its peak.
+_VISIBLE = 2e-3
+# A grid is sampled at this many spots for each expiry, and a few extreme values may run off the ends of its colours.
+_SAMPLES, _COLOURED_SHARE = 120, 0.99
+# A lone strike still has a row to draw: this many deviations on each side of the forward.
+_LEAST_REACH = 1.0
+_TITLES = {"black_scholes": "Black-Scholes", "local_vol": "Local vol", "heston_slv": "Heston SLV"}
 
 
 def _smiles(expiries: list[pl.DataFrame]) -> Figure:
@@ -43,19 +62,123 @@ def _residuals(quotes: pl.DataFrame) -> Figure:
     return figure
 
 
+def _spread_out(expiries: list[pl.DataFrame]) -> list[pl.DataFrame]:
+    """A few, near a geometric series from the first to the last, since a chain's expiries crowd at the short end."""
+    if len(expiries) <= _MOST_CURVES:
+        return expiries
+    logs = np.log([quotes["maturity"][0] for quotes in expiries])
+    targets = np.linspace(logs[0], logs[-1], _MOST_CURVES)
+    return [expiries[at] for at in np.unique(abs(logs - targets[:, None]).argmin(axis=1))]
+
+
+def _steps(steps: dict[str, Curve]) -> Figure:
+    figure = Figure(figsize=(10, 2.8), layout="constrained")
+    for at, (name, curve) in enumerate(steps.items()):
+        axes, ends = figure.add_subplot(1, len(steps), at + 1), 365 * np.asarray(curve.times)
+        # Today has no place on a log scale.
+        axes.stairs(curve.values, [ends[0] / 2, *ends], baseline=None, color="#d1495b", linewidth=1.5)
+        axes.set(title=name, xlabel="days", xscale="log")
+        _plain_ticks(axes.xaxis)
+    return figure
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """Ordinary numbers on a log scale, more of them if it is short."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if high < 10 * low else (1, 3)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
+def _quoted_spots(quotes: pl.DataFrame) -> np.ndarray:
+    reach = _LEAST_REACH * quotes["market_vol"].to_numpy().min() * np.sqrt(quotes["maturity"][0])
+    spots = np.append(quotes["strike"], quotes["forward"][0] * np.exp([-reach, reach]))
+    return np.geomspace(spots.min(), spots.max(), _SAMPLES)
+
+
+def _grid(model: Leveraged, expiries: list[pl.DataFrame], label: str, scale: float) -> Figure:
+    """Every expiry's row as a band of colour, and a few of them as curves."""
+    maturities = np.array([quotes["maturity"][0] for quotes in expiries])
+    spots = np.array([_quoted_spots(quotes) for quotes in expiries])
+    values = scale * np.asarray(model.sample(maturities[:, None], spots))
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    surface, rows = figure.subplots(1, 2, sharex=True)
+    low, high = np.quantile(values, [1 - _COLOURED_SHARE, _COLOURED_SHARE])
+    norm, edges = LogNorm(0.99 * low, 1.01 * high), 365 * np.append(maturities[0] / 2, maturities)
+    for at, row in enumerate(values):
+        cells = surface.pcolormesh(spots[at], edges[at : at + 2], np.sqrt(row[1:] * row[:-1])[None], norm=norm)
+    surface.set(xlabel="spot", ylabel="days", yscale="log")
+    _plain_ticks(surface.yaxis)
+    _plain_ticks(figure.colorbar(cells, ax=surface, extend="both").ax.yaxis)
+
+    drawn = np.searchsorted(maturities, [quotes["maturity"][0] for quotes in _spread_out(expiries)])
+    for at, colour in zip(drawn, colormaps["plasma"](np.linspace(0, 0.85, len(drawn))), strict=True):
+        rows.plot(spots[at], values[at], color=colour, linewidth=1.2, label=f"to {365 * maturities[at]:.1f} days")
+    rows.set(xlabel="spot", ylabel=label, ylim=(0, None))
+    rows.locator_params(axis="x", nbins=5)
+    rows.legend(fontsize=7)
+    return figure
+
+
+def _densities(found: list[Density]) -> Figure:
+    columns, rows = min(len(found), _DENSITY_COLUMNS), -(-len(found) // _DENSITY_COLUMNS)
+    figure = Figure(figsize=(10, 0.6 + 2.4 * rows), layout="constrained")
+    for at, density in enumerate(found):
+        axes = figure.add_subplot(rows, columns, at + 1)
+        axes.axvspan(*density.quoted, color="#e4edf8", linewidth=0, label="quoted strikes")
+        axes.plot(density.spots, density.lognormal, ":", color="#1f4e8c", linewidth=1, label="lognormal")
+        axes.plot(density.spots, density.values, color="#d1495b", linewidth=1.2, label="model")
+        either = np.fmax(density.values, density.lognormal)
+        axes.set_xlim(*density.spots[either > _VISIBLE * either.max()][[0, -1]])
+        axes.set_title(f"{365 * density.maturity:.1f} days", fontsize=9)
+        axes.tick_params(labelsize=7)
+        axes.locator_params(nbins=4)
+    figure.axes[0].legend(fontsize=7)
+    figure.supxlabel("spot at expiry", fontsize=9)
+    figure.supylabel("density", fontsize=9)
+    return figure
+
+
+def _model_sections(fit: Fit, expiries: list[pl.DataFrame]) -> Iterator[str]:
+    """The parameters that are numbers or steps, and a picture of any steps or grid."""
+    rows = [(label, f"{value:.6g}", _number(error, ".2g")) for label, value, error in fit.estimates()]
+    if fit.mixing is not None:
+        rows.append(("mixing (included in sigma)", f"{fit.mixing:.6g}", "-"))
+    if rows:
+        yield tag("h2", "Parameters")
+        yield table(("parameter", "value", "standard error"), rows)
+    if steps := {name: value for name, value in fit.parameters.items() if isinstance(value, Curve)}:
+        yield picture(_steps(steps), "The steps of each parameter through time")
+    if isinstance(fit.model, Leveraged):
+        name, unit, scale = ("local vol", ", %", 100.0) if isinstance(fit.model, LocalVol) else ("leverage", "", 1.0)
+        times, spots = fit.model.tables()[1].shape
+        yield tag("h2", name.capitalize())
+        yield picture(_grid(fit.model, expiries, name + unit, scale), f"The {name} by spot and time")
+        yield tag(
+            "p",
+            f"The grid is {times} times by {spots} spots. Each row is drawn where its expiry is quoted, and"
+            " at least a deviation on each side of the forward.",
+        )
+
+
+def _density_sections(fit: Fit, expiries: list[pl.DataFrame]) -> Iterator[str]:
+    yield tag("h2", "Implied densities")
+    yield picture(_densities(densities(fit, _spread_out(expiries))), "The density of the spot at a few expiries")
+    yield tag("p", "From the model's European prices. The lognormal has the market's vol at the money.")
+    if fit.dividends:
+        yield tag("p", "Here a smooth yield that gives the same forwards takes the place of the cash dividends.")
+
+
 def _number(value: float | None, form: str, scale: float = 1.0) -> str:
     return "-" if value is None else format(scale * value, form)
 
 
 def fit_report(fit: Fit) -> str:
-    """One HTML page: parameters, smiles, a residual map, the error by expiry, and the quotes that were dropped."""
+    """One HTML page: the model, smiles, a residual map, densities, the error by expiry, and the dropped quotes."""
     if fit.quotes is None:
         raise InputError("a saved fit does not hold its quotes; calibrate again to make a report")
     expiries = fit.quotes.sort("maturity", "strike").partition_by("maturity", maintain_order=True)
     shown = [expiries[at] for at in np.unique(np.linspace(0, len(expiries) - 1, _MOST_SMILES).round().astype(int))]
-    parameters = (
-        (name, f"{value:.6g}", _number(fit.standard_errors.get(name), ".2g")) for name, value in fit.parameters.items()
-    )
     by_expiry = (
         (f"{365 * maturity:.1f}", f"{forward:,.4f}", f"{discount:.6f}", count, _number(error, ".3f", 100))
         for maturity, forward, discount, count, error in fit.expiries.iter_rows()
@@ -64,12 +187,12 @@ def fit_report(fit: Fit) -> str:
     sections = [
         tag("p", fit.headline()),
         *(tag("p", warning, "warning") for warning in fit.warnings),
-        tag("h2", "Parameters"),
-        table(("parameter", "value", "standard error"), parameters),
+        *_model_sections(fit, expiries),
         tag("h2", "Smiles" if len(shown) == len(expiries) else f"Smiles ({len(shown)} of {len(expiries)} expiries)"),
         picture(_smiles(shown), "Market and model implied vols by strike, for each expiry"),
         tag("h2", "Residuals"),
         picture(_residuals(fit.quotes), "Implied-vol error by moneyness and expiry"),
+        *_density_sections(fit, expiries),
         tag("h2", "Expiries"),
         table(("days", "forward", "discount factor", "quotes", "error, vol points"), by_expiry),
         *([tag("h2", "Cash dividends"), table(("days", "amount"), paid)] if paid else []),
@@ -79,4 +202,5 @@ def fit_report(fit: Fit) -> str:
         *(tag("p", note) for note in fit.notes or ("None.",)),
     ]
     subject = " ".join(str(part) for part in (fit.underlying, fit.date) if part)
-    return page(f"{fit.model.name.replace('_', '-').title()} fit" + f": {subject}" * bool(subject), sections)
+    name = _TITLES.get(fit.model.name) or fit.model.name.replace("_", " ").title()
+    return page(f"{name} fit" + f": {subject}" * bool(subject), sections)
