@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import books, calibration, command, harness, listed, single, start
+from experiments.benchmarks import books, calibration, command, harness, listed, local, single, start
 
 RACES = (
     single.european,
@@ -19,7 +19,10 @@ RACES = (
     books.one_model,
     books.own_models,
     calibration.surface,
+    local.local_vol,
+    local.leverage,
 )
+UNITS = {calibration.surface: "squared error", local.local_vol: "error, bp", local.leverage: "error, bp"}
 MEASUREMENTS = (
     start.first_answer,
     start.small_calls,
@@ -45,9 +48,7 @@ if __name__ == "__main__":
     for function in map(by_name.get, names):
         if function in RACES:
             races[function.__doc__] = entries = function()
-            harness.show(
-                function.__doc__, entries, "squared error" if function is calibration.surface else "error / strike"
-            )
+            harness.show(function.__doc__, entries, UNITS.get(function, "error / strike"))
         else:
             print(f"\n## {function.__name__.replace('_', ' ').capitalize()}\n")
             function()

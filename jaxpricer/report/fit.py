@@ -30,6 +30,18 @@ _LEAST_REACH = 1.0
 _TITLES = {"black_scholes": "Black-Scholes", "local_vol": "Local vol", "heston_slv": "Heston SLV"}
 
 
+def _labelled(figure: Figure, maturities: list[float], across: str, up: str) -> Figure:
+    """A figure that has a panel for each expiry."""
+    for axes, maturity in zip(figure.axes, maturities, strict=True):
+        axes.set_title(f"{365 * maturity:.1f} days", fontsize=9)
+        axes.tick_params(labelsize=7)
+        axes.locator_params(nbins=4)
+    figure.axes[0].legend(fontsize=7)
+    figure.supxlabel(across, fontsize=9)
+    figure.supylabel(up, fontsize=9)
+    return figure
+
+
 def _smiles(expiries: list[pl.DataFrame]) -> Figure:
     columns, rows = min(len(expiries), _COLUMNS), -(-len(expiries) // _COLUMNS)
     figure = Figure(figsize=(10, 0.6 + 2.1 * rows), layout="constrained")
@@ -42,13 +54,7 @@ def _smiles(expiries: list[pl.DataFrame]) -> Figure:
             axes.fill_between(strike, 100 * bid, 100 * ask, color="#a9c6e8", linewidth=0, label="bid-ask")
         axes.plot(strike, 100 * market, ".", color="#1f4e8c", markersize=3, label="market")
         axes.plot(strike, 100 * model, color="#d1495b", linewidth=1.2, label="model")
-        axes.set_title(f"{365 * quotes['maturity'][0]:.1f} days", fontsize=9)
-        axes.tick_params(labelsize=7)
-        axes.locator_params(nbins=4)
-    figure.axes[0].legend(fontsize=7)
-    figure.supxlabel("strike", fontsize=9)
-    figure.supylabel("implied vol, %", fontsize=9)
-    return figure
+    return _labelled(figure, [quotes["maturity"][0] for quotes in expiries], "strike", "implied vol, %")
 
 
 def _residuals(quotes: pl.DataFrame) -> Figure:
@@ -130,13 +136,7 @@ def _densities(found: list[Density]) -> Figure:
         axes.plot(density.spots, density.values, color="#d1495b", linewidth=1.2, label="model")
         either = np.fmax(density.values, density.lognormal)
         axes.set_xlim(*density.spots[either > _VISIBLE * either.max()][[0, -1]])
-        axes.set_title(f"{365 * density.maturity:.1f} days", fontsize=9)
-        axes.tick_params(labelsize=7)
-        axes.locator_params(nbins=4)
-    figure.axes[0].legend(fontsize=7)
-    figure.supxlabel("spot at expiry", fontsize=9)
-    figure.supylabel("density", fontsize=9)
-    return figure
+    return _labelled(figure, [density.maturity for density in found], "spot at expiry", "density")
 
 
 def _model_sections(fit: Fit, expiries: list[pl.DataFrame]) -> Iterator[str]:
