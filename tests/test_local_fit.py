@@ -67,6 +67,14 @@ def test_expiries_that_are_not_fitted_keep_their_forwards_and_do_not_spoil_the_o
     assert_allclose(repriced(fit), quotes["implied_vol"][13:], atol=1e-4)
 
 
+def test_a_forward_that_a_stale_spot_must_jump_to_is_left_out():
+    minutes = pl.DataFrame({"maturity": 2e-5, "strike": [98.9, 99.0, 99.1], "implied_vol": 0.2})
+    quotes = pl.concat([minutes, table(market=jp.Market(spot=99.0))]).with_columns(forward=99.0)
+    fit = jp.calibrate(jp.read_quotes(quotes, spot=100.0, rate=0.0), jp.LocalVol, min_days=7)
+    assert fit.converged and "were left out" in fit.notes[-1]
+    assert_allclose(repriced(fit), quotes["implied_vol"][3:], atol=1e-4)
+
+
 def test_noise_is_measured_and_not_followed():
     clean, noise = table(strikes=25), np.random.default_rng(0).normal(0, 0.003, 75)
     maturity, moneyness, vol = clean["maturity"].to_numpy(), np.log(clean["strike"].to_numpy()), clean["implied_vol"]

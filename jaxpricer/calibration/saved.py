@@ -19,7 +19,7 @@ _LISTED = ("strike", "bid_vol", "ask_vol", "market_vol", "model_vol", "weight")
 _POSITIVE = (*_SHARED, "strike", "market_vol", "weight")
 # Vols and weights keep this many digits, which is far finer than a fit converges.
 _DIGITS = 10
-FINEST_LEVEL = 2
+COARSEST_LEVEL, FINEST_LEVEL = -1, 2
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\de.,\s]+\]")
 
 
@@ -39,8 +39,8 @@ def loss_from(record: Mapping[str, Any]) -> Loss:
     penalties = {name: float(record[name]) for name in ("feller_penalty", "step_penalty", "tolerance")}
     if not all(0 <= penalty < math.inf for penalty in penalties.values()):
         raise ValueError("a penalty or a tolerance must not be negative")
-    if (level := record["level"]) not in range(FINEST_LEVEL + 1):
-        raise ValueError(f"level must be from 0 to {FINEST_LEVEL}")
+    if (level := record["level"]) not in range(COARSEST_LEVEL, FINEST_LEVEL + 1):
+        raise ValueError(f"level must be from {COARSEST_LEVEL} to {FINEST_LEVEL}")
     bounds = {name: (float(low), float(high)) for name, (low, high) in record["bounds"].items()}
     return Loss(bounds, tuple(map(str, record["fixed"])), level=int(level), **penalties)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpricer.calibration import diagnostics, outliers, premiums
+from jaxpricer.calibration.curve import Curve
 from jaxpricer.calibration.local import repricing
 from jaxpricer.calibration.local.expiry import HIGHEST, LOWEST, Row
 from jaxpricer.calibration.local.rows import March, mixed, stacked
@@ -15,7 +16,7 @@ from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_fo
 from jaxpricer.calibration.outcome import fit_of
 from jaxpricer.calibration.parametric import Choices, fit_parameters
 from jaxpricer.calibration.result import Fit
-from jaxpricer.calibration.saved import FINEST_LEVEL, Loss
+from jaxpricer.calibration.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
 from jaxpricer.calibration.selection import DAYS, Selection, select
 from jaxpricer.engines.case import Underlying
 from jaxpricer.errors import InputError, choice
@@ -26,7 +27,9 @@ _WILD_ROUNDS, _PREMIUM_ROUNDS = 3, 5
 # Premiums have settled when another round would move the vols by this share of what they allow, or by this much.
 _SETTLED_SHARE, _SETTLED_VOL = 0.1, 2e-5
 # A fit is made again on a finer grid if repricing adds this much to its mean error, in units of what quotes allow.
-_VISIBLE_GAP = 0.5
+_VISIBLE_GAP = 0.15
+# The grid cannot follow a forward that leaves the spot by more than this many deviations.
+_STEEPEST_START = 2.0
 # Premiums start from those of Heston, or of a flat vol if there are fewer quotes than this.
 _QUOTES_FOR_HESTON = 10
 _MOST_NAMED = 4
@@ -56,11 +59,21 @@ def _places(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
     return selection.smiles.chain.maturity[selection.rows], selection.by_quote(selection.surface.moneyness)
 
 
+def _usable_curve(selection: Selection) -> Curve:
+    """Without the first expiries, if they are not fitted and a stale spot has to jump to reach their forwards."""
+    curve, (maturity, _) = selection.smiles.curve, _places(selection)
+    deviations = np.median(selection.vols[0][maturity == maturity.min()]) * np.sqrt(curve.maturities)
+    gentle = abs(np.log(curve.forwards / curve.spot)) <= _STEEPEST_START * deviations
+    first = np.argmax(gentle | (curve.maturities >= maturity.min()))
+    return Curve(curve.spot, curve.maturities[first:], curve.forwards[first:], curve.discounts[first:])
+
+
 @dataclass(frozen=True)
 class _Fitter:
     heston: Heston | None
     choices: Choices
-    level: int = 0
+    curve: Curve
+    level: int
 
     def _tolerance(self, selection: Selection, weight: np.ndarray) -> float:
         """Half the bid-ask where there is one, and otherwise what the quotes' own scatter suggests."""
@@ -72,7 +85,7 @@ class _Fitter:
         return tolerance_for(scatter(*_places(selection), mid), self.heston is not None)
 
     def run(self, selection: Selection, near: _Found | None = None) -> _Found:
-        curve, weight = selection.smiles.curve, selection.by_quote(selection.surface.weight)
+        curve, weight = self.curve, selection.by_quote(selection.surface.weight)
         trust = trust_in(weight, self._tolerance(selection, weight), self.heston is not None)
         slices, _, places = arrange(*_places(selection), selection.vols[0], trust, repricing.smooth_market(curve))
         march = March.of(slices, np.float64(curve.spot), self.heston, self.choices.max_steps, self.level)
@@ -113,7 +126,7 @@ def _resolved(fitter: _Fitter, found: _Found) -> tuple[_Fitter, _Found, np.ndarr
 def _with_own_premiums(fitter: _Fitter, found: _Found, vols: np.ndarray) -> tuple[_Found, np.ndarray, list[str]]:
     """The quotes come stripped of a simpler model's premiums. Put the grid's own in their place, until they settle."""
     selection, applied = found.selection, np.zeros(len(vols))
-    market = Underlying.of(fit_of(selection, found.model, vols, (), ()).market())
+    market = Underlying.of(replace(fit_of(selection, found.model, vols, (), ()), curve=fitter.curve).market())
     for done in range(_PREMIUM_ROUNDS + 1):
         gaps = repricing.premium_gaps(selection, found.model, market, vols)
         moves = gaps - applied
@@ -186,13 +199,13 @@ def fit_grid(selection: Selection, model: Any, kind: type[Leveraged], choices: C
         extras = {"mixing": mixing, "standard_errors": errors | {"sigma": errors["sigma"] and mixing * errors["sigma"]}}
         doubts += [f"under the leverage, {text}" for text in plain.warnings if text.split()[0] in Heston.columns()]
 
-    fitter = _Fitter(heston, choices)
+    fitter = _Fitter(heston, choices, curve := _usable_curve(selection), COARSEST_LEVEL if is_leverage else 0)
     fitter, found, vols = _resolved(fitter, _without_wild_quotes(fitter, selection))
     if has_premium:
         found, vols, unsettled = _with_own_premiums(fitter, found, vols)
         doubts += unsettled
     stalled = found.march.slices.maturity[~found.rows.settled]
-    return fit_of(
+    fit = fit_of(
         found.selection,
         found.model,
         vols,
@@ -203,3 +216,6 @@ def fit_grid(selection: Selection, model: Any, kind: type[Leveraged], choices: C
         loss=Loss({}, tolerance=found.tolerance, level=fitter.level),
         **extras,
     )
+    lost = np.setdiff1d(fit.curve.maturities, curve.maturities)
+    note = f"The forwards at {_named(lost)} are too far from the spot for a {what} to follow, and were left out."
+    return replace(fit, curve=curve, notes=fit.notes + (note,) * bool(len(lost)))

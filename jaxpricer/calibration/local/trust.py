@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 # No quote is trusted to less than this in vol. A leverage's grid resolves less than a local vol's.
-_LEAST_TOLERANCE = {False: 2.5e-5, True: 2e-4}
+_LEAST_TOLERANCE = {False: 4e-5, True: 2e-4}
 # Scatter is read from fourth differences, which need five strikes. With fewer, it is taken to be this.
 _STENCIL, _UNKNOWN_SCATTER = 5, 4e-4
 # A smile's own bends inflate some differences, so the lower quartile is used. This is that of |N(0, 1)|.
