@@ -1,6 +1,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Two test processes share two cores. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,7 +14,10 @@ import jax
 import pytest
 
 from jaxpricer.catalogue import CONTRACTS
+from jaxpricer.compiling.program import Program
 from jaxpricer.models import MODELS
+
+MAPS, MOST_MAPS = Path("/proc/self/maps"), 25_000
 
 # As in the command: tracing makes millions of lasting objects.
 gc.set_threshold(500_000)
@@ -38,3 +42,13 @@ def nothing_stays_registered():
     MODELS.clear()
     MODELS.update(models)
     CONTRACTS[:] = contracts
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_more_kernels():
+    """Compiled code takes memory maps, of which Linux allows about 65,000. Kernels come back from the cache."""
+    if MAPS.exists() and MAPS.read_text().count("\n") > MOST_MAPS:
+        for program in (one for one in gc.get_objects() if type(one) is Program):
+            program.kernels.clear()
+        jax.clear_caches()
+        gc.collect()
