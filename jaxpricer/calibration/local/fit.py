@@ -9,7 +9,8 @@ import numpy as np
 from jaxpricer.calibration import diagnostics, outliers, premiums
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.calibration.local import repricing
-from jaxpricer.calibration.local.expiry import HIGHEST, LOWEST, Row
+from jaxpricer.calibration.local.expiry import Row
+from jaxpricer.calibration.local.loss import HIGHEST, LOWEST
 from jaxpricer.calibration.local.rows import March, mixed, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_for, trust_in

@@ -11,16 +11,15 @@ from jax import Array, lax
 from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.calibration.descent import Optimiser
 from jaxpricer.calibration.local.expiry import (
-    Reached,
     Row,
     Slopes,
-    Stage,
     fit_expiry,
     follow_expiry,
     price_expiry,
     pull_back,
     today,
 )
+from jaxpricer.calibration.local.loss import Reached, Stage
 from jaxpricer.calibration.local.slices import Slices
 from jaxpricer.engines.spectral.grid import Grid, forward_preset
 from jaxpricer.models import BlackScholes, Heston, HestonSLV, LocalVol, Model
