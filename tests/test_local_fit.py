@@ -14,6 +14,7 @@ from tests.support import DATA, HESTON, MARKET, MARKET_FILES, VARIANCE, black_sc
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.FitWarning", "ignore::jaxpricer.InputWarning")
 EXPIRIES = [0.25, 0.5, 1.0]
 BARRIER = jp.Barrier("call", 100.0, 1.0, upper=125.0)
+CALL_AND_PUT = (("call", 0.004), ("put", -0.004))
 PUT = pl.DataFrame({"type": ["put"], "strike": 93.0, "maturity": 0.7})
 
 
@@ -82,6 +83,13 @@ def test_noise_is_measured_and_not_followed():
     assert scatter(maturity, moneyness, vol.to_numpy() + noise) == pytest.approx(0.003, rel=0.4)
     fit = fitted(clean.with_columns(implied_vol=vol + noise))
     assert (fit.quotes["model_vol"] - vol).std() < 0.7 * noise.std()
+
+
+def test_two_vols_for_one_strike_are_met_in_the_middle():
+    clean = table()
+    sides = [clean.with_columns(pl.col("implied_vol") + gap, type=pl.lit(kind)) for kind, gap in CALL_AND_PUT]
+    fit = fitted(pl.concat(sides))
+    assert fit.converged and fit.quotes_used == 78 and fit.rmse_vol == pytest.approx(0.004, rel=0.02)
 
 
 def test_degenerate_quotes_end_in_a_warning():
@@ -171,6 +179,7 @@ def test_on_a_surface_that_heston_made_the_leverage_is_one_and_mixing_scales_sig
     mixed = jp.load_fit(tmp_path / "fit.json")
     assert (mixed.mixing, mixed.model.sigma) == (0.5, 0.25)
     assert_allclose(repriced(mixed), table()["implied_vol"], atol=3e-4)
+    assert fitted(table(), mixed).model.sigma == pytest.approx(0.25)
     with pytest.raises(jp.InputError, match="use a local_vol or a heston fit"):
         jp.risk_by_quote(PUT, fit=mixed)
 
@@ -189,7 +198,6 @@ def test_mixing_runs_from_local_vol_to_heston():
         jp.price(BARRIER, fitted(quotes, kind, **options).model, MARKET)
         for kind, options in ((jp.LocalVol, {}), (jp.HestonSLV, {"mixing": 0, "fixed": VARIANCE}), (jp.HestonSLV, {}))
     )
-    print(local, none, full, jp.price(BARRIER, HESTON, MARKET))
     assert abs(none - local) < 5e-3 and abs(full - jp.price(BARRIER, HESTON, MARKET)) < 5e-3 and full - local > 0.3
 
 
@@ -203,7 +211,6 @@ def test_double_no_touches_under_a_mixture_meet_quantlib_s_table():
     found = jp.price_book(
         rows.select("barrier_lower", "barrier_upper"), type="no_touch", maturity=1.0, payout=1.0, fit=fit
     )
-    print((found["price"] - rows["expected_price"]).to_list(), (found["price"] - rows["quantlib_price"]).to_list())
     assert (found["status"] == "ok").all()
     assert_allclose(found["price"], rows["expected_price"], atol=0.01)
 

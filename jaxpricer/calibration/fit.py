@@ -10,6 +10,7 @@ from jaxpricer.calibration.descent import Optimiser, descend, pricer
 from jaxpricer.calibration.parameters import Bounds
 from jaxpricer.calibration.parametric import Choices, fit_parameters
 from jaxpricer.calibration.result import Fit
+from jaxpricer.calibration.saved import MAX_MIXING
 from jaxpricer.calibration.search import Progress
 from jaxpricer.calibration.selection import Filters, as_smiles, select
 from jaxpricer.errors import FitWarning, InputError
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     import optax
 
 MAX_STARTS = 1_000
-MAX_MIXING = 2.0
 
 
 def _kind_of(model: Any) -> type:
@@ -54,6 +54,8 @@ def calibrate(
 ) -> Fit:
     """Fit a model to quotes: minimise sum(weight * (model vol - market vol)^2) / sum(weight).
 
+    Steps and grids add penalties to that, and a grid gives less weight to far misses; see docs/calibration.md.
+
     Args:
         quotes: From `read_quotes`, or anything that it reads.
         model: A model class, to start from the data; or a model or an earlier `Fit` to start from. The intervals of
@@ -73,7 +75,8 @@ def calibrate(
         max_steps: The most optimiser steps for each start.
         progress: Called now and then with the number of steps and the weighted error so far, which is NaN while a
             grid is being fitted.
-        mixing: For `HestonSLV`, the factor on the fitted Heston's sigma: from 0 to 2, and 1 by default.
+        mixing: For `HestonSLV`, the factor on the fitted Heston's sigma: from 0 to 2. By default it is that of an
+            earlier `Fit`, or 1.
 
     >>> import jaxpricer as jp, polars as pl
     >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
@@ -104,6 +107,7 @@ def calibrate(
     if issubclass(kind, Leveraged):
         from jaxpricer.calibration.local.fit import fit_grid
 
+        mixing = model.mixing if mixing is None and isinstance(model, Fit) else mixing
         fit = fit_grid(selection, model, kind, choices, 1.0 if mixing is None else float(mixing))
     else:
         fit = fit_parameters(selection, model, choices)[0]

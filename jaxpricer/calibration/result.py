@@ -189,6 +189,8 @@ def _from_record(record: dict[str, Any]) -> Fit:
         raise ValueError("every dividend's time and amount must be positive")
     if sum(amount for time, amount in dividends if time <= curve.maturities[-1]) >= curve.spot:
         raise ValueError("the dividends come to more than the spot")
+    if not 0 <= record.get("mixing", 0) <= saved.MAX_MIXING:
+        raise ValueError(f"mixing must be from 0 to {saved.MAX_MIXING:g}")
     return Fit(
         model=model,
         curve=curve,

@@ -20,6 +20,7 @@ _POSITIVE = (*_SHARED, "strike", "market_vol", "weight")
 # Vols and weights keep this many digits, which is far finer than a fit converges.
 _DIGITS = 10
 COARSEST_LEVEL, FINEST_LEVEL = -1, 2
+MAX_MIXING = 2.0
 _LIST_OF_NUMBERS = re.compile(r"\[\n[-+\de.,\s]+\]")
 
 

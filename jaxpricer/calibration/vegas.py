@@ -65,7 +65,8 @@ def _through_a_grid(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Derivati
         raise _not_the_best(fit)
     market, trust = repricing.smooth_market(fit.curve), np.sqrt(quotes.weight) / loss.tolerance
     arranged = slices.arrange(quotes.maturity, quotes.moneyness, quotes.vol, trust, market)
-    if arranged.slices.knots.shape != spots.shape or not np.allclose(np.log(spots), arranged.slices.knots):
+    laid_out = (arranged.slices.maturity, np.asarray(fit.model.times)), (arranged.slices.knots, np.log(spots))
+    if not all(one.shape == saved.shape and np.allclose(one, saved) for one, saved in laid_out):
         raise _not_the_best(fit)
     # One step from the saved rows shows whether they are the best, and gives the chances at each expiry.
     march = rows.March.of(arranged.slices, np.float64(fit.spot), None, most_steps=1, level=loss.level)

@@ -146,6 +146,12 @@ def _named(maturities: np.ndarray) -> str:
     return ", ".join(days[:_MOST_NAMED] + ["..."] * (len(days) > _MOST_NAMED)) + " days"
 
 
+def _stalled(found: _Found, vols: np.ndarray) -> np.ndarray:
+    """The expiries whose search ran out of steps while some quote was still further off than it allows."""
+    missed = found.trust * abs(vols - found.selection.vols[0]) > 1
+    return np.intersect1d(found.march.slices.maturity[~found.rows.settled], _places(found.selection)[0][missed])
+
+
 def _grid_warnings(found: _Found, what: str) -> Iterator[str]:
     slices, values, expiries = found.march.slices, found.rows.values, np.unique(_places(found.selection)[0])
     if len(expiries) == 1:
@@ -180,7 +186,8 @@ def _plain_fit(selection: Selection, model: Any, kind: type[Leveraged], choices:
         return fit_parameters(selection, simple, Choices(choices.filters, progress=choices.progress))
     start = model.model if isinstance(model, Fit) else model
     if isinstance(start, HestonSLV):
-        start = mixed(start, 1 / ((model.mixing if isinstance(model, Fit) else None) or 1.0))
+        earlier = model.mixing if isinstance(model, Fit) and model.mixing is not None else 1.0
+        start = mixed(start, 1 / earlier) if earlier else Heston
     return fit_parameters(selection, start if isinstance(start, Heston) else Heston, choices)
 
 
@@ -205,7 +212,7 @@ def fit_grid(selection: Selection, model: Any, kind: type[Leveraged], choices: C
     if has_premium:
         found, vols, unsettled = _with_own_premiums(fitter, found, vols)
         doubts += unsettled
-    stalled = found.march.slices.maturity[~found.rows.settled]
+    stalled = _stalled(found, vols)
     fit = fit_of(
         found.selection,
         found.model,

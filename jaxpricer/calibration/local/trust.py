@@ -15,15 +15,22 @@ _REAL_NOISE = 1.2e-3
 
 
 def scatter(maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray) -> float:
-    """The deviation of the vols about smooth smiles."""
-    points, first = np.unique(np.stack([maturity, moneyness], axis=1), axis=0, return_index=True)
+    """The deviation of the vols about smooth smiles, or between the quotes of one strike if that is more."""
+    points, point = np.unique(np.stack([maturity, moneyness], axis=1), axis=0, return_inverse=True)
+    means = np.bincount(point, vol) / np.bincount(point)
+    repeats = np.sqrt(((vol - means[point]) ** 2).sum() / max(len(vol) - len(points), 1))
+    return max(float(repeats), _along_strikes(points, means))
+
+
+def _along_strikes(points: np.ndarray, vol: np.ndarray) -> float:
+    """`points` are distinct pairs of maturity and moneyness, in order."""
     windows = np.arange(len(points) - _STENCIL + 1)[:, None] + np.arange(_STENCIL)
     windows = windows[points[windows[:, 0], 0] == points[windows[:, -1], 0]]
     if not len(windows):
         return _UNKNOWN_SCATTER
     x = points[windows, 1]
     stencils = 1 / (x[:, :, None] - x[:, None] + np.eye(_STENCIL)).prod(axis=2)
-    differences = (stencils * vol[first][windows]).sum(axis=1) / np.linalg.norm(stencils, axis=1)
+    differences = (stencils * vol[windows]).sum(axis=1) / np.linalg.norm(stencils, axis=1)
     return float(np.quantile(abs(differences), 0.25)) / _LOWER_QUARTILE
 
 
