@@ -184,6 +184,12 @@ def test_on_a_surface_that_heston_made_the_leverage_is_one_and_mixing_scales_sig
         jp.risk_by_quote(PUT, fit=mixed)
 
 
+def test_a_variance_that_travels_far_with_no_noise_is_followed():
+    fit = fitted(quotes := table(), jp.HestonSLV, mixing=0, fixed=VARIANCE | {"v0": 0.01, "theta": 0.09})
+    assert fit.converged
+    assert_allclose(repriced(fit), quotes["implied_vol"], atol=3e-4)
+
+
 @pytest.mark.parametrize("name", ["local_vol", "heston_slv"])
 def test_the_fixtures_load_whole_and_reprice_their_quotes(name):
     fit = jp.load_fit(path := DATA / f"fit_{name}.json")
