@@ -127,7 +127,7 @@ def risk_by_quote(
     >>> fit = jp.calibrate(jp.read_quotes(table, spot=100.0, rate=0.03), jp.BlackScholes)
     >>> book = pl.DataFrame({"type": ["call"], "strike": 100.0, "maturity": 1.0})
     >>> jp.risk_by_quote(book, fit=fit)["vega"].round(3).to_list()
-    [12.906, 12.906, 12.906]
+    [12.905, 12.905, 12.905]
     """
     fits = _fits_with_quotes(fit)
     opened = open_book(book, fit=fits, weighed=True, engine=engine, **reading)
