@@ -231,3 +231,41 @@ def test_american_sweep(kind, count, tolerance):
         option, model, market, accuracy="high", grid=jp.Grid(elements=56, variance_degree=33, time_steps=2025)
     )
     assert (abs(jp.price(option, model, market, engine="spectral") - expected) / strike).max() < 2 * tolerance
+
+
+def test_an_american_of_many_deviations_is_refined_to_the_perpetual():
+    model, market = jp.BlackScholes(1.2390773), jp.Market(20.294406, 0.03824018, 0.06350079)
+    found = jp.evaluate(jp.American("call", strike := 2938.6131, 141.7315), model, market)
+    error = abs(found.price - jp.price(jp.Perpetual("call", strike), model, market))
+    assert found.accurate and error < found.error_estimate < 1e-6 * strike
+
+
+def test_an_american_with_all_but_no_vol_is_exact_and_not_flagged():
+    option, market = jp.American("call", 50.0, 1.0), jp.Market(100.0, 0.05, 0.01)
+    found = jp.evaluate(option, jp.BlackScholes(np.logspace(-11, -4, 8)), market)
+    assert found.accurate.all()
+    assert_allclose(found.price, 100 * np.exp(-0.01) - 50 * np.exp(-0.05), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+@pytest.mark.parametrize("vols", [(0.02, 2.5), (1e-11, 1e-7)], ids=["harsh", "still"])
+def test_integral_sweep(vols, count=4000):
+    """Against `high`; or, with all but no vol, against the one possible path."""
+    rng = np.random.default_rng(21)
+
+    def between(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    vol, maturity = between(*vols), between(1e-3, 200)
+    spot = np.exp(rng.uniform(-2, 3, count) * np.clip(vol * np.sqrt(maturity), 0.1, 2))
+    market = jp.Market(spot, between(1e-3, 0.3), between(1e-3, 0.3) * rng.choice([1, 1, 1, 0, -0.3], count))
+    option, model = jp.American("put", 1.0, maturity), jp.BlackScholes(vol)
+    if vol.max() < 1e-6:
+        expected = jp.price(option, jp.BlackScholes(0.0), market)
+    else:
+        expected = jp.price(option, model, market, accuracy="high")
+    for accuracy, tolerance in (("fast", 1e-4), ("standard", 1e-6)):
+        found = jp.evaluate(option, model, market, accuracy=accuracy)
+        errors = np.asarray(abs(found.price - expected))[np.asarray(found.accurate)] / tolerance
+        assert len(errors) > 0.98 * count and errors.max() < 3 and (errors > 1).mean() < 0.005

@@ -29,13 +29,17 @@ _SLOWER_SWEEPS, _SLOWER_REMAINDER = 3, 10.0
 
 
 class Scheme(NamedTuple):
-    """The paper's n, l, m and p. System B gets three times the sweeps, and is always used unless `may_paste`."""
+    """The paper's n, l, m and p. System B gets three times the sweeps, and is always used unless `may_paste`.
+
+    Beyond `most_drift`, in deviations over the option's life, it has too few points even to show its own error.
+    """
 
     nodes: int
     points: int
     sweeps: int
     pricing_points: int
     may_paste: bool = True
+    most_drift: float = np.inf
 
 
 class Put(NamedTuple):

@@ -24,7 +24,7 @@ from jaxpricer.numerics.guards import hold_within
 
 # With many nodes, system A can run away when the yield is just above the rate.
 SCHEMES = {
-    -1: Scheme(nodes=4, points=4, sweeps=1, pricing_points=12),
+    -1: Scheme(nodes=4, points=4, sweeps=1, pricing_points=12, most_drift=2.0),
     0: Scheme(nodes=8, points=7, sweeps=3, pricing_points=24),
     1: Scheme(nodes=12, points=12, sweeps=4, pricing_points=48, may_paste=False),
     2: Scheme(nodes=24, points=32, sweeps=8, pricing_points=128, may_paste=False),
@@ -32,9 +32,18 @@ SCHEMES = {
 }
 # Once the drift has carried the spot this many deviations from the boundary, more time adds nothing that shows.
 _PERPETUAL_DEVIATIONS = 6.0
-# The weights of the error estimate, set by hand and checked on random puts by `test_american_sweep`.
-# Lower ones would pass bad prices, and higher ones refine good ones.
+# The weights of the error estimate, which come from comparing its parts with the finest scheme's prices on random puts;
+# `test_integral_sweep` checks them. Lower ones would pass bad prices, and higher ones refine good ones.
 _OF_LAST_SWEEP, _OF_BOUNDARY_TAIL, _OF_RUNAWAY = 0.05, 0.015, 0.1
+# Sweeps that still move far are converging slowly: the weight gains this many times the move, up to this.
+_OF_LAST_SWEEP_SQUARED, _MOST_FOR_SLOW_SWEEPS = 5.0, 0.5
+# A boundary that levels off early in the option's life has coefficients that fall slowly. The weight on the last two
+# grows with the squared drift, in deviations, up to this many times.
+_MOST_FOR_SLOW_TAIL = 10.0
+# A boundary within this of its limit is lost in rounding, and is not running away however it moves.
+_LEAST_DEPTH = 1e-9
+# The most that a scheme was seen to be out beyond its `most_drift`.
+_BEYOND_ITS_DRIFT = 3e-3
 # Where drift outweighs vol the integrand has a near-kink, and Gauss no longer doubles its interpolant's digits.
 _OF_SMOOTH_INTEGRAND, _OF_KINKED_INTEGRAND = 1e-4, 3e-2
 
@@ -94,13 +103,21 @@ def _value_from_boundary(case: Case, scheme: Scheme, depth: Array, unsettled: Ar
     intrinsic = -jnp.expm1(moneyness)
     held = hold_within(european + premium.value, jnp.maximum(intrinsic, european))
     price = jnp.where(moneyness > put.log_limit - depth[-1], held, intrinsic)
-    unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
-    smooth = pastes(put.rate - put.dividend_yield, put.vol, put.maturity)
-    error = premium.sensitivity * (_OF_LAST_SWEEP * unsettled + _OF_BOUNDARY_TAIL * unresolved)
-    error += jnp.where(smooth, _OF_SMOOTH_INTEGRAND, _OF_KINKED_INTEGRAND) * premium.error + 1e-12
-    # A boundary that has run away has no sensitivity left to show it by.
-    error += _OF_RUNAWAY * put.rate * put.maturity * (unsettled / depth.max(axis=0)) ** 3
+    error = _estimated_error(scheme, put, depth, unsettled, premium)
     return Value(strike * price, lax.stop_gradient(error * strike / case.terms.strike))
+
+
+def _estimated_error(scheme: Scheme, put: Put, depth: Array, unsettled: Array, premium: _Premium) -> Array:
+    carry = put.rate - put.dividend_yield
+    unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
+    squared_drift = ((carry / put.vol) ** 2 + put.vol**2 / 4) * put.maturity
+    of_tail = _OF_BOUNDARY_TAIL * jnp.minimum(1 + squared_drift, _MOST_FOR_SLOW_TAIL)
+    of_sweep = _OF_LAST_SWEEP + jnp.minimum(_OF_LAST_SWEEP_SQUARED * unsettled, _MOST_FOR_SLOW_SWEEPS)
+    of_integrand = jnp.where(pastes(carry, put.vol, put.maturity), _OF_SMOOTH_INTEGRAND, _OF_KINKED_INTEGRAND)
+    error = premium.sensitivity * (of_sweep * unsettled + of_tail * unresolved) + of_integrand * premium.error + 1e-12
+    error += jnp.where(squared_drift > scheme.most_drift**2, _BEYOND_ITS_DRIFT, 0.0)
+    # A boundary that has run away has no sensitivity left to show it by.
+    return error + _OF_RUNAWAY * put.rate * put.maturity * (unsettled / (depth.max(axis=0) + _LEAST_DEPTH)) ** 3
 
 
 @dataclass(frozen=True)
@@ -124,6 +141,10 @@ class BoundaryIntegral(Method):
 
     def for_accuracy(self, accuracy: str) -> Self:
         return self.at({"fast": -1, "standard": 0, "high": 2}[accuracy])
+
+    def refined(self) -> Method | None:
+        """What is too hard for the coarsest scheme is often too hard for the next to judge."""
+        return self.at(2) if self.level < 0 else super().refined()
 
     def effort(self, case: Case) -> np.ndarray:
         return ~pastes(case.market.carry, case.vol, case.maturity)
