@@ -119,14 +119,6 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     assert 0 < len(kernels) <= len(method.layouts)
 
 
-def test_chunks_grow_with_device_memory(monkeypatch):
-    assert [devices.memory_multiple(size) for size in (None, 2**28, 2**32, 2**40)] == [1, 1, 16, 64]
-    monkeypatch.setattr(devices, "memory_multiple", lambda _: 2)
-    strikes = np.linspace(50, 150, 70_000)
-    found = jp.price(jp.European(kind="put", strike=strikes, maturity=1.0), BLACK_SCHOLES, MARKET)
-    assert_allclose(found, black_scholes(-1, 100, strikes, 1, 0.04, 0.01, 0.25), atol=1e-12)
-
-
 def test_fits_supply_the_model_the_spot_and_the_curve_by_underlying():
     fit = jp.load_fit(DATA / "fit_format_1.json")
     other = dataclasses.replace(fit, model=BLACK_SCHOLES)

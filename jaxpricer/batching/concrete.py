@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpricer.arrays import Columns
 from jaxpricer.batching.derivatives import Request
-from jaxpricer.batching.devices import Job
+from jaxpricer.batching.devices import start_job
 from jaxpricer.batching.greeks import named_greeks, request_for
 from jaxpricer.batching.grouping import take
 from jaxpricer.engines.case import Case, Family
@@ -86,7 +86,7 @@ class _Running:
         self._requests = [request for _, request in legs]
         for (method, case, _), request in legs:
             columns = attempt.columns if case is self._case else method.family.columns(case)
-            self.jobs.append(Job(method, columns, len(attempt.rows), request.within(method.family)))
+            self.jobs.append(start_job(method, columns, len(attempt.rows), request.within(method.family)))
 
     def outputs(self) -> np.ndarray:
         """In the form of the attempt's table."""

@@ -1,6 +1,5 @@
 """Lay a method's rows out in kernel calls, and run those on every core and device."""
 
-from collections.abc import Sequence
 from concurrent.futures import Future
 from typing import Any
 
@@ -14,12 +13,12 @@ from jaxpricer.arrays import Columns
 from jaxpricer.batching.derivatives import Request, as_found, output_count, outputs
 from jaxpricer.batching.grouping import plan
 from jaxpricer.batching.packing import Packing, is_real
+from jaxpricer.batching.width import full_width, in_wide_calls
 from jaxpricer.compiling import threads
-from jaxpricer.compiling.program import chosen_device, program
-from jaxpricer.engines.method import Found, Layout, Method
-
-# A generous bound on the working memory of one call at a method's own layout, with Greeks.
-_BYTES_PER_CALL = 2**27
+from jaxpricer.compiling.kernel import Kernel
+from jaxpricer.compiling.program import program
+from jaxpricer.engines.method import Found, Method
+from jaxpricer.numerics import platforms
 
 
 def _title(method: Method, request: Request, *_: Any) -> str:
@@ -50,22 +49,6 @@ def all_groups(
     return jax.shard_map(on_device, mesh=mesh, in_specs=by_group, out_specs=by_group, check_vma=False)(by_row, shared)
 
 
-def memory_multiple(free_bytes: int | None) -> int:
-    """How many calls' worth of groups a device takes at once: a power of two, and one on a CPU, to stay in cache."""
-    return 1 if free_bytes is None else 2 ** int(np.clip(np.log2(free_bytes / (2 * _BYTES_PER_CALL)), 0, 6))
-
-
-def _widened(method: Method, layout: Layout, groups: int) -> tuple[Layout, Sequence[Any]]:
-    """The layout on each device, and the devices, for a batch of this many groups."""
-    devices = [chosen] if (chosen := chosen_device()) else jax.local_devices()
-    if groups <= layout.groups:
-        return layout, devices[:1]
-    multiple = memory_multiple((devices[0].memory_stats() or {}).get("bytes_limit"))
-    if multiple > 1 and groups >= layout.groups * multiple and (layout.side_by_side or method.row_columns is None):
-        layout = Layout(layout.groups * multiple, layout.rows, side_by_side=True)
-    return layout, devices
-
-
 class Job:
     """One method on some rows. Making it starts its kernel compiling, and `advance` starts the calls.
 
@@ -73,17 +56,40 @@ class Job:
     """
 
     def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
-        layout, self._slots = plan(method, columns, count)
-        layout, self._devices = _widened(method, layout, len(self._slots))
+        self._layout, self._slots = plan(method, columns, count)
+        devices = [chosen] if (chosen := platforms.chosen_device()) else jax.local_devices()
+        self._devices = devices if len(self._slots) > self._layout.groups else devices[:1]
         self._columns, self._packing = columns, Packing.of(method, columns)
-        self._groups_a_call = layout.groups * len(self._devices)
         self._method, self._request = method, request
         self._table = np.empty((output_count(method, request), count))
         self._calls: list[Future[None]] | None = None
 
+    def _kernel_for(self, side_by_side: bool, arguments: tuple[np.ndarray, np.ndarray]) -> Kernel:
+        static = (self._method, self._request, self._packing, side_by_side, len(self._devices))
+        return all_groups.kernel(*static, *arguments, devices=self._devices)
+
+    def advance(self, alone: bool) -> Future[Any] | None:
+        """Start what can be started. Return something to wait for, or None once the job is done."""
+        raise NotImplementedError
+
+    def cancel(self) -> None:
+        for call in self._calls or ():
+            call.cancel()
+
+    def results(self) -> Found:
+        for call in self._calls or ():
+            call.result()
+        return as_found(self._method, self._request, list(self._table))
+
+
+class NarrowJob(Job):
+    """On a CPU: calls that are small enough to stay in its cache, on every core."""
+
+    def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
+        super().__init__(method, columns, count, request)
+        self._groups_a_call = self._layout.groups * len(self._devices)
         self._first_arguments = self._arguments(0)
-        static = (method, request, self._packing, layout.side_by_side, len(self._devices))
-        self._kernel = all_groups.kernel(*static, *self._first_arguments, devices=self._devices)
+        self._kernel = self._kernel_for(self._layout.side_by_side, self._first_arguments)
         self._kernel.prepare(large=method.is_large(count, len(self._slots)))
 
     def _arguments(self, start: int) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +104,6 @@ class Job:
         self._table[:, real] = block[: len(real)].transpose(1, 0, 2)
 
     def advance(self, alone: bool) -> Future[Any] | None:
-        """Start what can be started. Return something to wait for, or None once the job is done."""
         if self._calls is None:
             if not (ready := self._kernel.ready).done():
                 return ready
@@ -111,11 +116,42 @@ class Job:
                     self._calls.append(threads.submit(self._call, start))
         return next((call for call in reversed(self._calls) if not call.done()), None)
 
-    def cancel(self) -> None:
-        for call in self._calls or ():
-            call.cancel()
 
-    def results(self) -> Found:
-        for call in self._calls or ():
-            call.result()
-        return as_found(self._method, self._request, list(self._table))
+class WideJob(Job):
+    """On accelerators: each call is as wide as the job, or as their memory allows."""
+
+    def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
+        super().__init__(method, columns, count, request)
+        self._groups_a_device = -(-len(self._slots) // len(self._devices))
+        self._kernel = self._of_width(full_width(self._groups_a_device))
+        if not self._kernel.ran_out_of_memory:
+            self._kernel.prepare()
+
+    def _wide_slots(self, start: int, width: int) -> np.ndarray:
+        """The last group fills the spare places. Rows that share nothing make one long group on each device."""
+        devices = len(self._devices)
+        slots = self._slots.take(devices * start + np.arange(devices * width), axis=0, mode="clip")
+        return slots.reshape(devices, -1) if self._method.row_columns is None else slots
+
+    def _packed(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._packing.pack(self._method.family, self._columns, slots, len(slots))
+
+    def _of_width(self, width: int) -> Kernel:
+        return self._kernel_for(True, self._packed(self._wide_slots(0, width)))
+
+    def _wide_call(self, start: int, width: int) -> None:
+        arguments = self._packed(slots := self._wide_slots(start, width))
+        self._table[:, slots] = self._kernel_for(True, arguments)(*arguments).transpose(1, 0, 2)
+
+    def advance(self, alone: bool) -> Future[Any] | None:
+        if self._calls is None:
+            if not (ready := self._kernel.ready).done():
+                return ready
+            self._calls = []
+            in_wide_calls(self._groups_a_device, self._devices[0], self._of_width, self._wide_call)
+        return None
+
+
+def start_job(method: Method, columns: Columns, count: int, request: Request) -> Job:
+    kind = NarrowJob if platforms.free_memory(platforms.first_device()) is None else WideJob
+    return kind(method, columns, count, request)

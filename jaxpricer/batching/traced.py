@@ -19,6 +19,7 @@ from jaxpricer.engines.method import Derivatives, Method
 from jaxpricer.engines.routing import routes
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
+from jaxpricer.numerics.platforms import map_groups
 
 # With no way to warn, a price whose estimated error is above this fraction of the notional becomes NaN; or above this
 # many times its tolerance, if that is more.
@@ -49,8 +50,10 @@ def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array
     groups = {name: arrange(name, value) for name, value in columns.items()}
     if math.prod(shared) == 1:
         found = one_group({name: value[0] for name, value in groups.items()})
+    elif method.layouts[0].side_by_side:
+        found = jax.vmap(one_group)(groups)
     else:
-        found = jax.vmap(one_group)(groups) if method.layouts[0].side_by_side else lax.map(one_group, groups)
+        found = map_groups(lambda _, group: one_group(group), (), groups)
     return [value.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()) for value in found]
 
 

@@ -47,6 +47,7 @@ class Kernel:
         self._final = False
         self._calls, self._seconds = 0, 0.0
         self.optimiser: threading.Thread | None = None
+        self.ran_out_of_memory = False
 
     def prepare(self, large: bool = False) -> None:
         """Trace here if need be, and leave another core to load or compile. A `large` job waits for optimised code."""

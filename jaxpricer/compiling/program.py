@@ -12,15 +12,10 @@ import numpy as np
 from jaxpricer.arrays import is_traced
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.recipe import Recipe
+from jaxpricer.numerics.platforms import first_device
 
 # Each kernel holds memory, and a program that makes a new model class or optimiser for every call would keep them all.
 _MOST_KERNELS = 256
-
-
-def chosen_device() -> Any:
-    """The device that the caller has named by `jax.default_device`, or None."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
 class Program:
@@ -43,7 +38,7 @@ class Program:
     def kernel(self, *arguments: Any, devices: Sequence[Any] = ()) -> Kernel:
         """The kernel for these arguments, whose leaves are NumPy arrays. It may not be prepared yet."""
         static, arrays = arguments[: self._static], arguments[self._static :]
-        devices = tuple(devices) or (chosen_device() or jax.local_devices()[0],)
+        devices = tuple(devices) or (first_device(),)
         leaves, structure = jax.tree.flatten(arrays)
         key = (static, structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]), devices)
         with self._lock:
@@ -59,7 +54,7 @@ class Program:
         """Say that a first call is coming, before its shapes are known, so that loading overlaps the caller's work."""
         if not self.kernels and not self._anticipated:
             self._anticipated = True
-            Recipe(self._function, static, (), (chosen_device() or jax.local_devices()[0],)).anticipate()
+            Recipe(self._function, static, (), (first_device(),)).anticipate()
 
     def __call__(self, *arguments: Any) -> Any:
         static, arrays = arguments[: self._static], arguments[self._static :]

@@ -6,6 +6,7 @@ Edge values follow from them by slope matching, so what is left is an ordinary s
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,11 @@ from jax import Array, lax
 
 from jaxpricer.numerics import dense
 from jaxpricer.numerics.elements import Mesh, completion
+from jaxpricer.numerics.platforms import by_platform, is_surely_a_cpu
 
 Solve = Callable[[Array], Array]
+
+_MOST_SWEEPS = 400
 
 
 @jax.tree_util.register_dataclass
@@ -150,7 +154,24 @@ class Factored:
         shapes = jax.eval_shape(cls.of, operator, jnp.ones(()))
         return jax.tree.map(lambda leaf: jnp.full(leaf.shape, 1e-30), shapes)
 
-    def solve(self, operator: KroneckerSum, right: Array, transposed: bool = False) -> Array:
+    def _iterates(self, operator: KroneckerSum) -> bool:
+        return operator.integral is not None and callable(self.factors)
+
+    def shortfall(self, operator: KroneckerSum, sweeps: int) -> Array | float:
+        """The relative error that `solve` may be left with."""
+        if operator.integral is None or not self._iterates(operator) or is_surely_a_cpu():
+            return 0.0
+        pull = lax.stop_gradient(self.shift * operator.integral.sum(axis=(2, 3)).max())
+        return by_platform(pull, cpu=jnp.zeros_like, accelerator=lambda pull: (pull / (1 + pull)) ** sweeps)
+
+    def solve(
+        self, operator: KroneckerSum, right: Array, transposed: bool = False, sweeps: int = _MOST_SWEEPS
+    ) -> Array:
+        """An integral term that the factors leave out is added in by sweeps.
+
+        A CPU sweeps until the correction is rounding. An accelerator would wait for the host to judge each one, so it
+        takes just this many.
+        """
         factors = self.factors
 
         def direct(vector: Array) -> Array:
@@ -160,9 +181,11 @@ class Factored:
             return jax.linear_transpose(direct, vector)(vector)[0]
 
         def using(inverse: Solve) -> Callable[[Solve, Array], Array]:
-            if operator.integral is not None and callable(factors):
-                return lambda product, vector: _iterate(inverse, product, vector)
-            return lambda _, vector: inverse(vector)
+            if not self._iterates(operator):
+                return lambda _, vector: inverse(vector)
+            return lambda product, vector: by_platform(
+                vector, cpu=partial(_iterate, inverse, product), accelerator=partial(_sweep, inverse, product, sweeps)
+            )
 
         def product(vector: Array) -> Array:
             applied = jax.linear_transpose(operator.apply, vector)(vector)[0] if transposed else operator.apply(vector)
@@ -172,12 +195,16 @@ class Factored:
         return lax.custom_linear_solve(product, right, *map(using, solves))
 
 
+def _sweep(inverse: Solve, product: Solve, sweeps: int, right: Array) -> Array:
+    return lax.fori_loop(0, sweeps, lambda _, found: found + inverse(right - product(found)), jnp.zeros_like(right))
+
+
 def _iterate(inverse: Solve, product: Solve, right: Array) -> Array:
     """Add in the integral term, which is bounded and so contracts, until the correction is rounding."""
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         solution, change, sweeps = state
-        return (change > 1e-11 * jnp.abs(solution).max()) & (sweeps < 400)
+        return (change > 1e-11 * jnp.abs(solution).max()) & (sweeps < _MOST_SWEEPS)
 
     def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         solution, _, sweeps = state

@@ -1,14 +1,27 @@
-"""A loop that stops early and can still be differentiated in reverse."""
+"""Loops and branches that skip work, even under `vmap`, and can still be differentiated in reverse."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import equinox.internal as eqxi
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.numerics.platforms import is_surely_a_cpu
+
 State = TypeVar("State")
+
+
+def only_if(needed: Array, change: Callable[[], State], held: State) -> State:
+    """`change()` where it is needed, and else `held`. Even under `vmap`, it is skipped if none needs it."""
+    if is_surely_a_cpu():
+        return lax.cond(needed, change, lambda: held)
+    return lax.cond(
+        eqxi.unvmap_any(needed), lambda: jax.tree.map(partial(jnp.where, needed), change(), held), lambda: held
+    )
 
 
 def repeat_while(

@@ -1,7 +1,7 @@
 """The derivatives of many rows' total value in their inputs, by one reverse pass for each batch of a fixed shape."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,11 +11,14 @@ from jaxpricer.arrays import Columns, Numeric
 from jaxpricer.batching.derivatives import Request
 from jaxpricer.batching.grouping import first_places, plan, take
 from jaxpricer.batching.traced import by_legs
+from jaxpricer.batching.width import in_wide_calls
+from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.program import program
 from jaxpricer.engines.case import Family
-from jaxpricer.engines.method import Method
+from jaxpricer.engines.method import Layout, Method
 from jaxpricer.engines.routing import routes
 from jaxpricer.engines.settings import Settings
+from jaxpricer.numerics import platforms
 from jaxpricer.portfolio.positions import Part
 
 # Two prices that are each within the tolerance may be this many times it apart.
@@ -93,19 +96,34 @@ class _Differentiation:
             method = attempt.for_tracing()
             attempt, accounts = method.refined(), {_ACCOUNT: self._holdings.accounts[rows].astype(float)}
             layout, slots = plan(method, take(self._columns, rows) | accounts, len(rows))
-            # A reverse pass keeps every step of every group in the call, so costly groups go one at a time.
-            groups = layout.groups if layout.side_by_side else 1
-            calls = (rows[slots[start : start + groups]] for start in range(0, len(slots), groups))
-            rows = np.concatenate([self._call(method, real, groups, allowed, attempt is None) for real in calls])
+            rows = np.concatenate(self._in_calls(method, layout, rows[slots], allowed, attempt is None))
 
-    def _call(self, method: Method, real: np.ndarray, groups: int, allowed: float, is_last: bool) -> np.ndarray:
+    def _in_calls(
+        self, method: Method, layout: Layout, slots: np.ndarray, allowed: float, is_last: bool
+    ) -> list[np.ndarray]:
+        def part(start: int, width: int) -> np.ndarray:
+            return slots.take(start + np.arange(width), axis=0, mode="clip")
+
+        def call(start: int, width: int) -> np.ndarray:
+            return self._call(method, part(start, width), allowed, is_last)
+
+        def kernel_for(width: int) -> Kernel:
+            return _reverse_pass.kernel(*self._arguments(method, part(0, width)))
+
+        if platforms.free_memory(device := platforms.first_device()) is not None:
+            return in_wide_calls(len(slots), device, kernel_for, call)
+        # A reverse pass keeps every step of every group in the call, so costly groups go one at a time.
+        width = layout.groups if layout.side_by_side else 1
+        return [call(start, width) for start in range(0, len(slots), width)]
+
+    def _arguments(self, method: Method, slots: np.ndarray) -> tuple[Any, ...]:
+        sizes = self._holdings.sizes[slots] * first_places(slots)
+        return self._family, method, self._inputs, _padded(self._family, method, self._columns, slots), sizes
+
+    def _call(self, method: Method, slots: np.ndarray, allowed: float, is_last: bool) -> np.ndarray:
         """Record what these groups give, and return the rows that need a finer attempt."""
-        slots = real.take(np.arange(groups), axis=0, mode="clip")
-        counted, columns = first_places(slots), _padded(self._family, method, self._columns, slots)
-        sizes = self._holdings.sizes[slots] * counted
-        derivatives, prices = jax.tree.map(
-            np.asarray, _reverse_pass(self._family, method, self._inputs, columns, sizes)
-        )
+        counted = first_places(slots)
+        derivatives, prices = jax.tree.map(np.asarray, _reverse_pass(*self._arguments(method, slots)))
 
         def with_group(rows: np.ndarray) -> Numeric:
             """Rows that share a solve have one derivative, and so one fate."""

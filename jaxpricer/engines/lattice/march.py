@@ -14,6 +14,7 @@ from jaxpricer.engines.lattice.course import Claims, Course
 from jaxpricer.engines.lattice.nodes import Nodes, Shape
 from jaxpricer.numerics.fusion import stored, summed
 from jaxpricer.numerics.loops import repeat_while
+from jaxpricer.numerics.platforms import is_surely_a_cpu
 
 # A step whose variance is this share of the squared spacing has a normal's kurtosis, and so an error of fourth order.
 _STEP_VARIANCE = 1 / 3
@@ -121,9 +122,9 @@ def march(
         (steps, reached), arrays = _block_of_steps(course, nodes, start, state[0]), state[1]
         if not course.case.terms.is_american:
             return reached, run(_held, arrays, steps)
-        if reversible:
+        if reversible or not is_surely_a_cpu():
             return reached, with_exercise(arrays, steps)
-        # A step with no decision in it is several times quicker.
+        # A step with no decision in it is several times quicker. On an accelerator, asking would cost more.
         decides = _may_decide(*lax.stop_gradient((arrays[0], every_level, steps)))
         return reached, lax.cond(decides, with_exercise, partial(run, _held), arrays, steps)
 

@@ -17,6 +17,8 @@ from jaxpricer.numerics.kronecker import Factored
 _SHIFTS_A_STEP = 11
 # One contour for a window of times needs more steps, by this share of this power of its ratio, for the same error.
 _WINDOW_STEPS, _WINDOW_POWER = 0.6, 0.35
+# For `Factored.solve`: nine digits at four jumps in an interval. Any shortfall counts towards the error.
+_JUMP_SWEEPS = 18
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Laplace:
         def solve(vector: Array) -> Array:
             amplitudes = vector[-3:] / (1 + shift * space.decay)
             right = (vector[:-3] + shift * amplitudes @ sources).reshape(shape)
-            return jnp.append(factored.solve(space.operator, right), amplitudes)
+            return jnp.append(factored.solve(space.operator, right, sweeps=_JUMP_SWEEPS), amplitudes)
 
         start = jnp.append(state.inner, jnp.ones(3))
         steps = round(self.grid.contour_steps * (1 + _WINDOW_STEPS * (window > 1) * window**_WINDOW_POWER))
@@ -77,6 +79,7 @@ class Laplace:
         exact = jnp.exp(-times[:, None] * space.decay[None])
         unsettled, basis, miss = lax.stop_gradient((evolution.doubt, evolution.basis, vectors[:, -3:] - exact))
         doubt = jnp.abs(unsettled @ basis).max(axis=1) + jnp.abs(miss).max(axis=1)
+        doubt += _SHIFTS_A_STEP * factored.shortfall(space.operator, _JUMP_SWEEPS)
         return Evolved(
             assemble(vectors, exact, state.doubt + doubt),
             assemble(evolution.rates @ evolution.basis, -space.decay[None] * exact, jnp.zeros_like(doubt)),

@@ -18,6 +18,7 @@ from jaxpricer.engines.spectral.payoff import Ending
 from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State, line_value
 from jaxpricer.numerics.guards import positive_part
 from jaxpricer.numerics.kronecker import Factored
+from jaxpricer.numerics.loops import only_if
 
 # Gamma's spike at the boundary is spread over this share of what exercise earns in a step: enough to sample the
 # boundary's motion, too little to blur it. The least rate keeps that above zero.
@@ -25,6 +26,9 @@ _SPREAD, _LEAST_EARNINGS = 0.2, 1e-3
 # An interval between dates that is this share of the option's life takes all of the grid's steps, and a shorter one
 # fewer in proportion, down to this many blocks. Otherwise monthly dividends or a long curve would cost a solve each.
 _SHARE_FOR_ALL_STEPS, _FEWEST_BLOCKS = 0.25, 2
+# For `Factored.solve`. Steps are short, so each sweep gains two digits or more at up to five jumps before expiry.
+# The coarser solve that checks this one has longer steps, and so shows a shortfall first.
+_JUMP_SWEEPS = 6
 
 
 @cache
@@ -93,7 +97,7 @@ class Stepping:
             lines, walls, memory = inputs
             right = march.inner + memory * (march.inner - march.previous) + shift * space.forcing(lines, walls)
             floor = payoff - line_value(lines[CARRIED], nodes)
-            free = factored.solve(space.operator, right + march.multiplier) - march.multiplier
+            free = factored.solve(space.operator, right + march.multiplier, sweeps=_JUMP_SWEEPS) - march.multiplier
             multiplier = jnp.where(payoff > 0, positive_part(floor - free, width), 0.0)
             return _March(free + multiplier, march.inner, march.previous, multiplier), None
 
@@ -102,7 +106,7 @@ class Stepping:
             needed, of_steps = inputs
             if self.life is None:
                 return lax.scan(step, march, of_steps)
-            return lax.cond(needed, lambda: lax.scan(step, march, of_steps), lambda: (march, None))
+            return only_if(needed, lambda: lax.scan(step, march, of_steps)[0], march), None
 
         blocks, start = (
             self._blocks_for(duration),

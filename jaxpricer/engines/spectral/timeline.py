@@ -14,6 +14,7 @@ from jaxpricer.engines.spectral.space import Evolved, Space, State
 from jaxpricer.engines.spectral.stepping import Stepping
 from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.kronecker import Factored
+from jaxpricer.numerics.loops import only_if
 
 # The share of the highest coefficients on a date that counts towards the error. Most of what they stand for is smoothed
 # away without reaching the price; set by hand, and checked by `test_payoff_sweep`.
@@ -47,8 +48,8 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
 
     def advance(last: Evolved, factored: Factored, duration: Array, start: Array) -> tuple[Evolved, Factored]:
         if space_at is None:
-            mover, held = mover_on(space), factored
-            factored = lax.cond(mover.suits(held, duration), lambda: held, lambda: mover.factor(duration))
+            mover = mover_on(space)
+            factored = only_if(~mover.suits(factored, duration), partial(mover.factor, duration), factored)
         else:
             mover = mover_on(space_at(start + duration / 2))
             factored = mover.factor(duration)
@@ -61,7 +62,7 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     def visit(place: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
         date, moves = order[place], durations[place] > 1e-12
         interval = jnp.where(moves, durations[place], 1.0), maturity - to_expiry[date]
-        last, factored = lax.cond(moves, advance, lambda *held: held[:2], *carry, *interval)
+        last, factored = only_if(moves, partial(advance, *carry, *interval), carry)
         state: State = lax.switch(kinds[date], actions, last.state, indices[date], space.speed * to_expiry[date])
         return Evolved(state, last.rate), factored
 

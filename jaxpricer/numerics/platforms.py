@@ -1,0 +1,81 @@
+"""What differs between a CPU and an accelerator.
+
+A CPU is quickest on one small problem at a time, which stays in its cache, and it takes a branch for nothing. An
+accelerator needs many problems side by side, and waits for the host at every branch that depends on the data.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+Result = TypeVar("Result")
+
+# For a card whose allocator gives no figure.
+_ASSUMED_MEMORY = 8 * 2**30
+# Under a trace, groups may fill this share of a card. The rest is for the caller's derivatives and other work.
+_TRACED_SHARE = 1 / 8
+# One group of any method stays below this, except at the finest levels. So a few groups need no measuring.
+_GENEROUS_BYTES = 2**27
+
+
+def chosen_device() -> Any:
+    """The device that the caller has named by `jax.default_device`, or None."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def first_device() -> Any:
+    return chosen_device() or jax.local_devices()[0]
+
+
+def free_memory(device: Any) -> int | None:
+    """An accelerator's, in bytes. None for a CPU."""
+    if device.platform == "cpu":
+        return None
+    stats = device.memory_stats() or {}
+    return stats.get("bytes_limit", _ASSUMED_MEMORY) - stats.get("bytes_in_use", 0)
+
+
+def bytes_needed(compiled: jax.stages.Compiled) -> int:
+    """The compiler's own figure for one call on one device; 0 if it has none."""
+    figures = compiled.memory_analysis()
+    if figures is None:
+        return 0
+    return figures.argument_size_in_bytes + figures.output_size_in_bytes + figures.temp_size_in_bytes
+
+
+def is_surely_a_cpu() -> bool:
+    """Under a caller's own `jit` it is not known until the code is lowered."""
+    device = chosen_device()
+    return device is not None and free_memory(device) is None
+
+
+def by_platform(*operands: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]) -> Result:
+    """Only one is traced where the device is known, as it is in the package's own kernels."""
+    if chosen_device() is None:
+        return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+    return (cpu if is_surely_a_cpu() else accelerator)(*operands)
+
+
+def map_groups(function: Callable[[Any, Any], Result], common: Any, groups: Any) -> Result:
+    """`function(common, group)` along the first axis of `groups`: in turn on a CPU, side by side on an accelerator.
+
+    The function may be compiled alone to measure it, so it must hold no tracer of its own.
+    """
+    count, traced_once = len(jax.tree.leaves(groups)[0]), jax.jit(function)
+
+    def in_turn(common: Any, groups: Any) -> Result:
+        return lax.map(lambda group: traced_once(common, group), groups)
+
+    def side_by_side(common: Any, groups: Any) -> Result:
+        free, width = free_memory(first_device()), count
+        if free is not None and count * _GENEROUS_BYTES > _TRACED_SHARE * free:
+            one = jax.eval_shape(lambda: (common, jax.tree.map(lambda leaf: leaf[0], groups)))
+            width = max(int(_TRACED_SHARE * free / (bytes_needed(traced_once.lower(*one).compile()) + 1)), 1)
+        if width >= count:
+            return jax.vmap(traced_once, (None, 0))(common, groups)
+        return lax.map(lambda group: traced_once(common, group), groups, batch_size=width)
+
+    return by_platform(common, groups, cpu=in_turn, accelerator=side_by_side)
