@@ -105,6 +105,12 @@ def test_any_optax_optimiser_drives_the_fit(optimizer, slack):
     assert worst_error(jp.calibrate(chain(), jp.Heston, optimizer=optimizer), HESTON) < slack
 
 
+def test_levenberg_marquardt_composes_with_optax():
+    guarded = optax.apply_if_finite(optax.chain(jp.levenberg_marquardt(), optax.clip(0.5)), 3)
+    fit = jp.calibrate(chain(), jp.Heston, optimizer=guarded)
+    assert fit.converged and fit.steps < 30 and worst_error(fit, HESTON) < 1e-6
+
+
 def test_fixed_parameters_bounds_feller_and_warm_start():
     quotes = chain()
     held = jp.calibrate(quotes, jp.Heston, fixed={"kappa": 3.0}, bounds={"rho": (-0.5, 0.0)})

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.calibration import steps
-from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
+from jaxpricer.calibration.least_squares import levenberg_marquardt, memory_within
 from jaxpricer.calibration.parameters import Box, as_model, by_interval
 from jaxpricer.calibration.surface import Surface
 from jaxpricer.compiling.program import program
@@ -25,6 +25,7 @@ from jaxpricer.engines.spectral.european import SpectralEuropean
 from jaxpricer.errors import InputError, choice
 from jaxpricer.models import Model, PiecewiseHeston
 from jaxpricer.numerics import dense
+from jaxpricer.numerics.platforms import map_groups
 from jaxpricer.pieces import Terms, Vanilla
 
 # Optax is imported only to trace a fit. One that comes from the cache starts sooner without it.
@@ -118,12 +119,15 @@ class Objective(NamedTuple):
         """Residuals whose squares sum to the loss; also the model's vols, and the pricer's noise in the loss."""
         surface, model = self.surface, as_model(method.family.model, parameters, self.box.times)
 
-        def expiry(row: tuple[Array, Array]) -> tuple[Array, Array]:
+        def expiry(model: Model, row: tuple[Array, Array]) -> tuple[Array, Array]:
             found = method.value(_options(model, *row))
             return found.price, found.error
 
         rows = (surface.maturity, surface.moneyness)
-        prices, errors = jax.vmap(expiry)(rows) if method.layouts[0].side_by_side else lax.map(expiry, rows)
+        if method.layouts[0].side_by_side:
+            prices, errors = jax.vmap(partial(expiry, model))(rows)
+        else:
+            prices, errors = map_groups(expiry, model, rows)
         x, root = surface.moneyness, jnp.sqrt(surface.maturity)[:, None]
         # A price that is lost in the pricer's own error has no usable vol or slope.
         floor = jnp.minimum(errors + 1e-15, 0.01 * black(out_of_the_money(x), x, surface.vol * root)) + 1e-200
@@ -207,7 +211,8 @@ def _began_near(first_loss: Array, loss: Array) -> Array:
 
 def _judged(loss: Array, state: Descent) -> tuple[Array, Array]:
     """The loss to report for a trial, and whether it is the best. One too short to be judged is taken on trust."""
-    memory, best = state.optimiser_state, state.best.loss
+    memory, best = memory_within(state.optimiser_state), state.best.loss
+    assert memory is not None
     hidden = jnp.maximum(memory.promised, loss - best) < _HIDDEN_GAIN * best
     trusted = hidden & _began_near(state.first_loss, best)
     return jnp.where(trusted, memory.value - memory.promised, loss), trusted | (loss < best)
@@ -217,7 +222,7 @@ def _judged(loss: Array, state: Descent) -> tuple[Array, Array]:
 def descend(method: Method, optimiser: Optimiser, objective: Objective, state: Descent, until: Array) -> Descent:
     """Take steps until the fit is finished or has taken `until` of them in all."""
     update = optimiser.transformation.update
-    second_order = isinstance(state.optimiser_state, Marquardt)
+    second_order = memory_within(state.optimiser_state) is not None
 
     def loss(free: Array) -> Array:
         residuals = objective.residuals(method, objective.box.values(free))[0]
@@ -231,12 +236,13 @@ def descend(method: Method, optimiser: Optimiser, objective: Objective, state: D
         else:
             value, gradient = jax.value_and_grad(loss)(state.free)
             here = state.best._replace(free=state.free, loss=value, gradient=gradient)
-            better, extras = value < state.best.loss, {"grad": gradient, "value_fn": loss}
-        change, memory = update(here.gradient, state.optimiser_state, state.free, value=value, **extras)
+            better, extras = value < state.best.loss, {}
+        extras |= {"value": value, "grad": here.gradient, "value_fn": loss}
+        change, optimiser_state = update(here.gradient, state.optimiser_state, state.free, **extras)
         best = jax.tree.map(partial(jnp.where, better), here, state.best)
         first_loss = jnp.where(state.steps == 0, here.loss, state.first_loss)
         idle = jnp.where(here.loss < (1 - _LEAST_GAIN) * state.best.loss, 0, state.idle + 1)
-        if second_order:
+        if (memory := memory_within(optimiser_state)) is not None:
             near = _began_near(first_loss, best.loss)
             finer = jnp.maximum(_SHARE_OF_PROGRESS * (first_loss - best.loss), _SMALLEST_GAIN * best.loss)
             least = jnp.where(near, finer, _LEAST_GAIN * best.loss)
@@ -249,7 +255,7 @@ def descend(method: Method, optimiser: Optimiser, objective: Objective, state: D
         free = jnp.clip(state.free + change, -_FURTHEST, _FURTHEST)
         return Descent(
             free,
-            memory,
+            optimiser_state,
             best,
             state.steps + 1,
             idle,

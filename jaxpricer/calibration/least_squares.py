@@ -28,11 +28,18 @@ class Marquardt(NamedTuple):
     promised: Array
 
 
+def memory_within(state: Any) -> Marquardt | None:
+    """Its state inside that of any optimiser built on it, such as by `optax.chain`."""
+    leaves = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, Marquardt))
+    return next((leaf for leaf in leaves if isinstance(leaf, Marquardt)), None)
+
+
 def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     """Step by -(H + damping * mean(diag H) I)^-1 g from the best point so far, for a vector of parameters.
 
     `update` takes the loss as `value` and its Gauss-Newton matrix H as `curvature`. A trial that did worse is undone
     by the next update, so each iteration needs one Jacobian and nothing else. The damping follows Nielsen (1999).
+    `calibrate` and `fit_surface` supply both, also to an `optax.chain` or a wrapper that holds it.
 
     Args:
         damping: Its first value. More makes the first steps shorter, and nearer the gradient.
