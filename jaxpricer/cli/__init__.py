@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import typer
 
-from jaxpricer.cli import calibrate, info, price, risk
+from jaxpricer.cli import calibrate, info, price, risk, speed
 from jaxpricer.cli.console import SIGNALLED, UNUSABLE, WarningHandler, show_warning, tell
 from jaxpricer.cli.options import split_greeks
 from jaxpricer.errors import InputError
@@ -25,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.risk, info.info):
+for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.risk, speed.speed, info.info):
     app.command()(command)
 
 

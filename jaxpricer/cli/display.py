@@ -149,3 +149,16 @@ def vols(rows: pl.DataFrame, height: int) -> Iterator[str]:
     reasons = rows["message"].drop_nulls().value_counts(sort=True)
     yield from _messages([f"No vol for {count} of these: {reason}" for reason, count in reasons.iter_rows()])
     yield from _rest(len(rows), height, [])
+
+
+def speeds(rows: pl.DataFrame, _height: int) -> list[str]:
+    numbers = {
+        "rows": [f"{count:,}" for count in rows["rows"]],
+        "first, s": figures(rows["first_seconds"], 3),
+        "warm, s": figures(rows["warm_seconds"], 4),
+        "rows a second": [f"{pace:,.0f}" for pace in rows["rows_a_second"]],
+        "inaccurate": plain(rows["inaccurate"]),
+    }
+    if rows["gap_to_cpu"].count():
+        numbers["gap to cpu"] = ["" if gap is None else f"{gap:.0e}" for gap in rows["gap_to_cpu"]]
+    return block({name: plain(rows[name]) for name in ("book", "device")}, numbers)

@@ -8,18 +8,42 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar
 
+import jax
 import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.reader import BookChunk
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 4, 60
+_MOST_LOCAL_WORKERS = 8
 Result = TypeVar("Result")
+
+
+def _cards() -> list[str]:
+    """The name by which CUDA_VISIBLE_DEVICES picks each GPU that JAX sees."""
+    count = sum(device.platform == "gpu" for device in jax.local_devices())
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    return (visible.split(",") if visible else list(map(str, range(count))))[:count]
+
+
+@contextmanager
+def _local_cluster(kind: Any) -> Iterator[Any]:
+    """A worker for each card, which sees no other and so claims no other's memory. With no card, one for each core."""
+    cards = _cards()
+    workers = 0 if cards else min(os.cpu_count() or 1, _MOST_LOCAL_WORKERS)
+    with kind(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=logging.ERROR
+    ) as cluster:
+        for card in cards:
+            options = cluster.new_spec["options"] | {"env": {"CUDA_VISIBLE_DEVICES": card}, "memory_limit": None}
+            cluster.worker_spec[f"card {card}"] = cluster.new_spec | {"options": options}
+        cluster.scale(workers + len(cards))
+        yield cluster
 
 
 @contextmanager
 def connect(scheduler: str) -> Iterator[Any]:
-    """A client for a scheduler's address, or for "local": a cluster of this machine's cores on loopback."""
+    """A client for a scheduler's address, or for "local": a cluster of this machine's cards or cores on loopback."""
     try:
         from distributed import Client, LocalCluster
     except ImportError:
@@ -27,15 +51,7 @@ def connect(scheduler: str) -> Iterator[Any]:
     with ExitStack() as stack:
         address: Any = scheduler
         if scheduler == "local":
-            workers = min(os.cpu_count() or 1, 8)
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                silence_logs=logging.ERROR,
-            )
-            address = stack.enter_context(cluster)
+            address = stack.enter_context(_local_cluster(LocalCluster))
         try:
             client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
         except (OSError, ValueError) as error:
