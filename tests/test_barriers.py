@@ -145,6 +145,17 @@ def test_a_correlation_near_one_is_right_or_flagged():
     assert found.accurate[0].all() and errors[found.accurate].max() < 5e-3
 
 
+@pytest.mark.parametrize(
+    ("accuracy", "slack"), [("standard", 5e-4), pytest.param("high", 1e-4, marks=pytest.mark.slow)]
+)
+def test_a_barrier_where_the_variance_often_reaches_zero(accuracy, slack):
+    model = jp.Heston(v0=0.023, kappa=3.51, theta=0.0693, sigma=1.365, rho=-0.709)
+    market = jp.Market(spot=100.0, rate=0.04, dividend_yield=0.015)
+    found = jp.evaluate(barrier(kind="call", upper=115.0), model, market, accuracy=accuracy)
+    # An independent collocation gives 1.6985 to 1.6986.
+    assert found.accurate and abs(found.price - 1.69855) < slack
+
+
 def test_without_vol_the_path_decides():
     option = barrier(kind="call", upper=[102.0, 110.0], rebate=1.0)
     touch = np.log(1.02) / 0.03
