@@ -253,6 +253,16 @@ print(jp.price(jp.Bermudan("put", 100.0, 1.0, [0.5]), jp.BlackScholes(0.25), jp.
     assert_allclose(float(python("-c", script).stdout), here, rtol=1e-11)
 
 
+def test_a_kernel_that_takes_and_gives_a_model_is_stored(folder, monkeypatch):
+    def doubled():
+        return Program(lambda model: jax.tree.map(lambda leaf: 2 * leaf, model), 0, lambda: "double")(BLACK_SCHOLES)
+
+    doubled()
+    monkeypatch.setattr(Recipe, "trace", None)
+    found = doubled()
+    assert found.vol == 0.5 and jax.tree.structure(found) == jax.tree.structure(BLACK_SCHOLES)
+
+
 def test_jax_s_own_cache_does_not_spoil_an_entry(afresh, folder):
     """It is on in these tests. Code that came out of it and was saved again would load, and then fail to run."""
     previous = jax.config.jax_persistent_cache_min_compile_time_secs

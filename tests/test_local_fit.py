@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxpricer as jp
 from experiments.market_fits import repriced_vols as repriced
 from jaxpricer.calibration.local.trust import scatter
-from tests.support import DATA, HESTON, MARKET, MARKET_FILES, VARIANCE, black_scholes, command
+from tests.support import DATA, HESTON, MARKET, MARKET_FILES, VARIANCE, black_scholes, command, python
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.FitWarning", "ignore::jaxpricer.InputWarning")
 EXPIRIES = [0.25, 0.5, 1.0]
@@ -51,6 +51,17 @@ def test_a_saved_local_vol_reprices_its_table(tmp_path):
     assert json.loads(fit.to_json())["format"] == 2 and "3 times by 24 spots" in fit.summary()
     assert_allclose(repriced(fit), quotes["implied_vol"], atol=1e-4)
     assert_allclose(repriced(fit), fit.quotes["model_vol"], atol=5e-6)
+
+
+def test_a_new_process_fits_with_stored_kernels_alone(tmp_path):
+    table().write_csv(tmp_path / "vols.csv")
+    script = """
+import jaxpricer as jp
+print(jp.calibrate(jp.read_quotes("vols.csv", spot=100.0, rate=0.04, dividend_yield=0.01), jp.LocalVol).rmse_vol)
+"""
+    no_tracing = "from jaxpricer.compiling.recipe import Recipe; Recipe.trace = None"
+    first, later = (python("-c", start + script, cwd=tmp_path) for start in ("", no_tracing))
+    assert float(later.stdout) == float(first.stdout) < 1e-4
 
 
 def test_a_flat_smile_gives_the_forward_vols():

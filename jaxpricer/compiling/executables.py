@@ -1,6 +1,9 @@
 """Machine code: compile it quickly or well, and turn it to and from bytes."""
 
+import io
 import pickle
+import pkgutil
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -37,12 +40,25 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
     return compile_with(lowered, known)
 
 
+class _Pickler(pickle.Pickler):
+    """Equinox puts a marker in the structure of every model, and knows it by identity. So it is saved by name."""
+
+    def reducer_override(self, value: Any) -> Any:
+        module = type(value).__module__
+        if module.startswith("equinox."):
+            for name, member in vars(sys.modules[module]).items():
+                if member is value:
+                    return pkgutil.resolve_name, (f"{module}:{name}",)
+        return NotImplemented
+
+
 def to_bytes(executable: Executable) -> bytes | None:
     """Call this before the first run, after which some kernels cannot be saved. None for one that never can."""
     try:
-        return pickle.dumps((serialize_executable.serialize(executable.call), *executable[1:]))
+        _Pickler(content := io.BytesIO()).dump((serialize_executable.serialize(executable.call), *executable[1:]))
     except (ValueError, TypeError, AttributeError, RuntimeError, pickle.PicklingError):
         return None
+    return content.getvalue()
 
 
 @cache
