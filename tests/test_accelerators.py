@@ -93,12 +93,19 @@ def first_kernel(monkeypatch, *call):
     return by_row.shape[-1] if static[0].row_columns is None else len(by_row), code
 
 
+def with_lengths_as_constants(code):
+    """JAX 0.12 writes a cumulative sum as a loop up to the length of an axis."""
+    length = r"%0 = stablehlo.get_dimension_size %arg0, dim = (\d+) : \(tensor<([\dx]+)x\w+>.*\n\s*%1 = \S+convert %0"
+    return re.sub(length, lambda found: f"%1 = stablehlo.constant dense<{found[2].split('x')[int(found[1])]}>", code)
+
+
 def trip_counts(code):
     """The bound of each loop, or None where that depends on the data."""
-    counts = []
+    counts, code = [], with_lengths_as_constants(code)
     for loop in re.finditer(r"cond \{\n(.*?)\} do \{", code, re.DOTALL):
-        bound = re.search(r"compare +LT, %iterArg\w*, (%c\w*),.*\n\s*stablehlo.return", loop[1])
-        values = bound and re.findall(rf"{bound[1]} = stablehlo.constant dense<(\d+)>", code[: loop.end()])
+        bound = re.search(r"compare +LT, %iterArg\w*, (%\w+).*\n\s*stablehlo.return", loop[1])
+        function = code[code.rfind("func.func", 0, loop.start()) : loop.end()]
+        values = bound and re.findall(rf"{bound[1]} = stablehlo.constant dense<(\d+)>", function)
         counts.append(int(values[-1]) if values else None)
     return counts
 
