@@ -225,6 +225,23 @@ def test_concurrent_calls_agree_and_give_blas_its_threads_back():
     assert_allclose(found, black_scholes(-1, 100, strikes, 1, 0.04, 0.01, 0.25), atol=1e-6)
 
 
+def test_one_thread_may_limit_blas_and_another_put_it_back():
+    def counts():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    jp.price(jp.European("put", 100.0, 1.0), BLACK_SCHOLES, MARKET, engine="spectral")
+    with ThreadPoolExecutor(1) as passing:
+        original = passing.submit(threadpool_limits, 2, user_api="blas").result()
+    with ThreadPoolExecutor(1) as one, ThreadPoolExecutor(1) as other:
+        for first, last in ((one, other), (other, one)):
+            limit = threads.one_blas_thread()
+            first.submit(limit.__enter__).result()
+            assert counts() == {1}
+            last.submit(limit.__exit__, None, None, None).result()
+            assert counts() == {2}
+        one.submit(original.restore_original_limits).result()
+
+
 def test_the_default_device_is_used_and_a_thread_may_outlive_the_main_one():
     script = """
 import threading, jax, numpy as np, jaxpricer as jp

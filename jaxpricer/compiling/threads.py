@@ -66,6 +66,21 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _limit_blas() -> Callable[[], None]:
+    def let_go() -> None:
+        """From threadpoolctl 3.8 only the first thread to set a limit may set another, and here any thread may."""
+        for library in _blas().lib_controllers:
+            getattr(library, "clear_controlling_thread", lambda: None)()
+
+    def restore() -> None:
+        limits.restore_original_limits()
+        let_go()
+
+    limits = _blas().limit(limits=1)
+    let_go()
+    return restore
+
+
 def _pause_garbage_collection() -> Callable[[], None]:
     restore = gc.enable if gc.isenabled() else gc.disable
     gc.disable()
@@ -73,6 +88,6 @@ def _pause_garbage_collection() -> Callable[[], None]:
 
 
 # BLAS's own threads only spin on matrices this small, and take the cores that other calls need.
-one_blas_thread = _Borrowed(lambda: _blas().limit(limits=1).restore_original_limits)
+one_blas_thread = _Borrowed(_limit_blas)
 # Tracing makes millions of lasting objects, and searching them for garbage is a tenth of a first call.
 no_garbage_collection = _Borrowed(_pause_garbage_collection)
