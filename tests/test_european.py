@@ -197,3 +197,24 @@ def test_a_grid_that_is_too_coarse_is_flagged_with_a_fair_estimate():
             PUTS, HESTON, MARKET, engine="spectral", grid=jp.Grid(elements=6, degree=4, variance_degree=8, basis=12)
         )
     assert 0.01 < abs(found.price - jp.price(PUTS, HESTON, MARKET)).max() / found.error_estimate.max() < 3
+
+
+def test_many_strikes_of_one_expiry_are_read_from_a_table_with_their_greeks(monkeypatch):
+    rng, groups = np.random.default_rng(5), count_groups(monkeypatch)
+    rows = rng.choice(["call", "put"], 6000), 100 * np.exp(rng.uniform(-0.5, 0.5, 6000)), np.tile([0.02, 0.25, 3], 2000)
+    found = jp.greeks(jp.European(*rows), HESTON, MARKET)
+    assert groups == [3]
+    summed = jp.greeks(jp.European(*(column[::200] for column in rows)), HESTON, MARKET)
+    for name in ("price", "gamma", "vanna", "volga", "theta", "d_rho"):
+        assert_allclose(
+            getattr(found, name)[::200], getattr(summed, name), atol=1e-7 if name == "volga" else 1e-8, err_msg=name
+        )
+
+
+def test_rows_that_the_table_does_not_resolve_are_summed_on_their_own(monkeypatch):
+    """Each jump makes a narrow bump in the density, far from the middle of the table."""
+    model, groups = jp.Merton(0.05, jump_intensity=1.0, jump_mean=-0.2, jump_std=0.05), count_groups(monkeypatch)
+    option = jp.European("put", np.linspace(20, 120, 8000), 0.02)
+    found = jp.evaluate(option, model, MARKET, engine="fourier")
+    assert groups[0] == 4 and len(groups) > 1 and found.accurate.all()
+    assert abs((found.price - jp.price(option, model, MARKET, engine="analytic")) / option.strike).max() < 1e-9

@@ -52,16 +52,17 @@ class _Attempt(NamedTuple):
     table: np.ndarray
     tolerance: float
     method: Method
-    rows: np.ndarray
+    rows: np.ndarray  # in ascending order
     columns: Columns
     coarser: Method | None = None
 
     def record(self, found: np.ndarray) -> "_Attempt | None":
         """Keep what is better than before, and return the next attempt if some rows still need one."""
         table, rows = self.table, self.rows
-        found[1, ~np.isfinite(found).all(axis=0)] = np.inf
+        if not (finite := np.isfinite(found)).all():
+            found[1, ~finite.all(axis=0)] = np.inf
         if self.coarser is None:
-            table[:, rows] = found
+            table[:, slice(None) if len(rows) == self.batch.size else rows] = found
         else:
             if self.method.level > self.coarser.level:
                 case = self.batch.family.case(self.columns)
@@ -70,7 +71,8 @@ class _Attempt(NamedTuple):
                 found[1] = np.fmin(found[1], agreement)
             better = found[1] <= _MUCH_WORSE * table[1, rows]
             table[:, rows[better]] = found[:, better]
-        failing = table[1, rows] > self.tolerance
+            found = table[:, rows]
+        failing = found[1] > self.tolerance
         if not failing.any() or (finer := self.method.refined()) is None:
             return None
         columns = take(self.columns, np.flatnonzero(failing))
@@ -125,7 +127,8 @@ def _divided(
 ) -> list[tuple[Method, np.ndarray, Columns]]:
     if (parts := method.divide(case, len(rows))) is None:
         return [(method, rows, columns)]
-    return [(part, rows[within], take(columns, within)) for part, within in parts if len(within)]
+    in_order = [(part, np.sort(within)) for part, within in parts if len(within)]
+    return [(part, rows[within], take(columns, within)) for part, within in in_order]
 
 
 def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results, list[_Attempt]]:

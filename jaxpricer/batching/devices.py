@@ -20,6 +20,10 @@ from jaxpricer.compiling.program import program
 from jaxpricer.engines.method import Found, Method
 from jaxpricer.numerics import platforms
 
+# Stacking the outputs takes the work before it into a loop of scalars. In groups this long that costs more than the
+# handing over of an array for each.
+_ROWS_FOR_OWN_ARRAYS = 2048
+
 
 def _title(method: Method, request: Request, *_: Any) -> str:
     return method.title + (", with Greeks" if request.first else "")
@@ -28,19 +32,21 @@ def _title(method: Method, request: Request, *_: Any) -> str:
 @program(static=5, title=_title)
 def all_groups(
     method: Method, request: Request, packing: Packing, side_by_side: bool, devices: int, by_row: Array, shared: Array
-) -> Array:
-    """From packed columns to outputs: (group, output, row)."""
+) -> list[Array]:
+    """From packed columns to the outputs, in blocks of the shape (group, output, row)."""
+    count, rows = output_count(method, request), by_row.shape[-1]
+    size = 1 if rows >= _ROWS_FOR_OWN_ARRAYS and not request.first else count
 
-    def one_group(by_row: Array, shared: Array) -> Array:
-        return jnp.stack(outputs(method, packing.unpack(by_row, shared), request))
+    def one_group(by_row: Array, shared: Array) -> list[Array]:
+        listed = outputs(method, packing.unpack(by_row, shared), request)
+        return [jnp.stack(listed[start : start + size]) for start in range(0, count, size)]
 
-    def if_real(group: tuple[Array, Array]) -> Array:
-        blank = jnp.zeros((output_count(method, request), by_row.shape[-1]))
-        return lax.cond(is_real(group[1]), one_group, lambda *_: blank, *group)
+    def if_real(group: tuple[Array, Array]) -> list[Array]:
+        return lax.cond(is_real(group[1]), one_group, lambda *_: [jnp.zeros((size, rows))] * (count // size), *group)
 
-    def on_device(by_row: Array, shared: Array) -> Array:
+    def on_device(by_row: Array, shared: Array) -> list[Array]:
         if len(shared) == 1:
-            return one_group(by_row[0], shared[0])[None]
+            return [block[None] for block in one_group(by_row[0], shared[0])]
         return jax.vmap(one_group)(by_row, shared) if side_by_side else lax.map(if_real, (by_row, shared))
 
     if devices == 1:
@@ -67,6 +73,11 @@ class Job:
     def _kernel_for(self, side_by_side: bool, arguments: tuple[np.ndarray, np.ndarray]) -> Kernel:
         static = (self._method, self._request, self._packing, side_by_side, len(self._devices))
         return all_groups.kernel(*static, *arguments, devices=self._devices)
+
+    def _keep(self, slots: np.ndarray, blocks: list[np.ndarray]) -> None:
+        found = [output for block in blocks for output in block[: len(slots)].swapaxes(0, 1)]
+        for kept, output in zip(self._table, found, strict=True):
+            kept[slots] = output
 
     def advance(self, alone: bool) -> Future[Any] | None:
         """Start what can be started. Return something to wait for, or None once the job is done."""
@@ -100,8 +111,7 @@ class NarrowJob(Job):
 
     def _call(self, start: int) -> None:
         real = self._slots[start : start + self._groups_a_call]
-        block = self._kernel(*(self._arguments(start) if start else self._first_arguments))
-        self._table[:, real] = block[: len(real)].transpose(1, 0, 2)
+        self._keep(real, self._kernel(*(self._arguments(start) if start else self._first_arguments)))
 
     def advance(self, alone: bool) -> Future[Any] | None:
         if self._calls is None:
@@ -141,7 +151,7 @@ class WideJob(Job):
 
     def _wide_call(self, start: int, width: int) -> None:
         arguments = self._packed(slots := self._wide_slots(start, width))
-        self._table[:, slots] = self._kernel_for(True, arguments)(*arguments).transpose(1, 0, 2)
+        self._keep(slots, self._kernel_for(True, arguments)(*arguments))
 
     def advance(self, alone: bool) -> Future[Any] | None:
         if self._calls is None:

@@ -5,7 +5,8 @@ up a line left of zero. The line is bent into p = centre + radius sin(tilt + i y
 dies, and the midpoint rule in y then converges exponentially whatever the maturity. The error that the poles at 0 and 1
 cause is known exactly, so the contour may pass on either side of them and needs no control variate.
 
-A digital is the derivative of the same sum in x, whose terms are larger by the factor p.
+A digital is the derivative of the same sum in x, whose terms are larger by the factor p. Where one expiry has
+hundreds of strikes, the sum is tabulated in x, and they are read from the table.
 """
 
 import math
@@ -24,6 +25,7 @@ from jaxpricer.models import Model
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.complex import Complex
 from jaxpricer.numerics.fusion import stored
+from jaxpricer.numerics.table import Table
 
 # Contours tilted by up to this angle still decay as a Gaussian does (the limit is pi / 4).
 _WIDEST_TILT = 0.7
@@ -36,6 +38,11 @@ _NODES, _NODES_WITH_JUMPS = 48, 96
 # The survey's bisections run in the log of the power, from this low. Fewer would leave the cut-off too high,
 # and so spread the nodes more thinly; each one more costs three evaluations of the model.
 _LEAST_LOG_POWER, _BISECTIONS, _CUTOFF_MARGIN = -6.0, 6, 1.25
+# A group of this many calls and puts is read from a table. It then costs as much as this many rows summed one by one.
+_TABULATED_ROWS, _TABULATED_COST = 2048, 400.0
+# The table's points thin out beyond this many over the cut-off, and each piece spans at least this share of that. With
+# half the width, its error on ordinary parameters rises from 1e-13 to 2e-11.
+_TABLE_WIDTH, _LEAST_PIECE = 64.0, 0.1
 
 
 class _Survey(NamedTuple):
@@ -142,6 +149,7 @@ class Fourier(Method):
         Layout(16, 16, True),
         Layout(16, 256, True),
         Layout(64, 256, True),
+        Layout(16, _TABULATED_ROWS, True, _TABULATED_COST),
     )
     shared_cost: ClassVar[float] = 16.0
     finest: ClassVar[int] = 6
@@ -180,7 +188,11 @@ class Fourier(Method):
             size *= 1 + jnp.sqrt(rule.power.norm())
         error = size.sum(axis=1) * (margin * rule.damping + ROUNDING) + size[:, -1]
         error = contours.for_rows(error) * jnp.exp(contours.for_rows(rule.power.re[:, 0]) * offset)
-        return Solved(rule.log_weight, contours._replace(error=error))
+        # A row that fails is refined, and so summed on its own.
+        if digital or self.level > 0 or len(moneyness) < _TABULATED_ROWS:
+            return Solved(rule.log_weight, contours._replace(error=error))
+        table = _tabulated(rule.log_weight, contours, offset, _TABLE_WIDTH / survey.cutoff)
+        return Solved(table, contours._replace(error=error + table.error(offset)))
 
     def read(self, solved: Solved, case: Case) -> Value:
         error = solved.fixed.error
@@ -193,17 +205,26 @@ class Fourier(Method):
         return steps.value(case, Digitals(cash, stock), Digitals(error, error))
 
 
-def _unit_price(solved: Solved, sign: Array, moneyness: Array) -> Array:
-    """Undiscounted calls or puts with a unit strike."""
-    log_weights, contours = solved.moving, solved.fixed
-    offset = stored(moneyness - contours.watershed)
-
+def _integral(log_weights: Complex, contours: _Contours, offset: Array) -> Array:
     def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
         power, log_weight = jax.tree.map(contours.for_rows, node)
         exponent = power * offset + log_weight
         return integral + elementary.real_exp(exponent.re, exponent.im), None
 
     nodes = jax.tree.map(jnp.transpose, (contours.power, log_weights))
-    integral, _ = lax.scan(add_node, jnp.zeros_like(moneyness), nodes)
+    return lax.scan(add_node, jnp.zeros_like(offset), nodes)[0]
+
+
+def _tabulated(log_weights: Complex, contours: _Contours, offset: Array, width: Array) -> Table:
+    """The integral over the range of these offsets from the watershed."""
+    low, high = jnp.minimum(offset.min(), -_LEAST_PIECE * width), jnp.maximum(offset.max(), _LEAST_PIECE * width)
+    return Table.of(lambda x: _integral(log_weights, contours._replace(leftward=x > 0), x), low, high, width)
+
+
+def _unit_price(solved: Solved, sign: Array, moneyness: Array) -> Array:
+    """Undiscounted calls or puts with a unit strike."""
+    moving, contours = solved.moving, solved.fixed
+    offset = stored(moneyness - contours.watershed)
+    integral = moving.at(offset) if isinstance(moving, Table) else _integral(moving, contours, offset)
     crossed = [jax.nn.sigmoid(-sign * contours.for_rows(pole)) for pole in contours.poles.T]
     return integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])

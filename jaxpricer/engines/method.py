@@ -73,6 +73,7 @@ class Layout(NamedTuple):
     groups: int
     rows: int
     side_by_side: bool = False
+    group_cost: float | None = None  # in rows, where it is less than that of its rows and what they share
 
 
 @dataclass(frozen=True)
