@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.special import erfcx
 
-from jaxpricer.numerics import chebyshev, elementary, elements, resolvent
+from jaxpricer.numerics import chebyshev, elementary, elements, resolvent, tridiagonal
 from jaxpricer.numerics.contour import hyperbolic_contour, optimal_hyperbola
 from jaxpricer.numerics.kronecker import Factored, KroneckerSum
+from jaxpricer.numerics.runs import sort_into_runs
 from tests.support import python
 
 RNG = np.random.default_rng(0)
@@ -109,3 +110,20 @@ found = list(ThreadPoolExecutor(8).map(lambda _: np.asarray(invert(matrices)), r
 print(np.allclose(found[-1] @ matrices, np.eye(96), atol=1e-4))
 """
     assert python("-c", script).stdout.strip() == "True"
+
+
+@pytest.mark.parametrize("count", [4, 17, 24])
+def test_a_block_tridiagonal_inverse_solves_its_system(count, size=20):
+    bands = RNG.normal(size=(3, count, size, size))
+    bands[1] += 15 * np.eye(size)
+    right = RNG.normal(size=(count, size))
+    found = np.asarray(jax.jit(lambda bands: tridiagonal.inverted(tridiagonal.Bands(*bands))(right))(bands))
+    padded = np.pad(found, ((1, 1), (0, 0)))
+    assert_allclose(np.einsum("keab,keb->ea", bands, [padded[:-2], found, padded[2:]]), right, atol=1e-12)
+
+
+@pytest.mark.parametrize("distinct", [3, 5000])
+def test_equal_rows_make_one_run_even_where_short_hashes_collide(distinct):
+    keys = RNG.choice(RNG.uniform(size=distinct), 20_000)
+    order, starts = sort_into_runs([keys], len(keys))
+    assert sorted(order) == list(range(len(keys))) and sorted(keys[order][starts]) == sorted(set(keys))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxpricer.numerics import dense
 from jaxpricer.numerics.elements import Mesh, completion
 from jaxpricer.numerics.platforms import by_platform, is_surely_a_cpu
+from jaxpricer.numerics.tridiagonal import Bands, each_times, inverted, on_both_sides
 
 Solve = Callable[[Array], Array]
 
@@ -97,7 +98,7 @@ class Condensed:
     inverse: Array  # each element's inside, with its edges held at zero
     response: Array  # its inside, for unit values on its two edges
     slopes: Array  # slopes at its two edges, from its inside
-    coupling: Array  # inner edge values, from the jumps in slope across them
+    coupling: Solve  # inner edge values, from the jumps in slope across them
 
     @classmethod
     def of(cls, operator: KroneckerSum, shift: Array) -> "Condensed":
@@ -114,22 +115,15 @@ class Condensed:
         slopes = operator.along[1, :, ends]
         stiffness = jnp.einsum("esi,eiatb->esatb", slopes[..., 1:-1], response.reshape(elements, inner, other, 2, -1))
         stiffness += slopes[:, :, None, ends, None] * jnp.eye(other)[None, None, :, None, :]
-        bands = {
-            -1: stiffness[:-1, 1, :, 0],
-            0: stiffness[:-1, 1, :, 1] - stiffness[1:, 0, :, 0],
-            1: -stiffness[1:, 0, :, 1],
-        }
-        schur = sum(jnp.eye(elements - 1, k=k)[:, None, :, None] * band[:, :, None] for k, band in bands.items())
-        coupling = -dense.inverse(jnp.reshape(schur, ((elements - 1) * other, -1)))
+        before, after = stiffness[:-1, 1], stiffness[1:, 0]
+        coupling = inverted(Bands(-before[:, :, 0], after[:, :, 0] - before[:, :, 1], after[:, :, 1]))
         return cls(inverse, response, slopes[..., 1:-1], coupling)
 
     def __call__(self, right: Array) -> Array:
-        elements, _, other = right.shape
-        held = jnp.einsum("eij,ej->ei", self.inverse, right.reshape(elements, -1)).reshape(right.shape)
+        held = each_times(self.inverse, right.reshape(len(right), -1)).reshape(right.shape)
         slopes = (self.slopes[..., None] * held[:, None]).sum(axis=2)
-        edges = (self.coupling @ (slopes[:-1, 1] - slopes[1:, 0]).ravel()).reshape(-1, other)
-        pairs = jnp.concatenate([jnp.pad(edges, ((1, 0), (0, 0))), jnp.pad(edges, ((0, 1), (0, 0)))], axis=1)
-        return held + jnp.einsum("eij,ej->ei", self.response, pairs).reshape(right.shape)
+        edges = self.coupling(slopes[:-1, 1] - slopes[1:, 0])
+        return held + each_times(self.response, on_both_sides(edges)).reshape(right.shape)
 
 
 @jax.tree_util.register_dataclass

@@ -1,0 +1,96 @@
+"""The inverse of a block tridiagonal matrix, in a form that a few matrix products apply."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpricer.numerics import dense
+
+# Up to this many unknowns the whole inverse is as quick to apply, and quicker to compile.
+_MOST_WHOLE = 320
+
+
+class Bands(NamedTuple):
+    """Each is (block row, row, column). The first of `lower` and the last of `upper` are not used."""
+
+    lower: Array
+    diagonal: Array
+    upper: Array
+
+    def inverse(self) -> Array:
+        count, size, _ = self.diagonal.shape
+        placed = (jnp.eye(count, k=k)[:, None, :, None] * band[:, :, None] for k, band in enumerate(self, -1))
+        return dense.inverse(jnp.reshape(sum(placed), (count * size, -1)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Whole:
+    inverse: Array
+
+    def __call__(self, right: Array) -> Array:
+        return (self.inverse @ right.ravel()).reshape(right.shape)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dissected:
+    """Every few block rows, one separates those before it from those after. Each run between is eliminated alone."""
+
+    inverse: Array  # each run's, with its separators held at zero
+    response: Array  # each run, for unit values on the separator before it and the one after
+    pull: Array  # each separator's row, on the block before it and the one after
+    separators: Whole
+
+    @classmethod
+    def of(cls, bands: Bands) -> "Dissected":
+        count, size, _ = bands.diagonal.shape
+        period = min(range(2, count), key=lambda period: _blocks_kept(count, period))
+        spare = -(count + 1) % period + 1
+
+        def folded(band: Array, filler: float) -> Array:
+            """Rows that stand alone fill out the last run."""
+            rows = jnp.broadcast_to(filler * jnp.eye(size), (spare, size, size))
+            return jnp.concatenate([band, rows]).reshape(-1, period, size, size)
+
+        lower, upper = folded(bands.lower.at[0].set(0.0), 0.0), folded(bands.upper.at[-1].set(0.0), 0.0)
+        diagonal = folded(bands.diagonal, 1.0)
+        inverse = jax.vmap(Bands.inverse)(Bands(lower[:, :-1], diagonal[:, :-1], upper[:, :-1]))
+        response = -jnp.concatenate([inverse[..., :size] @ lower[:, 0], inverse[..., -size:] @ upper[:, -2]], axis=2)
+        before, after = lower[:-1, -1] @ response[:-1, -size:], upper[:-1, -1] @ response[1:, :size]
+        left = Bands(before[..., :size], diagonal[:-1, -1] + before[..., size:] + after[..., :size], after[..., size:])
+        return cls(inverse, response, jnp.concatenate([lower[:-1, -1], upper[:-1, -1]], axis=2), Whole(left.inverse()))
+
+    def __call__(self, right: Array) -> Array:
+        (count, size), (runs, length, _) = right.shape, self.inverse.shape
+        folded = jnp.pad(right.ravel(), (0, runs * (length + size) - right.size)).reshape(runs, -1)
+        held = each_times(self.inverse, folded[:, :length])
+        beside = jnp.concatenate([held[:-1, -size:], held[1:, :size]], axis=1)
+        separators = self.separators(folded[:-1, length:] - each_times(self.pull, beside))
+        pairs = on_both_sides(separators)
+        found = jnp.concatenate([held + each_times(self.response, pairs), pairs[:, size:]], axis=1)
+        return found.reshape(-1, size)[:count]
+
+
+def _blocks_kept(count: int, period: int) -> int:
+    runs = -(-(count + 1) // period)
+    return runs * (period**2 + 1) + (runs - 1) ** 2
+
+
+def each_times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("eij,ej->ei", matrices, vectors)
+
+
+def on_both_sides(between: Array) -> Array:
+    """From the values between some parts to each part's own: those before it, then those after. The ends have zero."""
+    return jnp.concatenate([jnp.pad(between, ((1, 0), (0, 0))), jnp.pad(between, ((0, 1), (0, 0)))], axis=1)
+
+
+def inverted(bands: Bands) -> Callable[[Array], Array]:
+    """A pytree that takes a right-hand side, as (block row, row), to the solution."""
+    count, size, _ = bands.diagonal.shape
+    return Whole(bands.inverse()) if count * size <= _MOST_WHOLE or count < 5 else Dissected.of(bands)
