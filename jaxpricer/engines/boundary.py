@@ -26,6 +26,8 @@ _FIRST_DEPTH, _FIRST_DEPTH_LOWERED, _NEWTON_STEPS = 1.8, 0.65, 3
 _LARGEST_PASTING_DRIFT = 0.5
 # System B converges more slowly: it gets this many times the sweeps, and has this many times its last change to go.
 _SLOWER_SWEEPS, _SLOWER_REMAINDER = 3, 10.0
+# A sum of this few products is quicker written out than as a call of the matrix library.
+_MOST_TERMS_IN_LINE = 8
 
 
 class Scheme(NamedTuple):
@@ -127,6 +129,14 @@ def pastes(carry: Numeric, vol: Numeric, maturity: Numeric) -> Numeric:
     return carry**2 * maturity < _LARGEST_PASTING_DRIFT**2 * vol**2
 
 
+def _resampled(resamplers: np.ndarray, values: Array) -> Array:
+    """The product of a stack of matrices with (node, batch)."""
+    if len(values) > _MOST_TERMS_IN_LINE:
+        return jnp.tensordot(resamplers, values, 1)
+    terms = [resamplers[..., node, None] * value[None, None] for node, value in enumerate(values)]
+    return sum(terms[1:], terms[0])
+
+
 def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
     """One pass of the fixed-point map, with all that does not depend on the boundary worked out beforehand."""
     nodes, weights = quadrature.gauss(scheme.points)
@@ -148,15 +158,16 @@ def _sweeper(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
 
     def sweep(depth: Array) -> Array:
         def add_point(sums: tuple[Array, Array], point: Any) -> tuple[tuple[Array, Array], None]:
-            resampler, offset, spread, cash, stock = point
+            earlier, offset, spread, cash, stock = point
             steepness = 1 / spread
-            lower = (_root(resampler @ depth**2) - depth + offset) * steepness
+            lower = (earlier - depth + offset) * steepness
             (money, lower_density), (share, upper_density) = normal_pair(lower), normal_pair(lower + spread)
             numerator = cash * jnp.where(pasting, lower_density * steepness, money)
             denominator = stock * (share + jnp.where(pasting, upper_density * steepness, 0.0))
             return (sums[0] + numerator, sums[1] + denominator), None
 
-        sums, _ = lax.scan(add_point, (0 * depth, 0 * depth), (resamplers, offsets, spreads, cashes, stocks))
+        resampled = _root(_resampled(resamplers, depth**2))
+        sums, _ = lax.scan(add_point, (0 * depth, 0 * depth), (resampled, offsets, spreads, cashes, stocks))
         ratio = jnp.maximum(sums[1], 1e-150) / jnp.maximum(sums[0], 1e-150)
         return jnp.clip(limit + elementary.log(ratio), depth / 4, 4 * depth)
 

@@ -19,6 +19,8 @@ _PI_HEAD, _PI_TAIL = 3.1415926553308964, -1.7411031391008332e-09
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(11)]
 _ARTANH = [1 / (2 * k + 1) for k in range(10)]
+# Each step of Horner's rule waits for the last, so a longer polynomial is split into even and odd parts, which overlap.
+_LONGEST_CHAIN = 10
 
 # Code that is not optimised is not vectorised either. Within `library_routines(True)` each of these functions is one
 # library call, which then both compiles and runs sooner.
@@ -27,6 +29,9 @@ library_routines = jax.make_user_context(False)  # type: ignore[attr-defined]
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
     """The polynomial with these coefficients, constant term first."""
+    if len(coefficients) > _LONGEST_CHAIN:
+        square = x * x
+        return horner(coefficients[::2], square) + x * horner(coefficients[1::2], square)
     total = coefficients[-1] * x + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
         total = total * x + coefficient
