@@ -132,6 +132,15 @@ def test_width_grows_with_the_book_and_loops_do_not(name, fewer, more, waits, ca
     assert "callback" not in after and "lapack" not in after
 
 
+@pytest.mark.parametrize("market", [MARKET, PAYING], ids=["plain", "dividends"])
+def test_a_ladder_of_barriers_has_the_factorisations_of_one_grid(market, card, monkeypatch):
+    card()
+    ladder = jp.Barrier(np.tile(["call", "put"], 8), np.linspace(80, 120, 16), 1.0, upper=130.0)
+    groups, code = first_kernel(monkeypatch, ladder, HESTON, market)
+    factored = set(re.findall(r"getrf\w*\(.*\(tensor<([\dx]+)xf64>\)", code))
+    assert groups == 1 and factored and all(shape.count("x") <= 2 for shape in factored), factored
+
+
 @pytest.mark.parametrize(
     ("name", "count", "greeks"),
     [

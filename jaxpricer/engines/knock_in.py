@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+
 from jaxpricer.arrays import is_traced, namespace
 from jaxpricer.engines.case import Case
 from jaxpricer.engines.method import Found, Layout, Leg, Method
+from jaxpricer.engines.spectral.shared import SharedGrid, SpectralBook
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.pieces import KnockOut, Terms, Vanilla
 
@@ -48,11 +51,20 @@ class InOutParity(Method):
             return None
         # The plain leg keeps to the levels that Europeans use, and so to their kernels.
         behind = finer.level >= self.plain.level + self.plain.level_step
-        return replace(
-            self, level=finer.level, plain=self.plain.at(finer.level) if behind else self.plain, knock_out=finer
-        )
+        plain = self._plain_beside(finer)
+        return replace(self, level=finer.level, plain=plain.at(finer.level) if behind else plain, knock_out=finer)
 
-    def legs(self, case: Case) -> list[Leg]:
+    def divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
+        parts = self.knock_out.divide(self._sides(case)[0], count)
+        return parts and [(replace(self, knock_out=part, plain=self._plain_beside(part)), rows) for part, rows in parts]
+
+    def _plain_beside(self, knock_out: Method) -> Method:
+        """A plain side that needs a grid shares one where the knock-out does."""
+        if isinstance(self.plain, SpectralBook | SharedGrid):
+            return replace(knock_out, family=self.plain.family, level=self.plain.level)
+        return self.plain
+
+    def _sides(self, case: Case) -> tuple[Case, Case]:
         terms = as_knock_out(case.terms)
         assert terms.barrier is not None
         payoff: Any = terms.payoff
@@ -63,18 +75,17 @@ class InOutParity(Method):
             # Events pay the same with a touch and without, but can still end the contract.
             events=tuple(replace(event, payoff=event.payoff * 0.0) for event in terms.events),
         )
-        sides = [
-            Leg(self.plain, case._replace(terms=without_barrier(case.terms))),
-            Leg(self.knock_out, case._replace(terms=lost)),
-        ]
-        # Under a leverage a side has no estimate of its own, but only that from a coarser leg.
-        return [leg for side in sides for leg in side.method.legs(side.case)] if self.family.is_local else sides
+        return case._replace(terms=lost), case._replace(terms=without_barrier(case.terms))
+
+    def legs(self, case: Case) -> list[Leg]:
+        """The plain side is last, since it alone can have a leg for the costly derivatives."""
+        lost, plain = self._sides(case)
+        return [*self.knock_out.legs(lost), *self.plain.legs(plain)]
 
     def combine(self, case: Case, legs: list[Found]) -> Found:
-        if self.family.is_local:
-            count = len(self.plain.legs(case))
-            legs = [self.plain.combine(case, legs[:count]), self.knock_out.combine(case, legs[count:])]
-        plain, lost = legs
+        sides = self._sides(case)
+        count = len(self.knock_out.legs(sides[0]))
+        lost, plain = self.knock_out.combine(sides[0], legs[:count]), self.plain.combine(sides[1], legs[count:])
         price, xp = plain.price - lost.price, namespace((case, legs))
         # The difference of two nearly equal prices can round below zero.
         floor = xp.where(case.terms.is_never_negative() & (case.terms.payoff.parts()[1] >= 0), 0.0, -xp.inf)

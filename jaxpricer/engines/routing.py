@@ -20,10 +20,10 @@ from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.method import Method
 from jaxpricer.engines.perpetual import PerpetualFormula
 from jaxpricer.engines.settings import Settings
-from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.european import SpectralEuropean
 from jaxpricer.engines.spectral.forward import Forward
 from jaxpricer.engines.spectral.landau import PerpetualCollocation
+from jaxpricer.engines.spectral.shared import SpectralBook
 from jaxpricer.engines.spectral.steady_state import PerpetualMarch
 from jaxpricer.models.heston import SquareRootVariance
 
@@ -40,7 +40,7 @@ METHODS: tuple[type[Method], ...] = (
     PerpetualCollocation,
     PerpetualMarch,
     SpectralEuropean,
-    Spectral,
+    SpectralBook,
 )
 _ALL = np.True_
 

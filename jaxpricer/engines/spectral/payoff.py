@@ -91,6 +91,19 @@ class Placed:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Projected(Placed):
+    """A payoff at expiry whose levels fall anywhere. The grid keeps its low moments, which diffusion lets through."""
+
+    def steps_less(self, space: Space, carried: Array) -> Array:
+        def value(y: Array) -> Array:
+            return line_value(self.step_lines(y.ravel()) - carried[None], y.ravel()).reshape(*y.shape, 1)
+
+        levels = [log_level(step.level) for step in self.payoff.parts()[0]]
+        return space.project_with_jumps(value, jnp.stack([*levels, space.limits[0]]))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Ending:
     """How a contract ends: by its payoff, or where `walled`, at a barrier on that side that pays `rebate`."""
 

@@ -35,6 +35,8 @@ _DATED_WIDTH = 0.5
 _MOVED_JUMP_WIDTH = 0.03
 # And for a leverage, as a share of the span of its first row.
 _DETAIL_WIDTH = 0.25
+# And for the levels of many payoffs, as a share of their span.
+_SPREAD_WIDTH = 0.5
 _NO_GATHERING = 1e6
 # A payoff's level this near a barrier, in deviations, takes the barrier's edge.
 _ON_THE_BARRIER = 1e-5
@@ -53,7 +55,16 @@ class View(NamedTuple):
     high: Array
     reach: Reach
     has_dividends: bool
-    detail: tuple[Array, Array] | None = None  # where a leverage changes fastest, and within what width
+    # Where else the elements gather, and within what width: as where a leverage changes fastest.
+    detail: tuple[tuple[Array, Array], ...] = ()
+
+    def spread_over(self, levels: Array) -> "View":
+        """With elements of nearly one size over the spots, and over those of these levels that the spots can reach."""
+        near = (levels > self.low - self.reach.down) & (levels < self.high + self.reach.up)
+        seen = jnp.where(near, lax.stop_gradient(levels), self.low)
+        low, high = jnp.minimum(seen.min(), self.low), jnp.maximum(seen.max(), self.high)
+        width = jnp.maximum(_SPREAD_WIDTH * (high - low), _PAYOFF_WIDTH * self.reach.deviation)
+        return self._replace(detail=(*self.detail, ((low + high) / 2, width)))
 
     def sees(self, y: Array) -> Array:
         """Whether a level, by its log, can matter. Dividends can take the spot down to any."""
@@ -149,8 +160,8 @@ def _ends(case: Case, view: View, centres: Array, paid: Array) -> Array:
         lowest = jnp.minimum(lowest, jnp.ceil(2 * view.low / reach.down) * reach.down / 2 + reach.up - reach.down)
         highest = jnp.maximum(highest, jnp.floor(2 * view.high / reach.up) * reach.up / 2 + reach.down - reach.up)
     low, high = lowest - reach.up, jnp.logaddexp(highest, jnp.log(paid)) + reach.down
-    if view.detail is not None:
-        # Under a leverage the reach is known only from the spots, so the axis ends where they cannot go.
+    if view.detail:
+        # Under a leverage, or for many payoffs, the axis ends where the spots cannot go.
         barriers = lax.stop_gradient(log_barriers(case.terms))
         low, high = jnp.minimum(view.low, barriers[1]) - reach.down, jnp.maximum(view.high, barriers[0]) + reach.up
     low += jnp.log(jnp.maximum(1 - paid * jnp.exp(-low), _MOST_LOWERING))
@@ -192,8 +203,8 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
         centres = jnp.append(centres, jnp.clip(_exercise_edge(case, deviation), low, high))
         gathering = jnp.append(gathering, _EXERCISE_WIDTH * deviation)
 
-    if view.detail is not None:
-        centres, gathering = jnp.append(centres, view.detail[0]), jnp.append(gathering, view.detail[1])
+    for centre, width in view.detail:
+        centres, gathering = jnp.append(centres, centre), jnp.append(gathering, width)
 
     # Where a level is on a barrier, the edge is the barrier's, and moves with it.
     gaps = jnp.abs(lax.stop_gradient(barriers[:, None] - centres[None, 2 : 2 + len(levels)]))

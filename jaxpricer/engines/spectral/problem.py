@@ -34,6 +34,7 @@ class Cover(NamedTuple):
 
     earliest: Array | None = None  # the shortest time to expiry that will be read
     variances: Array | None = None
+    levels: Array | None = None  # the logs of those of all the payoffs that share it, which then have no edges
 
 
 TODAY = Cover()
@@ -74,21 +75,26 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     curved, case = case, case.with_shared_dates().averaged()
     local = curved.model if isinstance(curved.model, Leveraged) else None
     market, maturity, speed = case.market, case.maturity, _frame_speed(case, local is not None)
-    y, log_strike, detail = lax.stop_gradient(x + speed * maturity), jnp.log(case.terms.strike), None
+    y, log_strike = lax.stop_gradient(x + speed * maturity), jnp.log(case.terms.strike)
     if local is None:
         reach = domain.reach(curved.model, maturity, market.carry - speed, tail_mass, case.terms.is_vanilla)
     else:
         plain, reach = domain.local_reach(local, y + log_strike, maturity, market.carry, tail_mass)
-        case, detail = case._replace(model=plain), placement.finest_detail(local, log_strike)
+        case = case._replace(model=plain)
     if curved.market.has_curves:
         wandering = _wandering(curved)
         reach = reach._replace(down=reach.down + wandering, up=reach.up + wandering)
+    detail = () if local is None else (placement.finest_detail(local, log_strike),)
     view = placement.View(y.min(), y.max(), reach, market.dividends is not None, detail)
     case = case._replace(terms=view.limited(case.terms))
 
     terms, dividends = case.terms, _dividends_due(case)
     shortest = maturity if cover.earliest is None else cover.earliest
-    mesh = placement.log_spot_axis(case, view, speed, shortest, dividends, grid)
+    if cover.levels is None:
+        mesh = placement.log_spot_axis(case, view, speed, shortest, dividends, grid)
+    else:
+        unpaid = case.with_terms(payoff=pieces.fixed(0.0))
+        mesh = placement.log_spot_axis(unpaid, view.spread_over(cover.levels), speed, shortest, dividends, grid)
     variance = domain.variance_axis(curved, grid.variance_degree, cover.variances)
     space = Space.of(case.model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
 
