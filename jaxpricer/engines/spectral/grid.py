@@ -70,6 +70,8 @@ class Grid:
 # By difficulty and whether the variance moves. For levels -1 to 3:
 # elements, degree, variance degree, basis, substeps, time steps. Level 0 was set by hand to meet `standard_tolerance`
 # on most ordinary parameters of the random sweeps: a finer one slows every row, and a coarser one refines more of them.
+# Where the variance moves and the value can jump, the degree is even. At zero variance nothing diffuses, and an odd one
+# then leaves an error that more elements do not lessen and that the coefficients do not show.
 _TABLES = {
     ("vanilla", False): [
         (6, 8, 0, 16, 1, 0), (10, 12, 0, 28, 1, 0), (20, 12, 0, 32, 2, 0),
@@ -84,16 +86,16 @@ _TABLES = {
         (48, 12, 0, 32, 24, 0), (72, 14, 0, 32, 96, 0),
     ],
     ("barrier", True): [
-        (6, 7, 11, 14, 1, 0), (10, 8, 17, 22, 1, 0), (14, 9, 25, 28, 2, 0),
-        (18, 10, 33, 32, 4, 0), (22, 11, 41, 32, 8, 0),
+        (8, 6, 11, 14, 1, 0), (10, 8, 17, 22, 1, 0), (17, 8, 25, 28, 2, 0),
+        (20, 10, 31, 32, 4, 0), (28, 10, 39, 32, 8, 0),
     ],
     ("dated", False): [
         (12, 7, 0, 14, 1, 0), (28, 8, 0, 22, 1, 0), (48, 9, 0, 26, 2, 0),
         (72, 10, 0, 28, 4, 0), (96, 11, 0, 28, 16, 0),
     ],
     ("dated", True): [
-        (8, 7, 11, 12, 1, 0), (14, 7, 17, 18, 1, 0), (20, 8, 23, 24, 1, 0),
-        (28, 9, 29, 28, 2, 0), (36, 9, 35, 28, 4, 0),
+        (10, 6, 11, 12, 1, 0), (13, 8, 17, 18, 1, 0), (20, 8, 23, 24, 1, 0),
+        (32, 8, 29, 28, 2, 0), (44, 8, 35, 28, 4, 0),
     ],
     ("american", False): [
         (20, 5, 0, 0, 0, 100), (56, 5, 0, 0, 0, 900), (112, 5, 0, 0, 0, 3600),

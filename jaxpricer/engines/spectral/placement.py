@@ -17,6 +17,7 @@ from jaxpricer.engines.case import Case
 from jaxpricer.engines.spectral.domain import Reach
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import log_level
+from jaxpricer.models import Model
 from jaxpricer.models.local import Leveraged
 from jaxpricer.numerics import elements
 from jaxpricer.numerics.elements import Mesh
@@ -29,8 +30,9 @@ _REACHES = 1.5
 # fixed and where it moves (which leaves a singular corner, as a jump in the payoff does); and
 # today's exercise boundary.
 _PAYOFF_WIDTH, _BARRIER_WIDTH, _CORNER_WIDTH, _EXERCISE_WIDTH = 0.4, 0.5, 0.07, 0.2
-# The same for a level that acts on dates, in deviations over the shortest time between two.
-_DATED_WIDTH = 0.5
+# The same for a level that acts on dates, in deviations over the shortest time between two: where the variance is
+# fixed, and where it moves.
+_DATED_WIDTH, _DATED_CORNER_WIDTH = 0.5, 0.15
 # And for a jump that a dividend has moved, which is the one kind that may fall inside an element.
 _MOVED_JUMP_WIDTH = 0.03
 # And for a leverage, as a share of the span of its first row.
@@ -147,9 +149,10 @@ def _exercise_edge(case: Case, deviation: Array) -> Array:
     return case.terms.sign * (qd_plus(1, guess)[0, 0] - guess.log_limit[0])
 
 
-def _dated_width(times: Array, maturity: Array, deviation: Array) -> Array:
+def _dated_width(times: Array, maturity: Array, deviation: Array, model: Model) -> Array:
     gaps = jnp.diff(jnp.sort(jnp.append(times, 0.0)))
-    return _DATED_WIDTH * deviation * jnp.sqrt(jnp.where(gaps > SAME_TIME, gaps, maturity).min() / maturity)
+    share = _DATED_CORNER_WIDTH if model.stochastic_variance else _DATED_WIDTH
+    return share * deviation * jnp.sqrt(jnp.where(gaps > SAME_TIME, gaps, maturity).min() / maturity)
 
 
 def _ends(case: Case, view: View, centres: Array, paid: Array) -> Array:
@@ -194,10 +197,10 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
         deviation / (1 + travel / deviation) * (_CORNER_WIDTH if model.stochastic_variance else _BARRIER_WIDTH)
     )
     if terms.barrier is not None and terms.barrier.times is not None:
-        barrier_width = _dated_width(terms.barrier.times, maturity, deviation)
+        barrier_width = _dated_width(terms.barrier.times, maturity, deviation, model)
     widths = [barrier_width] * 2 + [payoff_width] * (len(terms.payoff.parts()[0]) if terms.steps() else 1)
     for event in terms.events:
-        widths += [_dated_width(event.times, maturity, deviation)] * len(event.payoff.parts()[0])
+        widths += [_dated_width(event.times, maturity, deviation, model)] * len(event.payoff.parts()[0])
     gathering = jnp.where(present, jnp.stack(widths), _NO_GATHERING)
     if terms.is_american:
         centres = jnp.append(centres, jnp.clip(_exercise_edge(case, deviation), low, high))

@@ -78,10 +78,11 @@ def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
 def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
     if variance is None:
         return model.generator(*jnp.zeros((4, 1)))
-    # The equation itself holds at both ends, with no boundary condition, which converges fastest. It needs the noise
-    # off at a lower end above zero, and at the top too over many time steps, or a stray mode grows.
+    # The equation itself holds at both ends, which converges fastest. But a stray mode grows unless the noise is off at
+    # a lower end above zero, and the solution is straight at the top. Many time steps need the noise off there too.
     noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
-    return model.generator(variance.nodes()[0], noise, *(matrix[0] for matrix in variance.derivatives()))
+    first, second = (matrix[0] for matrix in variance.derivatives())
+    return model.generator(variance.nodes()[0], noise, first, second.at[-1].set(0.0))
 
 
 def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
