@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
-.PHONY: demo test lint sweep floors bench papers notebooks
+.PHONY: demo test lint slow sweep floors bench papers notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -31,8 +31,11 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-sweep: $(VENV)/installed-dev
+slow: $(VENV)/installed-dev
 	JAXPRICER_OPTIMISE=always $(BIN)/pytest -n 2 -m slow
+
+sweep: $(VENV)/installed-dev
+	$(BIN)/python -m experiments.sweep $(foreach pattern,$(PARTS),'$(pattern)')
 
 floors:
 	$(PYTHON) -m venv .venv-floors

@@ -5,7 +5,7 @@ from pathlib import Path
 
 # Two test processes share two cores. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Most of what the tests compile runs once, so it is not worth optimising. `make sweep` optimises all of it.
+# Most of what the tests compile runs once, so it is not worth optimising. `make slow` optimises all of it.
 if os.environ.setdefault("JAXPRICER_OPTIMISE", "never") == "never":
     old_emitters = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + old_emitters)

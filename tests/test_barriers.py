@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 import jaxpricer as jp
 from tests import monte_carlo
-from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, draw, lognormal_mean, slope
+from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, lognormal_mean, slope
 
 barrier = partial(jp.Barrier, strike=100.0, maturity=1.0)
 OPTIONS = [
@@ -161,25 +161,3 @@ def test_without_vol_the_path_decides():
     touch = np.log(1.02) / 0.03
     expected = [np.exp(-0.04 * touch), 100 * (np.exp(-0.01) - np.exp(-0.04))]
     assert_allclose(jp.price(option, jp.BlackScholes(vol=[[0.0], [1e-5]]), MARKET), [expected] * 2, atol=1e-7)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kind", "count", "tolerance"), [(jp.BlackScholes, 500, 1e-8), (jp.Merton, 200, 1e-6), (jp.Heston, 150, 1e-5)]
-)
-def test_barrier_sweep(kind, count, tolerance):
-    model, market, maturity, strike = draw(kind, count, seed=6, maturities=(0.1, 0.5, 1, 2))
-    rng = np.random.default_rng(7)
-    lower, upper = 100 * np.exp(rng.uniform(0.02, 0.6, (2, count)) * np.sqrt(maturity) * [[-1], [1]])
-    side = rng.integers(3, size=count)
-    option = jp.Barrier(
-        kind=rng.choice(["call", "put"], count),
-        strike=np.clip(strike, 60, 160),
-        maturity=maturity,
-        lower=lower * (side != 0),
-        upper=np.where(side == 1, np.inf, upper),
-        rebate=rng.choice([0, 2], count),
-    )
-    fine = jp.Grid(elements=22, degree=10, variance_degree=33, basis=32, substeps=6)
-    expected = jp.price(option, model, market, grid=fine, accuracy="high")
-    assert (abs(jp.price(option, model, market, engine="spectral") - expected) / option.strike).max() < 2 * tolerance

@@ -10,7 +10,6 @@ from jaxpricer.numerics.complex import Complex
 from tests.support import (
     BATES,
     BLACK_SCHOLES,
-    HARSH,
     HESTON,
     MARKET,
     MERTON,
@@ -182,13 +181,6 @@ def check_against_fourier(count, seed, tolerance, **ranges):
 
 def test_spectral_matches_fourier_on_random_draws():
     assert check_against_fourier(150, 2, 1e-6) == 1
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
-def test_spectral_sweep():
-    assert check_against_fourier(3000, 3, 1e-6) == 1
-    assert check_against_fourier(600, 4, 1e-5, ranges=HARSH, maturities=(1 / 365, 7 / 365, 0.25, 1, 5, 15)) > 0.9
 
 
 def test_a_grid_that_is_too_coarse_is_flagged_with_a_fair_estimate():

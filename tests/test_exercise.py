@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxpricer as jp
-from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, draw, lognormal_mean
+from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, lognormal_mean
 
 PUT = jp.American(kind="put", strike=100.0, maturity=1.0)
 PERPETUAL = jp.Perpetual(kind="put", strike=100.0)
@@ -220,17 +220,6 @@ def test_a_perpetual_with_two_boundaries_is_the_limit_of_long_americans():
     assert_allclose(
         jp.price(PERPETUAL, model, market), jp.price(dataclasses.replace(PUT, maturity=40.0), model, market), atol=5e-3
     )
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("kind", "count", "tolerance"), [(jp.BlackScholes, 400, 1e-5), (jp.Heston, 40, 2e-5)])
-def test_american_sweep(kind, count, tolerance):
-    model, market, maturity, strike = draw(kind, count, seed=9)
-    option = jp.American(kind=np.random.default_rng(9).choice(["call", "put"], count), strike=strike, maturity=maturity)
-    expected = jp.price(
-        option, model, market, accuracy="high", grid=jp.Grid(elements=56, variance_degree=33, time_steps=2025)
-    )
-    assert (abs(jp.price(option, model, market, engine="spectral") - expected) / strike).max() < 2 * tolerance
 
 
 def test_an_american_of_many_deviations_is_refined_to_the_perpetual():

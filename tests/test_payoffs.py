@@ -323,30 +323,16 @@ def test_notes_that_differ_only_in_strike_and_notional_share_a_solve(monkeypatch
     assert groups == [1]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("kind", "count"), [(jp.BlackScholes, 200), (jp.Merton, 60), (jp.Heston, 60)])
-def test_payoff_sweep(kind, count):
-    model, market, maturity, strike = draw(kind, count, seed=11, maturities=(0.1, 0.5, 1, 2))
-    rng, plane = np.random.default_rng(12), kind.stochastic_variance
-    lower, upper = 100 * np.exp(rng.uniform(0.02, 0.6, (2, count)) * np.sqrt(maturity) * [[-1], [1]])
-    side, protection = rng.integers(3, size=count), rng.choice([0.5, 0.6, 0.7], count)
-    levels = {"lower": lower * (side != 0), "upper": np.where(side == 1, np.inf, upper)}
-    of_barrier = 2e-4 if plane else 1e-6 if kind is jp.Merton else 1e-7
-    note = jp.Autocall(
-        maturity,
-        rng.uniform(85, 125, count),
-        maturity[:, None] * DATES,
-        1.0,
-        0.02,
-        protection + rng.choice([0, 0.1], count),
-        protection,
+def test_heston_digitals_on_a_grid_match_fourier_under_the_fits_of_real_chains():
+    """The first two are far off on elements of odd degree. In the others a mode can grow at the highest variance."""
+    model = jp.Heston(
+        v0=[0.033, 0.024, 0.03, 0.021],
+        kappa=[5.183, 3.645, 5.085, 3.358],
+        theta=[0.033, 0.068, 0.032, 0.067],
+        sigma=[1.187, 1.411, 1.164, 1.245],
+        rho=[-0.745, -0.703, -0.731, -0.709],
     )
-    fine = jp.Grid(elements=24 if plane else 60, degree=9 if plane else 12, variance_degree=29, basis=32, substeps=4)
-    for option, tolerance in (
-        (jp.OneTouch(maturity, **levels), of_barrier),
-        (jp.Digital(rng.choice(["call", "put"], count), strike, maturity, **levels), of_barrier),
-        (note, 5e-5 if plane else 1e-6),
-    ):
-        found = jp.evaluate(option, model, market, engine="spectral")
-        errors = abs(found.price - jp.price(option, model, market, grid=fine, accuracy="high"))
-        assert found.accurate.all() and errors.max() < 2 * tolerance, option
+    option = jp.Digital("call", [104.8, 111.4, 103.2, 91.1], [0.513, 1.107, 0.024, 0.037])
+    found = jp.evaluate(option, model, MARKET, engine="spectral")
+    assert found.accurate.all()
+    assert_allclose(found.price, jp.price(option, model, MARKET, engine="fourier"), atol=1e-5)

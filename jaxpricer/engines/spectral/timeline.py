@@ -17,7 +17,7 @@ from jaxpricer.numerics.kronecker import Factored
 from jaxpricer.numerics.loops import only_if
 
 # The share of the highest coefficients on a date that counts towards the error. Most of what they stand for is smoothed
-# away without reaching the price; set by hand, and checked by `test_payoff_sweep`.
+# away without reaching the price; set by hand, and checked by `make sweep`.
 _OF_MISSED_TAIL = 0.05
 
 

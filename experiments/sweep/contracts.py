@@ -1,0 +1,120 @@
+"""Seeded terms for each family of contract, scaled to the model that was drawn."""
+
+from dataclasses import replace
+
+import numpy as np
+
+import jaxpricer as jp
+from experiments.sweep.draws import SPOT, log_uniform, with_dividends
+
+_RUNGS = 5
+
+
+def _with(rows, contract, **terms):
+    return replace(rows, contract=contract, terms={"maturity": rows.maturity} | terms)
+
+
+def _option(rng, rows, deviations=2.5):
+    strike = SPOT * np.exp(rng.uniform(-deviations, deviations, len(rows)) * rows.deviation)
+    return {"kind": rng.choice(["call", "put"], len(rows)), "strike": strike}
+
+
+def _levels(rng, rows):
+    """Down, up or both, from very near the spot to far."""
+    distances = log_uniform(rng, 0.08, 2.5, (2, len(rows))) * rows.deviation
+    (lower, upper), side = rows.market["spot"] * np.exp(distances * [[-1], [1]]), rng.integers(3, size=len(rows))
+    return {"lower": lower * (side != 0), "upper": np.where(side == 1, np.inf, upper)}
+
+
+def _dates(rng, rows, counts=(1, 2, 3, 4, 6, 12)):
+    """Evenly spaced up to the maturity, but for a first gap that may be short."""
+    count = rng.choice(counts, (len(rows), 1))
+    elapsed = rng.uniform(0, 0.9, count.shape) * (rng.random(count.shape) < 0.5)
+    return rows.maturity[:, None] * (np.minimum(np.arange(1, max(counts) + 1), count) - elapsed) / (count - elapsed)
+
+
+def in_ladders(rng, rows):
+    """Each of the first rows many times over, with other strikes and kinds, so that they share a grid."""
+    rows = rows.take(np.arange(len(rows)) // _RUNGS)
+    return replace(rows, terms=rows.terms | _option(rng, rows, 1.5))
+
+
+def european(rng, rows):
+    return _with(rows, jp.European, **_option(rng, rows))
+
+
+def digital(rng, rows):
+    return _with(rows, jp.Digital, **_option(rng, rows))
+
+
+def barrier(rng, rows, **more):
+    rebate = rng.choice([0.0, 2.0], len(rows))
+    return _with(rows, jp.Barrier, **_option(rng, rows, 1.5), **_levels(rng, rows), rebate=rebate, **more)
+
+
+def knock_in(rng, rows):
+    return barrier(rng, rows, knock="in")
+
+
+def discrete_barrier(rng, rows):
+    return barrier(rng, rows, monitoring_times=_dates(rng, rows))
+
+
+def one_touch(rng, rows):
+    return _with(rows, jp.OneTouch, **_levels(rng, rows))
+
+
+def digital_barrier(rng, rows):
+    return _with(rows, jp.Digital, **_option(rng, rows, 1.5), **_levels(rng, rows))
+
+
+def american(rng, rows):
+    return _with(rows, jp.American, **_option(rng, rows, 2.0))
+
+
+def american_barrier(rng, rows):
+    return barrier(rng, rows, style="american")
+
+
+def bermudan(rng, rows):
+    return _with(rows, jp.Bermudan, **_option(rng, rows, 2.0), exercise_times=_dates(rng, rows, (2, 3, 4, 6, 12)))
+
+
+def european_with_dividends(rng, rows):
+    return european(rng, with_dividends(rng, rows))
+
+
+def american_with_dividends(rng, rows):
+    return american(rng, with_dividends(rng, rows))
+
+
+def barrier_with_dividends(rng, rows):
+    return barrier(rng, with_dividends(rng, rows))
+
+
+def knock_in_with_dividends(rng, rows):
+    return knock_in(rng, with_dividends(rng, rows))
+
+
+def autocall(rng, rows):
+    protection = np.exp(-rng.uniform(0.8, 2.0, len(rows)) * rows.deviation)
+    return _with(
+        rows,
+        jp.Autocall,
+        strike=SPOT * np.exp(rng.uniform(-0.7, 1.0, len(rows)) * rows.deviation),
+        observation_times=_dates(rng, rows, (2, 4, 6, 8)),
+        autocall_level=1.0,
+        coupon=rng.uniform(0.005, 0.04, len(rows)),
+        coupon_level=protection ** rng.choice([0.5, 1.0], len(rows)),
+        protection_level=protection,
+    )
+
+
+def autocall_with_dividends(rng, rows):
+    return autocall(rng, with_dividends(rng, rows))
+
+
+def perpetual(rng, rows):
+    """At rates and yields that give it a price."""
+    carry = {name: abs(rows.market[name]) + 0.01 for name in ("rate", "dividend_yield")}
+    return replace(rows, market=rows.market | carry, contract=jp.Perpetual, terms=_option(rng, rows, 1.0))

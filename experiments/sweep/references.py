@@ -1,0 +1,90 @@
+"""The values that the sweep trusts. Each takes `Rows` and gives their prices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import norm
+
+import jaxpricer as jp
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+def black_scholes(rows):
+    """The textbook formulas, for calls, puts and digitals."""
+    sign, forward, discount = _european_terms(rows)
+    deviation, strike = rows.parameters["vol"] * np.sqrt(rows.maturity), rows.terms["strike"]
+    lower = np.log(forward / strike) / deviation - deviation / 2
+    if rows.contract is jp.Digital:
+        return discount * norm.cdf(sign * lower)
+    return sign * discount * (forward * norm.cdf(sign * (lower + deviation)) - strike * norm.cdf(sign * lower))
+
+
+def _european_terms(rows):
+    market, sign = rows.market, np.where(rows.terms["kind"] == "call", 1, -1)
+    forward = market["spot"] * np.exp((market["rate"] - market["dividend_yield"]) * rows.maturity)
+    return sign, forward, np.exp(-market["rate"] * rows.maturity)
+
+
+def _log_moment(power, time, vol=0.0, jump_intensity=0.0, jump_mean=0.0, jump_std=0.0, **variance):
+    jumps = np.expm1(power * jump_mean + (power * jump_std) ** 2 / 2) - power * np.expm1(jump_mean + jump_std**2 / 2)
+    found = time * (vol**2 * power * (power - 1) / 2 + jump_intensity * jumps)
+    if not variance:
+        return found
+    v0, kappa, theta, sigma, rho = (variance[name] for name in ("v0", "kappa", "theta", "sigma", "rho"))
+    pull = kappa - rho * sigma * power
+    root = np.sqrt(pull**2 - sigma**2 * power * (power - 1))
+    ratio, decay, steady = (pull - root) / (pull + root), np.exp(-root * time), power * (power - 1) / (pull + root)
+    found += kappa * theta * (steady * time - 2 / sigma**2 * np.log((1 - ratio * decay) / (1 - ratio)))
+    return found + v0 * steady * (1 - decay) / (1 - ratio * decay)
+
+
+def lewis(rows):
+    """Lewis's integral up the line Re p = 1/2, by brute force in NumPy. It shares no code with the engines."""
+    sign, forward, discount = _european_terms(rows)
+    prices = np.empty(len(rows))
+    for row, (time, strike) in enumerate(zip(rows.maturity, rows.terms["strike"], strict=True)):
+        parameters, moneyness = {name: one[row] for name, one in rows.parameters.items()}, np.log(forward[row] / strike)
+        trials = np.geomspace(1, 1e6, 200)
+        end = 1.1 * trials[_log_moment(0.5 + 1j * trials, time, **parameters).real > -32].max(initial=1.0)
+        edges = np.append(np.linspace(0, 4, 17), np.linspace(4, 4 + end, 200 + int(end * (abs(moneyness) + 0.5) / 4)))
+        half = np.diff(edges)[:, None] / 2
+        power = 0.5 + 1j * (edges[:-1, None] + half * (_NODES + 1))
+        terms = half * _WEIGHTS / np.pi * np.exp(_log_moment(power, time, **parameters) + power * moneyness)
+        if rows.contract is jp.Digital:
+            prices[row] = (sign[row] < 0) + sign[row] * (terms / power).real.sum()
+        else:
+            prices[row] = (forward[row] if sign[row] > 0 else strike) + strike * (
+                terms / power / (power - 1)
+            ).real.sum()
+    return discount * prices
+
+
+@dataclass(frozen=True)
+class ByEngine:
+    """Another of jaxpricer's methods, or the same one on a far finer grid."""
+
+    engine: str = "auto"
+    grid: jp.Grid | None = None
+
+    def __call__(self, rows):
+        return np.asarray(jp.price(*rows.inputs(), engine=self.engine, accuracy="high", grid=self.grid))
+
+
+def _on(*sizes):
+    names = ("elements", "degree", "variance_degree", "basis", "substeps", "time_steps")
+    return ByEngine("spectral", jp.Grid(**dict(zip(names, sizes, strict=True))))
+
+
+# By what limits the solution's smoothness, and whether the variance moves: a grid for every row, and one beyond the
+# engine's own finest for the rows that are not near the first.
+FINER = {
+    ("smooth", False): (_on(54, 12, 0, 32, 20, 0), _on(120, 14, 0, 32, 160, 0)),
+    ("smooth", True): (_on(22, 10, 31, 32, 3, 0), _on(36, 10, 45, 32, 10, 0)),
+    ("dated", False): (_on(84, 10, 0, 30, 5, 0), _on(160, 11, 0, 30, 20, 0)),
+    ("dated", True): (_on(30, 8, 27, 28, 1, 0), _on(46, 10, 39, 30, 3, 0)),
+    ("american", False): (_on(150, 5, 0, 0, 0, 4900), _on(280, 5, 0, 0, 0, 19600)),
+    ("american", True): (_on(54, 5, 33, 0, 0, 1600), _on(84, 5, 47, 0, 0, 4900)),
+    ("local", False): (_on(150, 8, 0, 28, 3, 0), _on(260, 8, 0, 30, 6, 0)),
+    ("local", True): (_on(40, 8, 25, 24, 1, 0), _on(60, 8, 35, 28, 3, 0)),
+}
