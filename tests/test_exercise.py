@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
 import jaxpricer as jp
-from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, lognormal_mean
+from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, black_scholes, lognormal_mean, slope
 
 PUT = jp.American(kind="put", strike=100.0, maturity=1.0)
 PERPETUAL = jp.Perpetual(kind="put", strike=100.0)
@@ -258,3 +258,19 @@ def test_integral_sweep(vols, count=4000):
         found = jp.evaluate(option, model, market, accuracy=accuracy)
         errors = np.asarray(abs(found.price - expected))[np.asarray(found.accurate)] / tolerance
         assert len(errors) > 0.98 * count and errors.max() < 3 and (errors > 1).mean() < 0.005
+
+
+def test_the_rho_of_an_american_holds_where_the_yield_is_near_the_rate():
+    expected = slope(lambda rate: quantlib_american("put", 112.256, 32, rate, 0.0072, 0.481), 0.007, 2e-5)
+    call = jp.American("put", 112.256, 32 / 365), jp.BlackScholes(0.481), jp.Market(100.0, 0.007, 0.0072)
+    found = jp.greeks(*call, only="rho")
+    assert abs(found.rho - expected) < 2e-3
+    assert abs(found.price - jp.price(*call)) < 1e-12
+
+
+def test_a_gamma_that_rings_below_zero_is_solved_again_and_not_hidden():
+    model = jp.Heston(v0=0.0606781304, kappa=3.2568582433, theta=0.1130161458, sigma=0.2308331116, rho=-0.4358101441)
+    spots = 100 * np.exp(-np.linspace(0, 2.2, 600) * 0.4730878652)
+    call = jp.American("put", 100.0, 2.5770812156), model, jp.Market(spots, 0.05, 0.01)
+    solved_again = abs(jp.greeks(*call, only="gamma").price - jp.price(*call)) > 1e-9
+    assert solved_again.any() and (abs(spots[solved_again] - 60.5) < 2).all()

@@ -10,7 +10,7 @@ import numpy as np
 from jaxpricer.arrays import Columns
 from jaxpricer.batching.derivatives import Request
 from jaxpricer.batching.devices import start_job
-from jaxpricer.batching.greeks import named_greeks, request_for
+from jaxpricer.batching.greeks import named_greeks, request_for, ringing
 from jaxpricer.batching.grouping import take
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Method
@@ -94,7 +94,8 @@ class _Running:
         """In the form of the attempt's table."""
         by_leg = [request.restore(job.results()) for request, job in zip(self._requests, self.jobs, strict=True)]
         found, request = self.attempt.method.combine(self._case, by_leg), self.attempt.request
-        return np.array([found.price, found.error, *(found.derivatives[name] for name in request.names())])
+        error = found.error + ringing(self.attempt.batch.family, self._case, found.derivatives)
+        return np.array([found.price, error, *(found.derivatives[name] for name in request.names())])
 
 
 def _finish(attempts: list[_Attempt]) -> None:

@@ -19,7 +19,7 @@ from jaxpricer.engines.method import Derivatives, Found, Leg, Method, Solved, Va
 
 # A direction is a column, or this: the passage of time, which brings the maturity and every date and pillar nearer.
 TIME = "the passage of time"
-_MATURITY = "maturity"
+_MATURITY, _CARRY = "maturity", ("rate", "dividend_yield")
 # While a reading is differentiated, the moving part of the solution stands among the columns under this name.
 _SOLUTION = "the solution"
 
@@ -40,11 +40,16 @@ class Request(NamedTuple):
     def among(self, legs: Sequence[Leg]) -> list[tuple[Leg, "Request"]]:
         """The legs of a price that are needed, each with the part that falls to it."""
         parts = [(leg, self._of(leg)) for leg in legs]
-        return [(leg, part) for leg, part in parts if part.first or leg.derivatives is not Derivatives.COSTLY]
+        optional = (Derivatives.COSTLY, Derivatives.OF_CARRY)
+        return [(leg, part) for leg, part in parts if part.first or leg.derivatives not in optional]
 
     def _of(self, leg: Leg) -> "Request":
         if leg.derivatives is Derivatives.ALL:
             return self
+        if leg.derivatives is Derivatives.OF_CARRY:
+            return Request(tuple(name for name in self.first if name in _CARRY))
+        if leg.derivatives is Derivatives.NOT_OF_CARRY:
+            return Request(tuple(name for name in self.first if name not in _CARRY), self.second)
         costly = tuple(pair for pair in self.second if not leg.method.read_only_columns & set(pair))
         if leg.derivatives is Derivatives.CHEAP:
             return Request(self.first, tuple(pair for pair in self.second if pair not in costly))
@@ -186,6 +191,9 @@ class _Reading:
         of_solution = self._solution_tangents([derivative_name(name) for name in directions], _SOLUTION)
         return _column_tangents(self._method.family, self._columns, directions) | of_solution
 
+    def value(self) -> Value:
+        return self._price(self._point)[1]
+
     def slopes(self, directions: Sequence[str]) -> dict[str, Array]:
         found = jax.vmap(lambda tangents: _along(self._price, self._point, tangents)[1])(self._tangents(directions))
         return dict(zip(map(derivative_name, directions), found, strict=True))
@@ -216,6 +224,8 @@ class _Reading:
 def _differentiate(method: Method, columns: Columns, request: Request) -> tuple[Value, dict[str, Array]]:
     reading = _Reading(method, columns, *_expand(method, columns, request))
     left = [name for name in request.first if not any(name in pair for pair in request.second)]
+    if not request.second:
+        return reading.value(), reading.slopes(left)
     if len(request.second) > 1:
         # These go two to a pair, so that a large program holds the reading only once.
         left += left[-1:] * (len(left) % 2)

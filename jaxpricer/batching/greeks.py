@@ -2,15 +2,17 @@
 
 from collections.abc import Collection, Iterable
 
-from jaxpricer.arrays import Columns, namespace
+from jaxpricer.arrays import Columns, Numeric, namespace
 from jaxpricer.batching.derivatives import TIME, Request, derivative_name
-from jaxpricer.engines.case import Family
+from jaxpricer.engines.case import Case, Family
 from jaxpricer.errors import InputError
 from jaxpricer.models import Model
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "dividend_rho")
 BARRIERS = ("barrier_lower", "barrier_upper")
 _IN_A_BARRIER = [f"d_{name}" for name in BARRIERS]
+# A wrong gamma counts as the error that it would make over this move of the spot.
+_HEDGED_MOVE = 0.02
 
 
 def parameter_columns(family: Family) -> list[str]:
@@ -59,6 +61,18 @@ def request_for(family: Family, greeks: Collection[str]) -> Request:
     return Request(first, tuple(second))
 
 
+def _is_convex(family: Family) -> bool:
+    return family.terms.is_vanilla and not (family.terms.barrier or family.market.dividends or family.is_local)
+
+
+def ringing(family: Family, case: Case, derivatives: Columns) -> Numeric:
+    """The error that a gamma below zero betrays, as in an element that holds the exercise boundary."""
+    gamma = derivatives.get(derivative_name("spot", "spot"))
+    if gamma is None or not family.terms.is_american or not _is_convex(family):
+        return 0.0
+    return (-gamma).clip(min=0.0) * (_HEDGED_MOVE * case.market.spot) ** 2 / 2 / case.terms.size
+
+
 def named_greeks(family: Family, columns: Columns, found: Columns, greeks: Collection[str]) -> Columns:
     """The price, its error, and those of these Greeks that the family has, from the derivatives in `found`."""
     named = {"price": found["price"], "error": found["error"]}
@@ -83,8 +97,7 @@ def named_greeks(family: Family, columns: Columns, found: Columns, greeks: Colle
             named["volga"] = 2 * found[derivative_name(vol)] + 4 * columns[vol] * named["volga"]
     # The pieces hold a barrier as a multiple of the strike.
     named |= {name: named[name] / family.case(columns).terms.strike for name in _IN_A_BARRIER if name in named}
-    is_convex = family.terms.is_vanilla and not (family.terms.barrier or family.market.dividends or family.is_local)
-    if "gamma" in named and is_convex:
-        # The true price is convex; an element that holds the exercise boundary can ring below zero.
+    if "gamma" in named and _is_convex(family):
+        # What is left below zero is rounding, or has been counted by `ringing`.
         named["gamma"] = xp.maximum(named["gamma"], 0.0)
     return named

@@ -15,7 +15,7 @@ from jaxpricer.arrays import Numeric
 from jaxpricer.engines.analytic import black
 from jaxpricer.engines.boundary import Put, Scheme, boundary_at, deepening, normal_pair, pastes, solve_boundary
 from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.method import Layout, Method, Solved, Value
+from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.perpetual import earnings
 from jaxpricer.models import BlackScholes
 from jaxpricer.numerics import chebyshev, elementary, quadrature
@@ -151,6 +151,15 @@ class BoundaryIntegral(Method):
 
     def tolerance(self, accuracy: str) -> float:
         return {"fast": 1e-4, "standard": 1e-6, "high": 1e-8}[accuracy]
+
+    def legs(self, case: Case) -> list[Leg]:
+        """Near expiry the boundary turns sharply with the rate over the yield, so rho needs more nodes than a price."""
+        if self.level != 0:
+            return [Leg(self, case)]
+        return [Leg(self, case, Derivatives.NOT_OF_CARRY), Leg(self.at(1), case, Derivatives.OF_CARRY)]
+
+    def combine(self, case: Case, legs: list[Found]) -> Found:
+        return legs[0]._replace(derivatives=legs[-1].derivatives | legs[0].derivatives)
 
     def solve(self, case: Case) -> Solved:
         put = unit_put(case)

@@ -50,13 +50,15 @@ class Solved(NamedTuple):
 class Derivatives(Enum):
     """Which of the derivatives that were asked for a leg gives. The costly ones need its solve differentiated twice.
 
-    A leg for the costly ones comes last, and is left out where none is asked for.
+    A leg for the costly ones, or for those in the rate and the yield, comes last. It is left out if none is wanted.
     """
 
     ALL = auto()
     NONE = auto()
     CHEAP = auto()
     COSTLY = auto()
+    OF_CARRY = auto()
+    NOT_OF_CARRY = auto()
 
 
 class Leg(NamedTuple):
