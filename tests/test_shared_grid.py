@@ -25,6 +25,14 @@ def test_barriers_of_many_strikes_share_a_grid_and_have_the_closed_forms_greeks(
         assert_allclose(getattr(found, name), getattr(exact, name), atol=1e-4, err_msg=name)
 
 
+def test_a_jump_inside_an_element_counts_towards_the_error():
+    """The solution is smooth by today, and yet the shared grid leaves these off by up to 1e-6."""
+    option = jp.Digital(KINDS, STRIKES, 1.0, lower=50.0, upper=200.0)
+    found = jp.evaluate(option, BLACK_SCHOLES, MARKET, engine="spectral")
+    assert found.accurate.all()
+    assert_allclose(found.price, jp.price(option, BLACK_SCHOLES, MARKET), rtol=0, atol=1e-7)
+
+
 def test_heston_barriers_on_one_grid_match_those_on_their_own(monkeypatch):
     option, groups = jp.Barrier(KINDS, STRIKES, 1.0, upper=125.0), count_groups(monkeypatch)
     together = jp.price(option, HESTON, MARKET)
@@ -53,7 +61,7 @@ def test_notes_with_other_coupons_and_protection_match_quadrature(monkeypatch):
     coupons, protection, groups = np.linspace(0.01, 0.04, 6), np.linspace(0.5, 0.75, 6), count_groups(monkeypatch)
     notes = jp.Autocall(1.5, 103.0, [0.5, 1.0, 1.5], 1.0, coupons, 0.8, protection, payout=100.0)
     found = jp.price(notes, BLACK_SCHOLES, MARKET)
-    assert groups == [1]
+    assert groups[0] == 1 and sum(groups) < 6
     for row in (0, 5):
         note = replace(notes, coupon=coupons[row], protection_level=protection[row])
         assert abs(found[row] - autocall_price(note, BLACK_SCHOLES, MARKET)) < 1e-4

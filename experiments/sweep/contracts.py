@@ -34,8 +34,11 @@ def _dates(rng, rows, counts=(1, 2, 3, 4, 6, 12)):
 
 
 def in_ladders(rng, rows):
-    """Each of the first rows many times over, with other strikes and kinds, so that they share a grid."""
+    """Each of the first rows many times over, with other payoffs, so that they share a grid."""
     rows = rows.take(np.arange(len(rows)) // _RUNGS)
+    if rows.contract is jp.Autocall:
+        own = {name: rows.terms[name] * rng.uniform(0.8, 1.0, len(rows)) for name in ("coupon", "protection_level")}
+        return replace(rows, terms=rows.terms | own)
     return replace(rows, terms=rows.terms | _option(rng, rows, 1.5))
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.engines.spectral.space import CARRIED, CASH, KEPT, STOCK, Space, State, line_value
+from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.guards import positive_part
 from jaxpricer.pieces import Payoff, Vanilla
 from jaxpricer.pieces.payoffs import Step
@@ -14,6 +15,8 @@ from jaxpricer.pieces.payoffs import Step
 # A level this near an edge, as a share of the smaller element beside it, is taken to be on that edge. It is well above
 # the gap at which `elements.graded` merges two levels, and leaves an error of its cube.
 _ON_AN_EDGE = 1e-3
+# The weight of `Projected.doubt`. Against closed forms the true one was 0.003 as a rule, and 0.02 at most.
+_OF_HIGH_MODES = 0.01
 
 
 def log_level(level: Array) -> Array:
@@ -100,6 +103,18 @@ class Projected(Placed):
 
         levels = [log_level(step.level) for step in self.payoff.parts()[0]]
         return space.project_with_jumps(value, jnp.stack([*levels, space.limits[0]]))
+
+    @staticmethod
+    def doubt(space: Space, start: State, deviation: Array) -> Array:
+        """Collocation lets a little of the high modes through as well, and today's solution shows no sign of it.
+
+        That is of third order in the size of the element that holds a level, by its stretch or in deviations.
+        """
+        mesh, inner, deviation = lax.stop_gradient((space.mesh, start.inner[..., 0], deviation))
+        modes = chebyshev.to_coefficients(mesh.degree) @ chebyshev.from_inner(mesh.degree)
+        highest = jnp.abs(inner @ modes[mesh.degree - 3 : mesh.degree - 1].T).sum(axis=1)
+        size, stretch = jnp.diff(mesh.edges) / deviation, mesh.stop - mesh.start
+        return _OF_HIGH_MODES / mesh.degree * (highest * size * (size**2 + stretch**2)).max()
 
 
 @jax.tree_util.register_dataclass

@@ -96,6 +96,9 @@ class SpectralBook(Spectral):
         # Early exercise needs a grid that gathers on each row's own boundary. A grid that was given is used as it is.
         if count < _FEWEST_ON_A_GRID or self.family.terms.exercise is not None or not self.refines:
             return None
+        # A jump seldom meets the tolerance of a plain digital here, and those of one kind share a solve as it is.
+        if self.family.depends_only_on_expiry and not self.family.terms.is_vanilla:
+            return None
         shared, every = SharedGrid(self.family, self.level), np.arange(count)
         rows = np.flatnonzero((_run_lengths(self, case, every) < _MANY_SPOTS) & ~_is_at_a_level(case))
         if len(rows):
@@ -165,7 +168,10 @@ class SharedGrid(Spectral):
             problem = self.pose(unit, x, grid, cover)
             placed = Projected(_stretched(row.terms.payoff, ratio, ratio), ())
             problem = problem._replace(ending=replace(problem.ending, placed=placed))
-            return self._settle(problem, timeline.solve(problem, grid, self.solver), unit, x)
+            solved = self._settle(problem, timeline.solve(problem, grid, self.solver), unit, x)
+            deviation = jnp.sqrt(unit.plain_model().total_variance(unit.maturity))
+            doubt = placed.doubt(problem.space, problem.ending.initial(problem.space), deviation)
+            return solved._replace(fixed=solved.fixed._replace(error=solved.fixed.error + doubt))
 
         return self._for_each_row(solve, case)
 
