@@ -156,6 +156,15 @@ def test_a_barrier_where_the_variance_often_reaches_zero(accuracy, slack):
     assert found.accurate and abs(found.price - 1.69855) < slack
 
 
+@pytest.mark.parametrize(("accuracy", "slack"), [("standard", 1e-3), ("high", 1e-4)])
+def test_a_barrier_under_a_correlation_that_tilts_the_spectrum(accuracy, slack):
+    model = jp.Heston(v0=0.04, kappa=4.0, theta=0.05, sigma=1.2, rho=-0.95)
+    market = jp.Market(spot=100.0, rate=0.04, dividend_yield=0.015)
+    found = jp.evaluate(barrier(kind="call", upper=115.0), model, market, accuracy=accuracy)
+    # Finer grids, with other contours and shifts, give 2.226196 to 2.226206.
+    assert found.accurate and abs(found.price - 2.2262) < slack
+
+
 def test_without_vol_the_path_decides():
     option = barrier(kind="call", upper=[102.0, 110.0], rebate=1.0)
     touch = np.log(1.02) / 0.03

@@ -183,6 +183,13 @@ def test_spectral_matches_fourier_on_random_draws():
     assert check_against_fourier(150, 2, 1e-6) == 1
 
 
+def test_a_variance_that_drifts_far_more_than_it_diffuses():
+    model = jp.Heston(v0=0.19, kappa=np.array([17.0, 9.5]), theta=[0.023, 0.062], sigma=[0.03, 0.02], rho=[-0.87, 0.6])
+    put = jp.European("put", strike := np.array([149.0, 319.0]), [4.4, 10.0])
+    found = jp.evaluate(put, model, MARKET, engine="spectral")
+    assert found.accurate.all() and (abs(found.price - jp.price(put, model, MARKET)) < 1e-6 * strike).all()
+
+
 def test_a_grid_that_is_too_coarse_is_flagged_with_a_fair_estimate():
     with pytest.warns(jp.AccuracyWarning, match="5 of 5 prices"):
         found = jp.evaluate(

@@ -127,3 +127,14 @@ def test_equal_rows_make_one_run_even_where_short_hashes_collide(distinct):
     keys = RNG.choice(RNG.uniform(size=distinct), 20_000)
     order, starts = sort_into_runs([keys], len(keys))
     assert sorted(order) == list(range(len(keys))) and sorted(keys[order][starts]) == sorted(set(keys))
+
+
+def test_a_wide_contour_takes_in_modes_that_a_narrow_one_misses():
+    modes, time = np.geomspace(0.1, 1e3, 40) * np.exp(0.64j * np.pi), jnp.ones(1)
+
+    def error(steps, sector):
+        contour = hyperbolic_contour(time[0], steps, sector=sector)
+        transforms = sum(0.5 / (contour.nodes[:, None] - one[None]) for one in (modes, modes.conj()))
+        return abs(contour.invert(transforms, time)[0] - np.exp(modes).real).max()
+
+    assert error(36, np.pi / 4) < 1e-8 < 1e-5 < error(12, 0.0)

@@ -21,11 +21,15 @@ class Hyperbola(NamedTuple):
 
 
 @cache
-def optimal_hyperbola(window: float = 1.0) -> Hyperbola:
-    """The parameters that balance discretisation and truncation error over a window L = latest / earliest time."""
-    alpha = np.linspace(np.pi / 4, np.pi / 2, 20_001)[1:-1]
-    span = np.arccosh(((np.pi - 2 * alpha) * window + 4 * alpha - np.pi) / ((4 * alpha - np.pi) * np.sin(alpha)))
-    scale, decay = (4 * np.pi * alpha - np.pi**2) / span, (np.pi**2 - 2 * np.pi * alpha) / span
+def optimal_hyperbola(window: float = 1.0, sector: float = 0.0) -> Hyperbola:
+    """The parameters that balance discretisation and truncation error over a window L = latest / earliest time.
+
+    The spectrum lies within the angle `sector` of the negative real axis.
+    """
+    rest = np.pi - 2 * sector
+    alpha = np.linspace(rest / 4, rest / 2, 20_001)[1:-1]
+    span = np.arccosh(((rest - 2 * alpha) * window + 4 * alpha - rest) / ((4 * alpha - rest) * np.sin(alpha)))
+    scale, decay = np.pi * (4 * alpha - rest) / span, np.pi * (rest - 2 * alpha) / span
     best = np.argmax(decay)
     return Hyperbola(*(float(values[best]) for values in (alpha, span, scale, decay)))
 
@@ -46,9 +50,9 @@ class Contour(NamedTuple):
         return Contour(self.nodes, self.weights * self.nodes)
 
 
-def hyperbolic_contour(latest: Array, steps: int, window: float = 1.0) -> Contour:
+def hyperbolic_contour(latest: Array, steps: int, window: float = 1.0, sector: float = 0.0) -> Contour:
     """The contour for times from `latest / window` to `latest`. It is a choice, so it carries no derivative."""
-    shape = optimal_hyperbola(window)
+    shape = optimal_hyperbola(window, sector)
     step = shape.span / steps
     angles = 1j * step * np.arange(steps + 1) - shape.alpha
     weights = step / np.pi * np.cos(angles)

@@ -1,6 +1,7 @@
 """How fine the spectral engine's grid is."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 from jaxpricer.engines.case import Family
@@ -28,7 +29,8 @@ class Grid:
         degree: Polynomial degree of each element.
         variance_degree: Polynomial degree on the variance axis.
         basis: Vectors in the reduced basis.
-        contour_steps: Trapezoidal steps on the upper half of the contour.
+        contour_steps: Trapezoidal steps on the upper half of the contour. From 36 it opens wider, for a strong
+            correlation.
         substeps: Equal parts into which the contour solver splits each interval.
         time_steps: Steps between dates, for American exercise.
 
@@ -56,6 +58,11 @@ class Grid:
             defaults, **{name: value for name, value in dataclasses.asdict(self).items() if value}
         )
 
+    @property
+    def sector(self) -> float:
+        """The angle from the negative real axis that the contour takes in. Steps that rounding would waste widen it."""
+        return _WIDE_SECTOR if self.contour_steps >= _WIDE_CONTOUR_STEPS else 0.0
+
     def coarser(self) -> "Grid":
         """The grid whose answer is compared with this one's, where the solution is too rough to judge by itself."""
         return dataclasses.replace(
@@ -79,7 +86,7 @@ _TABLES = {
     ],
     ("vanilla", True): [
         (6, 7, 13, 14, 1, 0), (7, 9, 17, 18, 1, 0), (10, 10, 23, 26, 1, 0),
-        (14, 11, 31, 32, 2, 0), (20, 12, 39, 32, 6, 0),
+        (14, 11, 31, 40, 2, 0), (20, 12, 39, 52, 4, 0),
     ],
     ("barrier", False): [
         (8, 8, 0, 16, 1, 0), (16, 12, 0, 28, 2, 0), (28, 12, 0, 32, 6, 0),
@@ -87,7 +94,7 @@ _TABLES = {
     ],
     ("barrier", True): [
         (8, 6, 11, 14, 1, 0), (10, 8, 17, 22, 1, 0), (17, 8, 25, 28, 2, 0),
-        (20, 10, 31, 32, 4, 0), (28, 10, 39, 32, 8, 0),
+        (20, 10, 31, 42, 3, 0), (28, 10, 39, 56, 4, 0),
     ],
     ("dated", False): [
         (12, 7, 0, 14, 1, 0), (28, 8, 0, 22, 1, 0), (48, 9, 0, 26, 2, 0),
@@ -95,7 +102,7 @@ _TABLES = {
     ],
     ("dated", True): [
         (10, 6, 11, 12, 1, 0), (13, 8, 17, 18, 1, 0), (20, 8, 23, 24, 1, 0),
-        (32, 8, 29, 28, 2, 0), (44, 8, 35, 28, 4, 0),
+        (32, 8, 29, 34, 2, 0), (44, 8, 35, 44, 3, 0),
     ],
     ("american", False): [
         (20, 5, 0, 0, 0, 100), (56, 5, 0, 0, 0, 900), (112, 5, 0, 0, 0, 3600),
@@ -123,6 +130,9 @@ _FORWARD_TABLES = {
 _JUMP_ELEMENTS, _JUMP_BASIS = 1.5, 4
 # Steps on the contour, each of which gains about a digit: fewer where the variance axis limits the accuracy anyway.
 _CONTOUR_STEPS, _CONTOUR_STEPS_IN_A_PLANE = 14, 12
+# A correlation near 1 or -1 tilts the spectrum towards the imaginary axis, at every scale, so substeps do not help.
+# From this level a contour with as many digits takes in this sector, and the tables have a larger basis.
+_WIDE_LEVEL, _WIDE_CONTOUR_STEPS, _WIDE_SECTOR = 2, 36, math.pi / 4
 # The coarser solve that checks another has this share of its elements, variance nodes and basis, and half its steps.
 _COARSER_ELEMENTS, _COARSER_VARIANCE, _COARSER_BASIS = 0.65, 0.75, 0.8
 
@@ -159,12 +169,13 @@ def preset(family: Family, level: int) -> Grid:
     elements, degree, variance_degree, basis, substeps, time_steps = row
     if family.has_jumps and difficulty(family) != "american":
         elements, basis = round(_JUMP_ELEMENTS * elements), basis + _JUMP_BASIS
+    in_a_plane = _WIDE_CONTOUR_STEPS if level >= _WIDE_LEVEL else _CONTOUR_STEPS_IN_A_PLANE
     return Grid(
         elements=elements,
         degree=degree,
         variance_degree=variance_degree,
         basis=basis,
-        contour_steps=_CONTOUR_STEPS_IN_A_PLANE if family.model.stochastic_variance else _CONTOUR_STEPS,
+        contour_steps=in_a_plane if family.model.stochastic_variance else _CONTOUR_STEPS,
         substeps=substeps,
         time_steps=time_steps,
     )

@@ -61,7 +61,7 @@ class Laplace:
 
         start = jnp.append(state.inner, jnp.ones(3))
         steps = round(self.grid.contour_steps * (1 + _WINDOW_STEPS * (window > 1) * window**_WINDOW_POWER))
-        contour = hyperbolic_contour(times.max(), steps, window)
+        contour = hyperbolic_contour(times.max(), steps, window, self.grid.sector)
         if self.solver == "direct":
             matrix = jnp.block([[space.operator.matrix(), sources.T], [0 * sources, -jnp.diag(space.decay)]])
             evolution = resolvent.direct(matrix, start, contour, times)

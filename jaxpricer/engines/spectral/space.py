@@ -25,6 +25,8 @@ KEPT, CASH, STOCK = np.eye(3)
 _SAMPLES = 32
 # The same for each smooth piece of a function that jumps, where Gauss converges far faster.
 _SAMPLES_A_PIECE = 16
+# The drift outweighs the noise at an end of the variance axis from this ratio. From 0.05 to 0.4 did as well.
+_LEAST_PECLET = 0.2
 # The weights of the error estimate, which come from comparing its parts with true errors over random parameters. First
 # the highest log-spot coefficients at today's variance; then, for the coefficients anywhere on the grid, the share of
 # those in the log-spot, and the weight of the sum where it is judged strictly and where it is not.
@@ -78,11 +80,17 @@ def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
 def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
     if variance is None:
         return model.generator(*jnp.zeros((4, 1)))
-    # The equation itself holds at both ends, which converges fastest. But a stray mode grows unless the noise is off at
-    # a lower end above zero, and the solution is straight at the top. Many time steps need the noise off there too.
-    noise = jnp.ones(variance.degree + 1).at[0].set(0.0).at[-1].set(0.0 if stepped else 1.0)
-    first, second = (matrix[0] for matrix in variance.derivatives())
-    return model.generator(variance.nodes()[0], noise, first, second.at[-1].set(0.0))
+    nodes, (first, second) = variance.nodes()[0], (matrix[0] for matrix in variance.derivatives())
+    on = jnp.ones_like(nodes)
+    if stepped:
+        # Over many time steps a stray mode grows unless the noise is off at both ends.
+        return model.generator(nodes, on.at[0].set(0.0).at[-1].set(0.0), first, second)
+    # The equation itself holds at both ends, which converges fastest. Where the noise outweighs the drift, a stray mode
+    # grows unless the noise is off at a lower end above zero, and the solution is straight at the top. Where the drift
+    # outweighs it, those would make a layer too thin for the nodes, whose error spreads unseen.
+    drift, whole = (lax.stop_gradient(jnp.diag(model.generator(nodes, one, first, second)[0])) for one in (0 * on, on))
+    kept = drift**4 / (drift**4 + (_LEAST_PECLET * (whole - drift)) ** 4 + 1e-300)
+    return model.generator(nodes, on.at[0].set(kept[0]), first, second.at[-1].multiply(kept[-1]))
 
 
 def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
