@@ -79,7 +79,7 @@ def _at_expiry(family, by_formula, on_a_grid, local):
     parts = [Part(family, jp.BlackScholes, by_formula, (black_scholes,), count=_MANY)]
     parts += [Part(family, model, by_formula, (lewis,), count=_MANY // 3) for model in _MODELS[1:4]]
     parts += [Part(family, model, by_formula, (lewis,), "fourier", count=_MANY // 3) for model in _MODELS[:2]]
-    for model, count in zip(_MODELS[:4], (1000, 100, 300, 32), strict=True):
+    for model, count in zip(_MODELS[:4], (1000, 100, 1000, 32), strict=True):
         parts += [
             Part(family, model, on_a_grid if model.stochastic_variance else 1e-8, (lewis,), "spectral", count=count)
         ]
@@ -110,8 +110,8 @@ def _in_ladders(family, smoothness, lognormal, heston):
 _EARLY = (1e-5, 1e-5, 2e-5, 2e-5, 1e-5, 5e-5)
 PARTS = [
     *_at_expiry(contracts.european, 1e-9, 1e-6, (1e-6, 1e-5)),
-    Part(contracts.european, jp.Heston, 1e-7, (lewis,), "spectral", "high", count=160),
-    Part(contracts.european, jp.Heston, 3e-5, (lewis,), "spectral", "fast", count=300),
+    Part(contracts.european, jp.Heston, 1e-7, (lewis,), "spectral", "high", count=600),
+    Part(contracts.european, jp.Heston, 3e-5, (lewis,), "spectral", "fast", count=600),
     Part(contracts.european, jp.Heston, 1e-6, (ByEngine("fourier"),), "spectral", curves=True),
     *_at_expiry(contracts.digital, 1e-8, 1e-5, (1e-4, 5e-4)),
     *_with_a_formula(contracts.barrier, 1e-8),

@@ -72,17 +72,17 @@ class ByEngine:
 
 
 def _on(*sizes):
-    names = ("elements", "degree", "variance_degree", "basis", "substeps", "time_steps")
-    return ByEngine("spectral", jp.Grid(**dict(zip(names, sizes, strict=True))))
+    names = ("elements", "degree", "variance_degree", "basis", "substeps", "time_steps", "contour_steps")
+    return ByEngine("spectral", jp.Grid(**dict(zip(names, sizes, strict=False))))
 
 
 # By what limits the solution's smoothness, and whether the variance moves: a grid for every row, and one beyond the
 # engine's own finest for the rows that are not near the first.
 FINER = {
     ("smooth", False): (_on(54, 12, 0, 32, 20, 0), _on(120, 14, 0, 32, 160, 0)),
-    ("smooth", True): (_on(22, 10, 31, 32, 3, 0), _on(36, 10, 45, 32, 10, 0)),
+    ("smooth", True): (_on(22, 10, 31, 32, 3, 0), _on(36, 10, 45, 56, 5, 0, 36)),
     ("dated", False): (_on(84, 10, 0, 30, 5, 0), _on(160, 11, 0, 30, 20, 0)),
-    ("dated", True): (_on(30, 8, 27, 28, 1, 0), _on(46, 10, 39, 30, 3, 0)),
+    ("dated", True): (_on(30, 8, 27, 28, 1, 0), _on(46, 10, 39, 48, 3, 0, 36)),
     ("american", False): (_on(150, 5, 0, 0, 0, 4900), _on(280, 5, 0, 0, 0, 19600)),
     ("american", True): (_on(54, 5, 33, 0, 0, 1600), _on(84, 5, 47, 0, 0, 4900)),
     ("local", False): (_on(150, 8, 0, 28, 3, 0), _on(260, 8, 0, 30, 6, 0)),
