@@ -171,7 +171,7 @@ class SharedGrid(Spectral):
             solved = self._settle(problem, timeline.solve(problem, grid, self.solver), unit, x)
             deviation = jnp.sqrt(unit.plain_model().total_variance(unit.maturity))
             doubt = placed.doubt(problem.space, problem.ending.initial(problem.space), deviation)
-            return solved._replace(fixed=solved.fixed._replace(error=solved.fixed.error + doubt))
+            return solved._replace(fixed=solved.fixed._replace(error=solved.fixed.error.ravel()[0] + doubt))
 
         return self._for_each_row(solve, case)
 
@@ -184,4 +184,4 @@ class SharedGrid(Spectral):
             return today.price(solved, unit, x, unit.maturity, unit.vol)
 
         price, *beside = self._for_each_row(read, case, solved).T
-        return self.from_unit_strike(Value(price, solved.fixed.error[:, 0], tuple(beside)), case)
+        return self.from_unit_strike(Value(price, solved.fixed.error, tuple(beside)), case)
