@@ -190,6 +190,16 @@ def test_a_variance_that_drifts_far_more_than_it_diffuses():
     assert found.accurate.all() and (abs(found.price - jp.price(put, model, MARKET)) < 1e-6 * strike).all()
 
 
+def test_high_accuracy_is_not_held_back_by_the_ends_of_the_grid():
+    """The first returns from far down its fat tail, and the second often reaches a high variance."""
+    model = jp.Heston(
+        v0=np.array([0.059, 0.044]), kappa=[1.39, 5.29], theta=0.145, sigma=[0.84, 3.43], rho=[-0.83, 0.1]
+    )
+    put = jp.European("put", strike := np.array([50.0, 83.0]), [1.19, 3.78])
+    found = jp.evaluate(put, model, MARKET, engine="spectral", accuracy="high")
+    assert found.accurate.all() and (abs(found.price - jp.price(put, model, MARKET)) < 1e-7 * strike).all()
+
+
 def test_a_grid_that_is_too_coarse_is_flagged_with_a_fair_estimate():
     with pytest.warns(jp.AccuracyWarning, match="5 of 5 prices"):
         found = jp.evaluate(

@@ -40,6 +40,9 @@ _DETAIL_WIDTH = 0.25
 # And for the levels of many payoffs, as a share of their span.
 _SPREAD_WIDTH = 0.5
 _NO_GATHERING = 1e6
+# Where the variance moves, the shorter reach takes this power of its ratio to the longer. With none, the ends cost 3e-7
+# at a correlation of -0.8, and 0.25 would refine one more row in twenty.
+_OF_THE_FAT_TAIL = 0.15
 # A payoff's level this near a barrier, in deviations, takes the barrier's edge.
 _ON_THE_BARRIER = 1e-5
 # Dividends move the lower end down, but never by more than this factor, since the stock is then all but worthless.
@@ -158,6 +161,11 @@ def _dated_width(times: Array, maturity: Array, deviation: Array, model: Model) 
 def _ends(case: Case, view: View, centres: Array, paid: Array) -> Array:
     """Beyond these the solution is a line, unless a barrier comes first."""
     reach, lowest, highest = view.reach, centres.min(), centres.max()
+    if case.model.stochastic_variance:
+        # A path that has gone far down the fat tail has a high variance, and can come back further than today's could.
+        longest = jnp.maximum(reach.down, reach.up)
+        down, up = (one * (longest / one) ** _OF_THE_FAT_TAIL for one in (reach.down, reach.up))
+        reach = reach._replace(down=down, up=up)
     if case.terms.exercise is not None or view.has_dividends:
         # Far from every level the solution need not be a line. The grid follows far spots in coarse steps.
         lowest = jnp.minimum(lowest, jnp.ceil(2 * view.low / reach.down) * reach.down / 2 + reach.up - reach.down)
