@@ -119,6 +119,15 @@ def test_bermudans_extrapolate_to_the_american(model):
     assert_allclose(2 * fine - coarse, jp.price(PUT, model, MARKET), atol=2e-3)
 
 
+def test_a_bermudan_call_under_a_wild_variance_is_the_put_with_the_stock_as_numeraire():
+    v0, kappa, theta, sigma, rho = 0.225, 10.0, 0.29, 3.7, -0.28
+    reversion, dates = kappa - rho * sigma, {"maturity": 1.4, "exercise_times": [0.45, 0.9]}
+    market, swapped = jp.Market(100.0, rate=0.01, dividend_yield=0.02), jp.Market(80.0, rate=0.02, dividend_yield=0.01)
+    call = jp.evaluate(jp.Bermudan("call", 80.0, **dates), jp.Heston(v0, kappa, theta, sigma, rho), market)
+    dual = jp.Heston(v0, reversion, kappa * theta / reversion, sigma, -rho)
+    assert call.accurate and abs(call.price - jp.price(jp.Bermudan("put", 100.0, **dates), dual, swapped)) < 2e-3
+
+
 @pytest.mark.slow
 def test_bates_without_vol_of_variance_is_merton_with_exercise_dates_and_dividends():
     option, market = (

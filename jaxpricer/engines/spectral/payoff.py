@@ -159,5 +159,9 @@ class Ending:
         gain = self.gain(y - offset)[..., None]
         advantage = gain - space.read(state, y, may_jump=not isinstance(self.placed.payoff, Vanilla))
         width = jnp.abs(jnp.asarray(jnp.gradient(lax.stop_gradient(advantage), axis=1))) + 1e-9
-        change = space.project(jnp.where(self.may_exercise(gain), positive_part(advantage, width), 0.0))
-        return State(state.inner + change, *self.exercised_lines(space, state.lines, offset), state.doubt)
+        gained = jnp.where(self.may_exercise(gain), positive_part(advantage, width), 0.0)
+        lines, walls = self.exercised_lines(space, state.lines, offset)
+        # What a call gains grows with the spot, so the carried line takes it and the unknowns stay bounded.
+        carried = jnp.where(self.capped, 0.0, lines[1] - state.lines[1])
+        change = space.project(gained - line_value(carried[None, None], y)[..., None])
+        return State(state.inner + change, lines.at[CARRIED].add(carried), walls, state.doubt)
