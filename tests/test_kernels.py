@@ -258,7 +258,7 @@ def late():
 with jax.default_device(jax.devices()[1]):
     found = price(40_000)
 code = [kernel.ready.result().call for kernel in all_groups.kernels.values()]
-print(found.device.id, *(device.id for one in code for device in one.output_shardings.device_set), found[-1])
+print(found.device.id, *(device.id for one in code for device in one.output_shardings[0].device_set), found[-1])
 threading.Thread(target=late).start()
 """
     done = python("-c", script, env=os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"})

@@ -118,6 +118,9 @@ def autocall_with_dividends(rng, rows):
 
 
 def perpetual(rng, rows):
-    """At rates and yields that give it a price."""
+    """At rates and yields that give it a price, and with no call that is refused."""
     carry = {name: abs(rows.market[name]) + 0.01 for name in ("rate", "dividend_yield")}
-    return replace(rows, market=rows.market | carry, contract=jp.Perpetual, terms=_option(rng, rows, 1.0))
+    terms, given = _option(rng, rows, 1.0), rows.parameters
+    if "kappa" in given:
+        terms["kind"][given["kappa"] <= given["rho"] * given["sigma"]] = "put"
+    return replace(rows, market=rows.market | carry, contract=jp.Perpetual, terms=terms)

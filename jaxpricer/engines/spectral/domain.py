@@ -21,7 +21,7 @@ _LEAST_DEVIATIONS, _FURTHEST = 4.0, 300.0
 # node has no noise. Its nodes gather in this lowest share: more tightly where a barrier or exercise leaves a corner.
 # More reach or less gathering costs resolution at today's variance. Set by hand, as those in `placement` were.
 _DEVIATIONS, _AMERICAN_DEVIATIONS, _NODES_A_DEVIATION = 1.9, 2.6, 16
-_STRETCH, _CORNER_STRETCH = 0.05, 0.03
+_STRETCH, _CORNER_STRETCH = 0.06, 0.03
 # With no corner, finer grids gain digits so fast that the axis must lengthen faster too, or its end is the error.
 _NODES_A_DEVIATION_IF_SMOOTH = 5.75
 # Where a continuous barrier meets zero variance the solution has a layer at every scale, which its coefficients do not

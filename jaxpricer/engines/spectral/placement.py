@@ -39,6 +39,8 @@ _MOVED_JUMP_WIDTH = 0.03
 _DETAIL_WIDTH = 0.25
 # And for the levels of many payoffs, as a share of their span.
 _SPREAD_WIDTH = 0.5
+# A European's kink lasts near zero variance, which only fine grids feel. With these elements, its width has this share.
+_KINK_ELEMENTS, _KINK_SHARES = (9, 10, 13), (1.0, 0.65, 0.32)
 _NO_GATHERING = 1e6
 # Where the variance moves, the shorter reach takes this power of its ratio to the longer. With none, the ends cost 3e-7
 # at a correlation of -0.8, and 0.25 would refine one more row in twenty.
@@ -200,6 +202,8 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
     payoff_width = _PAYOFF_WIDTH * jnp.maximum(deviation, jnp.maximum(travel, jnp.log1p(paid)) / 2)
     if model.stochastic_variance and not terms.is_vanilla:
         payoff_width *= _CORNER_WIDTH / _PAYOFF_WIDTH
+    elif model.stochastic_variance and not (terms.barrier or terms.exercise or view.has_dividends or view.detail):
+        payoff_width *= np.interp(grid.elements, _KINK_ELEMENTS, _KINK_SHARES)
     # Against a drift, a barrier's influence dies within variance / drift.
     barrier_width = (
         deviation / (1 + travel / deviation) * (_CORNER_WIDTH if model.stochastic_variance else _BARRIER_WIDTH)

@@ -86,11 +86,12 @@ def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
         # Over many time steps a stray mode grows unless the noise is off at both ends.
         return model.generator(nodes, on.at[0].set(0.0).at[-1].set(0.0), first, second)
     # The equation itself holds at both ends, which converges fastest. Where the noise outweighs the drift, a stray mode
-    # grows unless the noise is off at a lower end above zero, and the solution is straight at the top. Where the drift
-    # outweighs it, those would make a layer too thin for the nodes, whose error spreads unseen.
+    # grows unless the noise is off at a lower end above zero, and the top node has its neighbour's curvature. Where the
+    # drift outweighs it, those would make a layer too thin for the nodes, whose error spreads unseen.
     drift, whole = (lax.stop_gradient(jnp.diag(model.generator(nodes, one, first, second)[0])) for one in (0 * on, on))
     kept = drift**4 / (drift**4 + (_LEAST_PECLET * (whole - drift)) ** 4 + 1e-300)
-    return model.generator(nodes, on.at[0].set(kept[0]), first, second.at[-1].multiply(kept[-1]))
+    curvature = second.at[-1].set(kept[-1] * second[-1] + (1 - kept[-1]) * second[-2])
+    return model.generator(nodes, on.at[0].set(kept[0]), first, curvature)
 
 
 def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
