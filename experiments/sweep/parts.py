@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxpricer as jp
 from experiments.sweep import contracts, draws
-from experiments.sweep.references import FINER, ByEngine, black_scholes, lewis
+from experiments.sweep.references import FINER, ByEngine, best_threshold, black_scholes, lewis
 
 FOLDER = Path("build/sweep")
 _CHAIN = Path(os.environ.get("JAXPRICER_CHAIN") or Path(__file__).parents[2] / "examples" / "synthetic_chain.csv")
@@ -155,6 +155,7 @@ PARTS = [
     Part(contracts.digital_barrier, jp.Merton, 1e-6, _finer("smooth", jp.Merton), ladders=True),
     Part(contracts.barrier, jp.LocalVol, 1e-5, _finer("smooth", jp.LocalVol), ladders=True),
     Part(contracts.barrier, jp.Merton, 1e-6, _finer("smooth", jp.Merton), ladders=True),
-    Part(contracts.perpetual, jp.BlackScholes, 1e-5, (ByEngine("analytic"),), "spectral"),
-    Part(contracts.perpetual, jp.Heston, 2e-5, (ByEngine(),), count=40),
+    Part(contracts.perpetual, jp.BlackScholes, 1e-9, (best_threshold,), count=_MANY),
+    Part(contracts.perpetual, jp.BlackScholes, 1e-5, (best_threshold,), "spectral", count=24),
+    Part(contracts.perpetual, jp.Heston, 2e-5, (ByEngine(),), count=24),
 ]

@@ -20,6 +20,16 @@ def black_scholes(rows):
     return sign * discount * (forward * norm.cdf(sign * (lower + deviation)) - strike * norm.cdf(sign * lower))
 
 
+def best_threshold(rows):
+    """A Black-Scholes perpetual, as the best of the claims that pay off when the spot first reaches some level."""
+    rate, carry = rows.market["rate"], rows.market["rate"] - rows.market["dividend_yield"]
+    sign, variance = np.where(rows.terms["kind"] == "call", 1, -1), rows.parameters["vol"] ** 2
+    drift, spot, strike = carry - variance / 2, rows.market["spot"], rows.terms["strike"]
+    power = (sign * np.sqrt(drift**2 + 2 * rate * variance) - drift) / variance
+    level = sign * np.maximum(sign * strike * power / (power - 1), sign * spot)
+    return sign * (level - strike) * (spot / level) ** power
+
+
 def _european_terms(rows):
     market, sign = rows.market, np.where(rows.terms["kind"] == "call", 1, -1)
     forward = market["spot"] * np.exp((market["rate"] - market["dividend_yield"]) * rows.maturity)

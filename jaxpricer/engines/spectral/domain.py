@@ -22,8 +22,6 @@ _LEAST_DEVIATIONS, _FURTHEST = 4.0, 300.0
 # More reach or less gathering costs resolution at today's variance. Set by hand, as those in `placement` were.
 _DEVIATIONS, _AMERICAN_DEVIATIONS, _NODES_A_DEVIATION = 1.9, 2.6, 16
 _STRETCH, _CORNER_STRETCH = 0.06, 0.03
-# With no corner, finer grids gain digits so fast that the axis must lengthen faster too, or its end is the error.
-_NODES_A_DEVIATION_IF_SMOOTH = 5.75
 # Where a continuous barrier meets zero variance the solution has a layer at every scale, which its coefficients do not
 # show. So there the share is this over the square of the degree, and a finer grid also reaches further into the corner.
 _WALL_STRETCH = 4.3
@@ -85,8 +83,6 @@ def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:
     stretch = _CORNER_STRETCH if has_corner else _STRETCH
     if terms.barrier is not None and not (terms.is_monitored or terms.is_american or isinstance(model, Leveraged)):
         stretch = _WALL_STRETCH / degree**2
-    if not (has_corner or isinstance(model, Leveraged)):
-        deviations = max(deviations, degree / _NODES_A_DEVIATION_IF_SMOOTH)
     low, high = model.variance_range(maturity, deviations)
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())
