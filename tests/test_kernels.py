@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import jaxpricer as jp
 from jaxpricer.batching import derivatives
 from jaxpricer.batching.devices import all_groups
-from jaxpricer.compiling import executables, kernel, notice, threads
+from jaxpricer.compiling import executables, kernel, notice, program, threads
 from jaxpricer.compiling.program import Program
 from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, black_scholes, python
 
@@ -265,3 +265,13 @@ threading.Thread(target=late).start()
     expected = black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25)
     assert not done.stderr
     assert_allclose([float(word) for word in done.stdout.split()], [1, 1, expected, expected, expected], rtol=1e-13)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_old_kernels_make_room_before_the_memory_maps_run_out(monkeypatch):
+    sines = Program(lambda values: jax.numpy.sin(values).cumsum(), 0, lambda: "sines")
+    sines(np.ones(1))
+    monkeypatch.setattr(program, "_MOST_MAPS", program._maps_in_use() - 1000)
+    for count in range(2, 8):
+        assert_allclose(sines(np.ones(count))[-1], count * np.sin(1))
+    assert len(sines.kernels) == 2

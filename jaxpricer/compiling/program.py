@@ -1,9 +1,11 @@
 """`jax.jit` for the package's own use: concrete calls go through kernels that start quickly and are cached."""
 
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import update_wrapper
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +18,15 @@ from jaxpricer.numerics.platforms import first_device
 
 # Each kernel holds memory, and a program that makes a new model class or optimiser for every call would keep them all.
 _MOST_KERNELS = 256
+# Its code also takes hundreds of memory maps. Linux allows about 65,000, and XLA ends the process when they run out.
+_MOST_MAPS, _MAPS = 40_000, Path("/proc/self/maps")
+
+
+def _maps_in_use() -> int:
+    try:
+        return _MAPS.read_bytes().count(b"\n")
+    except OSError:
+        return 0
 
 
 class Program:
@@ -44,11 +55,19 @@ class Program:
         with self._lock:
             kernel = self.kernels.pop(key, None)
             if kernel is None:
+                self._make_room()
                 kernel = Kernel(Recipe(self._function, static, arrays, devices), self._title(*static))
             self.kernels[key] = kernel
-            if len(self.kernels) > _MOST_KERNELS:
-                self.kernels.popitem(last=False)
         return kernel
+
+    def _make_room(self) -> None:
+        """Drop the kernels that were used longest ago. Any that is wanted again comes back from the cache."""
+        if len(self.kernels) >= _MOST_KERNELS:
+            self.kernels.popitem(last=False)
+        if len(self.kernels) > 1 and _maps_in_use() > _MOST_MAPS:
+            for _ in range(len(self.kernels) // 2):
+                self.kernels.popitem(last=False)
+            gc.collect()
 
     def anticipate(self, *static: Any) -> None:
         """Say that a first call is coming, before its shapes are known, so that loading overlaps the caller's work."""
