@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import books, calibration, command, harness, listed, local, single, start
+from experiments.benchmarks import books, calibration, command, desk, harness, listed, local, single, start
 
 RACES = (
     single.european,
@@ -18,12 +18,14 @@ RACES = (
     listed.cash_dividends,
     books.one_model,
     books.own_models,
+    desk.exotic_book,
     calibration.surface,
     local.local_vol,
     local.leverage,
 )
 UNITS = {calibration.surface: "squared error", local.local_vol: "error, bp", local.leverage: "error, bp"}
 MEASUREMENTS = (
+    single.loose_error,
     start.first_answer,
     start.small_calls,
     command.start_up,

@@ -31,9 +31,9 @@ def vanilla(strike, days, engine, american=False, kind=ql.Option.Put):
     return option
 
 
-def up_and_out_call(strike, barrier, days, engine):
-    payoff, exercise = ql.PlainVanillaPayoff(ql.Option.Call, strike), ql.EuropeanExercise(TODAY + days)
-    option = ql.BarrierOption(ql.Barrier.UpOut, barrier, 0.0, payoff, exercise)
+def barrier(strike, level, days, engine, kind=ql.Option.Call, knock=ql.Barrier.UpOut):
+    payoff, exercise = ql.PlainVanillaPayoff(kind, strike), ql.EuropeanExercise(TODAY + days)
+    option = ql.BarrierOption(knock, level, 0.0, payoff, exercise)
     option.setPricingEngine(engine)
     return option
 
