@@ -1,7 +1,6 @@
 import gc
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 # Two test processes share two cores. This must come before NumPy loads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -14,10 +13,10 @@ import jax
 import pytest
 
 from jaxpricer.catalogue import CONTRACTS
-from jaxpricer.compiling.program import Program
+from jaxpricer.compiling.program import Program, _maps_in_use
 from jaxpricer.models import MODELS
 
-MAPS, MOST_MAPS = Path("/proc/self/maps"), 25_000
+MOST_MAPS = 25_000
 
 # As in the command: tracing makes millions of lasting objects.
 gc.set_threshold(500_000)
@@ -47,7 +46,7 @@ def nothing_stays_registered():
 @pytest.fixture(scope="module", autouse=True)
 def room_for_more_kernels():
     """Compiled code takes memory maps, of which Linux allows about 65,000. Kernels come back from the cache."""
-    if MAPS.exists() and MAPS.read_text().count("\n") > MOST_MAPS:
+    if _maps_in_use() > MOST_MAPS:
         for program in (one for one in gc.get_objects() if type(one) is Program):
             program.kernels.clear()
         jax.clear_caches()

@@ -13,6 +13,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.stats import norm
 
 import jaxpricer as jp
+from experiments.sweep.draws import ORDINARY
 from jaxpricer.batching import devices
 from jaxpricer.calibration.selection import as_smiles
 from jaxpricer.calibration.vol_table import vol_table
@@ -27,23 +28,14 @@ VARIANCE = {"v0": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.5, "rho": -0.7}
 JUMPS = {"jump_intensity": 0.6, "jump_mean": -0.12, "jump_std": 0.18}
 HESTON, MERTON, BATES = jp.Heston(**VARIANCE), jp.Merton(vol=0.2, **JUMPS), jp.Bates(**VARIANCE, **JUMPS)
 
-ORDINARY = {"v0": (0.01, 0.16), "kappa": (0.8, 5), "theta": (0.02, 0.16), "sigma": (0.2, 1), "rho": (-0.85, 0.2)}
-ORDINARY |= {"vol": (0.1, 0.6), "jump_intensity": (0.05, 1.5), "jump_mean": (-0.3, 0.05), "jump_std": (0.05, 0.35)}
-HARSH = ORDINARY | {
-    "v0": (0.005, 0.9),
-    "kappa": (0.05, 20),
-    "theta": (0.01, 0.6),
-    "sigma": (0.01, 3.5),
-    "rho": (-0.98, 0.7),
-}
 
-
-def draw(kind, count, seed, ranges=ORDINARY, maturities=(7 / 365, 0.1, 0.25, 0.5, 1, 2)):
+def draw(kind, count, seed):
     """A model, a market, maturities and strikes within two and a half deviations, each `count` long."""
     rng = np.random.default_rng(seed)
-    model = kind(**{name: rng.uniform(*ranges[name], count) for name in kind.columns()})
+    model = kind(**{name: rng.uniform(*ORDINARY[name], count) for name in kind.columns()})
     market = jp.Market(spot=100.0, rate=rng.uniform(-0.01, 0.08, count), dividend_yield=rng.uniform(0, 0.05, count))
-    maturity, vol = rng.choice(maturities, count), np.sqrt(model.v0) if kind.stochastic_variance else model.vol
+    maturity = rng.choice((7 / 365, 0.1, 0.25, 0.5, 1, 2), count)
+    vol = np.sqrt(model.v0) if kind.stochastic_variance else model.vol
     return model, market, maturity, 100 * np.exp(rng.uniform(-2.5, 2.5, count) * np.minimum(vol * np.sqrt(maturity), 1))
 
 

@@ -171,16 +171,12 @@ def test_merton_series_holds_with_hundreds_of_jumps():
     assert_allclose(jp.price(PUTS, model, MARKET), jp.price(PUTS, model, MARKET, engine="fourier"), atol=1e-8)
 
 
-def check_against_fourier(count, seed, tolerance, **ranges):
-    model, market, maturity, strike = draw(jp.Heston, count, seed, **ranges)
+def test_spectral_matches_fourier_on_random_draws():
+    model, market, maturity, strike = draw(jp.Heston, 150, 2)
     option = jp.European(kind="put", strike=strike, maturity=maturity)
     found = jp.evaluate(option, model, market, engine="spectral")
-    assert (abs(found.price - jp.price(option, model, market)) / strike)[found.accurate].max() < tolerance
-    return found.accurate.mean()
-
-
-def test_spectral_matches_fourier_on_random_draws():
-    assert check_against_fourier(150, 2, 1e-6) == 1
+    assert found.accurate.all()
+    assert (abs(found.price - jp.price(option, model, market)) / strike).max() < 1e-6
 
 
 def test_a_variance_that_drifts_far_more_than_it_diffuses():
