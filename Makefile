@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MARKS ?= not long and not slow
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
@@ -24,7 +25,7 @@ demo: $(VENV)/installed-base
 	$(BIN)/jaxpricer price --fit build/fit.json --type call --strike 100 --maturity 1 --barrier-upper 125
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m '$(MARKS)'
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -30,7 +30,8 @@ def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     folder.mkdir(mode=0o700, exist_ok=True)
-    os.environ["JAXPRICER_CACHE"] = str(folder)
+    # A run makes more kernels than the default size holds.
+    os.environ.update(JAXPRICER_CACHE=str(folder), JAXPRICER_CACHE_MB="2048")
     jax.config.update("jax_compilation_cache_dir", str(folder))
 
 

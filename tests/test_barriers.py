@@ -156,6 +156,7 @@ def test_a_barrier_where_the_variance_often_reaches_zero(accuracy, slack):
     assert found.accurate and abs(found.price - 1.69855) < slack
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("accuracy", "slack"), [("standard", 1e-3), ("high", 1e-4)])
 def test_a_barrier_under_a_correlation_that_tilts_the_spectrum(accuracy, slack):
     model = jp.Heston(v0=0.04, kappa=4.0, theta=0.05, sigma=1.2, rho=-0.95)

@@ -147,6 +147,7 @@ def test_the_gradient_of_a_book_is_in_every_pillar_of_a_vol_curve():
     assert_allclose(gradient.vol.values, expected, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_book_is_in_every_pillar_of_a_heston_curve():
     book = book_of({"rate": RATES}, {"rate": RATES, "strike": "110"}, {"maturity": "0.25"}).drop("vol")
     gradient = jax.grad(jp.book_value(book))(jp.Heston(**VARIANCE | {"theta": jp.Curve([0.5, 2.0], [0.04, 0.09])}))

@@ -88,7 +88,11 @@ def test_heston_steps_match_integrated_riccati_equations(power):
     assert_allclose(found.re + 1j * found.im, state[1] + 0.04 * state[0], rtol=1e-9)
 
 
-@pytest.mark.parametrize("option", [EUROPEAN, AMERICAN, BARRIER], ids=["european", "american", "barrier"])
+@pytest.mark.parametrize(
+    "option",
+    [EUROPEAN, pytest.param(AMERICAN, marks=pytest.mark.long), BARRIER],
+    ids=["european", "american", "barrier"],
+)
 def test_pillar_derivatives_match_bumps_and_sum_to_the_parallel_one(option):
     def price(rates=RATES, vols=VOLS, passed=0.0):
         market = jp.Market(100.0, jp.Curve(TIMES - passed, rates), jp.Curve(TIMES - passed, YIELDS))

@@ -121,6 +121,7 @@ def test_parity_bounds_monotonicity_and_convexity(kind):
     assert np.diff(put, 2, axis=0).min() > -1e-9
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
 def test_spectral_error_falls_exponentially():
     model = jp.Heston(v0=0.04, kappa=3.0, theta=0.06, sigma=0.3, rho=-0.7)
@@ -132,6 +133,7 @@ def test_spectral_error_falls_exponentially():
     assert errors[2] < 1e-6
 
 
+@pytest.mark.long
 def test_direct_and_reduced_resolvents_agree():
     direct, reduced = (
         jp.price(PUTS, HESTON, MARKET, engine="spectral", solver=solver) for solver in ("direct", "reduced")

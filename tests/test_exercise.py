@@ -81,6 +81,7 @@ def test_integral_greeks_are_smooth_and_exact_where_exercised():
     assert_allclose(found.gamma[1:], 2 * (4 - 0.01 * edge) / (0.25 * edge) ** 2, rtol=0.01)
 
 
+@pytest.mark.long
 def test_spectral_american_greeks_match_the_integral_engine():
     exact, found = (jp.greeks(PUT, BLACK_SCHOLES, LADDER, engine=engine) for engine in ("integral", "spectral"))
     away = abs(LADDER.spot - 72.5) > 3
@@ -277,6 +278,7 @@ def test_the_rho_of_an_american_holds_where_the_yield_is_near_the_rate():
     assert abs(found.price - jp.price(*call)) < 1e-12
 
 
+@pytest.mark.long
 def test_a_gamma_that_rings_below_zero_is_solved_again_and_not_hidden():
     model = jp.Heston(v0=0.0606781304, kappa=3.2568582433, theta=0.1130161458, sigma=0.2308331116, rho=-0.4358101441)
     spots = 100 * np.exp(-np.linspace(0, 2.2, 600) * 0.4730878652)

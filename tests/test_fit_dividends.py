@@ -110,6 +110,7 @@ def test_the_command_takes_the_rates_of_the_chains_own_date(tmp_path):
     assert "would be overwritten" in command("implied-vol", "calls.csv", *flags, "-o", "rates.csv", cwd=tmp_path).stderr
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("rate", "slack"), [(CURVE, 2e-5), (None, 2e-3)], ids=["given", "implied"])
 def test_american_vols_with_dividends_on_a_curve(rate, slack):
     market = jp.Market(100.0, CURVE, NO_YIELD, QUARTERLY)

@@ -121,6 +121,7 @@ def test_a_price_does_not_depend_on_the_options_beside_it():
         assert_allclose(jp.price(*one), together[row], rtol=1e-12)
 
 
+@pytest.mark.long
 def test_greeks_agree_with_differences_of_spectral_prices():
     def price(spot=100.0, vol=0.25, rate=0.04, passed=0.0):
         market = jp.Market(spot, rate, 0.01, PAYING.dividends - np.array([[passed, 0.0]]))
@@ -145,6 +146,7 @@ def test_gamma_is_smooth_up_to_the_exercise_boundary():
     assert np.abs(found.gamma[held] / exact.gamma[held] - 1).max() < 0.02
 
 
+@pytest.mark.long
 def test_reverse_mode_under_jit_gives_the_greeks_and_each_dividend():
     option = jp.American(["put", "call"], 105.0, 1.0)
     value, (model, market) = jax.jit(jax.value_and_grad(lambda inputs: jp.price(option, *inputs).sum()))(

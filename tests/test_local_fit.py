@@ -196,6 +196,7 @@ def test_on_a_surface_that_heston_made_the_leverage_is_one_and_mixing_scales_sig
         jp.risk_by_quote(PUT, fit=mixed)
 
 
+@pytest.mark.long
 def test_a_variance_that_travels_far_with_no_noise_is_followed():
     fit = fitted(quotes := table(), jp.HestonSLV, mixing=0, fixed=VARIANCE | {"v0": 0.01, "theta": 0.09})
     assert fit.converged

@@ -107,6 +107,7 @@ def against_simulation(model, paths, steps_a_year, with_note):
         assert found.accurate and abs(found.price - mean) < 3.5 * error
 
 
+@pytest.mark.long
 @BOTH
 def test_barriers_agree_with_monte_carlo(model):
     against_simulation(model, 60_000, 200, with_note=False)

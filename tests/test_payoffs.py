@@ -126,6 +126,7 @@ def test_a_touch_s_derivative_in_its_barrier(engine):
     assert_allclose(jp.greeks(TOUCH, BLACK_SCHOLES, MARKET, engine=engine, only="d_upper").d_upper, expected, rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", [MERTON, replace(BATES, sigma=0.3)], ids=["merton", "bates"])
 def test_jump_models_match_monte_carlo(model):
     discounts, steps = np.exp(-MARKET.rate * DATES), 120 if model.stochastic_variance else 24
@@ -168,6 +169,7 @@ def test_a_dividend_on_the_date_of_a_jump(dividends):
     assert_allclose(jp.price(DIGITAL, BLACK_SCHOLES, market), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_levels_that_coincide_each_have_their_own_derivative():
     note = replace(NOTE, coupon_level=0.7)
     found = jax.jit(jax.grad(lambda note: jp.price(note, BLACK_SCHOLES, MARKET)))(note)
@@ -323,6 +325,7 @@ def test_notes_that_differ_only_in_strike_and_notional_share_a_solve(monkeypatch
     assert groups == [1]
 
 
+@pytest.mark.long
 def test_heston_digitals_on_a_grid_match_fourier_under_the_fits_of_real_chains():
     """The first two are far off on elements of odd degree. In the others a mode can grow at the highest variance."""
     model = jp.Heston(

@@ -58,6 +58,7 @@ def test_fixed_values_and_bounds_hold_on_every_interval_and_a_start_may_choose_t
     assert fitted(table(), coarse).model.rho.times.tolist() == ENDS
 
 
+@pytest.mark.long
 def test_degenerate_quotes_end_in_a_warning_or_a_refusal():
     single = fitted(table(HESTON, [0.5]))
     assert single.rmse_vol < 1e-4 and len(single.model.theta.times) == 1

@@ -39,7 +39,7 @@ def bumped(book, inputs, column, pillar):
     ("book", "inputs", "allowed"),
     [
         pytest.param(EUROPEANS, CURVES | VOL_CURVE, 1e-5, id="europeans"),
-        pytest.param(PUTS, CURVES | VOL_CURVE | {"barrier_upper": 120.0}, 1e-3, id="barrier"),
+        pytest.param(PUTS, CURVES | VOL_CURVE | {"barrier_upper": 120.0}, 1e-3, id="barrier", marks=pytest.mark.long),
         # Moving a pillar moves the exercise boundary between nodes, so a difference is rougher than the derivative.
         pytest.param(PUTS, CURVES | VOL_CURVE | {"style": "american"}, 0.1, id="american", marks=pytest.mark.slow),
         pytest.param(EUROPEANS, CURVES | HESTON_CURVE, 1e-3, id="heston", marks=pytest.mark.slow),

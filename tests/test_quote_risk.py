@@ -119,6 +119,7 @@ def test_the_command_writes_and_draws_the_vegas_or_writes_nothing(fit, tmp_path)
     assert "Vega by quote" in (page := (tmp_path / "risk.html").read_text()) and "data:image/png" in page
 
 
+@pytest.mark.long
 def test_a_gradient_passes_through_fit_surface_to_every_leaf_and_to_a_fixed_value(table):
     def outcome(surface, kappa):
         start = jp.Heston(**VARIANCE | {"kappa": kappa, "rho": -0.2})

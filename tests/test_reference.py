@@ -60,7 +60,7 @@ def misses(book, priced, floor):
         pytest.param("curves", {"engine": "spectral"}, 1e-6, marks=SLOW),
         ("payoffs", {}, 0),
         ("published_digital", {}, 0),
-        ("published_digital", {"engine": "spectral"}, 0),
+        pytest.param("published_digital", {"engine": "spectral"}, 0, marks=pytest.mark.long),
         ("european_bs", {"engine": "spectral"}, 1e-8),
         ("european_bs", {"engine": "fourier"}, 1e-9),
         ("european_heston", {"engine": "spectral", "greeks": True}, 1e-6),

@@ -55,7 +55,7 @@ def _in_quantlib(row, model, grid):
 
 
 def exotic_book():
-    """2,000 barriers, Americans and autocalls"""
+    """2,000 exotics with Greeks"""
     book = _book()
     sample = np.linspace(0, BARRIERS + AMERICANS - 1, PEER_SAMPLE).astype(int)
     expected = jp.price_book(book[sample], accuracy="high")["price"].to_numpy()
