@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
+from jaxpricer.calibration.premiums import model_prices
+from jaxpricer.calibration.selection import as_smiles
 from jaxpricer.catalogue import Catalogue
 from jaxpricer.portfolio.identify import model_for
 from tests.support import DATA, EXAMPLES, HESTON, MARKET, VARIANCE, command
@@ -98,6 +100,15 @@ def test_the_command_starts_from_a_heston_fit_and_names_closer_models(tmp_path):
     assert all(name in poor.stderr for name in ("--model local_vol", "heston_slv", "piecewise_heston"))
     done = command("calibrate", chain, "--start", first, "--model", "piecewise_heston", "--max-days", "200")
     assert done.returncode == 0 and json.loads(done.stdout)["model"] == "piecewise_heston"
+
+
+@pytest.mark.long
+def test_the_premiums_of_a_fit_are_priced_on_the_models_steps():
+    market, strikes = jp.Market(spot=100.0, rate=0.04, dividends=[(0.2, 1.0)]), [90.0, 100.0, 110.0]
+    prices = np.asarray(jp.price(jp.American("put", strikes, 0.75), STEPPED, market))
+    quotes = pl.DataFrame({"type": "put", "strike": strikes, "maturity": 0.75, "price": prices})
+    read = jp.read_quotes(quotes, spot=100.0, rate=0.04, dividend_yield=0.0, style="american", dividends=[(0.2, 1.0)])
+    assert_allclose(model_prices(as_smiles(read), STEPPED, np.arange(3), 1e-5), prices, atol=2e-3)
 
 
 @pytest.mark.slow

@@ -3,6 +3,7 @@
 That is early exercise on the whole curves, and the difference that it makes for dividends to be cash.
 """
 
+import jax
 import numpy as np
 
 from jaxpricer.calibration import carry
@@ -51,7 +52,7 @@ def model_prices(
     spot = smiles.spots()[rows]
     source, node, weight = np.arange(len(rows)), strike, np.ones(len(rows))
     if amounts.any():
-        deviation = np.sqrt(np.asarray(model.total_variance(chain.maturity[rows])))
+        deviation = np.sqrt(np.asarray(jax.vmap(model.total_variance)(chain.maturity[rows])))
         cash = amounts.sum(axis=1)
         source, node, weight = _nodes(chain.sign[rows] * chain.maturity[rows], strike, cash / deviation)
 

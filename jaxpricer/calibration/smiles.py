@@ -238,7 +238,10 @@ class Smiles:
 
 def _as_rows(case: Case) -> tuple[Family, Columns]:
     family, columns = Family.split(case)
-    return family, {name: np.atleast_1d(value) for name, value in columns.items()}
+    # Without a leading axis, the pillars of a curve that all rows share would be taken for rows.
+    return family, {
+        name: np.atleast_2d(value) if name in family.lists else np.atleast_1d(value) for name, value in columns.items()
+    }
 
 
 def prices_of(case: Case, count: int, accuracy: str = "standard") -> np.ndarray:
