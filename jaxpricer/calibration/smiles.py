@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpricer import curves
-from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.arrays import Numeric
 from jaxpricer.batching.concrete import value_rows
 from jaxpricer.calibration import carry, one_sided
 from jaxpricer.calibration.chain import Chain
@@ -227,7 +227,7 @@ class Smiles:
         usable = np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
         paying = self._cash_dividends()[1].any(axis=1)
         for rows in (rows for rows in map(np.flatnonzero, (usable & ~paying, usable & paying)) if len(rows)):
-            family, columns = _as_rows(self._options(BlackScholes(vol=0.0), rows, style))
+            family, columns = Family.split_rows(self._options(BlackScholes(vol=0.0), rows, style))
             vols[rows], statuses[rows] = implied_rows(family, columns, prices[rows], _SETTINGS, rounding)
         return vols, statuses
 
@@ -236,16 +236,8 @@ class Smiles:
         return self.implied(prices - self.premium)[0]
 
 
-def _as_rows(case: Case) -> tuple[Family, Columns]:
-    family, columns = Family.split(case)
-    # Without a leading axis, the pillars of a curve that all rows share would be taken for rows.
-    return family, {
-        name: np.atleast_2d(value) if name in family.lists else np.atleast_1d(value) for name, value in columns.items()
-    }
-
-
 def prices_of(case: Case, count: int, accuracy: str = "standard") -> np.ndarray:
-    return value_rows(*_as_rows(case), count, replace(_SETTINGS, accuracy=accuracy)).outputs["price"]
+    return value_rows(*Family.split_rows(case), count, replace(_SETTINGS, accuracy=accuracy)).outputs["price"]
 
 
 def _or(*choices: Numeric) -> np.ndarray:

@@ -191,6 +191,14 @@ class Family:
         columns = dict(zip(family._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
         return family, {name: in_float64(value) for name, value in columns.items()}
 
+    @classmethod
+    def split_rows(cls, case: Case) -> tuple[Family, Columns]:
+        """The same for a concrete case, with a leading axis of one row on whatever all its rows share."""
+        family, columns = cls.split(case)
+        return family, {
+            name: np.atleast_2d(one) if name in family.lists else np.atleast_1d(one) for name, one in columns.items()
+        }
+
     def __hash__(self) -> int:
         return self._hash
 

@@ -32,8 +32,7 @@ def smooth_market(curve: Curve) -> Underlying:
 
 
 def _prices(terms: Terms, model: Model, market: Underlying, settings: Settings) -> np.ndarray:
-    family, columns = Family.split(Case(terms, model, market))
-    rows = {name: np.atleast_2d(one) if name in family.lists else np.atleast_1d(one) for name, one in columns.items()}
+    family, rows = Family.split_rows(Case(terms, model, market))
     return value_rows(family, rows, np.size(terms.strike), settings).outputs["price"]
 
 
