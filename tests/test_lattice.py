@@ -73,6 +73,18 @@ def test_americans_with_no_dividends_match_the_boundary_integral():
     assert np.abs((found - jp.price(option, model, market, accuracy="high")) / option.strike).max() < 1e-5
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["lattice", "spectral"])
+def test_a_boundary_that_is_sharper_than_the_nodes_is_resolved_or_flagged(engine):
+    # The drift leaves no worth to the later years, so these are perpetuals, which have a closed form.
+    strike, vol = np.array([99.94, 99.412, 100.068, 100.008, 100.0106]), [0.021, 0.0337, 0.0407, 0.0075, 0.0061]
+    inputs = jp.BlackScholes(vol), jp.Market(100.0, [0.0, 0.0, 0.0, 0.035, 0.038], [0.073, 0.079, 0.121, 0.148, 0.104])
+    with warnings.catch_warnings(action="ignore"):
+        found = jp.evaluate(jp.American("call", strike, 12.0), *inputs, engine=engine)
+    errors = abs(found.price - jp.price(jp.Perpetual("call", strike), *inputs)) / strike
+    assert errors.max() < 1e-5 and (engine == "lattice" or found.accurate.all())
+
+
 @pytest.mark.parametrize("day", [1, 100, 364, 365])
 @pytest.mark.parametrize("dividend", [0.2, 3.0])
 def test_a_call_with_one_dividend_matches_quadrature(day, dividend):

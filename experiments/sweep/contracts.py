@@ -75,6 +75,18 @@ def american(rng, rows):
     return _with(rows, jp.American, **_option(rng, rows, 2.0))
 
 
+def american_in_a_drift(rng, rows):
+    """Near an exercise boundary that the drift leads away from, at a vol so low that few strikes would land there."""
+    count, is_call = len(rows), rng.random(len(rows)) < 0.5
+    maturity, drift = log_uniform(rng, 0.1, 15, count), log_uniform(rng, 0.01, 0.12, count)
+    vol = np.minimum(drift * np.sqrt(maturity) / log_uniform(rng, 1.5, 50, count), 0.5)
+    least = rng.uniform(0, 0.03, count)
+    market = rows.market | {"rate": least + drift * ~is_call, "dividend_yield": least + drift * is_call}
+    rows = replace(rows, regime=np.full(count, "harsh"), parameters={"vol": vol}, market=market, maturity=maturity)
+    strike = SPOT * np.exp(np.where(is_call, 1, -1) * vol**2 / drift * rng.uniform(-0.75, 2, count))
+    return _with(rows, jp.American, kind=np.where(is_call, "call", "put"), strike=strike)
+
+
 def american_barrier(rng, rows):
     return barrier(rng, rows, style="american")
 

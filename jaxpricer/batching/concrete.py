@@ -64,7 +64,7 @@ class _Attempt(NamedTuple):
         if self.coarser is None:
             table[:, slice(None) if len(rows) == self.batch.size else rows] = found
         else:
-            if self.method.level > self.coarser.level:
+            if self.method.level > self.coarser.level and self.method.passes_by_agreement:
                 case = self.batch.family.case(self.columns)
                 credit = np.where(case.model.is_delicate(), _OF_OWN_CHECK_IF_DELICATE, _OF_OWN_CHECK)
                 agreement = _OF_DIFFERENCE * np.abs(found[0] - table[0, rows]) / case.terms.size + credit * found[1]

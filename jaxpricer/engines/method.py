@@ -106,6 +106,8 @@ class Method:
     knows_ageing: ClassVar[bool] = False
     # Whether its derivatives stay finite on rows that another method should price, such as those that have expired.
     survives_any_row: ClassVar[bool] = False
+    # Whether a price that agrees with the level before may pass, though its own check fails.
+    passes_by_agreement: ClassVar[bool] = True
 
     # What it can price
 

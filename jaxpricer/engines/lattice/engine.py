@@ -11,7 +11,7 @@ from jaxpricer.arrays import SAME_TIME, Numeric, is_traced, namespace
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import MAX_SCHEDULE
 from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.lattice import timeline, today
+from jaxpricer.engines.lattice import layer, timeline, today
 from jaxpricer.engines.lattice.course import Course, exercises_between_dates
 from jaxpricer.engines.lattice.nodes import Shape
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
@@ -59,6 +59,8 @@ class Lattice(Method):
     coarsest: ClassVar[int] = -1
     finest: ClassVar[int] = 3
     knows_ageing: ClassVar[bool] = True
+    # Its check is that agreement already, plus what two lattices get wrong alike.
+    passes_by_agreement: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
@@ -144,20 +146,22 @@ class Lattice(Method):
         course = Course(case.with_market(spot=spot))
         unit, exercised = today.expansion(course, *timeline.solve(course, SHAPES[self.level], self.reversible))
         terms = case.terms.strike[None] * unit
+        unseen = layer.unseen_error(course, SHAPES[self.level]) if case.terms.is_american else jnp.zeros_like(spot)
+        fixed = spot, lax.stop_gradient(unseen)
         if self.family.curves:
-            return Solved(terms, spot)
+            return Solved(terms, fixed)
         market, half_variance = case.market, case.vol**2 / 2
         theta = market.rate * terms[0] - market.carry * terms[1] - half_variance * (terms[2] - terms[1])
-        return Solved(terms, spot, ageing=jnp.zeros_like(terms).at[0].set(jnp.where(exercised, 0.0, theta)))
+        return Solved(terms, fixed, ageing=jnp.zeros_like(terms).at[0].set(jnp.where(exercised, 0.0, theta)))
 
     def read(self, solved: Solved, case: Case) -> Value:
+        spot, unseen = solved.fixed
         # The spot has not moved, but its derivatives come from here.
-        move: Array = jnp.log(case.market.spot / solved.fixed)
+        move: Array = jnp.log(case.market.spot / spot)
         price = solved.moving[-1]
         for order in range(len(solved.moving) - 1, 0, -1):
             price = solved.moving[order - 1] + price * move / order
         terms = case.terms
         floor = jnp.maximum(terms.sign * (case.market.spot - terms.strike), 0.0) * terms.is_american
-        return Value(
-            hold_within(price, floor), lax.stop_gradient(jnp.maximum(floor - price, 0.0) / terms.strike), (floor,)
-        )
+        shortfall = lax.stop_gradient(jnp.maximum(floor - price, 0.0) / terms.strike)
+        return Value(hold_within(price, floor), shortfall + unseen, (floor,))

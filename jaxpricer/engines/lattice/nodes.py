@@ -29,6 +29,9 @@ class Shape(NamedTuple):
     reach: float
     depth: float
 
+    def half_width(self, deviation: Array) -> Array:
+        return deviation * (self.reach + deviation / 4)
+
 
 class Nodes(NamedTuple):
     lowest: Array  # the log of the first
@@ -42,7 +45,7 @@ class Nodes(NamedTuple):
         """
         deviation = jnp.sqrt(jnp.maximum(course.variance(end), _LEAST_DEVIATION**2))
         fixed, total = lax.stop_gradient((deviation, course.variance(course.maturity)))
-        needed = fixed * (shape.reach + fixed / 4)
+        needed = shape.half_width(fixed)
         half = needed * jnp.clip(jnp.sqrt(jnp.sqrt(total) / fixed), 1.0, _MOST_WIDENING)
         # What the dividends leave on the likeliest paths: to the bottom, through the middle, and to the top.
         lower, middle, upper = (1 - course.dropped_until(start, side * needed / fixed**2) for side in (-1, 0, 1))

@@ -50,6 +50,8 @@ _ON_THE_BARRIER = 1e-5
 # Dividends move the lower end down, but never by more than this factor, since the stock is then all but worthless.
 _MOST_LOWERING = 1e-2
 _LEAST_DEVIATION = 1e-7
+# Waiting is worth a fifth of its layer's width at most, so one thinner than this needs no finer elements.
+_THINNEST_LAYER = 1e-6
 # QD+ needs a positive rate.
 _LEAST_RATE = 1e-4
 _NO_BARRIERS = np.array([-np.inf, np.inf])
@@ -216,7 +218,10 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
     gathering = jnp.where(present, jnp.stack(widths), _NO_GATHERING)
     if terms.is_american:
         centres = jnp.append(centres, jnp.clip(_exercise_edge(case, deviation), low, high))
-        gathering = jnp.append(gathering, _EXERCISE_WIDTH * deviation)
+        # A drift that leads away from exercise confines the worth of waiting to variance / drift.
+        away = jnp.maximum(-lax.stop_gradient(terms.sign) * carry * shortest, deviation)
+        layer = jnp.maximum(deviation**2 / away, _THINNEST_LAYER)
+        gathering = jnp.append(gathering, _EXERCISE_WIDTH * jnp.minimum(layer, deviation))
 
     for centre, width in view.detail:
         centres, gathering = jnp.append(centres, centre), jnp.append(gathering, width)
