@@ -207,6 +207,13 @@ def test_greeks_agree_with_bumps(model, name):
         assert_allclose(getattr(found, greek), expected, rtol=2e-2 if greek == "gamma" else 3e-3, err_msg=greek)
 
 
+@pytest.mark.long
+def test_the_gamma_of_an_option_about_to_expire_is_hestons():
+    option = jp.European("put", 100.0, [1e-4, 1e-3, 1 / 365])
+    found, expected = (jp.greeks(option, model, MARKET, only="gamma").gamma for model in (UNLEVERED, HESTON))
+    assert_allclose(found, expected, rtol=1e-3)
+
+
 @slow
 @BOTH
 def test_the_two_engines_agree_on_greeks_beside_a_short_expiry(model):

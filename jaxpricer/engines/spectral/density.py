@@ -26,8 +26,9 @@ from jaxpricer.numerics.kronecker import Factored, KroneckerSum
 _DOWN, _UP, _GATHERING = 8.0, 2.0, 0.8
 # The variance axis, as in `domain`.
 _DEVIATIONS, _NODES_A_DEVIATION, _STRETCH = 2.2, 16, 0.05
-# It runs from zero to at least this many times the mean. A variance with little noise would cross a narrower one as a
-# spike, which a small basis cannot follow.
+# It reaches at least this factor to each side of the mean. A variance with little noise would cross a narrower one as
+# a spike, which a small basis cannot follow. It stops short of zero while it can, since an early density is no
+# polynomial in the variance there, and gamma is that density.
 _LEAST_REACH = 3.0
 _SHIFTS_A_STEP = 11
 
@@ -71,9 +72,10 @@ class Frame(NamedTuple):
         edges = centre + deviation * _GATHERING * np.sinh(np.linspace(low, high, grid.elements + 1))
         variance = None
         if model.stochastic_variance:
-            high = model.variance_range(time, _DEVIATIONS + grid.variance_degree / _NODES_A_DEVIATION)[1]
-            high = jnp.maximum(high, _LEAST_REACH * model.variance_range(time, 0.0)[1])
-            variance = elements.single(0 * high, high, 0 * high, _STRETCH * high, grid.variance_degree)
+            low, high = model.variance_range(time, _DEVIATIONS + grid.variance_degree / _NODES_A_DEVIATION)
+            least_mean, most_mean = model.variance_range(time, 0.0)
+            low, high = jnp.minimum(low, least_mean / _LEAST_REACH), jnp.maximum(high, _LEAST_REACH * most_mean)
+            variance = elements.single(low, high, 0 * high, _STRETCH * high, grid.variance_degree)
         first = _rule(grid.degree).slope[None] / jnp.diff(edges)[:, None, None]
         along = jnp.stack([jnp.broadcast_to(jnp.eye(grid.degree + 1), first.shape), first, first @ first])
         across = jnp.zeros((3, grid.variance_degree + 1, grid.variance_degree + 1))
