@@ -64,6 +64,8 @@ _MODELS = (jp.BlackScholes, jp.Merton, jp.Heston, jp.Bates, jp.LocalVol, jp.Hest
 
 
 def _finer(smoothness, model):
+    if smoothness == "events" and model is not jp.Heston:
+        smoothness = "dated"
     is_local = model in (jp.LocalVol, jp.HestonSLV) and smoothness != "american"
     return FINER["local" if is_local else smoothness, model.stochastic_variance]
 
@@ -132,6 +134,9 @@ PARTS = [
     Part(contracts.american, jp.BlackScholes, 1e-5, (ByEngine(),), "spectral"),
     *_on_the_lattice(contracts.american, "american", curves=True),
     *_under_each_model(contracts.american, "american", None, *_EARLY[1:]),
+    Part(contracts.american_in_a_drift, jp.BlackScholes, 1e-5, (ByEngine(),), "lattice"),
+    Part(contracts.american_in_a_drift, jp.BlackScholes, 1e-5, (ByEngine(),), "spectral"),
+    *_on_the_lattice(contracts.american_in_a_drift, "american", curves=True),
     *_under_each_model(contracts.american_barrier, "american", 1e-5, 1e-5, 2e-5, None, 1e-5, None),
     *_under_each_model(contracts.bermudan, "dated", *_EARLY),
     *_on_the_lattice(contracts.european_with_dividends, "dated"),
@@ -140,7 +145,7 @@ PARTS = [
     Part(contracts.american_with_dividends, jp.Heston, 2e-5, _finer("american", jp.Heston), count=40),
     *_under_each_model(contracts.american_with_dividends, "american", 1e-5, None, None, None, 1e-5, None),
     *_under_each_model(contracts.barrier_with_dividends, "dated", 1e-5, None, 2e-5, None, 1e-5, None),
-    *_under_each_model(contracts.autocall, "dated", 1e-6, 1e-6, 5e-5, 5e-5, 1e-4, 5e-4),
+    *_under_each_model(contracts.autocall, "events", 1e-6, 1e-6, 5e-5, 5e-5, 1e-4, 5e-4),
     *_under_each_model(contracts.autocall_with_dividends, "dated", 1e-5, None, None, None, 1e-4, None),
     Part(contracts.knock_in_with_dividends, jp.BlackScholes, 1e-5, _finer("dated", jp.BlackScholes)),
     *_in_ladders(contracts.digital, "smooth", 1e-8, 1e-5),
@@ -150,7 +155,7 @@ PARTS = [
     *_in_ladders(contracts.discrete_barrier, "dated", 1e-6, 1e-5),
     *_in_ladders(contracts.european_with_dividends, "dated", 1e-5, 2e-5),
     *_in_ladders(contracts.barrier_with_dividends, "dated", 1e-5, None),
-    *_in_ladders(contracts.autocall, "dated", 1e-6, 5e-5),
+    *_in_ladders(contracts.autocall, "events", 1e-6, 5e-5),
     Part(contracts.digital_barrier, jp.LocalVol, 1e-4, _finer("smooth", jp.LocalVol), ladders=True),
     Part(contracts.digital_barrier, jp.Merton, 1e-6, _finer("smooth", jp.Merton), ladders=True),
     Part(contracts.barrier, jp.LocalVol, 1e-5, _finer("smooth", jp.LocalVol), ladders=True),

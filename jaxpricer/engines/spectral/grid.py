@@ -128,6 +128,8 @@ _FORWARD_TABLES = {
 }
 # Jumps spread copies of each kink along the axis, and so need this factor of elements and these many more vectors.
 _JUMP_ELEMENTS, _JUMP_BASIS = 1.5, 4
+# An autocall's three levels share the elements. Where the variance moves, its gamma needs these many more.
+_EVENT_ELEMENTS = 7
 # Steps on the contour, each of which gains about a digit: fewer where the variance axis limits the accuracy anyway.
 _CONTOUR_STEPS, _CONTOUR_STEPS_IN_A_PLANE = 14, 12
 # A correlation near 1 or -1 tilts the spectrum towards the imaginary axis, at every scale, so substeps do not help.
@@ -169,6 +171,8 @@ def preset(family: Family, level: int) -> Grid:
     elements, degree, variance_degree, basis, substeps, time_steps = row
     if family.has_jumps and difficulty(family) != "american":
         elements, basis = round(_JUMP_ELEMENTS * elements), basis + _JUMP_BASIS
+    elif family.terms.events and family.model.stochastic_variance and not family.is_local:
+        elements += _EVENT_ELEMENTS
     in_a_plane = _WIDE_CONTOUR_STEPS if level >= _WIDE_LEVEL else _CONTOUR_STEPS_IN_A_PLANE
     return Grid(
         elements=elements,
