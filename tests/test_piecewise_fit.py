@@ -118,6 +118,8 @@ def test_american_quotes_with_cash_dividends_give_back_the_steps():
     options = jp.American(quotes["type"].to_list(), quotes["strike"].to_numpy(), quotes["maturity"].to_numpy())
     quotes = quotes.with_columns(price=np.asarray(jp.price(options, STEPPED, market)))
     read = jp.read_quotes(quotes, spot=100.0, rate=0.04, style="american", dividends=[(0.2, 1.0)])
-    fit = jp.calibrate(read, jp.PiecewiseHeston, fixed={"kappa": 2.0})
-    assert fit.converged and fit.rmse_vol < 5e-4
-    assert_allclose(fit.model.theta.values, STEPS["theta"][:2], rtol=0.1)
+    # With v0 free, European quotes too would trade it against the first step of theta.
+    fit = jp.calibrate(read, jp.PiecewiseHeston, fixed={"kappa": 2.0, "v0": 0.04})
+    assert fit.converged and fit.rmse_vol < 5e-5
+    for name, values in STEPS.items():
+        assert_allclose(fit.parameters[name].values, values[:2], rtol=5e-3)
