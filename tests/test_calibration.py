@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
+from jaxpricer.calibration.parameters import Box, as_vector
 from jaxpricer.report.fit import fit_report
 from tests.support import DATA, EXAMPLES, HESTON, MARKET, MARKET_FILES, MERTON, black_scholes
 
@@ -243,3 +244,11 @@ def test_real_chains_calibrate_with_no_flags(name, style):
     # After the close, spreads can be so wide that the mids themselves are off by more than three points.
     half_spread = ((fit.quotes["ask_vol"] - fit.quotes["bid_vol"].fill_null(0)) ** 2).mean() ** 0.5 / 2
     assert fit.converged and fit.style == style and fit.rmse_vol < max(0.03, half_spread)
+
+
+@pytest.mark.parametrize(("rho", "moves"), [(-0.89, False), (0.89, False), (-0.9, True), (0.95, True)])
+def test_a_start_is_moved_only_if_it_is_on_a_bound_or_beyond(rho, moves):
+    start = dataclasses.replace(HESTON, rho=rho)
+    box = Box.of(start, {"rho": (-0.9, 0.9)}, ())
+    found = box.values(box.free(as_vector(start)))[-1]
+    assert abs(found) < 0.88 if moves else found == pytest.approx(rho, abs=1e-12)

@@ -41,7 +41,7 @@ _EXACT_LOSS = 1e-24
 _LEAST_GAIN, _IDLE_STEPS, _IDLE_FIRST_ORDER_STEPS = 1e-9, 8, 300
 # A fit that starts near its answer, as after a bump of one quote, also goes on until a step promises less than this
 # share of all that it has gained, so that its error is small beside its move. It may idle for longer to get there.
-_SHARE_OF_PROGRESS, _IDLE_STEPS_WHEN_NEAR = 1e-9, 20
+_SHARE_OF_PROGRESS, _IDLE_STEPS_WHEN_NEAR = 1e-9, 60
 # Rounding hides a gain below the first share of the loss, and a float cannot hold one below the second.
 _HIDDEN_GAIN, _SMALLEST_GAIN = 1e-11, 1e-15
 # A start is near if the fit gains less than this share of its loss.
@@ -209,13 +209,14 @@ def _began_near(first_loss: Array, loss: Array) -> Array:
     return first_loss < (1 + _NEAR) * loss
 
 
-def _judged(loss: Array, state: Descent) -> tuple[Array, Array]:
-    """The loss to report for a trial, and whether it is the best. One too short to be judged is taken on trust."""
-    memory, best = memory_within(state.optimiser_state), state.best.loss
+def _judged(trial: Point, state: Descent) -> tuple[Array, Array]:
+    """The loss to report for a trial, and whether it is the best. Where rounding hides its gain, the slopes give it."""
+    memory, best = memory_within(state.optimiser_state), state.best
     assert memory is not None
-    hidden = jnp.maximum(memory.promised, loss - best) < _HIDDEN_GAIN * best
-    trusted = hidden & _began_near(state.first_loss, best)
-    return jnp.where(trusted, memory.value - memory.promised, loss), trusted | (loss < best)
+    hidden = jnp.maximum(memory.promised, trial.loss - best.loss) < _HIDDEN_GAIN * best.loss
+    by_slopes = hidden & _began_near(state.first_loss, best.loss)
+    gain = (best.gradient + trial.gradient) @ (best.free - trial.free) / 2
+    return jnp.where(by_slopes, memory.value - gain, trial.loss), jnp.where(by_slopes, gain > 0, trial.loss < best.loss)
 
 
 @program(static=2, title=lambda method, _: f"the {method.family.model.name} fit")
@@ -231,7 +232,7 @@ def descend(method: Method, optimiser: Optimiser, objective: Objective, state: D
     def step(state: Descent) -> Descent:
         if second_order:
             here = objective.linearised(method, state.free)
-            value, better = _judged(here.loss, state)
+            value, better = _judged(here, state)
             extras: dict[str, Any] = {"curvature": here.curvature}
         else:
             value, gradient = jax.value_and_grad(loss)(state.free)

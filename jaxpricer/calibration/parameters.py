@@ -18,7 +18,7 @@ Bounds = Mapping[str, tuple[float, float]]
 
 # Lets a bound of zero stand on a log scale.
 _OFFSET = 1e-4
-# A start is kept this far inside its range, since on a bound the loss is flat in the unconstrained number.
+# A start on a bound moves this far inside its range, since there the loss is flat in the unconstrained number.
 _INSIDE = 0.02
 # Within this share of its range from a bound, a parameter counts as on it.
 NEAR_BOUND = 2e-3
@@ -103,8 +103,8 @@ class Box(NamedTuple):
 
     def free(self, values: Numeric) -> Numeric:
         """The unconstrained point for these values, moved a little inside if they are on a bound."""
-        xp = namespace((self, values))
-        position = xp.clip(self.position(values), _INSIDE, 1 - _INSIDE)
+        xp, position = namespace((self, values)), self.position(values)
+        position = xp.where(position < NEAR_BOUND, _INSIDE, xp.where(position > 1 - NEAR_BOUND, 1 - _INSIDE, position))
         return xp.log(position / (1 - position))
 
     def values(self, free: Array) -> Array:
