@@ -22,6 +22,14 @@ def test_one_year_premium_of_andersen_lake_offengenden():
     assert abs(premium - 0.106952702747) < 1e-8
 
 
+@pytest.mark.parametrize(
+    ("kind", "strike", "rate", "dividend_yield"), [("call", 81.4, 0.1386, 0.0418), ("put", 122.9, 0.0418, 0.1386)]
+)
+def test_the_grid_follows_a_drift_to_a_far_exercise_boundary(kind, strike, rate, dividend_yield):
+    inputs = jp.American(kind, strike, 10.6), jp.BlackScholes(0.043), jp.Market(100.0, rate, dividend_yield)
+    assert abs(jp.price(*inputs, engine="spectral") - jp.price(*inputs)) < 1e-5 * strike
+
+
 def quantlib_american(kind, strike, days, rate, dividend_yield, vol):
     today = ql.Settings.instance().evaluationDate
     rates = [

@@ -87,6 +87,17 @@ def american_in_a_drift(rng, rows):
     return _with(rows, jp.American, kind=np.where(is_call, "call", "put"), strike=strike)
 
 
+def american_with_a_far_forward(rng, rows):
+    """The drift may carry the spot many deviations, to an exercise boundary that is far from the strike."""
+    count = len(rows)
+    maturity, vol = log_uniform(rng, 0.5, 15, count), log_uniform(rng, 0.02, 0.4, count)
+    rate, dividend_yield = rng.uniform(-0.03, 0.15, (2, count))
+    travel = np.hypot(vol * np.sqrt(maturity), (rate - dividend_yield) * maturity / 2)
+    market = rows.market | {"rate": rate, "dividend_yield": dividend_yield}
+    rows = replace(rows, regime=np.full(count, "harsh"), parameters={"vol": vol}, market=market, maturity=maturity)
+    return american(rng, replace(rows, deviation=np.minimum(travel, 1.0)))
+
+
 def american_barrier(rng, rows):
     return barrier(rng, rows, style="american")
 

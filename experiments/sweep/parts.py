@@ -137,6 +137,7 @@ PARTS = [
     Part(contracts.american_in_a_drift, jp.BlackScholes, 1e-5, (ByEngine(),), "lattice"),
     Part(contracts.american_in_a_drift, jp.BlackScholes, 1e-5, (ByEngine(),), "spectral"),
     *_on_the_lattice(contracts.american_in_a_drift, "american", curves=True),
+    Part(contracts.american_with_a_far_forward, jp.BlackScholes, 1e-5, (ByEngine(),), "spectral", count=1000),
     *_under_each_model(contracts.american_barrier, "american", 1e-5, 1e-5, 2e-5, None, 1e-5, None),
     *_under_each_model(contracts.bermudan, "dated", *_EARLY),
     *_on_the_lattice(contracts.european_with_dividends, "dated"),

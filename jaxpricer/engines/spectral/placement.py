@@ -171,9 +171,11 @@ def _ends(case: Case, view: View, centres: Array, paid: Array) -> Array:
         down, up = (one * (longest / one) ** _OF_THE_FAT_TAIL for one in (reach.down, reach.up))
         reach = reach._replace(down=down, up=up)
     if case.terms.exercise is not None or view.has_dividends:
-        # Far from every level the solution need not be a line. The grid follows far spots in coarse steps.
-        lowest = jnp.minimum(lowest, jnp.ceil(2 * view.low / reach.down) * reach.down / 2 + reach.up - reach.down)
-        highest = jnp.maximum(highest, jnp.floor(2 * view.high / reach.up) * reach.up / 2 + reach.down - reach.up)
+        # Far from every level the solution need not be a line, so the axis also goes where the spots can. It follows
+        # them in coarse steps, which come from the shorter reach so that none of the drift is lost.
+        step, lean = jnp.minimum(reach.down, reach.up) / 2, reach.up - reach.down
+        lowest = jnp.minimum(lowest, jnp.ceil(view.low / step) * step + lean)
+        highest = jnp.maximum(highest, jnp.floor(view.high / step) * step + lean)
     low, high = lowest - reach.up, jnp.logaddexp(highest, jnp.log(paid)) + reach.down
     if view.detail:
         # Under a leverage, or for many payoffs, the axis ends where the spots cannot go.
