@@ -171,3 +171,11 @@ def test_without_vol_the_path_decides():
     touch = np.log(1.02) / 0.03
     expected = [np.exp(-0.04 * touch), 100 * (np.exp(-0.01) - np.exp(-0.04))]
     assert_allclose(jp.price(option, jp.BlackScholes(vol=[[0.0], [1e-5]]), MARKET), [expected] * 2, atol=1e-7)
+
+
+@pytest.mark.long
+def test_two_grids_that_are_both_held_at_zero_do_not_count_as_agreeing():
+    # Far finer grids give 0.01 to 0.04, and the two coarsest fall below zero.
+    model, market = jp.Heston(0.04675, 2.717, 0.01528, 2.714, -0.8674), jp.Market(100.0, 0.1123, 0.001975)
+    found = jp.evaluate(jp.Barrier("put", 154.8, 12.86, lower=55.68), model, market)
+    assert found.price > 0.01 or not found.accurate

@@ -68,7 +68,8 @@ class _Attempt(NamedTuple):
                 case = self.batch.family.case(self.columns)
                 credit = np.where(case.model.is_delicate(), _OF_OWN_CHECK_IF_DELICATE, _OF_OWN_CHECK)
                 agreement = _OF_DIFFERENCE * np.abs(found[0] - table[0, rows]) / case.terms.size + credit * found[1]
-                found[1] = np.fmin(found[1], agreement)
+                # Prices that are the same to the last bit were both held at a bound, which hides how far they differ.
+                found[1] = np.where(found[0] == table[0, rows], found[1], np.fmin(found[1], agreement))
             better = found[1] <= _MUCH_WORSE * table[1, rows]
             table[:, rows[better]] = found[:, better]
             found = table[:, rows]
