@@ -75,7 +75,7 @@ def test_americans_with_no_dividends_match_the_boundary_integral():
 
 @pytest.mark.long
 @pytest.mark.parametrize("engine", ["lattice", "spectral"])
-def test_a_boundary_that_is_sharper_than_the_nodes_is_resolved_or_flagged(engine):
+def test_a_boundary_that_is_sharper_than_the_nodes_is_resolved(engine):
     # The drift leaves no worth to the later years, so these are perpetuals, which have a closed form.
     strike, vol = np.array([99.94, 99.412, 100.068, 100.008, 100.0106]), [0.021, 0.0337, 0.0407, 0.0075, 0.0061]
     inputs = jp.BlackScholes(vol), jp.Market(100.0, [0.0, 0.0, 0.0, 0.035, 0.038], [0.073, 0.079, 0.121, 0.148, 0.104])
