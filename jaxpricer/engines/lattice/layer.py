@@ -4,8 +4,9 @@ Where the drift carries the stock away from exercise, the worth of waiting dies 
 boundary. A lattice that steps over this layer is wrong by a share of its width, and a coarser one is wrong alike.
 """
 
+import math
+
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
@@ -16,7 +17,7 @@ from jaxpricer.models import Model
 
 # Nodes within this share of the width resolve the layer. Each further width between them can cost the second share of
 # it, measured against the `integral` engine; at most, all that waiting is worth at the money is lost.
-_RESOLVED, _LOST_PER_WIDTH, _WHOLE_WORTH = 0.5, 0.06, 1 / np.e
+_RESOLVED, _LOST_PER_WIDTH, _WHOLE_WORTH = 0.5, 0.06, math.exp(-1)
 
 
 def unseen_error(course: Course, shape: Shape) -> Array:
