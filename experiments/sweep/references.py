@@ -1,6 +1,6 @@
 """The values that the sweep trusts. Each takes `Rows` and gives their prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import norm
@@ -8,6 +8,8 @@ from scipy.stats import norm
 import jaxpricer as jp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
+# A grid whose own estimate is above this share of the size has blown up, and gets this many times the substeps.
+_BLOWN_UP, _MORE_SUBSTEPS = 1e-3, 8
 
 
 def black_scholes(rows):
@@ -78,7 +80,16 @@ class ByEngine:
     grid: jp.Grid | None = None
 
     def __call__(self, rows):
-        return np.asarray(jp.price(*rows.inputs(), engine=self.engine, accuracy="high", grid=self.grid))
+        price, estimate = self._on_grid(rows, self.grid)
+        # A fine variance axis can leave the contour's sector where the variance drifts fast and hardly diffuses.
+        if self.grid and self.grid.substeps and len(again := np.flatnonzero(estimate > _BLOWN_UP * rows.size)):
+            shorter = replace(self.grid, substeps=_MORE_SUBSTEPS * self.grid.substeps)
+            price[again] = self._on_grid(rows.take(again), shorter)[0]
+        return price
+
+    def _on_grid(self, rows, grid):
+        found = jp.evaluate(*rows.inputs(), engine=self.engine, accuracy="high", grid=grid)
+        return np.array(found.price), np.asarray(found.error_estimate)
 
 
 def _on(*sizes):
