@@ -65,11 +65,7 @@ class _Attempt(NamedTuple):
             table[:, slice(None) if len(rows) == self.batch.size else rows] = found
         else:
             if self.method.level > self.coarser.level and self.method.passes_by_agreement:
-                case = self.batch.family.case(self.columns)
-                credit = np.where(case.model.is_delicate(), _OF_OWN_CHECK_IF_DELICATE, _OF_OWN_CHECK)
-                agreement = _OF_DIFFERENCE * np.abs(found[0] - table[0, rows]) / case.terms.size + credit * found[1]
-                # Prices that are the same to the last bit were both held at a bound, which hides how far they differ.
-                found[1] = np.where(found[0] == table[0, rows], found[1], np.fmin(found[1], agreement))
+                found[1] = self._error_given_move(found[1], np.abs(found[0] - table[0, rows]))
             better = found[1] <= _MUCH_WORSE * table[1, rows]
             table[:, rows[better]] = found[:, better]
             found = table[:, rows]
@@ -78,6 +74,15 @@ class _Attempt(NamedTuple):
             return None
         columns = take(self.columns, np.flatnonzero(failing))
         return self._replace(method=finer, rows=rows[failing], columns=columns, coarser=self.method)
+
+    def _error_given_move(self, own_check: np.ndarray, price_move: np.ndarray) -> np.ndarray:
+        """A small move from the level before lowers the estimate, and a large one can raise it."""
+        case = self.batch.family.case(self.columns)
+        move = price_move / case.terms.size
+        credit = np.where(case.model.is_delicate(), _OF_OWN_CHECK_IF_DELICATE, _OF_OWN_CHECK)
+        agreement = np.fmin(own_check, _OF_DIFFERENCE * move + credit * own_check)
+        # Prices that are the same to the last bit were both held at a bound, which hides how far they differ.
+        return np.where(move == 0, own_check, np.fmax(agreement, self.method.share_of_move(case) * move))
 
 
 class _Running:

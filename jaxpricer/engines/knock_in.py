@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxpricer.arrays import is_traced, namespace
+from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.engines.case import Case
 from jaxpricer.engines.method import Found, Layout, Leg, Method
 from jaxpricer.engines.spectral.shared import SharedGrid, SpectralBook
@@ -44,6 +44,9 @@ class InOutParity(Method):
 
     def for_tracing(self) -> Method:
         return replace(self, plain=self.plain.for_tracing())
+
+    def share_of_move(self, case: Case) -> Numeric:
+        return self.knock_out.share_of_move(case)
 
     def refined(self) -> Method | None:
         finer = self.knock_out.refined()

@@ -229,6 +229,10 @@ class Method:
         level = min(max(level, self.coarsest), self.finest)
         return self if level == self.level else replace(self, level=level)
 
+    def share_of_move(self, case: Case) -> Numeric:
+        """The share of a concrete row's move from the level before that is error, whatever its own check says."""
+        return 0.0
+
     def refined(self) -> "Method | None":
         return self.at(self.level + self.level_step) if self.level < self.finest else None
 

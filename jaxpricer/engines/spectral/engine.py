@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpricer.arrays import namespace
+from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
@@ -21,6 +22,8 @@ _DATE_PLACES, _DIVIDEND_PLACES = 512, 64
 # A price that is compared with a coarser solve is also compared at this many deviations to each side, since at any one
 # spot the two may cross by chance.
 _ASIDE = 0.15
+# The slowest of the sweep's Heston rows keep about these shares of their move from one level to the next as error.
+_SHARE_OF_MOVE, _SHARE_OF_MOVE_IF_DELICATE = 0.4, 0.7
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,12 @@ class Spectral(Method):
     def date_places(self, length: int, of_dividends: bool) -> int:
         least = _DIVIDEND_PLACES if of_dividends else _DATE_PLACES
         return least if length <= least else super().date_places(length, of_dividends)
+
+    def share_of_move(self, case: Case) -> Numeric:
+        """Where the variance can reach zero, the error can fall far more slowly than the coefficients do."""
+        if not case.model.stochastic_variance:
+            return 0.0
+        return np.where(case.model.is_delicate(), _SHARE_OF_MOVE_IF_DELICATE, _SHARE_OF_MOVE)
 
     def refined(self) -> Method | None:
         return super().refined() if self.refines else None
