@@ -349,3 +349,25 @@ def test_a_price_that_moved_far_between_grids_is_refined_again():
     found = jp.evaluate(option, model, market, engine="spectral")
     assert found.accurate
     assert_allclose(found.price, jp.price(option, model, market, engine="fourier"), rtol=0, atol=1e-5)
+
+
+@pytest.mark.long
+def test_the_estimate_counts_a_jump_at_zero_variance():
+    # The first grid's coefficients pass each of these, at three to six tolerances from the transform's price.
+    option = jp.Digital(kind=["call", "put"], strike=[101.0, 102.4], maturity=[0.255, 3.3])
+    model = jp.Heston([0.003, 0.0076], [0.21, 2.1], [0.083, 0.0204], [0.5, 1.69], [-0.28, -0.33])
+    market = jp.Market(100.0, [0.084, 0.017], [0.081, 0.033])
+    found = jp.evaluate(option, model, market, engine="spectral")
+    assert found.accurate.all()
+    assert_allclose(found.price, jp.price(option, model, market, engine="fourier"), rtol=0, atol=1e-5)
+
+
+@pytest.mark.long
+def test_a_heston_barrier_with_one_date_is_a_spread_less_a_digital():
+    # The first grid's coefficients pass a price that is eleven tolerances out.
+    model, market = jp.Heston(0.01, 0.5, 0.03, 0.6, -0.4), jp.Market(100.0, 0.03, 0.02)
+    option = jp.Barrier("call", 75.0, 0.5, upper=102.0, monitoring_times=[0.5])
+    calls = jp.price(jp.European("call", [75.0, 102.0], 0.5), model, market)
+    exact = calls[0] - calls[1] - jp.price(jp.Digital("call", 102.0, 0.5, payout=27.0), model, market)
+    found = jp.evaluate(option, model, market)
+    assert found.accurate and abs(found.price - exact) < 1e-5 * 75

@@ -100,6 +100,10 @@ class Model(Record):
         """True where a grid's error in the variance does not stay local, and so must be judged strictly."""
         return False
 
+    def corner_weight(self, maturity: Array) -> Numeric:
+        """How much a grid errs where a jump in the value meets zero variance, up to a factor that the grid sets."""
+        return 0.0
+
     def feller_excess(self) -> Numeric:
         """Positive where the variance can reach zero. A fit's `feller_penalty` weighs its square."""
         return 0.0

@@ -25,6 +25,8 @@ _STRETCH, _CORNER_STRETCH = 0.06, 0.03
 # Where a continuous barrier meets zero variance the solution has a layer at every scale, which its coefficients do not
 # show. So there the share is this over the square of the degree, and a finer grid also reaches further into the corner.
 _WALL_STRETCH = 4.3
+# A jump in the value leaves a milder corner, for which the share falls as the cube of the degree from this one on.
+_JUMP_DEGREE = 17
 # A leverage is sampled at this many spots on each side, out to this many times the reach without it.
 _PROBES, _PROBED_REACHES = 32, 12.0
 
@@ -81,8 +83,9 @@ def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:
     deviations = (_AMERICAN_DEVIATIONS if terms.is_american else _DEVIATIONS) + degree / _NODES_A_DEVIATION
     has_corner = terms.barrier is not None or terms.is_american or not terms.is_vanilla
     stretch = _CORNER_STRETCH if has_corner else _STRETCH
-    if terms.barrier is not None and not (terms.is_monitored or terms.is_american or isinstance(model, Leveraged)):
-        stretch = _WALL_STRETCH / degree**2
+    if has_corner and not (terms.is_american or isinstance(model, Leveraged)):
+        has_wall = terms.barrier is not None and not terms.is_monitored
+        stretch = _WALL_STRETCH / degree**2 if has_wall else stretch * min(_JUMP_DEGREE / degree, 1.0) ** 3
     low, high = model.variance_range(maturity, deviations)
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())

@@ -11,7 +11,7 @@ from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
-from jaxpricer.engines.spectral import timeline, today
+from jaxpricer.engines.spectral import corner, timeline, today
 from jaxpricer.engines.spectral.grid import Grid, preset, standard_tolerance
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.engines.spectral.space import Evolved
@@ -143,7 +143,9 @@ class Spectral(Method):
         if self._is_compared:
             error = jnp.zeros(())  # until `combine` compares it
         else:
-            error = space.roughness(found.state, x + space.speed * problem.maturity, unit.vol, strict)
+            y = x + space.speed * problem.maturity
+            error = space.roughness(found.state, y, unit.vol, strict)
+            error += corner.unseen_error(unit, space, found.state, y, unit.vol)
         return today.settle(problem, found, x, unit.vol, error, barriers=unit.terms.barrier is not None)
 
     def solve(self, case: Case) -> Solved:
