@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 MARKS ?= not long and not slow
+SEED ?= 0
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
@@ -36,7 +37,7 @@ slow: $(VENV)/installed-dev
 	JAXPRICER_OPTIMISE=always $(BIN)/pytest -n 2 -m slow
 
 sweep: $(VENV)/installed-dev
-	$(BIN)/python -m experiments.sweep $(foreach pattern,$(PARTS),'$(pattern)')
+	$(BIN)/python -m experiments.sweep --seed $(SEED) $(foreach pattern,$(PARTS),'$(pattern)')
 
 floors:
 	$(PYTHON) -m venv .venv-floors

@@ -33,8 +33,11 @@ def main():
     parser.add_argument("--saved", action="store_true", help="make the tables from each part's last run")
     given = parser.parse_args()
     parts = [part for part in PARTS if any(fnmatch(part.name, pattern) for pattern in given.patterns or ["*"])]
-    if given.list or not parts:
-        parser.exit(not parts, "".join(f"{part.name}\n" for part in parts or PARTS))
+    if not parts:
+        parser.error(f"no part matches {' or '.join(given.patterns)}; --list names them")
+    if given.list:
+        print("\n".join(part.name for part in parts))
+        return
 
     FOLDER.mkdir(parents=True, exist_ok=True)
     by_family = defaultdict(list)

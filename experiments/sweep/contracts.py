@@ -63,6 +63,15 @@ def discrete_barrier(rng, rows):
     return barrier(rng, rows, monitoring_times=_dates(rng, rows))
 
 
+def barrier_at_expiry(rng, rows):
+    """It knocks out in the money, on one date, so that its exact price follows from Europeans and a digital."""
+    kind, level = _option(rng, rows).values()
+    is_call = kind == "call"
+    strike = level * np.exp(np.where(is_call, -1, 1) * rng.uniform(0.05, 0.5, len(rows)))
+    levels = {"lower": np.where(is_call, 0.0, level), "upper": np.where(is_call, level, np.inf)}
+    return _with(rows, jp.Barrier, kind=kind, strike=strike, monitoring_times=rows.maturity[:, None], **levels)
+
+
 def one_touch(rng, rows):
     return _with(rows, jp.OneTouch, **_levels(rng, rows))
 

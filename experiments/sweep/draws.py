@@ -13,6 +13,7 @@ ORDINARY |= {"rate": (-0.01, 0.08), "dividend_yield": (0, 0.05), "maturity": (7 
 HARSH = {"v0": (0.003, 0.9), "kappa": (0.05, 20), "theta": (0.01, 0.6), "sigma": (0.03, 3.5), "rho": (-0.98, 0.7)}
 HARSH |= {"vol": (0.02, 1.5), "jump_intensity": (0.01, 8), "jump_mean": (-0.5, 0.2), "jump_std": (0.01, 0.5)}
 HARSH |= {"rate": (-0.03, 0.15), "dividend_yield": (-0.02, 0.1), "maturity": (1 / 365, 15)}
+STICKY = {"v0": (0.003, 0.08), "kappa": (0.1, 3), "theta": (0.015, 0.2), "sigma": (0.3, 1.3), "maturity": (0.03, 5)}
 # What `calibrate` gave for SPX on 2011-01-24, 2019-05-10 and 2026-03-13, for Bitcoin on 2025-12-05, and for the DAX on
 # 2002-07-05.
 FITS = {
@@ -103,6 +104,15 @@ def draw(rng, model, count):
         }
     variance = (parameters["v0"] + parameters["theta"]) / 2 if "v0" in parameters else parameters["vol"] ** 2
     return Rows(regime, model, parameters, market, maturity, np.minimum(np.sqrt(variance * maturity), 1.0))
+
+
+def near_zero_variance(rng, rows):
+    """Heston with a low variance that sticks at zero, and levels near the spot, where a jump stays sharp longest."""
+    count = len(rows)
+    given = {name: log_uniform(rng, *span, count) for name, span in STICKY.items()}
+    maturity, parameters = given.pop("maturity"), given | {"rho": rng.uniform(-0.85, 0.7, count)}
+    deviation = np.sqrt((given["v0"] + given["theta"]) / 2 * maturity) * rng.uniform(0, 0.8, count)
+    return replace(rows, regime=np.full(count, "harsh"), parameters=parameters, maturity=maturity, deviation=deviation)
 
 
 def on_curves(rng, rows):

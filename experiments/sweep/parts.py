@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxpricer as jp
 from experiments.sweep import contracts, draws
-from experiments.sweep.references import FINER, ByEngine, best_threshold, black_scholes, lewis
+from experiments.sweep.references import FINER, ByEngine, best_threshold, black_scholes, lewis, spread_less_a_digital
 
 FOLDER = Path("build/sweep")
 _CHAIN = Path(os.environ.get("JAXPRICER_CHAIN") or Path(__file__).parents[2] / "examples" / "synthetic_chain.csv")
@@ -30,11 +30,13 @@ class Part:
     accuracy: str = "standard"
     curves: bool = False
     ladders: bool = False
+    sticky: bool = False
     count: int = 0
 
     @property
     def _subject(self):
-        return [self.family.__name__, self.model.name, *["curves"] * self.curves, *["ladders"] * self.ladders]
+        variants = (name for name in ("curves", "ladders", "sticky") if getattr(self, name))
+        return [self.family.__name__, self.model.name, *variants]
 
     @property
     def name(self):
@@ -46,6 +48,7 @@ class Part:
         rng = np.random.default_rng([zlib.crc32(" ".join(self._subject).encode()), seed])
         model = _fitted(self.model) if self.model in (jp.LocalVol, jp.HestonSLV) else self.model
         rows = draws.draw(rng, model, self.count or _DRAWS[self.model])
+        rows = draws.near_zero_variance(rng, rows) if self.sticky else rows
         rows = self.family(rng, draws.on_curves(rng, rows) if self.curves else rows)
         return contracts.in_ladders(rng, rows) if self.ladders else rows
 
@@ -116,6 +119,9 @@ PARTS = [
     Part(contracts.european, jp.Heston, 3e-5, (lewis,), "spectral", "fast", count=600),
     Part(contracts.european, jp.Heston, 1e-6, (ByEngine("fourier"),), "spectral", curves=True),
     *_at_expiry(contracts.digital, 1e-8, 1e-5, (1e-4, 5e-4)),
+    Part(contracts.digital, jp.Heston, 1e-5, (lewis,), "spectral", sticky=True, count=200),
+    Part(contracts.barrier_at_expiry, jp.BlackScholes, 1e-6, (spread_less_a_digital,)),
+    Part(contracts.barrier_at_expiry, jp.Heston, 1e-5, (spread_less_a_digital,), sticky=True, count=200),
     *_with_a_formula(contracts.barrier, 1e-8),
     *_under_each_model(contracts.barrier, "smooth", None, 1e-6, 1e-5, 1e-5, 1e-5, 5e-5),
     Part(contracts.barrier, jp.Heston, 1e-6, _finer("smooth", jp.Heston), "spectral", "high"),

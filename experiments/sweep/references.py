@@ -8,8 +8,9 @@ from scipy.stats import norm
 import jaxpricer as jp
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-# A grid whose own estimate is above this share of the size has blown up, and gets this many times the substeps.
-_BLOWN_UP, _MORE_SUBSTEPS = 1e-3, 8
+# A grid whose own estimate is above this share of the size has blown up.
+_BLOWN_UP = 1e-3
+_MORE_SUBSTEPS = 8
 
 
 def black_scholes(rows):
@@ -72,6 +73,17 @@ def lewis(rows):
     return discount * prices
 
 
+def spread_less_a_digital(rows):
+    """A barrier that counts only at expiry, by Lewis's integral."""
+    kind, strike = rows.terms["kind"], rows.terms["strike"]
+    level = np.where(kind == "call", rows.terms["upper"], rows.terms["lower"])
+
+    def price(contract, strike):
+        return lewis(replace(rows, contract=contract, terms={"kind": kind, "strike": strike}))
+
+    return price(jp.European, strike) - price(jp.European, level) - abs(level - strike) * price(jp.Digital, level)
+
+
 @dataclass(frozen=True)
 class ByEngine:
     """Another of jaxpricer's methods, or the same one on a far finer grid."""
@@ -81,11 +93,18 @@ class ByEngine:
 
     def __call__(self, rows):
         price, estimate = self._on_grid(rows, self.grid)
-        # A fine variance axis can leave the contour's sector where the variance drifts fast and hardly diffuses.
-        if self.grid and self.grid.substeps and len(again := np.flatnonzero(estimate > _BLOWN_UP * rows.size)):
-            shorter = replace(self.grid, substeps=_MORE_SUBSTEPS * self.grid.substeps)
-            price[again] = self._on_grid(rows.take(again), shorter)[0]
+        if self.grid and len(again := np.flatnonzero(estimate > _BLOWN_UP * rows.size)):
+            price[again] = self._on_grid(rows.take(again), self._steadier())[0]
         return price
+
+    def _steadier(self):
+        """A fine variance axis is unstable where the variance drifts fast and hardly diffuses.
+
+        The contour copes in shorter steps. Time stepping does not, but such a solution is smooth in the variance.
+        """
+        if self.grid.substeps:
+            return replace(self.grid, substeps=_MORE_SUBSTEPS * self.grid.substeps)
+        return replace(self.grid, variance_degree=self.grid.variance_degree // 2)
 
     def _on_grid(self, rows, grid):
         found = jp.evaluate(*rows.inputs(), engine=self.engine, accuracy="high", grid=grid)
