@@ -16,7 +16,7 @@ from jaxpricer.declarations.record import Check, validate
 from jaxpricer.engines.case import Case
 from jaxpricer.engines.routing import why_not_priced
 from jaxpricer.engines.settings import Settings
-from jaxpricer.engines.spectral import corner, timeline, today
+from jaxpricer.engines.spectral import estimate, timeline, today
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.problem import Cover
@@ -61,7 +61,7 @@ def _solve(method: Spectral, columns: Columns, spots: Array, variances: Array) -
 
     def column(variance: Array) -> tuple[Array, Array]:
         space, y = problem.space, x + problem.space.speed * problem.maturity
-        error = space.roughness(found.state, y, variance) + corner.unseen_error(case, space, found.state, y, variance)
+        error = estimate.error_at(case, space, found.state, y, variance)
         solved = today.settle(problem, found, x, variance, error, barriers=True)
         return today.price(solved, case, x, problem.maturity, variance), error
 

@@ -11,7 +11,7 @@ from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
-from jaxpricer.engines.spectral import corner, timeline, today
+from jaxpricer.engines.spectral import estimate, timeline, today
 from jaxpricer.engines.spectral.grid import Grid, preset, standard_tolerance
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.engines.spectral.space import Evolved
@@ -144,8 +144,7 @@ class Spectral(Method):
             error = jnp.zeros(())  # until `combine` compares it
         else:
             y = x + space.speed * problem.maturity
-            error = space.roughness(found.state, y, unit.vol, strict)
-            error += corner.unseen_error(unit, space, found.state, y, unit.vol)
+            error = estimate.error_at(unit, space, found.state, y, unit.vol, strict)
         return today.settle(problem, found, x, unit.vol, error, barriers=unit.terms.barrier is not None)
 
     def solve(self, case: Case) -> Solved:

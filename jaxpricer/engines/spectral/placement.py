@@ -49,7 +49,7 @@ _OF_THE_FAT_TAIL = 0.15
 _ON_THE_BARRIER = 1e-5
 # Dividends move the lower end down, but never by more than this factor, since the stock is then all but worthless.
 _MOST_LOWERING = 1e-2
-_LEAST_DEVIATION = 1e-7
+LEAST_DEVIATION = 1e-7
 # Waiting is worth a fifth of its layer's width at most, so one thinner than this needs no finer elements.
 _THINNEST_LAYER = 1e-6
 # QD+ needs a positive rate.
@@ -201,7 +201,7 @@ def log_spot_axis(case: Case, view: View, speed: Array, shortest: Array, dividen
     paid = lax.stop_gradient(dividends.sum() * jnp.exp((jnp.abs(carry) + jnp.abs(speed - carry)) * maturity))
     low, high = _ends(case, view, centres, paid)
 
-    deviation = jnp.sqrt(model.total_variance(shortest)) + _LEAST_DEVIATION
+    deviation = jnp.sqrt(model.total_variance(shortest)) + LEAST_DEVIATION
     travel = jnp.abs(carry - speed + (0.0 if model.jumps is None else model.jumps.drift)) * maturity
     payoff_width = _PAYOFF_WIDTH * jnp.maximum(deviation, jnp.maximum(travel, jnp.log1p(paid)) / 2)
     if model.stochastic_variance and not terms.is_vanilla:

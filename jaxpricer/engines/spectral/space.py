@@ -27,10 +27,6 @@ _SAMPLES = 32
 _SAMPLES_A_PIECE = 16
 # The drift outweighs the noise at an end of the variance axis from this ratio. From 0.05 to 0.4 did as well.
 _LEAST_PECLET = 0.2
-# The weights of the error estimate, which come from comparing its parts with true errors over random parameters. First
-# the highest log-spot coefficients at today's variance; then, for the coefficients anywhere on the grid, the share of
-# those in the log-spot, and the weight of the sum where it is judged strictly and where it is not.
-_OF_TAIL, _OF_TAIL_ELSEWHERE, _STRICT, _LENIENT = 0.7, 0.1, 1.4, 0.2
 
 
 class State(NamedTuple):
@@ -194,15 +190,3 @@ class Space(NamedTuple):
         """
         values = chebyshev.from_inner(self.mesh.degree)[None] @ state.inner if may_jump else self.complete(state)
         return value_at(self.mesh, values, state.lines, y)
-
-    def roughness(self, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
-        """An estimate of the error at each `y`, from the highest Chebyshev coefficients and the time integrator."""
-        space, state, y, variance = lax.stop_gradient((self, state, y, variance))
-        values = space.complete(state)
-        error = _OF_TAIL * chebyshev.tail(at_variance(space.variance, values, variance), 1).max() + state.doubt + 0 * y
-        if space.variance is None:
-            return error
-        elsewhere = chebyshev.tail(values, 2).max() + _OF_TAIL_ELSEWHERE * chebyshev.tail(values, 1).max()
-        # A barrier or an obstacle leaves a singular corner, whose slow coefficients seldom reach the price.
-        here = chebyshev.tail(interpolate(space.mesh, values, y), y.ndim)
-        return error + jnp.where(strict, _STRICT, _LENIENT) * elsewhere + here
