@@ -9,6 +9,7 @@ import threading
 import time
 from collections import OrderedDict
 from concurrent.futures import Future, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -151,9 +152,12 @@ def test_quick_and_optimised_code_agree(nothing_compiled, monkeypatch):
     assert_allclose(*found, rtol=1e-9, atol=1e-9)
 
 
-def test_an_option_that_xla_does_not_know_is_left_out():
-    compiled = executables.compile_with(jax.jit(jax.numpy.negative).lower(1.0), {"xla_cpu_long_gone": True})
-    assert compiled(2.0) == -2
+def test_an_option_that_xla_does_not_know_is_left_out_before_the_program_is_sent():
+    lowered, sent = jax.jit(jax.numpy.negative).lower(1.0), []
+    watched = SimpleNamespace(compile=lambda options: sent.append(options) or lowered.compile(options))
+    known = {"xla_backend_optimization_level": 0}
+    assert executables.compile_with(watched, {"xla_cpu_long_gone": True} | known)(2.0) == -2
+    assert sent == [known]
 
 
 def test_a_failed_compilation_is_raised_and_tried_again(nothing_compiled, monkeypatch):

@@ -31,13 +31,20 @@ class Executable(NamedTuple):
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Options that this version of XLA does not know are left out."""
+    return lowered.compile(dict(_known(*options.items())))
+
+
+@cache
+def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
+    """XLA converts a whole program before it refuses an option, so it is asked with an empty one."""
     try:
-        return lowered.compile(options)
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if len(known) == len(options):
+        rest = [(name, value) for name, value in options if name not in str(error)]
+        if len(rest) == len(options):
             raise
-    return compile_with(lowered, known)
+        return _known(*rest)
+    return options
 
 
 class _Pickler(pickle.Pickler):
