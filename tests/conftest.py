@@ -32,7 +32,6 @@ def compilation_cache(tmp_path_factory):
     folder.mkdir(mode=0o700, exist_ok=True)
     # A run makes more kernels than the default size holds.
     os.environ.update(JAXPRICER_CACHE=str(folder), JAXPRICER_CACHE_MB="2048")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
@@ -263,14 +264,25 @@ def test_a_kernel_that_takes_and_gives_a_model_is_stored(folder, monkeypatch):
     assert found.vol == 0.5 and jax.tree.structure(found) == jax.tree.structure(BLACK_SCHOLES)
 
 
-def test_jax_s_own_cache_does_not_spoil_an_entry(afresh, folder):
-    """It is on in these tests. Code that came out of it and was saved again would load, and then fail to run."""
-    previous = jax.config.jax_persistent_cache_min_compile_time_secs
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    try:
-        for _ in range(2):
-            shutil.rmtree(folder, ignore_errors=True)
-            afresh()
-    finally:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", previous)
+@pytest.fixture
+def jax_s_own_cache(tmp_path):
+    settings = {"jax_compilation_cache_dir": str(tmp_path / "jax"), "jax_persistent_cache_min_compile_time_secs": 0}
+    previous = {name: getattr(jax.config, name) for name in settings}
+
+    def use(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    use(settings)
+    yield tmp_path / "jax"
+    use(previous)
+
+
+def test_jax_s_own_cache_does_not_spoil_an_entry(afresh, folder, jax_s_own_cache):
+    """Code that came out of it and was saved again would load, and then fail to run."""
+    for _ in range(2):
+        shutil.rmtree(folder, ignore_errors=True)
+        afresh()
+    assert list(jax_s_own_cache.glob("jit_all_groups*"))
     assert afresh() == {"loaded"}
