@@ -25,8 +25,10 @@ demo: $(VENV)/installed-base
 	$(BIN)/jaxpricer calibrate examples/synthetic_chain.csv -o build/fit.json --report build/fit.html
 	$(BIN)/jaxpricer price --fit build/fit.json --type call --strike 100 --maturity 1 --barrier-upper 125
 
+# The tests start the command many times. Where Python may not keep bytecode, each start would compile the source.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -m '$(MARKS)'
+	$(BIN)/python -m compileall -q jaxpricer
+	$(BIN)/pytest -n 2 --dist worksteal -m '$(MARKS)'
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -43,7 +45,7 @@ floors:
 	$(PYTHON) -m venv .venv-floors
 	sed -nE '/^dependencies|^cluster/,/]$$/ s/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml > .venv-floors/pins
 	.venv-floors/bin/python -m pip install --quiet --only-binary :all: --constraint .venv-floors/pins --editable ".[dev]"
-	.venv-floors/bin/pytest -n 2 --dist loadfile
+	.venv-floors/bin/pytest -n 2 --dist worksteal
 
 notebooks: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.notebooks

@@ -7,7 +7,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of what the tests compile runs once, so it is not worth optimising. `make slow` optimises all of it.
 if os.environ.setdefault("JAXPRICER_OPTIMISE", "never") == "never":
     old_emitters = " --xla_cpu_use_fusion_emitters=false" if version("jaxlib").startswith("0.10.") else ""
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + old_emitters)
+    quick = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=2"
+    os.environ.setdefault("XLA_FLAGS", quick + old_emitters)
+# Only profilers read the Python stack that JAX would attach to each compiled operation.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
