@@ -74,6 +74,17 @@ def test_americans_with_no_dividends_match_the_boundary_integral():
 
 
 @pytest.mark.long
+def test_two_lattices_that_agree_by_chance_do_not_pass_a_price():
+    # The first two are within half a tolerance of each other, and both are five out.
+    option, model = jp.American("call", 34.655534, 6.871411), jp.BlackScholes(1.260123)
+    market = jp.Market(100.0, 0.047303, 0.060389)
+    with warnings.catch_warnings(action="ignore"):
+        found = jp.evaluate(option, model, market, engine="lattice")
+    error = abs(found.price - jp.price(option, model, market, engine="integral", accuracy="high"))
+    assert error < 1e-5 * option.strike and error < found.error_estimate
+
+
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ["lattice", "spectral"])
 def test_a_boundary_that_is_sharper_than_the_nodes_is_resolved(engine):
     # The drift leaves no worth to the later years, so these are perpetuals, which have a closed form.

@@ -11,7 +11,7 @@ from jaxpricer.arrays import SAME_TIME, Numeric, is_traced, namespace
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import MAX_SCHEDULE
 from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.lattice import layer, timeline, today
+from jaxpricer.engines.lattice import timeline, today, unseen
 from jaxpricer.engines.lattice.course import Course, exercises_between_dates
 from jaxpricer.engines.lattice.nodes import Shape
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
@@ -143,11 +143,11 @@ class Lattice(Method):
     def solve(self, case: Case) -> Solved:
         """The price and its derivatives in the log of the spot."""
         spot = lax.stop_gradient(case.market.spot)
-        course = Course(case.with_market(spot=spot))
-        unit, exercised = today.expansion(course, *timeline.solve(course, SHAPES[self.level], self.reversible))
+        course, shape = Course(case.with_market(spot=spot)), SHAPES[self.level]
+        unit, exercised = today.expansion(course, *timeline.solve(course, shape, self.reversible))
         terms = case.terms.strike[None] * unit
-        unseen = layer.unseen_error(course, SHAPES[self.level]) if case.terms.is_american else jnp.zeros_like(spot)
-        fixed = spot, lax.stop_gradient(unseen)
+        doubt = unseen.at_the_boundary(course, shape, exercised) if case.terms.is_american else jnp.zeros_like(spot)
+        fixed = spot, lax.stop_gradient(doubt)
         if self.family.curves:
             return Solved(terms, fixed)
         market, half_variance = case.market, case.vol**2 / 2
@@ -155,7 +155,7 @@ class Lattice(Method):
         return Solved(terms, fixed, ageing=jnp.zeros_like(terms).at[0].set(jnp.where(exercised, 0.0, theta)))
 
     def read(self, solved: Solved, case: Case) -> Value:
-        spot, unseen = solved.fixed
+        spot, doubt = solved.fixed
         # The spot has not moved, but its derivatives come from here.
         move: Array = jnp.log(case.market.spot / spot)
         price = solved.moving[-1]
@@ -164,4 +164,4 @@ class Lattice(Method):
         terms = case.terms
         floor = jnp.maximum(terms.sign * (case.market.spot - terms.strike), 0.0) * terms.is_american
         shortfall = lax.stop_gradient(jnp.maximum(floor - price, 0.0) / terms.strike)
-        return Value(hold_within(price, floor), shortfall + unseen, (floor,))
+        return Value(hold_within(price, floor), shortfall + doubt, (floor,))
