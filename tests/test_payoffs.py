@@ -1,6 +1,7 @@
 """Digitals, touches and autocalls."""
 
 import dataclasses
+import warnings
 from dataclasses import replace
 
 import jax
@@ -362,12 +363,30 @@ def test_the_estimate_counts_a_jump_at_zero_variance():
     assert_allclose(found.price, jp.price(option, model, market, engine="fourier"), rtol=0, atol=1e-5)
 
 
+def spread_less_a_digital(strike, level, maturity, model, market):
+    """An up-and-out call whose barrier counts only at expiry, by the transform."""
+    calls = jp.price(jp.European("call", [strike, level], maturity), model, market)
+    return calls[0] - calls[1] - jp.price(jp.Digital("call", level, maturity, payout=level - strike), model, market)
+
+
 @pytest.mark.long
 def test_a_heston_barrier_with_one_date_is_a_spread_less_a_digital():
     # The first grid's coefficients pass a price that is eleven tolerances out.
     model, market = jp.Heston(0.01, 0.5, 0.03, 0.6, -0.4), jp.Market(100.0, 0.03, 0.02)
     option = jp.Barrier("call", 75.0, 0.5, upper=102.0, monitoring_times=[0.5])
-    calls = jp.price(jp.European("call", [75.0, 102.0], 0.5), model, market)
-    exact = calls[0] - calls[1] - jp.price(jp.Digital("call", 102.0, 0.5, payout=27.0), model, market)
-    found = jp.evaluate(option, model, market)
-    assert found.accurate and abs(found.price - exact) < 1e-5 * 75
+    exact = spread_less_a_digital(75.0, 102.0, 0.5, model, market)
+    with warnings.catch_warnings(action="ignore"):
+        found = jp.evaluate(option, model, market)
+    assert abs(found.price - exact) < min(1e-5 * 75, found.error_estimate)
+
+
+@pytest.mark.long
+def test_two_grids_that_share_a_corner_error_do_not_pass_a_price():
+    # The first two agree to half a tolerance, and both are between four and five out.
+    model = jp.Heston(0.01622099, 0.87543889, 0.02167281, 0.8787103, 0.12152335)
+    market, strike, level, maturity = jp.Market(100.0, -0.0252707, 0.00416056), 62.28581824, 96.01382291, 2.23591503
+    option = jp.Barrier("call", strike, maturity, upper=level, monitoring_times=[maturity])
+    with warnings.catch_warnings(action="ignore"):
+        found = jp.evaluate(option, model, market)
+    error = abs(found.price - spread_less_a_digital(strike, level, maturity, model, market))
+    assert error < (1e-5 * strike if found.accurate else found.error_estimate)

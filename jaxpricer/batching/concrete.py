@@ -21,6 +21,9 @@ from jaxpricer.engines.settings import Settings
 # this many times their difference. They can share a bias, though, so a share of the check still counts: more on a
 # delicate model. They were set by hand; `make sweep` checks the rows that they pass.
 _OF_DIFFERENCE, _OF_OWN_CHECK, _OF_OWN_CHECK_IF_DELICATE = 2.0, 0.01, 0.1
+# Where a jump in the value meets a variance that sticks at zero, the error can stall for a level and then fall again.
+# Against Lewis's integral, on barriers with one date, it did so on every level but the finest.
+_OF_OWN_CHECK_IF_SHARP = 0.25
 # A finer result replaces a coarser one unless its estimate is this many times worse.
 _MUCH_WORSE = 10.0
 
@@ -80,6 +83,8 @@ class _Attempt(NamedTuple):
         case = self.batch.family.case(self.columns)
         move = price_move / case.terms.size
         credit = np.where(case.model.is_delicate(), _OF_OWN_CHECK_IF_DELICATE, _OF_OWN_CHECK)
+        if case.terms.may_jump and self.method.refined() is not None:
+            credit = np.where(case.model.sticks_at_zero(), _OF_OWN_CHECK_IF_SHARP, credit)
         agreement = np.fmin(own_check, _OF_DIFFERENCE * move + credit * own_check)
         # Prices that are the same to the last bit were both held at a bound, which hides how far they differ.
         return np.where(move == 0, own_check, np.fmax(agreement, self.method.share_of_move(case) * move))

@@ -21,7 +21,14 @@ if TYPE_CHECKING:
 
 Carried = TypeVar("Carried")
 # The methods that are given a model's curves. The others see only numbers.
-_READ_CURVES = ("total_variance", "diffusion_log_moment", "moment_exists", "variance_range", "is_delicate")
+_READ_CURVES = (
+    "total_variance",
+    "diffusion_log_moment",
+    "moment_exists",
+    "variance_range",
+    "is_delicate",
+    "sticks_at_zero",
+)
 
 
 class Model(Record):
@@ -98,6 +105,10 @@ class Model(Record):
 
     def is_delicate(self) -> Numeric:
         """True where a grid's error in the variance does not stay local, and so must be judged strictly."""
+        return False
+
+    def sticks_at_zero(self) -> Numeric:
+        """True where the variance spends long near zero, so that a jump in the value stays sharp on every grid."""
         return False
 
     def corner_weight(self, maturity: Array) -> Numeric:

@@ -20,8 +20,10 @@ _STILL_VARIANCE = 1e-24
 # Beyond this correlation, or with kappa under this multiple of rho sigma, a grid's error in the variance spreads to
 # the price. Set by hand: stricter limits would flag good prices, and looser ones pass bad ones.
 _DELICATE_CORRELATION, _DELICATE_REVERSION = 0.9, 1.5
-# The share of a corner's error that is left with no correlation.
-_UNCANCELLED = 0.05
+# The variance sticks at zero where the Feller condition is broken by this factor.
+_STICKY_FELLER = 10.0
+# A corner's error grows as this plus the size of the correlation.
+_UNCANCELLED = 0.5
 # The variance's band is widened by this share, so that today's variance is never on an end of the axis.
 _BAND_MARGIN = 0.2
 # The band is the widest at this many times in the option's life: more where the parameters may change between them.
@@ -92,8 +94,12 @@ class SquareRootVariance(Model):
         slow = kappa.min(-1) < _DELICATE_REVERSION * rho.max(-1) * sigma.max(-1)
         return (abs(rho).max(-1) > _DELICATE_CORRELATION) | slow
 
+    def sticks_at_zero(self) -> Numeric:
+        kappa, theta, sigma = (as_curve(value).values for value in (self.kappa, self.theta, self.sigma))
+        return sigma.max(-1) ** 2 > _STICKY_FELLER * 2 * kappa.min(-1) * theta.min(-1)
+
     def corner_weight(self, maturity: Array) -> Numeric:
-        """But for the correlation, the errors on the two sides of a jump would nearly cancel. The cube is measured."""
+        """The errors on the two sides of a jump partly cancel, and less so with a correlation. The cube is measured."""
         noise_over_vol = self.sigma * self._memory(maturity) / jnp.sqrt(self.total_variance(maturity) + _STILL_VARIANCE)
         return (abs(self.rho) + _UNCANCELLED) * noise_over_vol**3
 

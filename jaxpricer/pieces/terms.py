@@ -67,6 +67,11 @@ class Terms:
         """Whether it has a barrier that counts only on dates."""
         return self.barrier is not None and self.barrier.times is not None
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether the value can be discontinuous in the spot, at expiry or on some other date."""
+        return self.is_monitored or not self.is_vanilla
+
     def dates(self) -> list[Array]:
         """Each list of times."""
         dated = (self.exercise, self.barrier, *self.events)

@@ -18,7 +18,7 @@ _OF_TAIL, _OF_TAIL_ELSEWHERE, _STRICT, _LENIENT = 0.7, 0.1, 1.4, 0.2
 # The value's change over this many deviations to either side stands for the size of the jumps that the spot can reach.
 _ASIDE = 0.5
 # Set against Lewis's integral, on digitals and on barriers with one date, with the Feller condition broken.
-_OF_CORNER = 0.01
+_OF_CORNER = 0.015
 
 
 def error_at(case: Case, space: Space, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
@@ -34,9 +34,8 @@ def error_at(case: Case, space: Space, state: State, y: Array, variance: Array, 
     here = chebyshev.tail(interpolate(space.mesh, values, y), y.ndim)
     error = error + jnp.where(strict, _STRICT, _LENIENT) * elsewhere + here
 
-    may_jump = case.terms.is_monitored or not case.terms.is_vanilla
     # Under a leverage a coarser solve shows the corner's error.
-    if may_jump and not isinstance(case.model, Leveraged):
+    if case.terms.may_jump and not isinstance(case.model, Leveraged):
         error += _corner_error(case, space.mesh, space.variance.nodes()[0], profile, state.lines, y)
     return error
 
