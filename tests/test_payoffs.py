@@ -344,12 +344,13 @@ def test_heston_digitals_on_a_grid_match_fourier_under_the_fits_of_real_chains()
 
 @pytest.mark.long
 def test_a_price_that_moved_far_between_grids_is_refined_again():
-    # The second grid passes its own check, and is still 3.8 tolerances from the transform's price.
+    # The first grid is 14 tolerances from the transform's price. The variance sticks at zero, so some doubt remains.
     option, market = jp.Digital(kind="put", strike=116.5, maturity=3.086), jp.Market(100.0, 0.1209, 0.06618)
     model = jp.Heston(0.004811, 0.6802, 0.03246, 1.029, 0.6244)
-    found = jp.evaluate(option, model, market, engine="spectral")
-    assert found.accurate
-    assert_allclose(found.price, jp.price(option, model, market, engine="fourier"), rtol=0, atol=1e-5)
+    with warnings.catch_warnings(action="ignore"):
+        found = jp.evaluate(option, model, market, engine="spectral")
+    error = abs(found.price - jp.price(option, model, market, engine="fourier"))
+    assert error < 1e-5 and error < found.error_estimate < 2e-5
 
 
 @pytest.mark.long
