@@ -173,6 +173,15 @@ def test_merton_series_holds_with_hundreds_of_jumps():
     assert_allclose(jp.price(PUTS, model, MARKET), jp.price(PUTS, model, MARKET, engine="fourier"), atol=1e-8)
 
 
+@pytest.mark.long
+def test_a_price_that_moved_far_between_grids_is_refined_again():
+    # A coarser grid passes its own check, at 3.6e-7 of the strike from the transform's price.
+    option, market = jp.European("call", 107.24679, 0.03234), jp.Market(100.0, 0.031612, 0.036175)
+    model = jp.Heston(0.067719, 9.59122, 0.046794, 1.51478, -0.919816)
+    found = jp.evaluate(option, model, market, engine="spectral")
+    assert found.accurate and abs(found.price - jp.price(option, model, market)) < 1.5e-7 * option.strike
+
+
 def test_spectral_matches_fourier_on_random_draws():
     model, market, maturity, strike = draw(jp.Heston, 150, 2)
     option = jp.European(kind="put", strike=strike, maturity=maturity)

@@ -343,7 +343,7 @@ def test_heston_digitals_on_a_grid_match_fourier_under_the_fits_of_real_chains()
 
 
 @pytest.mark.long
-def test_a_price_that_moved_far_between_grids_is_refined_again():
+def test_a_digital_whose_first_grid_is_far_out_ends_within_its_estimate():
     # The first grid is 14 tolerances from the transform's price. The variance sticks at zero, so some doubt remains.
     option, market = jp.Digital(kind="put", strike=116.5, maturity=3.086), jp.Market(100.0, 0.1209, 0.06618)
     model = jp.Heston(0.004811, 0.6802, 0.03246, 1.029, 0.6244)
