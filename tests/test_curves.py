@@ -90,7 +90,7 @@ def test_heston_steps_match_integrated_riccati_equations(power):
 
 @pytest.mark.parametrize(
     "option",
-    [EUROPEAN, pytest.param(AMERICAN, marks=pytest.mark.long), BARRIER],
+    [EUROPEAN, pytest.param(AMERICAN, marks=pytest.mark.long), pytest.param(BARRIER, marks=pytest.mark.long)],
     ids=["european", "american", "barrier"],
 )
 def test_pillar_derivatives_match_bumps_and_sum_to_the_parallel_one(option):
@@ -108,6 +108,7 @@ def test_pillar_derivatives_match_bumps_and_sum_to_the_parallel_one(option):
     assert_allclose(greeks.theta, slope(lambda passed: price(passed=passed), 0.0, 0.005), rtol=2e-3)
 
 
+@pytest.mark.long
 def test_heston_pillar_derivatives_sum_to_the_parallel_ones():
     gradient = jax.jit(jax.grad(lambda model: jp.price(EUROPEAN, model, SLOPING)))(STEPS)
     greeks = jp.greeks(EUROPEAN, STEPS, SLOPING, only="d_theta,d_rho")

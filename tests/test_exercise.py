@@ -22,6 +22,7 @@ def test_one_year_premium_of_andersen_lake_offengenden():
     assert abs(premium - 0.106952702747) < 1e-8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "strike", "rate", "dividend_yield"), [("call", 81.4, 0.1386, 0.0418), ("put", 122.9, 0.0418, 0.1386)]
 )

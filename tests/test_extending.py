@@ -188,6 +188,7 @@ def test_exercise_on_dates_of_a_payoff_that_jumps():
     assert_allclose(priced(terms), expected, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_knock_in_leaves_the_events_alone():
     """A note that is repaid early on any date above 105, and loses a put only if it has been below 80 on one."""
     events = [pieces.Pay(DATES, pieces.fixed(0.02)), pieces.Redeem(DATES, pieces.at_or_above(1.05, cash=1.0))]

@@ -120,6 +120,7 @@ def test_american_vols_with_dividends_on_a_curve(rate, slack):
     assert_allclose(vols["forward"], [forward(market, maturity) for maturity in vols["maturity"]], rtol=slack / 4)
 
 
+@pytest.mark.long
 def test_interpolating_in_the_dividends_matches_a_solve_for_each_strike():
     market = jp.Market(100.0, CURVE, NO_YIELD, MONTHLY)
     quotes = chain(jp.American, BLACK_SCHOLES, market, (2.0,), strikes=9)

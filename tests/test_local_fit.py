@@ -137,6 +137,7 @@ def test_what_cannot_be_fitted_is_refused(model, options, message):
         fitted(table(maturities=[0.5], strikes=3), model, **options)
 
 
+@pytest.mark.long
 def test_a_fit_that_is_cut_short_says_so_and_gives_no_vegas():
     fit = fitted(table(), max_steps=1)
     assert not fit.converged and "did not converge at" in fit.warnings[0]
@@ -144,6 +145,7 @@ def test_a_fit_that_is_cut_short_says_so_and_gives_no_vegas():
         jp.risk_by_quote(PUT, fit=fit)
 
 
+@pytest.mark.long
 def test_vega_by_quote_is_that_of_bumping_and_refitting(tmp_path):
     vols = table(strikes=9).filter(pl.col("strike") > 70)
     fit = saved(fitted(chain(vols), max_sd=9.0), tmp_path)
@@ -179,6 +181,7 @@ def test_fit_surface_gives_the_local_vol_that_calibrate_does():
         jp.fit_surface(surface, jp.LocalVol)
 
 
+@pytest.mark.long
 def test_on_a_surface_that_heston_made_the_leverage_is_one_and_mixing_scales_sigma(tmp_path):
     fit = fitted(table(), jp.HestonSLV)
     assert fit.converged and fit.mixing == 1

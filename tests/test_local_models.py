@@ -119,6 +119,7 @@ def test_barriers_and_autocalls_agree_with_a_long_monte_carlo(model):
     against_simulation(model, 400_000, 600, with_note=True)
 
 
+@pytest.mark.long
 def test_a_knock_in_has_the_error_estimates_of_both_its_sides():
     terms = BARRIER | {"rebate": 0.0}
     sides = (jp.Barrier(**terms, knock="in"), jp.Barrier(**terms), jp.European("put", 100.0, 1.0))
@@ -315,6 +316,7 @@ def test_shocks_move_the_spot_under_a_fixed_surface_and_shift_the_whole_of_it():
     assert_allclose(table["value"], [put(MIXED), put(dataclasses.replace(MIXED, v0=0.09))])
 
 
+@pytest.mark.long
 def test_vega_by_quote_starts_from_the_derivative_in_each_vol_of_the_grid(monkeypatch):
     handed = []
     monkeypatch.setattr(quotes, "require_quotes", lambda _: None)

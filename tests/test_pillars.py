@@ -112,6 +112,7 @@ def test_a_derivative_that_cannot_be_trusted_is_reported(monkeypatch):
         assert_allclose(jp.risk_by_pillar(book)["derivative"], expected["derivative"])
 
 
+@pytest.mark.long
 def test_more_rows_and_pillars_compile_nothing():
     def kernels_after(rows, pillars):
         rate = jp.Curve(np.linspace(0.3, 9.0, pillars), np.full(pillars, 0.03))

@@ -41,6 +41,7 @@ def test_heston_barriers_on_one_grid_match_those_on_their_own(monkeypatch):
     assert abs((together - np.array(alone)) / STRIKES).max() < 1e-5
 
 
+@pytest.mark.long
 def test_barriers_under_a_flat_local_vol_share_a_grid_and_match_the_closed_form(monkeypatch):
     option, groups = jp.Barrier(KINDS, STRIKES, 1.0, upper=140.7), count_groups(monkeypatch)
     model = jp.LocalVol(times=[0.5, 2.0], spots=[70.0, 100.0, 130.0], vols=np.full((2, 3), 0.25))
