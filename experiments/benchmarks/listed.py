@@ -51,13 +51,15 @@ def cash_dividends():
     entries += [ours("Greeks: delta, gamma, theta", greeks="delta,gamma,theta"), ours("all Greeks", greeks=True)]
 
     prices = jp.price_book(book)["price"].to_numpy()
-    determined = prices - np.asarray(jp.price(option, jp.BlackScholes(0.0), market)) > 1e-5 * strike
+    has_time_value = prices - np.asarray(jp.price(option, jp.BlackScholes(0.0), market)) > 1e-5 * strike
     with warnings.catch_warnings(action="ignore", category=jp.FitWarning):
-        setting = f"implied vols; error in the vol of the {determined.sum():,} with time value"
+        # Time value that is within a few times the price's own error gives no vol, and a warning.
+        solved = has_time_value & np.isfinite(jp.implied_vol(prices, option, market))
+        setting = f"implied vols; error in the {solved.sum():,} found, of {has_time_value.sum():,} with time value"
         vols = measure(
             "jaxpricer",
             setting,
             lambda: jp.implied_vol(prices, option, market),
-            lambda found: abs(found - vol)[determined].max(),
+            lambda found: abs(found - vol)[solved].max(),
         )
     return [*entries, vols]

@@ -60,6 +60,8 @@ def first_answer():
 
 def microseconds(function, warm_up=True):
     if warm_up:
+        # Compiling would use up the time that is meant for repeats.
+        function()
         repeat_until_optimised(function)
     return 1e6 * statistics.median(timeit.repeat(function, number=10, repeat=25)) / 10
 
