@@ -54,12 +54,12 @@ def cash_dividends():
     has_time_value = prices - np.asarray(jp.price(option, jp.BlackScholes(0.0), market)) > 1e-5 * strike
     with warnings.catch_warnings(action="ignore", category=jp.FitWarning):
         # Time value that is within a few times the price's own error gives no vol, and a warning.
-        solved = has_time_value & np.isfinite(jp.implied_vol(prices, option, market))
-        setting = f"implied vols; error in the {solved.sum():,} found, of {has_time_value.sum():,} with time value"
         vols = measure(
             "jaxpricer",
-            setting,
+            "implied vols",
             lambda: jp.implied_vol(prices, option, market),
-            lambda found: abs(found - vol)[solved].max(),
+            lambda found: np.nanmax(abs(found - vol)[has_time_value]),
         )
+        solved = has_time_value & np.isfinite(jp.implied_vol(prices, option, market))
+    vols.setting += f"; error in the {solved.sum():,} found, of {has_time_value.sum():,} with time value"
     return [*entries, vols]
