@@ -44,7 +44,7 @@ _PUBLIC = {
 # Every class that these import is public too, so that a new one is named in one place.
 _WHOLE_PACKAGES = ("contracts", "models")
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from jaxpricer import pieces as pieces

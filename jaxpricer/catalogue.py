@@ -85,6 +85,11 @@ class Catalogue:
         return tuple(column for column, one in self.parameters.items() if one.binding)
 
     @cached_property
+    def list_columns(self) -> tuple[str, ...]:
+        """Those whose cells list times."""
+        return tuple(column for column, one in self.parameters.items() if one.list_axes)
+
+    @cached_property
     def special_columns(self) -> tuple[str, ...]:
         """The columns of other contracts than calls and puts. On a row of another type they are the user's own."""
         return tuple(

@@ -7,7 +7,17 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpricer.arrays import ArrayLike, Number, Numeric, aligned, as_number, broadcast_shape, in_float64, namespace
+from jaxpricer.arrays import (
+    SAME_TIME,
+    ArrayLike,
+    Number,
+    Numeric,
+    aligned,
+    as_number,
+    broadcast_shape,
+    in_float64,
+    namespace,
+)
 from jaxpricer.errors import InputError
 
 # `Curve` says what each means.
@@ -151,6 +161,16 @@ def seen_from(curve: Curve, rule: Rule, start: Numeric, end: Numeric) -> Curve:
     gained = _read_means(curve, times, power).mean * times - _read_means(curve, start, power).mean * start
     means = gained / xp.where(times > start, times - start, 1.0)
     return Curve.unchecked(times - start, means if power == 1 else _root(means))
+
+
+def aged(curve: Curve, elapsed: float) -> Curve | float:
+    """One concrete curve after some time, as theta has it: each pillar is nearer, and keeps its value.
+
+    With a single pillar left it is flat, and as a number it suits every engine.
+    """
+    times, values = np.asarray(curve.times) - elapsed, np.asarray(curve.values)
+    ahead = times > SAME_TIME if elapsed else np.ones(len(times), dtype=bool)
+    return Curve.unchecked(times[ahead], values[ahead]) if ahead.sum() > 1 else np.float64(values[-1])
 
 
 def conditions(curve: Curve, rule: Rule) -> Iterator[tuple[Numeric, Numeric, str]]:

@@ -1,14 +1,9 @@
 """The underlying and its carry."""
 
-import math
-
 from jaxpricer.arrays import Number, OptionalNumber
 from jaxpricer.curves import NumberOrCurve
 from jaxpricer.declarations.declare import cash_dividends, parameter
 from jaxpricer.declarations.record import Record
-
-# A rate above 100% is far more often a percentage that has lost its sign.
-_PERCENT_LIKE = (1.0, math.inf)
 
 
 class Market(Record):
@@ -34,9 +29,8 @@ class Market(Record):
         "The continuously compounded rate, as 0.05 or 5%; zero rates, as '0.5:4%|2:5%'; or a file of rates.",
         default=0.0,
         valid="finite",
-        spellings="interest_rate risk_free_rate risk_free riskless_rate zero_rate",
-        loose_spellings="r rf interest",
-        percent_like=_PERCENT_LIKE,
+        spellings="interest_rate risk_free_rate risk_free riskless_rate zero_rate domestic_rate",
+        loose_spellings="r rd rf interest",
         curve="zero_rate",
     )
     dividend_yield: NumberOrCurve = parameter(
@@ -45,7 +39,6 @@ class Market(Record):
         valid="finite",
         spellings="div_yield dividend_rate div_yld dividend_yld",
         loose_spellings="q yield dividend div",
-        percent_like=_PERCENT_LIKE,
         curve="zero_rate",
     )
     dividends: OptionalNumber = cash_dividends(

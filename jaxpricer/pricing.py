@@ -21,6 +21,7 @@ from jaxpricer.engines.case import Case, Family, Underlying
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.errors import AccuracyWarning, InputError
+from jaxpricer.forking import refuse_after_fork
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
@@ -68,6 +69,7 @@ def checked(option: Contract, model: Model, market: Market) -> Call:
 
 def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
     """The price and the Greeks named, with `error` in the price's own units and `accurate` beside it."""
+    refuse_after_fork("JAX")
     family, shape = call.family, call.shape
     if is_traced((call.columns, call.usable)):
         require_float64(call.columns)

@@ -17,6 +17,7 @@ from experiments.sweep.draws import ORDINARY
 from jaxpricer.batching import devices
 from jaxpricer.calibration.selection import as_smiles
 from jaxpricer.calibration.vol_table import vol_table
+from jaxpricer.portfolio.positions import split
 from tests import forked
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -90,6 +91,12 @@ def count_groups(monkeypatch):
 
     monkeypatch.setattr(devices, "plan", counted)
     return groups
+
+
+def parts_of(book):
+    """The families of an opened book's first chunk, and its messages."""
+    fallbacks = book.fallbacks
+    return split(fallbacks.complete(next(book.chunks).values), fallbacks.catalogue, fallbacks.snapshot)
 
 
 def python(*arguments, **options):

@@ -8,7 +8,7 @@ from tests.support import ROOT
 
 # A module may import from its own layer and from those before it.
 LAYERS = [
-    {"errors", "numerics"},
+    {"errors", "forking", "numerics"},
     {"arrays", "precision"},
     {"curves"},
     {"compiling", "declarations"},

@@ -8,9 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
-from jaxpricer.portfolio.positions import split
 from jaxpricer.portfolio.source import open_book
-from tests.support import VARIANCE, black_scholes, command
+from tests.support import VARIANCE, black_scholes, command, parts_of
 
 ROW = {"type": "put", "strike": "100", "maturity": "1", "spot": "100", "rate": "0.04", "vol": "0.25"}
 HESTON_CELLS = {f"heston_{name}": str(value) for name, value in VARIANCE.items()} | {"vol": None}
@@ -69,10 +68,9 @@ def test_a_cell_comes_before_the_market_file_and_that_before_a_default():
     assert_allclose(priced["price"], [put(), put(RATE, 0.1), put(0.02, VOL), put(2 * RATE, 2 * VOL)], rtol=1e-12)
 
 
-def test_a_surprising_pillar_in_a_market_file_is_noted():
+def test_a_doubtful_pillar_in_a_market_file_is_named():
     market = pl.DataFrame({"underlying": ["A"], "dividend_yield": ["0.5:0.6|1:0.01"]})
-    with pytest.warns(jp.InputWarning, match="dividend_yield of 60%"):
-        open_book(book_of({"underlying": "A"}), market=market)
+    assert "'0.6' could be" in jp.price_book(book_of({"underlying": "A"}), market=market)["message"][0]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +79,7 @@ def test_a_surprising_pillar_in_a_market_file_is_noted():
         ({"rate": "1:0.03|0.5:0.05"}, ("rate:", "later time", "0.5")),
         ({"rate": "1:0.03|1:0.05"}, ("rate:", "later time")),
         ({"rate": "-1:0.03|1:0.05"}, ("rate:", "not negative")),
-        ({"rate": "0.5:3|1:5%"}, ("rate: 3 is over 100%",)),
+        ({"rate": "0.5:3|1:5%"}, ("rate: '3'", "--rate-unit")),
         ({"rate": "30:0.03|365:0.05"}, ("rate:", "365", "90D")),
         ({"rate": "3%:0.5"}, ("rate:", "time:value")),
         ({"rate": "0.5:0.03|0.05"}, ("rate:", "time:value")),
@@ -109,7 +107,7 @@ def test_a_bad_curve_spoils_only_its_row(cells, words):
 def test_a_shared_curve_is_checked_against_each_row():
     rows = ({"rate": RATES, "barrier_lower": "80", "monitoring_times": times} for times in ("0.5", "1.5"))
     opened = open_book(book_of(*rows))
-    _, messages = split(opened.fallbacks.complete(next(opened.chunks).values), opened.fallbacks.catalogue)
+    _, messages = parts_of(opened)
     assert messages[0] is None and "monitoring_times" in messages[1]
 
 
@@ -118,7 +116,7 @@ def test_a_shared_curve_is_checked_against_each_row():
     [
         ({"rate": "1:0.03|0.5:0.05"}, "rate: .*later time"),
         ({"vol": jp.Curve([1.0, 2.0], [0.4, 0.1])}, "vol: .*total variance"),
-        ({"rate": jp.Curve([1.0, 2.0], [4.0, 5.0])}, "rate: .*over 100%"),
+        ({"rate": jp.Curve([1.0, 2.0], [4.0, 5.0])}, "rate: .*--rate-unit"),
         ({"rate": jp.Curve([1.0, 2.0], [[0.04, 0.05]] * 3)}, "rate must be one curve"),
         ({"spot": jp.Curve([1.0], [100.0])}, "spot must be one number"),
     ],
@@ -132,7 +130,7 @@ def test_rows_that_share_a_curve_hold_no_copies_of_it():
     times = np.linspace(0.1, 4, 40)
     book = book_of(*({"rate": None, "barrier_lower": lower} for lower in [None, "80"] * 500))
     opened = open_book(book, rate=jp.Curve(times, times / 100))
-    parts, _ = split(opened.fallbacks.complete(next(opened.chunks).values), opened.fallbacks.catalogue)
+    parts, _ = parts_of(opened)
     european, barrier = (part.columns["rate"] for part in parts)
     assert european.shape == (500, 2) and barrier.shape == (500, 40) and barrier.strides[0] == 0
 

@@ -22,13 +22,9 @@ FIT = jp.Fit(BLACK_SCHOLES, FORWARDS, 0.0, 10, True, date=dt.date(2027, 1, 4))
 FROM_FIT = {"rate": None, "vol": None, "spot": None}
 
 
-class PayingFit(jp.Fit):
-    def market(self, maturity=None):
-        rate, residual = jp.Curve(EXPIRIES, FIT_RATES), jp.Curve(EXPIRIES, [0.001, 0.002])
-        return jp.Market(100.0, rate, residual, dividends=[(10 / 365, 1.0), (0.75, 2.0)])
-
-
-PAYING_FIT = PayingFit(**{field.name: getattr(FIT, field.name) for field in dataclasses.fields(FIT)})
+PAID = ((10 / 365, 1.0), (0.75, 2.0))
+PAYING_FIT = dataclasses.replace(FIT, dividends=PAID)
+RESIDUAL = PAYING_FIT.market().dividend_yield
 
 
 def test_europeans_and_perpetuals_from_a_fit_have_its_flat_rates():
@@ -71,26 +67,29 @@ def test_a_barrier_from_a_fit_sees_its_whole_curve():
 
 
 @pytest.mark.parametrize(
-    ("cells", "amounts", "dividend_yield", "note"),
+    ("cells", "dividends", "dividend_yield", "note"),
     [
-        ({}, [1.0, 2.0], "0.5:0.001|1.5:0.002", None),
-        ({"dividends": "0.6:3"}, [3.0], "0.5:0.001|1.5:0.002", "in place of the fit's"),
-        ({"dividends": "0"}, [], "0.5:0.001|1.5:0.002", "in place of the fit's"),
+        ({}, PAID, RESIDUAL, None),
+        ({"dividends": "0.6:3"}, [(0.6, 3.0)], RESIDUAL, "in place of the fit's"),
+        ({"dividends": "0"}, None, RESIDUAL, "in place of the fit's"),
         ({"dividend_yield": "0.03"}, None, 0.03, "none of the fit's cash dividends"),
-        ({"dividend_yield": "0.03", "dividends": "0.6:3"}, [3.0], 0.03, None),
-        ({"style": "perpetual", "maturity": None}, None, pytest.approx(0.02), "as a yield"),
+        ({"dividend_yield": "0.03", "dividends": "0.6:3"}, [(0.6, 3.0)], 0.03, None),
     ],
-    ids=str,
+    ids=lambda value: str(value) if isinstance(value, dict) else "",
 )
-def test_the_dividends_of_a_fit_count_once(cells, amounts, dividend_yield, note):
+def test_the_dividends_of_a_fit_count_once(cells, dividends, dividend_yield, note):
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
-        opened = open_book(book_of(FROM_FIT | cells), fit=PAYING_FIT)
-        (chunk,) = opened.chunks
-    row = opened.fallbacks.complete(chunk.values).row(0, named=True)
-    assert row["dividend_amounts"] == amounts
-    assert (row["dividend_yield curve"] or row["dividend_yield"]) == dividend_yield
+        priced = jp.price_book(book_of(FROM_FIT | cells), fit=PAYING_FIT)
+    market = jp.Market(100.0, jp.Curve(EXPIRIES, FIT_RATES), dividend_yield, dividends)
+    assert_allclose(priced["price"], jp.price(jp.European("put", 100.0, 1.0), BLACK_SCHOLES, market), rtol=1e-9)
     assert [note in str(one.message) for one in notes] == [True] * bool(note)
+
+
+def test_a_perpetual_takes_the_dividends_of_a_fit_as_a_yield():
+    with pytest.warns(jp.InputWarning, match="as a yield"):
+        priced = jp.price_book(book_of(FROM_FIT | {"style": "perpetual", "maturity": None}), fit=PAYING_FIT)
+    assert_allclose(priced["price"], jp.price(jp.Perpetual("put", 100.0), BLACK_SCHOLES, jp.Market(100.0, 0.07, 0.02)))
 
 
 def test_the_dividends_of_a_fit_keep_their_dates():
@@ -99,10 +98,12 @@ def test_the_dividends_of_a_fit_keep_their_dates():
     assert row["dividend_amounts"] == [2.0] and row["dividend_times"] == pytest.approx([0.75 - 10 / 365])
 
 
-def test_dividends_that_count_twice_are_noted_in_any_chunk():
-    book = book_of({"dividend_yield": "0"}, {"dividends": "0.5:1"})
-    with pytest.warns(jp.InputWarning, match="count twice"):
-        list(open_book(book, fit=FIT, chunk_rows=1).chunks)
+def test_a_row_s_own_dividends_keep_the_forward_of_a_fit_that_has_none():
+    book = book_of(
+        *(FROM_FIT | {"type": kind, "maturity": "1.5", "dividends": "0.5:1|1:2"} for kind in ("call", "put"))
+    )
+    call, put = jp.price_book(book, fit=FIT)["price"]
+    assert_allclose(100 + (call - put) / FORWARDS.discounts[1], FORWARDS.forwards[1], atol=1e-4)
 
 
 def test_marks_give_vols_on_curves():

@@ -320,3 +320,40 @@ def test_type_checkers_are_shown_the_names_that_load():
     imports = {(node.module.removeprefix("jaxpricer."), alias.name) for node in shown for alias in node.names}
     loaded = {(module, name) for module, names in jp._PUBLIC.items() for name in names}
     assert imports == loaded | {(name, "*") for name in jp._WHOLE_PACKAGES} | {("jaxpricer", "pieces")}
+
+
+class VarianceGamma(jp.Model):
+    """Its moments end at branch points."""
+
+    vol: jp.Number = jp.parameter("Of the Brownian motion.")
+    nu: jp.Number = jp.parameter("The variance of the clock.")
+    drift: jp.Number = jp.parameter("Of the Brownian motion.", valid="finite")
+
+    vol_column: ClassVar[str] = "vol"
+    stochastic_variance: ClassVar[bool] = False
+
+    def is_still(self):
+        return self.vol == 0
+
+    def total_variance(self, maturity):
+        return (self.vol**2 + self.drift**2 * self.nu) * maturity
+
+    def diffusion_log_moment(self, power, maturity):
+        z = (power * self.drift + power * power * (self.vol**2 / 2)) * -self.nu
+        compensation = jnp.log1p(-self.nu * (self.drift + self.vol**2 / 2))
+        return (power * compensation - z * z.log_ratio()) * (maturity / self.nu)
+
+
+class ExponentialJumps(jp.BlackScholes):
+    """Its moments end at a pole, at a power of -8, beyond which the formula is real again."""
+
+    def diffusion_log_moment(self, power, maturity):
+        jumps = power * (1 / 9) - power / (power + 8.0)
+        return super().diffusion_log_moment(power, maturity) + jumps * (0.3 * maturity)
+
+
+def test_the_strip_of_a_model_s_moments_is_found():
+    model, powers = VarianceGamma(vol=0.2, nu=0.3, drift=-0.25), jnp.array([-9.0, -8.2, -8.0, -1.0, 20.5, 20.7, 50.0])
+    assert model.moment_exists(powers, 0.05).tolist() == [False, False, True, True, True, False, False]
+    assert ExponentialJumps(0.2).moment_exists(powers, 0.05).tolist() == [False, False, False] + [True] * 4
+    assert abs(jp.price(jp.European("put", 100.0, 0.05), model, jp.Market(100.0, 0.03)) - 1.33988) < 1e-5

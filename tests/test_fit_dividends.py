@@ -84,10 +84,10 @@ def test_dividends_in_each_form(tmp_path, given):
         ({"dividends": pl.DataFrame({"ex date": ["2027-03-01"], "dividend": ["2%"]})}, "not an amount of cash"),
         ({"dividends": pl.DataFrame({"ex date": ["2027-03-01"] * 2, "amount": 1})}, "twice on one date"),
         ({"dividends": pl.DataFrame({"ticker": ["A", "B"], "time": [0.2, 0.3], "amount": 1})}, "2 stocks"),
-        ({"rate": "1:5|2:6"}, "5 is over 100%"),
+        ({"rate": "1:5|2:6"}, "'5' could be .* --rate-unit"),
         ({"rate": "2:5%|1:4%"}, "later time"),
         ({"rate": "1:5%|2"}, "'2' is not time:value"),
-        ({"rate": 0.05, "rate_unit": "percent"}, "does not name one"),
+        ({"rate": 0.05, "rate_kind": "par"}, "does not name one"),
         ({"dividend_yield": jp.Curve([1.0], [np.nan])}, "finite"),
     ],
 )

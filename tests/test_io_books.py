@@ -44,9 +44,10 @@ def test_a_clean_book_keeps_its_text_and_gives_every_column(save):
     text = "id,type,strike,maturity,theta,rho,price,message,dividends\n007,put,1e2,0.5,-3,4,5,old,0.25:1|0.4:2\n"
     (chunk,) = read_book(save(text))
     assert chunk.source.write_csv() == text
-    filled = {name: value for name, value in chunk.values.row(0, named=True).items() if value is not None}
+    cells = chunk.values.row(0, named=True)
+    filled = {name: value for name, value in cells.items() if value is not None and value is not False}
     contract = dict(sign=-1, strike=100, maturity=0.5, dividend_times=[0.25, 0.4], dividend_amounts=[1, 2])
-    assert filled == contract | {"type": "put", "mark": 5, "unlisted": False}
+    assert filled == contract | {"type": "put", "mark": 5}
     assert chunk.progress == 1
     for name, dtype in chunk.values.drop("unlisted").schema.items():
         is_text = name.endswith(" curve") or name in (
@@ -196,10 +197,18 @@ def test_decimal_vols_under_a_percent_header_are_doubted(header, cell, vol, doub
     option = {"underlying": ["ACME"], "type": "call", "strike": 100, "maturity": 1, "spot": 100}
     in_book = next(read_book(pl.DataFrame(option | {header: cell})))
     in_market = next(read_book(pl.DataFrame(option), market=pl.DataFrame({"underlying": ["ACME"], header: cell})))
-    quotes = read_quotes(pl.DataFrame(option | {f"implied {header}": cell}))
-    assert in_book.values["vol"][0] == in_market.values["vol"][0] == pytest.approx(vol)
-    for read in (in_book, in_market, quotes):
-        assert any("typically 0.2%" in note for note in read.notes) == doubted
+    table = pl.DataFrame(option | {f"implied {header}": cell})
+    if doubted:
+        assert all("--vol-unit" in read.values["message"][0] for read in (in_book, in_market))
+        with pytest.raises(InputError, match="--vol-unit"):
+            read_quotes(table)
+        for unit, meant in (("percent", vol), ("decimal", 100 * vol)):
+            settled = next(read_book(pl.DataFrame(option | {header: cell}), options=ReadOptions(vol_unit=unit)))
+            quotes = read_quotes(table, options=ReadOptions(vol_unit=unit))
+            assert settled.values["vol"][0] == quotes.table["implied_vol"][0] == pytest.approx(meant)
+    else:
+        assert in_book.values["vol"][0] == in_market.values["vol"][0] == pytest.approx(vol)
+        assert read_quotes(table).table["implied_vol"][0] == pytest.approx(vol)
 
 
 def test_ragged_rows_are_reported_and_the_rest_read(save):

@@ -344,7 +344,8 @@ def test_columns_and_headings_may_mark_morning_and_adjusted_series(read):
 def test_a_small_yield_beside_a_rate_in_percent_is_in_percent_too(read):
     quotes = read("strike,maturity,iv,rate,dividend_yield", "100,1,0.2,4.5,0.4", spot=100)
     assert quotes.table.select("rate", "dividend_yield").row(0) == (0.045, 0.004)
-    assert "about 40%" in " ".join(read("strike,maturity,iv,rate", "100,1,0.2,0.4", spot=100).notes)
+    with pytest.raises(InputError, match=r"rate: '0\.4' .* --rate-unit"):
+        read("strike,maturity,iv,rate", "100,1,0.2,0.4", spot=100)
 
 
 def test_closing_quotes_go_with_the_closing_spot(read):

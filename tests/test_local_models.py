@@ -17,10 +17,9 @@ from scipy.stats import ncx2
 import jaxpricer as jp
 from jaxpricer.calibration.curve import Curve as Forwards
 from jaxpricer.portfolio import quotes
-from jaxpricer.portfolio.positions import split
 from jaxpricer.portfolio.source import open_book
 from tests.monte_carlo import leverage_of, mean_and_error, simulate_local
-from tests.support import BLACK_SCHOLES, HESTON, MARKET, VARIANCE, black_scholes, command, count_groups, slope
+from tests.support import BLACK_SCHOLES, HESTON, MARKET, VARIANCE, black_scholes, command, count_groups, parts_of, slope
 
 slow = pytest.mark.slow
 
@@ -281,7 +280,7 @@ def test_each_row_takes_the_grid_of_its_own_fit():
         ({"underlying": "A", "strike": -1.0}, "strike must be positive"),
         ({"underlying": "A", "style": "perpetual", "maturity": None}, "perpetual options are not priced"),
         ({"underlying": "A", "model": "heston_slv"} | heston, "no heston_slv fit applies"),
-        ({"underlying": "D", "spot": 100.0, "model": "local_vol"}, "no local_vol fit applies"),
+        ({"underlying": "D", "spot": 100.0, "model": "local_vol"}, "D needs its own"),
     ]
     fits = {"A": fit_of(LOCAL), "B": fit_of(FLAT), "C": fit_of(MIXED)}
     priced = jp.price_book(book_of(*(row for row, _ in rows)), fit=fits)
@@ -294,18 +293,16 @@ def test_each_row_takes_the_grid_of_its_own_fit():
 
 def test_the_rows_of_a_book_share_one_grid_and_one_march(monkeypatch):
     book = pl.DataFrame({"type": "put", "strike": np.linspace(-1.0, 150.0, 200), "maturity": np.tile(QUARTERS, 50)})
-    opened = open_book(book, fit=fit_of(LOCAL))
-    fallbacks = opened.fallbacks
-    (part,), _ = split(fallbacks.complete(next(opened.chunks).values), fallbacks.catalogue, fallbacks.models)
+    (part,), _ = parts_of(open_book(book, fit=fit_of(LOCAL)))
     assert len(part.rows) == 198 and {len(part.columns[name]) for name in part.family.grids} == {1}
     groups = count_groups(monkeypatch)
     jp.price_book(book, fit=fit_of(LOCAL))
     assert set(groups) == {1}
 
 
-def test_a_later_date_carries_the_grid_along_as_it_does_the_curves():
-    fit = fit_of(LOCAL, date=dt.date(2027, 1, 4))
-    assert_allclose(jp.price_book(book_of({}), fit=fit, date="2027-02-04")["price"], put(LOCAL))
+def test_a_later_date_brings_the_rows_of_the_grid_nearer():
+    fit, later = fit_of(LOCAL, date=dt.date(2027, 1, 4)), dataclasses.replace(LOCAL, times=LOCAL.times - 31 / 365)
+    assert_allclose(jp.price_book(book_of({}), fit=fit, date="2027-02-04", spot=100)["price"], put(later))
 
 
 def test_shocks_move_the_spot_under_a_fixed_surface_and_shift_the_whole_of_it():
@@ -313,7 +310,9 @@ def test_shocks_move_the_spot_under_a_fixed_surface_and_shift_the_whole_of_it():
     for spot_shock, vol_shock, value in table.select("spot_shock", "vol_shock", "value").iter_rows():
         assert_allclose(value, 2 * put(dataclasses.replace(LOCAL, shift=vol_shock), 100 * (1 + spot_shock)))
     table = jp.risk(book_of({}), fit=fit_of(MIXED), vol_shocks=[0.1], greeks=())
-    assert_allclose(table["value"], [put(MIXED), put(dataclasses.replace(MIXED, v0=0.09))])
+    assert_allclose(
+        table["value"], [put(MIXED), put(dataclasses.replace(MIXED, v0=0.09, theta=(MIXED.theta**0.5 + 0.1) ** 2))]
+    )
 
 
 @pytest.mark.long

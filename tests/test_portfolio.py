@@ -52,7 +52,7 @@ def mixed_book(count, seed=0):
         (HESTON_CELLS | {"heston_kappa": None}, ("heston_kappa is empty",)),
         (HESTON_CELLS | {"vol": "0.2"}, ("both vol and heston_",)),
         ({"vol": None}, ("vol is empty",)),
-        ({"rate": "5"}, ("rate: 5", "0.05")),
+        ({"rate": "5"}, ("rate: '5'", "--rate-unit")),
         ({"barrier_lower": "120", "barrier_upper": "90"}, ("barrier_lower", "120")),
         ({"barrier_lower": "80", "monitoring_times": "0.5|1.5"}, ("monitoring_times", "1.5")),
         ({"knock": "in"}, ("knock", "barrier_lower")),
@@ -82,11 +82,6 @@ def test_flags_fill_the_row_s_own_model_and_two_models_of_flags_are_refused():
     priced = jp.price_book(book, **HESTON_CELLS | {"vol": 0.5})
     assert_allclose(priced["price"][0], black_scholes(-1, 100, 100, 1, 0.04, 0, 0.25), rtol=1e-13)
     assert "both vol and heston_" in priced["message"][1]
-
-
-def test_cash_dividends_on_top_of_a_fit_are_warned_of():
-    with pytest.warns(UserWarning, match="count twice"):
-        open_book(pl.DataFrame([ROW | {"dividends": "0.5:1"}]), fit=DATA / "fit_format_1.json")
 
 
 def test_an_empty_book_gives_an_empty_result():
@@ -159,9 +154,13 @@ def test_risk_totals_and_scenarios_match_direct_repricing():
         )
 
     base, moved = table.filter(spot_shock=0, vol_shock=0), table.filter(spot_shock=-0.1, vol_shock=0.05)
-    shocked = book.with_columns(pl.col("spot") * 0.9, pl.col("vol") + 0.05, (pl.col("heston_v0").sqrt() + 0.05) ** 2)
+    variances = (pl.col("heston_v0", "heston_theta").sqrt() + 0.05) ** 2
+    shocked = book.with_columns(pl.col("spot") * 0.9, pl.col("vol") + 0.05, variances)
     assert len(table) == 12 and base["invalid"].to_list() == [1, 0]
-    assert_allclose(base["vega"], totals(book, "vega", greeks=True), rtol=1e-12)
+    priced = jp.price_book(book, greeks=True)
+    vega = pl.col("vega") + (2 * pl.col("heston_theta").sqrt() * pl.col("d_heston_theta")).fill_null(0.0)
+    by_autodiff = priced.group_by("underlying", maintain_order=True).agg(vega.dot("quantity"))["vega"]
+    assert_allclose(base["vega"], by_autodiff, rtol=1e-5)
     assert_allclose(moved["pnl"], totals(shocked, "price") - totals(book, "price"), rtol=1e-10)
     page = risk_report(table.with_columns(underlying="<i>" + pl.col("underlying")), "<b>")
     assert "<i>" not in page and "<b>" not in page and "leaves out 1 invalid" in page

@@ -251,7 +251,7 @@ def test_a_short_is_negative_once(side, quantity, signed):
     ("line", "words"),
     [
         ("ACME1 04/16/2027 95.00 P,1,,", "adjusted contract"),
-        ("./ESM7 EW3J7 270416C5800,1,,", "neither a stock nor an option"),
+        ("./ESM7 EW3J7 270416C5800,1,,", "on a future, whose price is not known"),
         ("912828XG0,1000,,", "neither a stock nor an option"),
         ("ACME270416P95000,1,,", "thousandths"),
         ("ACME270416P95,-1,long,", "the side is long"),
@@ -332,7 +332,7 @@ def test_a_bad_market_cell_spoils_only_the_rows_that_need_it(save):
 @pytest.mark.parametrize(
     ("cells", "words"),
     [
-        ({"mark": "20.00", "style": "american"}, "does not determine a vol"),
+        ({"mark": "0", "strike": "99"}, "does not determine a vol"),
         ({"mark": "3"}, "too low"),
         ({"mark": "160"}, "too high"),
         ({"mark": "#N/A"}, "mark: '#N/A'"),
@@ -418,7 +418,9 @@ def test_doubts_about_sizes_are_named():
     book = pl.DataFrame({"Symbol": "ACME", "Type": "put", "Strike": 95, "Days": 91, "Tax": ["Short", "Long"]})
     book = book.with_columns(Currency=pl.Series(["USD", "EUR"]))
     said = notes(jp.risk, book, market=MARKET, greeks="delta")[1]
-    assert all(words in said for words in ("'Tax' was not used", "no quantity", "no multiplier", "in EUR, USD"))
+    assert all(words in said for words in ("no quantity", "no multiplier"))
+    table = jp.risk(book.rename({"Tax": "Stance"}), market=MARKET, greeks=())
+    assert table["invalid"].sum() == 2 and "--column Stance=side" in table["message"][0]
 
 
 @pytest.mark.parametrize(
@@ -461,8 +463,8 @@ def test_a_title_that_contradicts_the_days_to_expiry_is_named(save):
     [
         ({"Symbol": "912797GL5", "Price": "99.1", "Type": "Cash"}, "neither a stock nor"),
         ({"Symbol": "ESH7", "Price": "6000"}, "neither a stock nor"),
-        ({"Symbol": "ES Mar19'27 5900 PUT @CME"}, "neither a stock nor"),
-        ({"Symbol": "ESH7 P5900", "AssetClass": "FOP", "Put/Call": "P", "Strike": "95", "Days": "63"}, "on a future"),
+        ({"Symbol": "ZZ Mar19'27 95 PUT @CME"}, "may be American or European"),
+        ({"Symbol": "OZZH7 P95", "AssetClass": "FOP", "Put/Call": "P", "Strike": "95", "Days": "63"}, "--multiplier"),
         ({"Symbol": "ACME270108P95"}, "expired 7 days before"),
     ],
     ids=str,
@@ -492,4 +494,4 @@ def test_doubts_about_a_market_file_are_named_and_past_dividends_have_gone():
     book = pl.DataFrame({"Symbol": ["ACME270416P95"]})
     chunk = next(read_book(book, market=market, date=DATE))
     assert chunk.values["dividend_times"].to_list() == [[0, 1 / 365]]
-    assert "not used: Beta" in " ".join(chunk.notes) and "dividend_yield of 50%" in " ".join(chunk.notes)
+    assert "not used: Beta" in " ".join(chunk.notes) and "if it is cash" in chunk.values["message"][0]

@@ -78,7 +78,7 @@ def test_each_underlying_has_its_own_fit_and_its_own_invalid_rows(table, fit):
     parts = {"A": BOOK, "B": pl.concat([BOOK, bad]), "C": bad}
     book = pl.concat(rows.with_columns(underlying=pl.lit(name)) for name, rows in parts.items())
     with pytest.warns(jp.AccuracyWarning, match="leaves out 1 invalid"):
-        vegas = jp.risk_by_quote(book, fit={"A": fit, None: other})
+        vegas = jp.risk_by_quote(book, fit={"A": fit, "B": other})
     for name, one, invalid in (("A", fit, 0), ("B", other, 1)):
         assert_allclose(vegas.filter(underlying=name)["vega"], jp.risk_by_quote(BOOK, fit=one)["vega"], rtol=1e-9)
         assert (vegas.filter(underlying=name)["invalid"] == invalid).all()

@@ -69,6 +69,7 @@ def misses(book, priced, floor):
         pytest.param("european_heston", {"engine": "spectral", "accuracy": "high"}, 1e-7, marks=SLOW),
         pytest.param("european_heston_harsh", {"engine": "spectral"}, 1e-5, marks=SLOW),
         pytest.param("european_bs", {"engine": "spectral", "greeks": True}, 1e-8, marks=SLOW),
+        ("futures", {"greeks": True}, 0),
         pytest.param("barrier_bs", {"engine": "spectral", "greeks": True}, 0, marks=SLOW),
         *(
             pytest.param(name, {"greeks": True}, 0, marks=SLOW)
@@ -79,7 +80,7 @@ def misses(book, priced, floor):
 )
 def test_book(name, options, floor):
     book = pl.read_csv(DATA / f"{name}.csv", infer_schema=False)
-    priced = jp.price_book(book, **options)
+    priced = jp.price_book(book, rate_unit="decimal", time_unit="years", **options)
     assert set(priced["status"]) == {"ok"}
     assert not list(misses(book, priced, floor))
 

@@ -46,7 +46,7 @@ def test_each_row_s_name_price_and_greeks_are_on_one_line(shown, columns):
         first.startswith("001  ACME call 100 1y")
         and f"{black_scholes(1, 100, 100, 1, 0.03, 0.01, 0.25):.4f}"[:-1] in first
     )
-    assert "vanna" in rest[-1] and rest.count("") == 1
+    assert "vanna" in rest[-1] and rest.count("") == 2 and "sqrt(v0) alone" in " ".join(rest)
 
 
 def test_chosen_greeks_are_all_shown(shown):

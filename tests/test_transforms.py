@@ -162,3 +162,26 @@ except ValueError as error:
 def test_invalid_input_names_the_field_and_the_value(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.long
+def test_a_traced_price_that_is_far_off_is_priced_again():
+    touch, market = jp.OneTouch(maturity=1.0, upper=105.0, payout=100.0), jp.Market(100.0, 0.04, 0.012)
+    found = jax.jit(lambda model: jp.price(touch, model, market))(jp.Heston(0.03, 2.0, 0.05, 3.0, -0.75))
+    assert abs(found - 66.123) < 0.001
+
+
+FORKS = """
+import multiprocessing, jaxpricer as jp
+
+def price(spot):
+    return jp.price(jp.European("put", 100.0, 1.0), jp.BlackScholes(0.2), jp.Market(spot))
+
+price(100.0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    pool.apply_async(price, [101.0]).get(timeout=60)
+"""
+
+
+def test_a_forked_worker_names_spawn_and_does_not_hang():
+    assert "spawn" in python("-c", FORKS).stderr.splitlines()[-1]

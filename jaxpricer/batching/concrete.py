@@ -34,6 +34,7 @@ class Batch(NamedTuple):
     family: Family
     columns: Columns
     size: int
+    greeks: Collection[str] | None = None  # in place of those of the whole call
 
 
 @dataclass
@@ -44,6 +45,8 @@ class Results:
     notes: list[tuple[np.ndarray, str]] = field(default_factory=list)
     # Rows, and why they have no price.
     refusals: list[tuple[np.ndarray, str]] = field(default_factory=list)
+    # Rows, and the method whose result they took. A later entry overrides an earlier one.
+    methods: list[tuple[np.ndarray, Method]] = field(default_factory=list)
 
 
 class _Attempt(NamedTuple):
@@ -57,6 +60,7 @@ class _Attempt(NamedTuple):
     method: Method
     rows: np.ndarray  # in ascending order
     columns: Columns
+    methods: list[tuple[np.ndarray, Method]]  # those of `Results`
     coarser: Method | None = None
 
     def record(self, found: np.ndarray) -> "_Attempt | None":
@@ -66,11 +70,13 @@ class _Attempt(NamedTuple):
             found[1, ~finite.all(axis=0)] = np.inf
         if self.coarser is None:
             table[:, slice(None) if len(rows) == self.batch.size else rows] = found
+            self.methods.append((rows, self.method))
         else:
             if self.method.level > self.coarser.level and self.method.passes_by_agreement:
                 found[1] = self._error_given_move(found[1], np.abs(found[0] - table[0, rows]))
             better = found[1] <= _MUCH_WORSE * table[1, rows]
             table[:, rows[better]] = found[:, better]
+            self.methods.append((rows[better], self.method))
             found = table[:, rows]
         failing = found[1] > self.tolerance
         if not failing.any() or (finer := self.method.refined()) is None:
@@ -160,19 +166,41 @@ def _route(batch: Batch, settings: Settings, request: Request) -> tuple[Results,
             results.tolerance[rows] = allowed = method.tolerance(settings.accuracy)
             columns = batch.columns if len(rows) == batch.size else take(batch.columns, rows)
             parts = _divided(method, case if len(rows) == batch.size else batch.family.case(columns), columns, rows)
-            attempts += [_Attempt(batch, request, table, allowed, *part) for part in parts]
+            attempts += [_Attempt(batch, request, table, allowed, *part, results.methods) for part in parts]
     return results, attempts
 
 
 def value_batches(batches: Sequence[Batch], settings: Settings, greeks: Collection[str] = ()) -> list[Results]:
     """The batches are valued together, so that their kernels compile and run side by side."""
-    routed = [_route(batch, settings, request_for(batch.family, greeks)) for batch in batches]
+    wanted = [greeks if batch.greeks is None else batch.greeks for batch in batches]
+    routed = [_route(one, settings, request_for(one.family, names)) for one, names in zip(batches, wanted, strict=True)]
     # A row that overflows is reported by its error, and not by NumPy.
     with np.errstate(invalid="ignore", over="ignore"):
         _finish([attempt for _, attempts in routed for attempt in attempts])
-        for batch, (results, _) in zip(batches, routed, strict=True):
-            results.outputs = named_greeks(batch.family, batch.columns, results.outputs, greeks)
+        for batch, names, (results, _) in zip(batches, wanted, routed, strict=True):
+            results.outputs = named_greeks(batch.family, batch.columns, results.outputs, names)
     return [results for results, _ in routed]
+
+
+def value_at_resolutions_of(
+    batches: Sequence[Batch], like: Sequence[Results], greeks: Collection[str]
+) -> list[Columns]:
+    """The outputs of rows that differ slightly from some that were valued, each by the same method as before."""
+    tables, attempts = [], []
+    for batch, results in zip(batches, like, strict=True):
+        request, owners = request_for(batch.family, greeks), np.full(batch.size, -1)
+        names = ["price", "error", *request.names()]
+        tables.append(dict(zip(names, table := np.full((len(names), batch.size), np.nan), strict=True)))
+        for place, (rows, _) in enumerate(results.methods):
+            owners[rows] = place
+        for place, (_, method) in enumerate(results.methods):
+            if len(rows := np.flatnonzero(owners == place)):
+                attempts.append(_Attempt(batch, request, table, np.inf, method, rows, take(batch.columns, rows), []))
+    with np.errstate(invalid="ignore", over="ignore"):
+        _finish(attempts)
+        return [
+            named_greeks(one.family, one.columns, table, greeks) for one, table in zip(batches, tables, strict=True)
+        ]
 
 
 def value_rows(

@@ -1,4 +1,4 @@
-"""Value rows under a JAX transformation. Work is shared along broadcast axes; nothing can be refined or raised."""
+"""Value rows under a JAX transformation. Work is shared along broadcast axes; nothing can be raised or warned of."""
 
 import math
 from collections.abc import Collection, Iterable
@@ -21,9 +21,8 @@ from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.numerics.platforms import map_groups
 
-# With no way to warn, a price whose estimated error is above this fraction of the notional becomes NaN; or above this
-# many times its tolerance, if that is more.
-GROSS_ERROR, _GROSS_TOLERANCES = 1e-3, 100
+# With no way to warn, a price whose estimated error is above this many times its tolerance becomes NaN.
+MOST_TOLERANCES = 10.0
 
 
 def shape_of(family: Family, columns: Columns, names: Iterable[str] | None = None) -> tuple[int, ...]:
@@ -67,6 +66,29 @@ def by_legs(family: Family, method: Method, columns: Columns, request: Request) 
     found = method.combine(case, legs)
     named = {name: found.derivatives[name] for name in request.names()}
     return named | {"price": found.price, "error": lax.stop_gradient(found.error)}
+
+
+def _with_second_attempt(
+    family: Family, method: Method, columns: Columns, request: Request, wanted: Numeric, limit: float
+) -> Columns:
+    """Wanted rows whose error is beyond the limit are priced again, if the method has a finer resolution for that."""
+    first, case = by_legs(family, method, columns, request), family.case(columns)
+    if (finer := method.second_attempt(case)) is None:
+        return first
+    failed = jnp.broadcast_to(wanted, first["error"].shape) & (first["error"] > limit)
+    if not is_traced(failed) and not failed.any():
+        return first
+    return _priced_again(family, finer, request, columns, failed, first)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _priced_again(
+    family: Family, method: Method, request: Request, columns: Columns, failed: Array, first: Columns
+) -> Columns:
+    # A reverse pass would otherwise make room for every step of this attempt, even when it is not needed.
+    again = jax.checkpoint(lambda: by_legs(family, method, columns, request))
+    second = lax.cond(eqxi.unvmap_any(failed.any()), again, lambda: first)
+    return {name: jnp.where(failed, second[name], first[name]) for name in first}
 
 
 def _differentiable_only(where: Numeric, family: Family, method: Method, columns: Columns) -> Columns:
@@ -118,7 +140,8 @@ def value_traced(
                 raise InputError(route.message)
             continue
         method = route.method.for_tracing()
-        compute = partial(by_legs, family, method, _differentiable_only(chosen, family, method, columns), request)
+        allowed, own = method.tolerance(settings.accuracy), _differentiable_only(chosen, family, method, columns)
+        compute = partial(_with_second_attempt, family, method, own, request, chosen, MOST_TOLERANCES * allowed)
         if route is general or not is_traced(chosen):
             found = compute()
         else:
@@ -126,10 +149,10 @@ def value_traced(
             found = lax.cond(eqxi.unvmap_any(chosen.any()), compute, lambda: blank)
         chosen = jnp.broadcast_to(chosen, shape)
         results = {name: jnp.where(chosen, found[name], results[name]) for name in results}
-        tolerance = jnp.where(chosen, method.tolerance(settings.accuracy), tolerance)
+        tolerance = jnp.where(chosen, allowed, tolerance)
 
     results = named_greeks(family, columns, results, greeks)
-    limit = jnp.maximum(GROSS_ERROR, _GROSS_TOLERANCES * tolerance) if settings.grid is None else jnp.inf
+    limit = MOST_TOLERANCES * tolerance if settings.grid is None else jnp.inf
     poison = jnp.where(jnp.logical_and(*jnp.broadcast_arrays(usable, results["error"] <= limit)), 1.0, jnp.nan)
     poisoned = {name: jnp.broadcast_to(value, poison.shape) for name, value in results.items()}
     return {name: value if name == "error" else value * poison for name, value in poisoned.items()}, tolerance

@@ -13,8 +13,8 @@ from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.saved import MAX_MIXING
 from jaxpricer.calibration.search import Progress
 from jaxpricer.calibration.selection import Filters, as_smiles, select
-from jaxpricer.errors import FitWarning, InputError
-from jaxpricer.models import HestonSLV, Model
+from jaxpricer.errors import FitWarning, InputError, choice
+from jaxpricer.models import MODELS, Heston, HestonSLV, Model
 from jaxpricer.models.local import Leveraged
 
 if TYPE_CHECKING:
@@ -23,19 +23,30 @@ if TYPE_CHECKING:
 MAX_STARTS = 1_000
 
 
+def _named(model: Any) -> Any:
+    """A model's class in place of its name. `auto` stays."""
+    if isinstance(model, str):
+        choice("model", model, ("auto", *MODELS))
+        return MODELS.get(model, model)
+    return model
+
+
 def _kind_of(model: Any) -> type:
+    """That which is fitted first."""
+    if isinstance(model, str):
+        return Heston
     return model if isinstance(model, type) else type(model.model if isinstance(model, Fit) else model)
 
 
 def anticipate_fit(model: Any, engine: str, optimizer: "optax.GradientTransformation | str | None") -> None:
     """Have the fit's kernel load from the cache while the quotes are being read."""
-    if issubclass(kind := _kind_of(model), Model) and not issubclass(kind, Leveraged):
+    if issubclass(kind := _kind_of(_named(model)), Model) and not issubclass(kind, Leveraged):
         descend.anticipate(pricer(kind, engine), Optimiser.of(optimizer or "lm"))
 
 
 def calibrate(
     quotes: Any,
-    model: type[Model] | Model | Fit,
+    model: type[Model] | Model | Fit | str = "auto",
     *,
     engine: str = "auto",
     optimizer: "optax.GradientTransformation | str | None" = None,
@@ -58,8 +69,9 @@ def calibrate(
 
     Args:
         quotes: From `read_quotes`, or anything that it reads.
-        model: A model class, to start from the data; or a model or an earlier `Fit` to start from. The intervals of
-            `PiecewiseHeston` come from the expiries, unless this is a model that has steps. `LocalVol` and
+        model: "auto" for `Heston` where it reprices the quotes or an argument needs it, and otherwise `LocalVol`. Or a
+            model's class or name, to start from the data; or a model or an earlier `Fit` to start from. The intervals
+            of `PiecewiseHeston` come from the expiries, unless this is a model that has steps. `LocalVol` and
             `HestonSLV` get a new grid, fitted one expiry at a time. The second starts with a fit of `Heston`, to which
             the arguments that name parameters, starts and optimisers apply.
         engine: "auto" or "fourier", or "spectral" to fit through the Laplace solver.
@@ -95,7 +107,7 @@ def calibrate(
             raise InputError(f"{name} must be at least {least}, not {value!r}")
     if starts and starts > MAX_STARTS:
         raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
-    kind = _kind_of(model)
+    kind = _kind_of(model := _named(model))
     if mixing is not None and not issubclass(kind, HestonSLV):
         raise InputError("mixing scales the vol of variance of the heston_slv model; give --model heston_slv")
     if mixing is not None and not 0 <= mixing <= MAX_MIXING:
@@ -103,14 +115,18 @@ def calibrate(
     anticipate_fit(model, engine, optimizer)
     filters = Filters(weights, min_days, max_days, max_sd)
     choices = Choices(filters, engine, optimiser, fixed, bounds, feller_penalty, starts, seed, max_steps, progress)
-    selection = select(as_smiles(quotes), filters)
+    smiles = as_smiles(quotes)
     if issubclass(kind, Leveraged):
         from jaxpricer.calibration.local.fit import fit_grid
 
         mixing = model.mixing if mixing is None and isinstance(model, Fit) else mixing
-        fit = fit_grid(selection, model, kind, choices, 1.0 if mixing is None else float(mixing))
+        fit = fit_grid(smiles, model, kind, choices, 1.0 if mixing is None else float(mixing))
+    elif isinstance(model, str) and not (choices.about_parameters() or starts or optimiser or engine != "auto"):
+        from jaxpricer.calibration.auto import fit_best_model
+
+        fit = fit_best_model(smiles, choices)
     else:
-        fit = fit_parameters(selection, model, choices)[0]
+        fit = fit_parameters(select(smiles, filters), Heston if isinstance(model, str) else model, choices)[0]
     for message in fit.warnings:
         warnings.warn(message, FitWarning, stacklevel=2)
     return fit

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpricer.calibration import diagnostics, outliers
+from jaxpricer.calibration.misses import describe_misses
 from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.selection import Selection
 from jaxpricer.models import Model
@@ -29,12 +30,13 @@ def fit_of(
         quotes_used=len(selection.rows),
         converged=not faults,
         date=source.date,
+        quoted_at=source.quoted_at,
         underlying=source.underlying,
         style=source.style,
         expiry_errors=diagnostics.errors_by_expiry(smiles.chain.maturity[selection.rows], errors),
         inside_spread=diagnostics.share_inside_spread(selection, model_vols),
         dropped=selection.dropped,
-        notes=(*source.notes, *smiles.notes()),
+        notes=(*source.notes, *smiles.notes(), *describe_misses(model.name, selection, model_vols)),
         warnings=(*faults, *smiles.market.doubts, *doubts),
         quotes=diagnostics.quote_table(selection, model_vols),
         dividends=source.dividends,

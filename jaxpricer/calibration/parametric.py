@@ -36,6 +36,17 @@ class Choices(NamedTuple):
     max_steps: int | None = None
     progress: Progress | None = None
 
+    def about_parameters(self) -> list[str]:
+        """The flags that were given, of those that only a model with parameters takes."""
+        given = {
+            "--fix": self.fixed,
+            "--bound": self.bounds,
+            "--feller-penalty": self.feller_penalty,
+            "--starts": (self.starts or 1) > 1,
+            "--optimizer": self.optimiser and self.optimiser.chosen != "lm",
+        }
+        return [flag for flag, value in given.items() if value]
+
 
 def _starting_model(model: Any, surface: Surface, fixed: Collection[str], bounds: Bounds | None) -> Model:
     start = model.model if isinstance(model, Fit) else model
@@ -61,7 +72,9 @@ def _from_heston(search: Search, surface: Surface, box: Box, starts: Numeric) ->
     return search.box.free(as_vector(steps.on_intervals(best, search.box.times)))[None]
 
 
-def fit_parameters(selection: Selection, model: Any, choices: Choices) -> tuple[Fit, Selection]:
+def fit_parameters(
+    selection: Selection, model: Any, choices: Choices, own_premiums: bool = True
+) -> tuple[Fit, Selection]:
     """Also the quotes as they were last fitted: stripped of the model's premiums, and without the wild ones."""
     fixed, bounds = choices.fixed, choices.bounds
     start = _starting_model(model, selection.surface, fixed, bounds)
@@ -97,7 +110,7 @@ def fit_parameters(selection: Selection, model: Any, choices: Choices) -> tuple[
             f"the {kind.name} model cannot price these quotes from this start; try another start or tighter bounds"
         )
     selection, state = without_wild_quotes(search, selection, state, starting_points)
-    if premiums.has_premium(selection.smiles):
+    if own_premiums and premiums.has_premium(selection.smiles):
         found = with_own_premiums(search, choices.filters, selection, state)
     else:
         found = Stripped(selection, state, selection.by_quote(state.best.vols))

@@ -128,6 +128,14 @@ def parity_rows(chain: Chain, prices: np.ndarray) -> np.ndarray:
     return used
 
 
+def rate_error(chain: Chain) -> float:
+    """The standard error of the rate that the rounding of American quotes leaves, at the expiry that tells most."""
+    expiries = _Expiries(chain)
+    strikes = (_pairs(chain, chain.price, rows, american=True).strike for rows in expiries.rows)
+    leverages = [np.sqrt(len(one)) * one.std() if len(one) else 0.0 for one in strikes]
+    return chain.rounding / max((leverages * expiries.maturities).max(), 1e-300)
+
+
 def rate_path(chain: Chain, maturities: np.ndarray, rates: np.ndarray) -> curves.Curve:
     """The caller's curve, which may have pillars between the expiries; or else that of the expiries."""
     given = chain.quotes.rate

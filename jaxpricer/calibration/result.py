@@ -51,6 +51,7 @@ class Fit:
         dividends: The cash dividends that the model was fitted with, as (years, amount).
         loss: The bounds, the fixed parameters and the penalties. An older saved fit has none.
         mixing: For `HestonSLV`, the factor that the model's sigma has on the fitted Heston's.
+        quoted_at: The moment from which the maturities count, if the quotes were taken before the close.
     """
 
     model: Model
@@ -73,6 +74,7 @@ class Fit:
     dividends: Schedule = ()
     loss: Loss | None = field(default=None, repr=False)
     mixing: float | None = None
+    quoted_at: dt.datetime | None = None
 
     @property
     def spot(self) -> float:
@@ -164,6 +166,8 @@ class Fit:
             "standard_errors": self.standard_errors,
         }
         market = {"date": self.date and self.date.isoformat(), "spot": self.spot, "expiries": self.expiries.to_dicts()}
+        if self.quoted_at:
+            market["quoted_at"] = self.quoted_at.isoformat()
         if self.dividends:
             market["dividends"] = [{"time": time, "amount": amount} for time, amount in self.dividends]
         plain = {name: getattr(self, name) for name in (*_PLAIN, "notes", "warnings")}
@@ -195,6 +199,7 @@ def _from_record(record: dict[str, Any]) -> Fit:
         model=model,
         curve=curve,
         date=dt.date.fromisoformat(record["date"]) if record.get("date") else None,
+        quoted_at=dt.datetime.fromisoformat(record["quoted_at"]) if "quoted_at" in record else None,
         standard_errors=record.get("standard_errors", {}),
         expiry_errors={row["maturity"]: (row["quotes"], row["rmse_vol"]) for row in expiries if row.get("quotes")},
         notes=tuple(record.get("notes", ())),

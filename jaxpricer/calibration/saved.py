@@ -34,10 +34,13 @@ class Loss(NamedTuple):
     # For a grid: the error in vol that a quote of weight 1 allows, and the level of the forward equation's resolution.
     tolerance: float = 0.0
     level: int = 0
+    # How a grid's upper limit grows in the wings. A fit that does not record it had none.
+    ceiling_growth: float = 0.0
 
 
 def loss_from(record: Mapping[str, Any]) -> Loss:
     penalties = {name: float(record[name]) for name in ("feller_penalty", "step_penalty", "tolerance")}
+    penalties["ceiling_growth"] = float(record.get("ceiling_growth", 0.0))
     if not all(0 <= penalty < math.inf for penalty in penalties.values()):
         raise ValueError("a penalty or a tolerance must not be negative")
     if (level := record["level"]) not in range(COARSEST_LEVEL, FINEST_LEVEL + 1):

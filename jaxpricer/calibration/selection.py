@@ -11,6 +11,7 @@ from jaxpricer.calibration.sense import check_strikes
 from jaxpricer.calibration.smiles import Smiles
 from jaxpricer.calibration.surface import Surface, arrange
 from jaxpricer.errors import InputError, choice
+from jaxpricer.forking import refuse_after_fork
 from jaxpricer.io.chains.quotes import Quotes
 from jaxpricer.io.chains.reader import read_quotes
 
@@ -21,14 +22,18 @@ OUT_OF_BOUNDS, ARBITRAGE, WILD = SUSPECT = (
     "arbitrage across strikes",
     "stale or wild",
 )
+TOO_NEAR, TOO_FAR_OUT = "too near expiry", "too far from the money"
+# A model with few parameters cannot follow the first days or the far wings, which would only spoil its fit to the rest.
+USUAL_MIN_DAYS, USUAL_MAX_SD = 7.0, 2.0
 # With no bid and ask, time value must be this many times the rounding of the price to fix a vol well.
 _LEAST_TIME_VALUE = 10.0
 
 
 @dataclass(frozen=True)
 class Filters:
-    """None is the default for the kind of file: a table is used whole with equal weights, and a chain with bids and
-    asks is weighted by spread, from a week out and within two deviations."""
+    """None is the default for the kind of file and model. A table is used whole with equal weights. A chain with bids
+    and asks is weighted by spread, and a model with few parameters takes its quotes from a week out and within two
+    standard deviations."""
 
     weights: str | None = None
     min_days: float | None = None
@@ -40,6 +45,10 @@ class Filters:
         for name in ("min_days", "max_days", "max_sd"):
             if not (getattr(self, name) or 0) >= 0:
                 raise InputError(f"{name} must not be negative, not {getattr(self, name)!r}")
+
+    def unlimited(self) -> "Filters":
+        """With every usable quote as the default, however short or far out."""
+        return replace(self, min_days=self.min_days or 0.0, max_sd=np.inf if self.max_sd is None else self.max_sd)
 
 
 @dataclass(frozen=True)
@@ -138,8 +147,8 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
     min_days = filters.min_days
     if min_days is None:
         longest = days[usable & (days <= (filters.max_days or np.inf))].max(initial=0)
-        min_days = 7.0 if market and longest >= 7 else 0.0
-    drop("too near expiry", days < min_days - 1e-9)
+        min_days = USUAL_MIN_DAYS if market and longest >= USUAL_MIN_DAYS else 0.0
+    drop(TOO_NEAR, days < min_days - 1e-9)
     drop("too far from expiry", days > (np.inf if filters.max_days is None else filters.max_days + 1e-9))
 
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -151,8 +160,8 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
             drop("too little time value", _lacks_time_value(smiles))
             drop(OUT_OF_BOUNDS, ~(vol > 0))
             drop(ARBITRAGE, _arbitrage(smiles, np.flatnonzero(usable), vol))
-        max_sd = filters.max_sd if filters.max_sd is not None else 2.0 if market else np.inf
-        drop("too far from the money", np.abs(moneyness) > max_sd * vol * np.sqrt(chain.maturity))
+        max_sd = filters.max_sd if filters.max_sd is not None else USUAL_MAX_SD if market else np.inf
+        drop(TOO_FAR_OUT, np.abs(moneyness) > max_sd * vol * np.sqrt(chain.maturity))
 
     rows = np.flatnonzero(usable)
     if not len(rows):
@@ -173,6 +182,7 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
 
 
 def as_smiles(quotes: Any, own_markets: bool = False) -> Smiles:
+    refuse_after_fork("Polars")
     return Smiles.of(Chain.of(quotes if isinstance(quotes, Quotes) else read_quotes(quotes)), own_markets)
 
 

@@ -12,8 +12,14 @@ _NEGLIGIBLE_DISCOUNT = 0.01
 _FORWARD_GAP, _FORWARD_DRIFT, _FUTURE_GAP = 0.2, 0.3, 1.5
 # A spot disagrees with the forwards beyond this share, once the yield has been allowed to be between these two.
 _SPOT_SLACK, _LEAST_YIELD, _MOST_YIELD = 0.003, -0.02, 0.08
+# A borrow fee is at most this, and explains all but this share of the nearest forward's gap.
+_HIGHEST_FEE, _FEE_SLACK = 10.0, 0.5
 # No chain has all of its strikes beyond this factor of the forward.
 _FARTHEST_STRIKES = 5.0
+
+
+class AbsurdRate(InputError):
+    """Parity gives a rate that no market has."""
 
 
 def check_strikes(moneyness: np.ndarray) -> None:
@@ -44,11 +50,23 @@ def sensible_rates(rates: np.ndarray, maturities: np.ndarray) -> np.ndarray:
     """The implied rates, with NaN for a few absurd ones. If most are, that is an error."""
     absurd = ((rates < _LOWEST_RATE) | (rates > _HIGHEST_RATE)) & (np.abs(rates * maturities) > _NEGLIGIBLE_DISCOUNT)
     if 2 * absurd.sum() > np.isfinite(rates).sum():
-        raise InputError(
+        raise AbsurdRate(
             f"these quotes imply an absurd rate of {np.median(rates[absurd]):,.0%}; check the date, the expiries and "
             "the units of the strikes, or give --rate"
         )
     return np.where(absurd, np.nan, rates)
+
+
+def borrow_fee(forwards: np.ndarray, expected: np.ndarray, maturities: np.ndarray) -> float:
+    """The yield that explains low forwards, if their gap grows from nothing with time. A wrong spot's does not."""
+    known = np.flatnonzero(forwards > 0)
+    if len(known) < 2:
+        return 0.0
+    near, far = known[0], known[min(np.searchsorted(maturities[known], 2 * maturities[known[0]]), len(known) - 1)]
+    first, later = -np.log(forwards / expected)[[near, far]]
+    fee = (later - first) / (maturities[far] - maturities[near])
+    at_once = first - fee * maturities[near]
+    return float(fee) if _MOST_YIELD < fee < _HIGHEST_FEE and abs(at_once) < _FEE_SLACK * first else 0.0
 
 
 def sensible_forwards(
@@ -57,6 +75,9 @@ def sensible_forwards(
     """The forwards, with NaN for a few that are absurd beside those `expected` of the spot. If most are, an error."""
     with np.errstate(invalid="ignore", divide="ignore"):
         gap = np.where(forwards <= 0, np.inf, np.abs(np.log(forwards / expected)))
+        # A fee may be expected to last, or to end at any time.
+        fee = borrow_fee(forwards, expected, maturities)
+        gap = np.where(forwards < expected, gap - fee * maturities, gap)
     absurd = gap > np.where(on_futures, _FUTURE_GAP, _FORWARD_GAP) + _FORWARD_DRIFT * maturities
     # The nearest expiries tell most about the spot, since no yield can excuse them.
     nearest = absurd[np.isfinite(forwards)][:3]
@@ -74,7 +95,7 @@ def spot_doubts(forwards: np.ndarray, expected: np.ndarray, spots: np.ndarray, m
     near = np.flatnonzero(np.isfinite(forwards))[:2]
     gap, years = np.log(forwards / expected)[near], maturities[near]
     above, below = gap > _SPOT_SLACK - _LEAST_YIELD * years, gap < -_SPOT_SLACK - _MOST_YIELD * years
-    if not len(near) or not (above.all() or below.all()):
+    if not len(near) or not (above.all() or below.all()) or borrow_fee(forwards, expected, maturities):
         return []
     spot, dividend = spots[near[0]], "" if above.all() else ", or with a dividend due"
     made_at = spot * np.exp(gap[0])

@@ -12,9 +12,11 @@ from jaxpricer.batching.concrete import value_rows
 from jaxpricer.calibration import carry, one_sided
 from jaxpricer.calibration.chain import Chain
 from jaxpricer.calibration.curve import Curve
-from jaxpricer.calibration.parity import Implied, imply_curve, parity_rows, rate_path
+from jaxpricer.calibration.parity import Implied, imply_curve, parity_rows, rate_error, rate_path
+from jaxpricer.calibration.sense import AbsurdRate, borrow_fee
 from jaxpricer.engines.case import Case, Dividends, Family, Underlying
 from jaxpricer.engines.settings import Settings
+from jaxpricer.errors import InputError
 from jaxpricer.implied.rows import implied_rows
 from jaxpricer.implied.statuses import NO_PRICE
 from jaxpricer.models import BlackScholes, Model
@@ -24,6 +26,7 @@ from jaxpricer.pieces import Exercise, Terms, Vanilla
 _SETTINGS = Settings(refine_grid=False)
 # Premiums and the curve are found in turn, until no forward or discount factor moves by more than this share.
 _PREMIUM_ROUNDS, _SETTLED, _FORWARD_ROUNDS = 12, 2e-5, 3
+_TOLERABLE_RATE_ERROR = 0.01
 # For a quote's own vol, curves are thinned no further than would move it by about this, or than to these many pillars.
 _VOL_TOLERANCE, _MOST_PILLARS = 1e-6, 24
 
@@ -46,7 +49,13 @@ class Smiles:
 
     @classmethod
     def of(cls, chain: Chain, own_markets: bool = False) -> "Smiles":
-        market = imply_curve(chain, chain.price, own_markets=own_markets)
+        needs_premium = chain.quotes.style == "american" and not chain.vols_only
+        try:
+            market = imply_curve(chain, chain.price, own_markets=own_markets)
+        except AbsurdRate:
+            if not needs_premium:
+                raise
+            return cls._when_hard_to_borrow(chain, own_markets)
         smiles = cls(chain, market, np.zeros(len(chain.strike)), own_markets)
         if chain.vols_only and chain.dividends()[1].any() and chain.quotes.dividends and not own_markets:
             return smiles._as_prices()
@@ -55,8 +64,20 @@ class Smiles:
         if market.one_sided and not own_markets and not exercised:
             smiles = smiles._with_revealed_forwards()
         # Where the spot alone fixes the forwards, no premium can move them.
-        needs_premium = chain.quotes.style == "american" and not chain.vols_only
         return smiles._with_flat_premium() if needs_premium and not (own_markets and market.one_sided) else smiles
+
+    @classmethod
+    def _when_hard_to_borrow(cls, chain: Chain, own_markets: bool) -> "Smiles":
+        """Calls are then exercised early, and parity gives no rate until their premiums have been stripped."""
+        market = imply_curve(replace(chain, quotes=replace(chain.quotes, rate=0.0)), chain.price, None, own_markets)
+        fee = borrow_fee(market.curve.forwards, market.spots, market.curve.maturities)
+        try:
+            if not fee or rate_error(chain) < _TOLERABLE_RATE_ERROR:
+                return cls(chain, market, np.zeros(len(chain.strike)), own_markets)._with_flat_premium()
+        except AbsurdRate:
+            if not fee:
+                raise
+        raise InputError("the stock is hard to borrow, and these quotes cannot tell the rate from the fee; give --rate")
 
     @property
     def curve(self) -> Curve:

@@ -8,6 +8,7 @@ from jaxpricer.calibration import steps
 from jaxpricer.calibration.descent import Objective, pricer
 from jaxpricer.calibration.implicit import expand
 from jaxpricer.calibration.parameters import Box, as_vector, places
+from jaxpricer.calibration.refit import fitted_slices, quotes_of
 from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.saved import Loss
 from jaxpricer.calibration.search import finer_pricer
@@ -45,31 +46,24 @@ def quote_vegas(fit: Fit) -> Callable[[Derivatives], np.ndarray]:
     """
     require_quotes(fit)
     assert fit.quotes is not None and fit.loss is not None
-    maturity, strike, forward, vol, weight = (
-        fit.quotes[name].to_numpy() for name in ("maturity", "strike", "forward", "market_vol", "weight")
-    )
-    quotes = Surface(maturity, np.log(forward / strike), vol, weight)
-    return (_through_a_grid if isinstance(fit.model, LocalVol) else _through_parameters)(fit, fit.loss, quotes)
+    if isinstance(fit.model, LocalVol):
+        return _through_a_grid(fit, fit.loss)
+    return _through_parameters(fit, fit.loss, quotes_of(fit))
 
 
 def _not_the_best(fit: Fit) -> InputError:
     return InputError(f"{_title(fit)} is not the best fit to its quotes, so it has no vega by quote; refit it")
 
 
-def _through_a_grid(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Derivatives], np.ndarray]:
-    from jaxpricer.calibration.local import repricing, rows, slices
+def _through_a_grid(fit: Fit, loss: Loss) -> Callable[[Derivatives], np.ndarray]:
+    from jaxpricer.calibration.local import rows
 
     assert isinstance(fit.model, LocalVol)
-    spots, values = map(np.asarray, fit.model.tables())
-    if not loss.tolerance or fit.model.shift:
+    values, arranged = np.asarray(fit.model.tables()[1]), fitted_slices(fit)
+    if arranged is None or fit.model.shift:
         raise _not_the_best(fit)
-    market, trust = repricing.smooth_market(fit.curve), np.sqrt(quotes.weight) / loss.tolerance
-    arranged = slices.arrange(quotes.maturity, quotes.moneyness, quotes.vol, trust, market)
-    laid_out = (arranged.slices.maturity, np.asarray(fit.model.times)), (arranged.slices.knots, np.log(spots))
-    if not all(one.shape == saved.shape and np.allclose(one, saved) for one, saved in laid_out):
-        raise _not_the_best(fit)
-    # One step from the saved rows shows whether they are the best, and gives the chances at each expiry.
-    march = rows.March.of(arranged.slices, np.float64(fit.spot), None, most_steps=1, level=loss.level)
+    # One step from the saved rows shows whether they are the best, and gives the density at each expiry.
+    march = rows.March.of(arranged.slices, np.float64(fit.spot), None, 1, loss.level, loss.ceiling_growth)
     handed, found = zip(*march.fitted(values), strict=True)
     if not all(row.settled for row in found):
         raise _not_the_best(fit)

@@ -21,6 +21,9 @@ _COLUMNS = {
     "model": (_either(_DECLARED.models), "MODEL"),
     "expiry": ("A date, in place of --maturity.", "D"),
     **_DECLARED.columns,
+    "underlying_type": ("stock, index, future or currency.", "TYPE"),
+    "forward": ("The forward, or the future's price, at the option's expiry.", "X"),
+    "foreign_rate": ("The rate of a currency that is the underlying.", "X"),
     "multiplier": ("Units of the underlying in one option contract.", "X"),
 }
 _FLAGS = {
@@ -29,7 +32,6 @@ _FLAGS = {
     "date": shared.Date,
     **{name: Annotated[str | None, text(*help)] for name, help in _COLUMNS.items()},
     "rate_kind": shared.RateKind,
-    "rate_unit": shared.RateUnit,
     "scheduler": shared.Scheduler,
     "chunk_rows": shared.ChunkRows,
     **shared.READING,
@@ -54,7 +56,7 @@ def input_files(flags: dict[str, Any]) -> list[Path | None]:
 
 def reading(flags: dict[str, Any]) -> dict[str, Any]:
     """The flags as keywords of `price_book`."""
-    given = {name: flags[name] for name in ("market", "date", "rate_kind", "rate_unit")}
+    given = {name: flags[name] for name in ("market", "date", "rate_kind")}
     return (
         given | {"fit": shared.parse_fits(flags["fit"]), "options": shared.read_options(flags)} | column_defaults(flags)
     )

@@ -20,7 +20,6 @@ _QUOTE_FLAGS = {
     "spot": Annotated[str | None, text("The spot, in place of the file's.", "S")],
     "rate": shared.Rate,
     "rate_kind": shared.RateKind,
-    "rate_unit": shared.RateUnit,
     "dividend_yield": shared.Yield,
     "dividends": Annotated[
         str | None,
@@ -47,17 +46,10 @@ def _files(flags: dict[str, Any]) -> dict[str, Path]:
 
 
 def _read(quotes: Path, flags: dict[str, Any]) -> Any:
-    from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
     from jaxpricer.io.chains.reader import read_quotes
 
     given: dict[str, Any] = {name: flags[name] for name in _QUOTE_FLAGS if name not in shared.READING}
-    given |= _files(flags)
-    for name in ("spot", "rate", "dividend_yield"):
-        # A curve's pillars may be dates, so it is read once the chain has given its own.
-        if isinstance(given[name], str) and (name == "spot" or ":" not in given[name]):
-            given[name] = parse_number(flag := f"--{name.replace('_', '-')}", flags[name])
-            if name != "spot" and abs(given[name]) > LARGEST_PLAIN_RATE and "%" not in flags[name]:
-                raise InputError(f"{flag}: {flags[name]} is over 100%; write 5% as 0.05, or with a % sign")
+    given |= _files(flags) | {"spot": flags["spot"] and parse_number("--spot", flags["spot"])}
     return read_quotes(quotes, options=shared.read_options(flags), **given)
 
 
@@ -72,18 +64,18 @@ def _by_name(flag: str, form: str, items: list[str] | None) -> dict[str, list[fl
 
 
 def _first(model: str | None, start: Path | None) -> Any:
-    """What the fit starts from: a model's class, a model or a saved fit."""
+    """What the fit starts from: a model's name, a model or a saved fit."""
     from jaxpricer.calibration.result import load_fit
     from jaxpricer.models import MODELS
 
     if start is None:
-        return MODELS[model or "heston"]
+        return model or "auto"
     fit = load_fit(start)
     if (fit.model.name, model) == ("heston", "piecewise_heston"):
         return MODELS["piecewise_heston"](**fit.parameters)
     if (fit.model.name, model) == ("heston", "heston_slv"):
         return MODELS["heston_slv"](**fit.parameters, times=[1.0], spots=[1.0, 2.0], leverage=[[1.0, 1.0]])
-    if model and fit.model.name != model:
+    if model not in (None, "auto", fit.model.name):
         raise InputError(f"--start is a {fit.model.name} fit, but --model is {model}")
     return fit
 
@@ -105,8 +97,8 @@ def calibrate(
         Path | None, Option("-o", "--output", metavar="FIT.json", help="The saved fit; else standard output.")
     ] = None,
     model: Annotated[
-        Literal["heston", "bates", "merton", "piecewise_heston", "local_vol", "heston_slv"] | None,
-        Option(help="The model: heston, or that of --start."),
+        Literal["auto", "heston", "bates", "merton", "piecewise_heston", "local_vol", "heston_slv"] | None,
+        Option(help="By default that of --start, or else auto: heston if it reprices the quotes, or local_vol."),
     ] = None,
     mixing: Annotated[float | None, text("For heston_slv, the factor on the fitted vol of variance: 1.")] = None,
     engine: Annotated[Literal["auto", "fourier", "spectral"], Option(help="The pricer inside the fit.")] = "auto",
@@ -131,7 +123,7 @@ def calibrate(
     \b
     Examples:
       jaxpricer calibrate quotedata.csv -o fit.json --report fit.html
-      jaxpricer calibrate quotedata.csv --model local_vol -o fit.json
+      jaxpricer calibrate quotedata.csv --model heston -o fit.json
       jaxpricer calibrate quotedata.csv --model heston_slv --mixing 0.7 -o fit.json
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
       jaxpricer calibrate quotedata.csv --rate treasury.csv --dividends '2027-03-19:0.5|2027-06-18:0.5'

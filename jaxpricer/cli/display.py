@@ -11,16 +11,21 @@ from jaxpricer.io.output.terminal import Columns, block, figures, paragraph, pla
 from jaxpricer.io.output.writers import TERMINAL_ROWS
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values import cells
+from jaxpricer.portfolio.currencies import by_currency, labelled_by_currency
 
 _MAIN_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _STYLES = {"american": "Am", "bermudan": "Berm", "perpetual": "Perp"}
 _MOST_MESSAGES, _MOST_GRIDS = 8, 6
 _LONGEST_REMARK = 28
+_VEGA_IN_V0 = (
+    "Where a row has its own Heston parameters, vega is per 1.0 of sqrt(v0) alone. "
+    "`jaxpricer risk` gives it for a move of all the implied vols."
+)
 _EVERYTHING = "Give -o FILE, or use a pipe, for every"
 
 
-def named(results: pl.DataFrame, read: BookChunk) -> pl.DataFrame:
-    """The results, after the `id`, `contract` and `quantity` of those rows that can be shown."""
+def named(results: pl.DataFrame, read: BookChunk, heston_flags: bool = False) -> pl.DataFrame:
+    """The results, after the `id`, `contract`, `quantity` and `own_heston` of those rows that can be shown."""
     source, values = read.source.head(TERMINAL_ROWS), read.values.head(TERMINAL_ROWS)
 
     def text(name: str | None) -> list[str | None]:
@@ -34,6 +39,7 @@ def named(results: pl.DataFrame, read: BookChunk) -> pl.DataFrame:
             "id": text(next((name for name in source.columns if header_key(name) == "id"), None)),
             "contract": [_describe(*row) for row in rows],
             "quantity": values["quantity"],
+            "own_heston": values["heston_v0"].is_not_null() | heston_flags,
         },
         schema_overrides={"id": pl.String, "contract": pl.String},
     )
@@ -59,7 +65,7 @@ def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str
 def prices(rows: pl.DataFrame, height: int, chosen_greeks: bool) -> Iterator[str]:
     """`rows` are the first of `height`, as `named` gives them."""
     others = [
-        name for name in rows.columns[3:] if name not in ("price", "error_estimate", "mark_vol", "status", "message")
+        name for name in rows.columns[4:] if name not in ("price", "error_estimate", "mark_vol", "status", "message")
     ]
     greeks = others if chosen_greeks else [name for name in others if name in _MAIN_GREEKS]
     names = plain(rows["id"]) if rows["id"].count() else [str(number + 1) for number in range(len(rows))]
@@ -80,6 +86,8 @@ def prices(rows: pl.DataFrame, height: int, chosen_greeks: bool) -> Iterator[str
     yield from block(labels, numbers)
     messages = zip(names, rows["status"], rows["message"], strict=True)
     yield from _messages([f"{name}: {text}" for name, status, text in messages if text and status != "skipped"])
+    if rows["own_heston"].any() and numbers.keys() & {"vega", "vanna", "volga"}:
+        yield from ("", *paragraph(_VEGA_IN_V0))
     yield from _rest(len(rows), height, [name for name in others if name not in numbers])
 
 
@@ -110,19 +118,27 @@ def _rest(shown: int, height: int, hidden: list[str]) -> Iterator[str]:
 def risk(table: pl.DataFrame, chosen_greeks: bool) -> Iterator[str]:
     """The totals, then profit and loss as a grid: for the whole book, and for each underlying if they are few."""
     table = table.with_columns(pl.col("underlying").fill_null("(none)"))
+    sums = dict(by_currency(table))
+    table = labelled_by_currency(table)
     base = table.filter(spot_shock=0, vol_shock=0)
     others = table.columns[table.columns.index("pnl") + 1 : table.columns.index("rows")]
     greeks = others if chosen_greeks else [name for name in others if name in _MAIN_GREEKS]
     # Deltas and gammas are in units of their own underlying, so they have no sum.
-    summed = base.select(pl.col("value", "rows", *(name for name in greeks if name in ("vega", "theta", "rho"))).sum())
-    totals = pl.concat([base, summed.with_columns(underlying=pl.lit("all"))], how="diagonal") if len(base) > 1 else base
+    additive = pl.col("value", "rows", *(name for name in greeks if name in ("vega", "theta", "rho")))
+    sums = sums if len(base) > len(sums) else {}
+    summed = (
+        rows.filter(spot_shock=0, vol_shock=0).select(additive.sum(), underlying=pl.lit(f"all {currency}".strip()))
+        for currency, rows in sums.items()
+    )
+    totals = pl.concat([base, *summed], how="diagonal")
     labels = {"underlying": plain(totals["underlying"])}
     numbers = {name: figures(totals[name], 5, 4) for name in ("value", *greeks)} | {"rows": plain(totals["rows"])}
     numbers = _fitted(labels, numbers, ("rows",) if chosen_greeks else ("rows", "rho"))
     yield from block(labels, numbers)
     if len(table) > len(base):
         by_underlying = [(name, rows) for (name,), rows in table.group_by("underlying", maintain_order=True)]
-        grids = [("all", table)] * (len(base) > 1) + by_underlying * (len(base) <= _MOST_GRIDS)
+        grids = [(f"all {currency}".strip(), rows) for currency, rows in sums.items()]
+        grids += by_underlying * (len(base) <= _MOST_GRIDS or not sums)
         for name, scenarios in grids:
             yield from ("", terminal.printable(f"Profit and loss: {name}"), *_grid(scenarios))
     hidden = [name for name in others if name not in numbers]

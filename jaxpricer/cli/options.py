@@ -39,7 +39,6 @@ Rate = Annotated[
 ]
 Yield = Annotated[str | None, text("The continuously compounded dividend yield, or a curve of them.", "Q")]
 RateKind = Annotated[Literal["zero", "par"] | None, Option(help="Whether a rate file has zero rates or par yields.")]
-RateUnit = Annotated[Literal["decimal", "percent"] | None, Option(help="Whether 0.5 in a rate file means 0.5%.")]
 Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")]
 ChunkRows = Annotated[
     int | None, Option(min=1, help="Rows priced at a time: 100000, or 10000 on a cluster.", show_default=False)
@@ -51,7 +50,11 @@ READING = {
     "date_order": Annotated[Literal["dmy", "mdy"] | None, Option(help="How to read a date such as 03/04/2027.")],
     "decimal": Annotated[Literal[".", ","] | None, Option(help="The decimal mark, where 1,234 is ambiguous.")],
     "vol_unit": Annotated[Literal["decimal", "percent"] | None, Option(help="Whether a vol of 20 means 20%.")],
+    "rate_unit": Annotated[Literal["decimal", "percent"] | None, Option(help="Whether a rate of 0.5 means 0.5%.")],
+    "time_unit": Annotated[Literal["years", "days"] | None, Option(help="Whether a maturity of 30 means 30 days.")],
     "encoding": Annotated[str | None, text("The file's text encoding, such as cp1251.", "NAME")],
+    "column": Annotated[list[str] | None, text("Say what a column means. Repeatable.", "HEADER=NAME")],
+    "ignore": Annotated[list[str] | None, text("Say that a column changes no price. Repeatable.", "HEADER")],
 }
 
 
@@ -70,7 +73,14 @@ def with_flags(command: Callable[..., None], flags: Mapping[str, Any]) -> Callab
 def read_options(flags: Mapping[str, Any]) -> Any:
     from jaxpricer.io.tables.options import ReadOptions
 
-    return ReadOptions(**{name: flags[name] for name in READING})
+    meanings = {}
+    for item in flags["column"] or ():
+        header, _, name = item.rpartition("=")
+        if not header.strip() or not name.strip():
+            raise InputError(f"--column takes HEADER=NAME, not {item!r}")
+        meanings[header] = name.strip()
+    given = {name: flags[name] for name in READING if name not in ("column", "ignore")}
+    return ReadOptions(**given, columns=meanings, ignore=flags["ignore"] or ())
 
 
 def split_greeks(arguments: list[str]) -> list[str]:
@@ -126,13 +136,16 @@ def _identity(path: Path) -> object:
 
 def parse_fits(given: list[str] | None) -> Any:
     """NAME=FILE labels a fit; a bare file among several goes by the underlying that it records."""
-    from jaxpricer.portfolio.source import fits_by_underlying
+    from jaxpricer.portfolio.snapshot import fits_by_underlying
 
     labelled = [item.split("=", 1) for item in given or () if "=" in item and not Path(item).exists()]
     if len(dict(labelled)) < len(labelled):
         raise InputError("--fit names one underlying twice")
     bare = [item for item in given or () if "=" not in item or Path(item).exists()]
-    return fits_by_underlying(bare) | dict(labelled)
+    fits = fits_by_underlying(bare)
+    for name in fits.keys() & dict(labelled).keys():
+        raise InputError(f"--fit gives two fits for {name}")
+    return fits | dict(labelled)
 
 
 @contextmanager

@@ -58,7 +58,7 @@ def price(
             if book is None and results["status"][0] == "invalid":
                 raise InputError(results["message"][0])
             if is_terminal(output):
-                table = display.named(results, read)
+                table = display.named(results, read, "heston_v0" in defaults)
             elif book is None:
                 table = BLANK_ROW.select(**{name: BLANK_ROW["id"].replace("1", defaults[name]) for name in defaults})
                 table = table.hstack(results)

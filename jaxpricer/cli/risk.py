@@ -43,9 +43,7 @@ def _without(notes: list[str]) -> Iterator[None]:
 def risk(
     book: Annotated[Path, Argument(help="A broker's export, or a book with underlyings and quantities.")],
     spot_shocks: Annotated[list[str] | None, text("Relative moves of the spot, as -10% 10%.", "X ...")] = None,
-    vol_shocks: Annotated[
-        list[str] | None, text("Added to every vol, local vol or sqrt(v0), as -0.05 0.05.", "X ...")
-    ] = None,
+    vol_shocks: Annotated[list[str] | None, text("Added to every implied vol, as -0.05 0.05.", "X ...")] = None,
     output: shared.Output = None,
     report: shared.Report = None,
     by_pillar: Annotated[
@@ -110,7 +108,7 @@ def risk(
             )
         with _without(notes):
             pillars = risk_by_pillar(book, **common) if pillar_writer else None
-        faults = table["message"].count()
+        faults = (table["invalid"] + table["inaccurate"]).sum()
         for detail, detail_writer in ((vegas, quote_writer), (pillars, pillar_writer)):
             if detail is not None and detail_writer:
                 detail_writer.write(detail)

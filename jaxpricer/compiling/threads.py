@@ -13,7 +13,7 @@ _MOST_THREADS = 8
 
 
 @cache
-def _pool(process: int) -> Executor:
+def _pool() -> Executor:
     # Importing this fails, as submitting does, once the main thread has ended.
     from concurrent.futures import ThreadPoolExecutor
 
@@ -24,7 +24,7 @@ def _pool(process: int) -> Executor:
 def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     """Run it on another core; or here and now, in a thread that has outlived the main one and so the pool."""
     try:
-        return _pool(os.getpid()).submit(function, *arguments)
+        return _pool().submit(function, *arguments)
     except RuntimeError:
         pass
     done: Future[Any] = Future()

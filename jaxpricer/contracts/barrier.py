@@ -81,9 +81,12 @@ class Barrier(Expiring, Option):
     )
     knock: str = word(
         "in or out.",
-        {"in": "knock_in ki", "out": "knock_out ko"},
+        {
+            "in": "knock_in ki down_and_in up_and_in down_in up_in di ui",
+            "out": "knock_out ko down_and_out up_and_out down_out up_out do uo",
+        },
         default="out",
-        spellings="knock_type in_out",
+        spellings="knock_type in_out ki_ko ko_ki knock_in_out",
         loose_spellings="barrier_type",
         binding=True,
         needs=_A_LEVEL,

@@ -164,6 +164,9 @@ class Fourier(Method):
         of_a_vanilla = {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]
         return of_a_vanilla if self.family.terms.is_vanilla else 10 * of_a_vanilla
 
+    def second_attempt(self, case: Case) -> Method | None:
+        return self.at(self.finest)
+
     def by_row(self, case: Case) -> Any:
         return on_the_forward(case)
 

@@ -45,6 +45,10 @@ class InOutParity(Method):
     def for_tracing(self) -> Method:
         return replace(self, plain=self.plain.for_tracing())
 
+    def second_attempt(self, case: Case) -> Method | None:
+        finer = self.knock_out.second_attempt(case)
+        return finer and replace(self, plain=self.plain.second_attempt(case) or self.plain, knock_out=finer)
+
     def share_of_move(self, case: Case) -> Numeric:
         return self.knock_out.share_of_move(case)
 

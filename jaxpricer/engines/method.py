@@ -100,7 +100,7 @@ class Method:
     coarsest: ClassVar[int] = 0
     finest: ClassVar[int] = 0
     level_step: ClassVar[int] = 1
-    # A traced call cannot refine, so a cheap method starts at this level.
+    # A traced call cannot refine step by step, so a cheap method starts at this level.
     traced_level: ClassVar[int] = -1
     # Whether `solve` gives `ageing`, which makes theta nearly free where there are no curves.
     knows_ageing: ClassVar[bool] = False
@@ -224,6 +224,10 @@ class Method:
 
     def for_tracing(self) -> "Method":
         return self.at(max(self.level, self.traced_level))
+
+    def second_attempt(self, case: Case) -> "Method | None":
+        """For traced rows that are far from their tolerance. It is compiled whether or not any row needs it."""
+        return None
 
     def at(self, level: int) -> Self:
         level = min(max(level, self.coarsest), self.finest)

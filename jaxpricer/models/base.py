@@ -29,6 +29,8 @@ _READ_CURVES = (
     "is_delicate",
     "sticks_at_zero",
 )
+# The search for a moment looks at this many powers, and takes this share of their log moments for rounding.
+_PATH_POINTS, _MOMENT_NOISE = 33, 1e-11
 
 
 class Model(Record):
@@ -52,10 +54,21 @@ class Model(Record):
     vol_column: ClassVar[str]
     stochastic_variance: ClassVar[bool]
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        # A base's strip says nothing of another characteristic function.
+        if "diffusion_log_moment" in vars(cls) and "moment_exists" not in vars(cls):
+            cls.moment_exists = vars(Model)["moment_exists"]  # type: ignore[method-assign]
+
     @classmethod
     def columns(cls) -> dict[str, str]:
         """The book column of each parameter."""
         return {one.name: one.column for one in declared(cls)}
+
+    @classmethod
+    def vol_columns(cls) -> tuple[str, ...]:
+        """Those that set the level of the implied vols, at every maturity."""
+        return (cls.vol_column,)
 
     @property
     def curves(self) -> dict[str, Curve]:
@@ -82,6 +95,10 @@ class Model(Record):
     def averaged(self, maturity: Numeric) -> Self:
         """The constant model that is most like this one up to a maturity."""
         return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, maturity))
+
+    def aged(self, elapsed: float) -> Self:
+        """A concrete model after some time has passed, in the way that theta measures."""
+        return self.with_curves(lambda curve, _: curves.aged(curve, elapsed))
 
     def back_from(self, maturity: Array, step: Callable[[Self, Array, Carried], Carried], last: Carried) -> Carried:
         """Carry something from a maturity back to today, by `step(model in force, duration, what it was later)`."""
@@ -128,7 +145,18 @@ class Model(Record):
         raise NotImplementedError
 
     def moment_exists(self, power: Array, maturity: Array) -> Array:
-        return jnp.ones_like(power, dtype=bool)
+        """Whether E[exp(power X)] is finite, for real powers outside 0 to 1. Unless overridden, this is searched for.
+
+        Past the edge of its strip a formula still gives numbers. But on the way there from the nearer of 0 and 1 it
+        turns complex or infinite, or passes a pole, beside which its second or fourth differences are negative.
+        """
+        start = jnp.clip(power, 0.0, 1.0)
+        path = jnp.linspace(start, power, _PATH_POINTS)
+        moments = self.diffusion_log_moment(Complex(path, 0 * path), maturity)
+        noise = _MOMENT_NOISE * (1 + jnp.abs(moments.re).max(axis=0))
+        is_real = (jnp.isfinite(moments.re) & (jnp.abs(moments.im) <= noise[None])).all(axis=0)
+        second, fourth = (jnp.diff(moments.re, order, axis=0).min(axis=0) for order in (2, 4))
+        return is_real & (jnp.minimum(second, fourth) >= -noise)
 
     def variance_range(self, maturity: Array, deviations: float) -> tuple[Array, Array]:
         """The band that the variance keeps to before maturity."""

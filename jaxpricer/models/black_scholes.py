@@ -38,6 +38,9 @@ class ConstantVol(Model):
     def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
         return power * (power - 1.0) * (0.5 * self.total_variance(maturity))
 
+    def moment_exists(self, power: Array, maturity: Array) -> Array:
+        return jnp.ones_like(power, dtype=bool)
+
     def generator(self, variance: Array, noise: Array, first: Array, second: Array) -> Array:
         return 0.5 * self.vol**2 * jnp.array([0.0, -1.0, 1.0]).reshape(3, 1, 1)
 

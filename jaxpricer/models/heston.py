@@ -85,6 +85,10 @@ class SquareRootVariance(Model):
     vol_column: ClassVar[str] = "heston_v0"
     stochastic_variance: ClassVar[bool] = True
 
+    @classmethod
+    def vol_columns(cls) -> tuple[str, ...]:
+        return "heston_v0", "heston_theta"
+
     def is_still(self) -> Numeric:
         return self.v0 + self.kappa * self.theta < _STILL_VARIANCE
 

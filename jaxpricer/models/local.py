@@ -88,6 +88,14 @@ class Leveraged(Model):
         lists = (table[rows].ravel() for table in (model.times.ravel(), *model.tables()))
         return self.from_fields(model.fields() | {columns[name]: one for name, one in zip(names, lists, strict=True)})
 
+    def aged(self, elapsed: float) -> Self:
+        times, columns = np.asarray(self.times) - elapsed, self.columns()
+        # The last row is in force for ever, whatever its time.
+        times[-1] = times[-1] if times[-1] > SAME_TIME else self.times[-1]
+        ahead, names = times > SAME_TIME, ("times", "spots", self.table_name)
+        grid = {columns[name]: one[ahead] for name, one in zip(names, (times, *self.tables()), strict=True)}
+        return self.from_fields(super().aged(elapsed).fields() | grid)
+
     def seen_from(self, time: Array) -> Self:
         """The model as it will be at a later time. The rows that have passed by then are in force for no time."""
         return self.from_fields(self.fields() | {self.columns()["times"]: jnp.maximum(self.times - time, 0.0)})

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jaxpricer.forking import refuse_after_fork
+
 Result = TypeVar("Result")
 
 # For a card whose allocator gives no figure.
@@ -27,6 +29,7 @@ def chosen_device() -> Any:
 
 
 def first_device() -> Any:
+    refuse_after_fork("JAX")
     return chosen_device() or jax.local_devices()[0]
 
 

@@ -14,6 +14,7 @@ from jaxpricer.io.books.reader import BookChunk
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.source import Book, open_book
 from jaxpricer.portfolio.valuation import PriceChunk
+from jaxpricer.portfolio.vol_moves import VOL_GREEKS
 
 
 def _greek_columns(book: Book, greeks: bool | str | Iterable[str]) -> tuple[str, ...]:
@@ -37,6 +38,8 @@ def priced_chunks(
     book: Book, settings: Settings, greeks: bool | str | Iterable[str], error_estimate: bool, client: Any = None
 ) -> Iterator[PricedChunk]:
     task = PriceChunk(settings, book.fallbacks, _greek_columns(book, greeks))
+    if client:
+        book.fallbacks.snapshot.refit((), for_greeks=bool({*task.greeks} & {*VOL_GREEKS}))
     unwanted = ["error_estimate"] * (not error_estimate) + ["mark_vol"] * (not book.uses_marks)
     for chunk, results in map_chunks(task, book.chunks, client):
         results = results.drop(unwanted)
@@ -67,7 +70,8 @@ def price_book(
         **reading: `market` (a path or a frame with a row for each underlying), `fit` (a `Fit`, a saved one's path, or a
             dict of them by underlying), `date` (for expiry dates; its time of day counts), `options` (a `ReadOptions`),
             `chunk_rows`, and any book column with a value for its empty cells, which may be a `Curve`.
-            `rate` may be the path of a file that `read_rates` reads, with `rate_kind` and `rate_unit`.
+            `rate` may be the path of a file that `read_rates` reads, with `rate_kind`. `rate_unit` and `time_unit`
+            are as in `ReadOptions`.
 
     Returns:
         The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise.

@@ -7,11 +7,10 @@ import polars as pl
 
 from jaxpricer.arrays import Columns
 from jaxpricer.engines.settings import Settings
-from jaxpricer.io.books.markets import keys_of
 from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.reverse import Holdings, gradients
-from jaxpricer.portfolio.totals import TALLY, summed
+from jaxpricer.portfolio.totals import TALLY, keys_of_totals, summed
 from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
 _NO_DERIVATIVE = "the price has no finite derivative in some rate, yield or parameter of the model"
@@ -23,9 +22,9 @@ class Exposure:
     def __init__(
         self, values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings, apart: tuple[str, ...] = ()
     ) -> None:
-        self._parts, messages = split(values, fallbacks.catalogue, fallbacks.models)
+        self._parts, messages = split(values, fallbacks.catalogue, fallbacks.snapshot)
         priced = with_other_lines(value_parts(self._parts, messages, settings, ()), values["line"], values["spot"])
-        rows = values.select("underlying", *apart, key=keys_of(values["underlying"]), size=SIZE).hstack(priced)
+        rows = values.select("underlying", *apart, key=keys_of_totals(values), size=SIZE).hstack(priced)
         self.rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key", *apart))
         self._status, self._messages, self._settings = rows["status"].clone(), rows["message"].clone(), settings
         self._holdings = Holdings(*(self.rows[name].to_numpy() for name in ("size", "account", "price")))
@@ -46,6 +45,12 @@ class Exposure:
         self._status.scatter(part.rows[found.failed], "invalid")
         self._messages.scatter(part.rows[found.failed], _NO_DERIVATIVE)
         return found.by_column, holdings.accounts
+
+    def vegas(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's vega as `risk` totals it, times its size; and its account."""
+        messages = pl.repeat(None, len(self.rows), dtype=pl.String, eager=True)
+        vegas = value_parts([part], messages, self._settings, ("vega",), in_totals=True)["vega"].fill_null(0.0)
+        return (vegas.to_numpy() * self._holdings.sizes)[part.rows], self._holdings.accounts[part.rows]
 
     def counts(self) -> pl.DataFrame:
         """For each underlying, with whatever was wrong with the derivatives so far."""

@@ -1,31 +1,32 @@
-"""Complete a book's rows from flags and fits."""
+"""Complete a book's rows from the flags and the snapshot."""
 
-import datetime as dt
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
 import polars as pl
 
-from jaxpricer.arrays import SAME_TIME, Numeric
-from jaxpricer.calibration.curve import Curve as Forwards
-from jaxpricer.calibration.result import Fit
+from jaxpricer.batching.greeks import BARRIERS
 from jaxpricer.catalogue import Catalogue, columns_of, grids_of
-from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import declared
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.io.values.curves import as_cell, curve_column
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
-from jaxpricer.io.values.symbols import underlying_key
+from jaxpricer.io.books.parser import LEVELS
+from jaxpricer.io.books.rows import of_spot_column
+from jaxpricer.io.values.curves import curve_column
 from jaxpricer.models import Model
-from jaxpricer.portfolio.identify import GRID_FIT
+from jaxpricer.portfolio.carry import EXPIRES, IS_FUTURE, with_carry, with_fault, with_spots
+from jaxpricer.portfolio.snapshot import MARKET_OF, MODEL_OF, Snapshot
 
-_EXPIRES = pl.col("maturity").is_not_null() & pl.col("style").ne_missing("perpetual")
-_COUNTED_TWICE = "a fit's forwards already allow for dividends, so cash ones count twice; give a dividend_yield"
+# In completed rows, something to know about a price that is not a fault.
+REMARK = "the remark"
+BEYOND_EXPIRIES = "the maturity is outside the expiries that the model was fitted to"
+BEYOND_STRIKES = "the strike is beyond those that the model was fitted to at this maturity"
 _OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash dividends; give dividends to have both."
 _OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
 _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
+_IS_OPTION = pl.col("line").is_null()
+# A barrier in this range, under a spot and a strike that are this many times it, is likely a fraction of them.
+_FRACTIONS, _FAR_ABOVE = (0.3, 3.0), 20.0
 
 
 def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
@@ -41,19 +42,37 @@ def _filled(column: str, value: float | str, rows: pl.Expr) -> Iterator[pl.Expr]
 
 @dataclass(frozen=True)
 class Fallbacks:
-    """What an empty cell takes: a flag's parameter first, then the fit for its underlying, or the fit under None."""
+    """What an empty cell takes: a flag's parameter first, and then what the snapshot has for its underlying.
+
+    Attributes:
+        parameters: The flags for models' parameters. Text is a curve.
+        has_rates: The book or the market file gives rates, so a row that is left with none is not taken to mean 0.
+        flat_fits: In place of a fit's curves, each row takes the flat rates to its maturity.
+        spot_flag_for: The keys of the underlyings that a flag's spot may serve, if it may not serve all.
+    """
 
     catalogue: Catalogue
-    parameters: Mapping[str, float | str] = field(default_factory=dict)  # text is a curve
-    fits: Mapping[str | None, Fit] = field(default_factory=dict)
-    rates_by_underlying: bool = False  # a market file gives the rates, so none is assumed where it has no row
-    date: dt.date | None = None  # of the valuation, which may be later than a fit's
-    flat_fits: bool = False  # in place of a fit's curves, each row takes the flat rates to its maturity
+    snapshot: Snapshot = field(default_factory=Snapshot)
+    parameters: Mapping[str, float | str] = field(default_factory=dict)
+    has_rates: bool = False
+    flat_fits: bool = False
+    spot_flag_for: tuple[str, ...] | None = None
 
-    @property
-    def models(self) -> list[Model]:
-        """Those of the fits, by the places that completed rows hold."""
-        return [fit.model for fit in self.fits.values()]
+    def complete(self, values: pl.DataFrame) -> pl.DataFrame:
+        """A cell that takes a fit's curve or parameter stays empty, and `MARKET_OF` or `MODEL_OF` says whose."""
+        keys = keys_of(values["underlying"])
+        values = self._with_fits(self._with_flags(values), keys)
+        if self.spot_flag_for is not None:
+            shared = pl.col("spot_is_the_flag") & ~keys.is_in(self.spot_flag_for).fill_null(True)
+            values = with_fault(values, shared, "one --spot cannot serve several underlyings; give --market")
+        values = _in_currency(self._with_lacks(with_spots(values, self.snapshot)))
+        values = self._with_vols_of_futures(self._with_remarks(with_carry(values, self.snapshot, self.flat_fits)))
+        stated = keys.replace_strict(self.snapshot.currencies, default=None, return_dtype=pl.String)
+        is_pair = pl.col("underlying_type").eq_missing("currency") & keys.str.contains(r"^[A-Z]{3}\W?[A-Z]{3}$")
+        return values.with_columns(
+            pl.col("quantity", "multiplier").fill_null(1.0),
+            currency=pl.coalesce("currency", stated, pl.when(is_pair).then(keys.str.tail(3))),
+        )
 
     def _with_flags(self, values: pl.DataFrame) -> pl.DataFrame:
         # A flag's parameter counts towards a row's model unless the row's own parameters rule that out.
@@ -63,29 +82,21 @@ class Fallbacks:
             for_flags += _filled(name, value, fits_the_row)
         return values.with_columns(for_flags)
 
-    def complete(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = self._with_flags(values).with_columns(pl.lit(None, pl.Int32).alias(GRID_FIT))
-        for place, (fit, applies) in enumerate(self._fits_with_rows(values)):
-            values = self._from_fit(values, place, fit, applies)
-        unmodelled = ~any_filled(self.catalogue.model_columns) & pl.col("mark").is_null()
-        rateless = pl.col("rate").is_null() & self.rates_by_underlying
-        lacking = pl.col("spot").is_null() | (pl.col("line").is_null() & (unmodelled | rateless))
-        unlisted = pl.format("the market file has no row for {}", pl.col("underlying").fill_null("a blank underlying"))
-        return values.with_columns(
-            pl.col("quantity", "multiplier").fill_null(1.0),
-            pl.col("message").fill_null(pl.when(pl.col("unlisted") & lacking).then(unlisted)),
+    def _with_fits(self, values: pl.DataFrame, keys: pl.Series) -> pl.DataFrame:
+        """A row keeps whatever it gives itself. One that is of another model takes only the market."""
+        values = values.with_columns(
+            self.snapshot.places_for(keys).alias(MARKET_OF), pl.lit(None, pl.Int32).alias(MODEL_OF)
         )
-
-    def _fits_with_rows(self, values: pl.DataFrame) -> Iterator[tuple[Fit, pl.Expr]]:
-        if not self.fits:
-            return
-        keys = pl.lit(keys_of(values["underlying"]))
-        others = [underlying_key(name) for name in self.fits if name is not None]
-        for underlying, fit in self.fits.items():
-            yield (
-                fit,
-                ~keys.is_in(others).fill_null(False) if underlying is None else keys == underlying_key(underlying),
+        for asset, rows in self.snapshot.with_rows(values):
+            kind = type(asset.fit.model)
+            same_model = self._is_of(asset.fit.model) & _IS_OPTION & rows
+            takes_some = pl.any_horizontal(bool(grids_of(kind)), *(pl.col(one).is_null() for one in columns_of(kind)))
+            values = values.with_columns(
+                # Two models may have the same columns, so the row must not be left to guess.
+                pl.col("model").fill_null(pl.when(same_model).then(pl.lit(kind.name))),
+                pl.col(MODEL_OF).fill_null(pl.when(same_model & takes_some).then(MARKET_OF)),
             )
+        return values
 
     def _is_of(self, model: Model) -> pl.Expr:
         foreign = any_filled([name for name in self.catalogue.model_columns if name not in model.fields()])
@@ -95,72 +106,76 @@ class Fallbacks:
             foreign |= pl.all_horizontal(pl.col(needed).is_not_null())
         return (pl.col("model") == model.name).fill_null(~foreign)
 
-    def sources(self, values: pl.DataFrame) -> pl.DataFrame:
-        """For rows not yet completed: the place of the `fit` that gives each any parameter, and which it `takes`."""
-        values = self._with_flags(values)
-        users: list[pl.Expr] = []
-        columns: dict[str, pl.Expr] = {}
-        for place, (fit, applies) in enumerate(self._fits_with_rows(values)):
-            empty = {f"takes {column}": pl.col(column).is_null() for column in columns_of(type(fit.model))}
-            empty |= {f"takes {column}": pl.lit(True) for column in grids_of(type(fit.model))}
-            users.append(pl.when(applies & self._is_of(fit.model) & pl.any_horizontal(*empty.values())).then(place))
-            columns |= empty
-        return values.select(fit=pl.coalesce(users), **columns)
+    def _with_lacks(self, values: pl.DataFrame) -> pl.DataFrame:
+        """Say why a row has no spot, model or rate, where that is more than an empty cell."""
+        unfitted, no_spot = pl.col(MARKET_OF).is_null(), pl.col("spot").is_null()
+        for asset, rows in self.snapshot.with_rows(values):
+            stale = (
+                f"the fit's spot is that of {asset.fit.date}, which is not the valuation date; give --spot or --market"
+            )
+            values = with_fault(values, no_spot & rows, stale)
+        no_model = ~any_filled([*self.catalogue.model_columns, MODEL_OF, "mark"]) & _IS_OPTION
+        no_rate = pl.col("rate").is_null() & unfitted & _IS_OPTION & self.has_rates
+        unlisted = pl.format("the market file has no row for {}", pl.col("underlying").fill_null("a blank underlying"))
+        values = with_fault(values, pl.col("unlisted") & (no_spot | no_model | no_rate), unlisted)
+        if (reason := self.snapshot.why_no_fit()) is not None:
+            values = with_fault(values, unfitted & _IS_OPTION & (no_spot | no_model), reason)
+        return with_fault(values, no_rate, "rate is empty, though other rows have one; fill it, or give --rate")
 
-    def _from_fit(self, values: pl.DataFrame, place: int, fit: Fit, applies: pl.Expr) -> pl.DataFrame:
-        """A row keeps whatever it gives itself. One that is of another model takes only the market."""
-        kind, fields = type(fit.model), fit.model.fields()
-        parameters = {column: _as_value(fields[column], column) for column in columns_of(kind)}
-        same_model = applies & self._is_of(fit.model)
-        return _with_market(values, fit, applies, self.date, self.flat_fits).with_columns(
-            *(filled for name, value in parameters.items() for filled in _filled(name, value, same_model)),
-            # Two models may have the same columns, so the row must not be left to guess.
-            pl.col("model").fill_null(pl.when(same_model).then(pl.lit(fit.model.name))),
-            pl.col(GRID_FIT).fill_null(pl.when(same_model & bool(grids_of(kind))).then(place)),
-        )
+    def _with_remarks(self, values: pl.DataFrame) -> pl.DataFrame:
+        values = values.with_columns(pl.lit(None, pl.String).alias(REMARK))
+        for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
+            strike, maturity = (values[column].to_numpy() for column in ("strike", "maturity"))
+            late = pl.Series(asset.beyond_expiries(maturity))
+            far = pl.Series(asset.beyond_strikes(strike, maturity)) & values["sign"].is_not_null()
+            remark = pl.when(late).then(pl.lit(BEYOND_EXPIRIES)).when(far).then(pl.lit(BEYOND_STRIKES))
+            values = values.with_columns(pl.col(REMARK).fill_null(pl.when(rows, pl.col("maturity") > 0).then(remark)))
+        return values
+
+    def _with_vols_of_futures(self, values: pl.DataFrame) -> pl.DataFrame:
+        """A grid fitted to several futures is for a spot that drifts, so each takes its implied vol instead."""
+        is_plain = pl.col("type").is_in(["call", "put"]) & ~any_filled(BARRIERS)
+        for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
+            on_future = values.select(IS_FUTURE & rows).to_series()
+            if not grids_of(type(asset.model)) or asset.has_flat_forwards or not on_future.any():
+                continue
+            vols = asset.implied_vols(values["strike"].to_numpy(), values["maturity"].to_numpy())
+            fault = f"a {asset.model.name} fit to several futures prices only calls and puts; fit with --model heston"
+            values = with_fault(values, ~is_plain & on_future, fault).with_columns(
+                pl.when(~on_future).then(MODEL_OF),
+                vol=pl.when(on_future).then(pl.Series(vols, nan_to_null=True)).otherwise("vol"),
+                model=pl.when(on_future).then(pl.lit("black_scholes")).otherwise("model"),
+            )
+        return values
 
     def dividend_notes(self, values: pl.DataFrame) -> Iterator[str]:
         """What was assumed where these rows, not yet completed, say something about dividends and so does a fit."""
+        if not any(asset.fit.dividends for asset in self.snapshot.assets):
+            return
         own_yield, own_cash = pl.col("dividend_yield").is_not_null(), pl.col("dividend_times").is_not_null()
-        for fit, applies in self._fits_with_rows(values):
-            if fit.market().dividends is None:
-                cases = {_COUNTED_TWICE: (pl.col("dividend_times").list.len() > 0) & ~own_yield}
-            else:
-                cases = {
-                    _OWN_YIELD: own_yield & ~own_cash & _EXPIRES,
-                    _OWN_CASH: own_cash & ~own_yield & _EXPIRES,
-                    _AS_A_YIELD: ~own_yield & ~_EXPIRES,
-                }
-            is_priced = applies & ~any_filled(["line", "message"])
+        cases = {
+            _OWN_YIELD: own_yield & ~own_cash & EXPIRES,
+            _OWN_CASH: own_cash & ~own_yield & EXPIRES,
+            _AS_A_YIELD: ~own_yield & ~EXPIRES,
+        }
+        values = values.with_columns(self.snapshot.places_for(keys_of(values["underlying"])).alias(MARKET_OF))
+        for asset, served in self.snapshot.with_rows(values):
+            is_priced = ~any_filled(["line", "message"]) & served & bool(asset.fit.dividends)
             yield from (note for note, rows in cases.items() if values.select((is_priced & rows).any()).item())
 
 
-def _with_market(values: pl.DataFrame, fit: Fit, applies: pl.Expr, date: dt.date | None, flat: bool) -> pl.DataFrame:
-    """The fit's spot, curves and cash dividends in the empty cells of the rows that it applies to."""
-    market, expiring = fit.market(), applies & _EXPIRES
-    if market.dividends is not None:
-        # The dividends fall on dates, and a day can put one on the other side of an expiry.
-        elapsed = (date - fit.date).days / DAYS_PER_YEAR if date and fit.date else 0.0
-        times, amounts = np.asarray(market.dividends, float).reshape(-1, 2).T
-        ahead = times - elapsed > SAME_TIME
-        # They go with the fit's yield, which is what they leave. A row's own yield may already stand for them.
-        takes_them = expiring & pl.col("dividend_yield").is_null()
-        values = values.with_columns(
-            pl.col(name).fill_null(pl.when(takes_them).then(pl.lit(entries[ahead].tolist(), pl.List(pl.Float64))))
-            for name, entries in (("dividend_times", times - elapsed), ("dividend_amounts", amounts))
-        )
-    # A perpetual takes neither curves nor cash dividends, so its flat rates are those of the forwards alone.
-    forwards = Forwards(fit.spot, fit.curve.maturities, fit.curve.forwards, fit.curve.discounts)
-    long_run = forwards.rates(values["maturity"].fill_null(np.inf).to_numpy())
-    for column, rates in zip(("rate", "dividend_yield"), long_run, strict=True):
-        if not flat or market.dividends is not None:
-            values = values.with_columns(_filled(column, _as_value(getattr(market, column), column), expiring))
-        values = values.with_columns(pl.col(column).fill_null(pl.when(applies).then(pl.Series(rates))))
-    return values.with_columns(_filled("spot", fit.spot, applies))
-
-
-def _as_value(value: Numeric | Curve, column: str) -> float | str:
-    """The curve of a fit to one expiry is flat, and as a number it suits every engine."""
-    if not isinstance(value, Curve):
-        return float(value)
-    return as_cell(value, column) if len(value.times) > 1 else float(value.values[0])
+def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
+    """Levels that are percentages, and marks in coin, now that the spot is known."""
+    spot = pl.col("spot")
+    flags = {column: of_spot_column(column) for column in LEVELS} | {"mark": "mark_in_coin"}
+    values = values.with_columns(
+        pl.when(pl.col(flag) & spot.is_not_null()).then(pl.col(column) * spot).otherwise(column).alias(column)
+        for column, flag in flags.items()
+        if values[flag].any()
+    )
+    for column in (column for column in BARRIERS if values[column].count()):
+        level, is_bare = pl.col(column), ~pl.col(of_spot_column(column)).fill_null(False)
+        is_small = level.is_between(*_FRACTIONS) & (_FAR_ABOVE * level < pl.min_horizontal(spot, "strike"))
+        doubt = pl.format(f"{column} is {{}}, far below the spot; write a fraction of the spot with a % sign", level)
+        values = with_fault(values, is_small & is_bare, doubt)
+    return values

@@ -72,7 +72,7 @@ def book_value(
     shares, options = values.filter(line=STOCK), values.filter(pl.col("line").is_null())
 
     def checked(rows: pl.DataFrame, kind: type[Model] | None) -> list[Part]:
-        parts, messages = split(rows, opened.fallbacks.catalogue, model=kind)
+        parts, messages = split(rows, opened.fallbacks.catalogue, opened.fallbacks.snapshot, kind)
         for at in messages.is_not_null().arg_true()[:1]:
             raise InputError(f"row {rows['index'][at] + 1} of the book is invalid: {messages[at]}")
         return parts

@@ -8,10 +8,9 @@ from jaxpricer.declarations.parameter import Form
 from jaxpricer.declarations.record import declared
 from jaxpricer.errors import InputError
 from jaxpricer.models import Model
+from jaxpricer.portfolio.snapshot import MODEL_OF
 
 NO_SPOT = "spot is empty; fill it, or give --spot or --market"
-# In completed rows, the place of the fit whose grid each takes. No column of a book can have this name.
-GRID_FIT = "the fit with the grid"
 
 
 def _empty(column: str) -> InputError:
@@ -61,7 +60,7 @@ def model_for(catalogue: Catalogue, name: str | None, filled: Collection[str]) -
         clash = " and ".join(next(pairs, given))
         raise InputError(f"both {clash} are filled, and no model has both; say which is meant in a model column")
     model = min(fitting, key=lambda model: (bool(grids_of(model)), len(declared(model))))
-    if grids_of(model) and GRID_FIT not in filled:
+    if grids_of(model) and MODEL_OF not in filled:
         raise InputError(
             f"the {model.name} model takes its grid from a fit, and no {model.name} fit applies to this row; "
             f"make one with `jaxpricer calibrate --model {model.name}`, and give it with --fit"

@@ -7,51 +7,78 @@ from jaxpricer.catalogue import Catalogue
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.implied.rows import has_one_vol, implied_rows
-from jaxpricer.implied.statuses import REASONS, rounding_of
-from jaxpricer.portfolio.fallbacks import any_filled
+from jaxpricer.implied.statuses import REASONS, TOO_LOW, UNDETERMINED, rounding_of
+from jaxpricer.portfolio.fallbacks import REMARK, Fallbacks, any_filled
 from jaxpricer.portfolio.positions import Part, split
+from jaxpricer.portfolio.snapshot import MODEL_OF
 
+# In rows with implied vols: those that have no vol, and are worth their mark all the same.
+AT_ITS_MARK = "at its mark"
+EXPIRES_TODAY = "it expires today and is worth its mark, but its Greeks need a time of day; give one with --date"
 # A mark of 0.05 on a currency pair has not been rounded to a cent.
 _COARSEST_ROUNDING = 2.5e-4  # of the spot
+# A mark and a spot are seldom of the same instant, so a mark may be below intrinsic value by this share of the spot.
+_STALENESS = 0.01
+# A mark of zero is a price only this far out of the money, in ln(strike / spot) / sqrt(years). Nearer, it means none.
+_WORTHLESS_BEYOND = 0.15
 
 
 def needs_its_mark(catalogue: Catalogue) -> pl.Expr:
-    has_no_model = ~any_filled(catalogue.model_columns) & (pl.col("model") == "black_scholes").fill_null(True)
+    has_no_model = ~any_filled([*catalogue.model_columns, MODEL_OF]) & (pl.col("model") == "black_scholes").fill_null(
+        True
+    )
     return has_no_model & ~any_filled(["message", "line"]) & any_filled(["mark", "mark_problem"])
 
 
-def with_implied_vols(values: pl.DataFrame, catalogue: Catalogue, settings: Settings) -> pl.DataFrame:
-    """Completed rows with those vols, which are also in `mark_vol`. A mark that gives none makes its row invalid."""
-    marked = values.select(needs_its_mark(catalogue)).to_series()
-    vols = np.full(len(values), np.nan)
+def with_implied_vols(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
+    """Completed rows with those vols, which are also in `mark_vol`.
+
+    A mark with no time value has a vol of 0. Any other that gives no vol makes its row invalid.
+    """
+    marked = values.select(needs_its_mark(fallbacks.catalogue)).to_series()
+    vols, at_mark = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
     if not marked.any():
-        return values.with_columns(mark_vol=pl.Series(vols, nan_to_null=True))
+        return values.with_columns(pl.Series(AT_ITS_MARK, at_mark), mark_vol=pl.Series(vols, nan_to_null=True))
     values = values.with_columns(
         model=pl.when(marked).then(pl.lit("black_scholes")).otherwise("model"),
         vol=pl.when(marked).then(0.0).otherwise("vol"),
         message=pl.coalesce("message", pl.when(marked).then("mark_problem")),
     )
     places, marks, messages = marked.arg_true().to_numpy(), values["mark"].to_numpy(), values["message"].clone()
-    for part in split(values.filter(marked), catalogue)[0]:
+    for part in split(values.filter(marked), fallbacks.catalogue, fallbacks.snapshot)[0]:
         rows = places[part.rows]
-        vols[rows], reasons = _vols(part, marks[rows], settings)
+        vols[rows], at_mark[rows], reasons = _vols(part, marks[rows], settings)
         for within, reason in reasons:
             shown = pl.Series(marks[rows[within]]).round_sig_figs(8).cast(pl.String)
             messages.scatter(rows[within], "the mark, " + shown + f", {reason}; give the row a vol")
-    implied = pl.Series(vols, nan_to_null=True)
-    return values.with_columns(vol=pl.coalesce(implied, "vol"), mark_vol=implied, message=messages)
+    implied, is_held = pl.Series(vols, nan_to_null=True), pl.Series(AT_ITS_MARK, at_mark)
+    time_value = pl.col("mark") - (pl.col("sign") * (pl.col("spot") - pl.col("strike"))).clip(lower_bound=0)
+    is_alive = (pl.col("maturity") == 0) & (time_value > _COARSEST_ROUNDING * pl.col("spot")) & is_held
+    return values.with_columns(
+        is_held,
+        pl.when(is_alive).then(pl.lit(EXPIRES_TODAY)).otherwise(REMARK).alias(REMARK),
+        vol=pl.coalesce(implied, "vol"),
+        mark_vol=implied,
+        message=messages,
+    )
 
 
-def _vols(part: Part, marks: np.ndarray, settings: Settings) -> tuple[np.ndarray, list[tuple[np.ndarray, str]]]:
-    """The vols, and the rows that have none with the reason. At expiry no vol is needed."""
+def _vols(
+    part: Part, marks: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, np.ndarray, list[tuple[np.ndarray, str]]]:
+    """The vols; which rows are worth their mark without one; and the rows that have none, with the reason."""
     none, every = np.full(len(marks), np.nan), np.arange(len(marks))
     if not has_one_vol(part.family):
-        return none, [(every, "gives no vol for a barrier or a perpetual, or anything but a call or a put")]
-    rounding = np.minimum(rounding_of(marks), _COARSEST_ROUNDING * part.case.market.spot)
+        return none, none > 0, [(every, "gives no vol for a barrier or a perpetual, or anything but a call or a put")]
+    spot, terms, maturity = part.case.market.spot, part.case.terms, part.case.maturity
+    rounding = np.minimum(rounding_of(marks), _COARSEST_ROUNDING * spot)
     try:
         vols, statuses = implied_rows(part.family, part.columns, marks, settings, rounding)
     except InputError as refusal:
-        return none, [(every, f"cannot be inverted: {refusal}")]
-    live = part.case.maturity > 0
-    failed = {reason: np.flatnonzero(live & (statuses == status)) for status, reason in REASONS.items()}
-    return vols, [(rows, f"is {reason}") for reason, rows in failed.items() if len(rows)]
+        return none, none > 0, [(every, f"cannot be inverted: {refusal}")]
+    live, intrinsic = maturity > 0, np.maximum(terms.sign * (spot - terms.strike), 0.0)
+    is_far_out = terms.sign * np.log(terms.strike / spot) > _WORTHLESS_BEYOND * np.sqrt(maturity)
+    is_intrinsic = (statuses == UNDETERMINED) | ((statuses == TOO_LOW) & (marks > intrinsic - _STALENESS * spot))
+    at_mark = np.where(live, is_intrinsic & ((marks > 0) | is_far_out), marks > 0)
+    failed = {reason: np.flatnonzero(live & ~at_mark & (statuses == status)) for status, reason in REASONS.items()}
+    return vols, at_mark, [(rows, f"is {reason}") for reason, rows in failed.items() if len(rows)]

@@ -12,7 +12,6 @@ from jaxpricer.curves import times_column
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines.settings import Settings
 from jaxpricer.io.values.curves import Curves
-from jaxpricer.models import Model
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.exposure import Exposure
 from jaxpricer.portfolio.fallbacks import Fallbacks
@@ -27,24 +26,29 @@ _NO_PILLARS = pl.DataFrame(
 )
 
 
-def _greeks_of(model: type[Model]) -> dict[str, str]:
-    """The Greek of each column that could be a curve, and of the one that vega refers to."""
-    others = {one.column: f"d_{one.column}" for one in declared(model) if one.curve}
-    return {"rate": "rho", "dividend_yield": "dividend_rho"} | others | {model.vol_column: "vega"}
+def _greeks_of(part: Part) -> list[tuple[str, str]]:
+    """Each column that could be a curve or that vega refers to, with its Greek."""
+    model = part.family.model
+    greeks = [("rate", "rho"), ("dividend_yield", "dividend_rho")]
+    others = [one.column for one in declared(model) if one.curve and one.column != model.vol_column]
+    if part.asset and part.asset.refits:
+        return greeks + [(column, f"d_{column}") for column in (model.vol_column, *others)]
+    return greeks + [(column, "vega") for column in model.vol_columns()] + [(one, f"d_{one}") for one in others]
 
 
 def _exposures(
     part: Part, column: str, derivatives: np.ndarray, accounts: np.ndarray, given: Curves | None
 ) -> pl.DataFrame:
     """The total of each account at each pillar's time, which is null for a flat input."""
-    model = part.family.model
-    if model.stochastic_variance and column == model.vol_column:
-        derivatives = 2 * np.sqrt(part.columns[column]) * derivatives
     derivatives = derivatives.reshape(len(accounts), -1)
     times = np.full(derivatives.shape, np.nan)
     idle: list[tuple[np.ndarray, Numeric, np.ndarray]] = []
     # An engine may be given a level curve for a number, and of a true curve only the pillars that it needs.
-    if given is not None and (places := given.places[part.rows])[0] >= 0:
+    if column in part.fit_curves:
+        times, whose = part.columns[times_column(column)], np.unique(accounts)
+        every = np.tile(part.fit_curves[column].times, (len(whose), 1))
+        idle = [(whose, every, np.zeros(every.shape))]
+    elif given is not None and (places := given.places[part.rows])[0] >= 0:
         times = part.columns[times_column(column)]
         used = pl.DataFrame({"account": accounts, "place": places}).unique()
         pillars = given.stacked(used["place"].to_numpy()).times
@@ -59,12 +63,24 @@ def _exposures(
     return entries.group_by("account", "time", maintain_order=True).sum()
 
 
+def _totals(book: Exposure, part: Part, curves: dict[str, Curves]) -> Iterator[tuple[str, str, pl.DataFrame]]:
+    """Each input and its Greek, with the total of each account at each pillar."""
+    greeks = _greeks_of(part)
+    found, accounts = book.derivatives(part, tuple(dict(greeks)))
+    if part.on_future:  # whose yield is the rate
+        found["rate"] = found["rate"] + found["dividend_yield"]
+        greeks.remove(("dividend_yield", "dividend_rho"))
+    for column, greek in greeks:
+        in_root = greek == "vega" and part.family.model.stochastic_variance
+        derivatives = 2 * np.sqrt(part.columns[column]) * found[column] if in_root else found[column]
+        yield column, greek, _exposures(part, column, derivatives, accounts, curves.get(column))
+    if part.asset and part.asset.refits:
+        yield "quotes", "vega", _exposures(part, "quotes", *book.vegas(part), None)
+
+
 def _pillars(book: Exposure, curves: dict[str, Curves]) -> Iterator[pl.DataFrame]:
     for part in book.parts():
-        greeks = _greeks_of(part.family.model)
-        found, accounts = book.derivatives(part, tuple(greeks))
-        for column, greek in greeks.items():
-            totals = _exposures(part, column, found[column], accounts, curves.get(column))
+        for column, greek, totals in _totals(book, part, curves):
             names = book.rows.select("key", "underlying")[totals["account"]]
             yield totals.drop("account").hstack(names).with_columns(greek=pl.lit(greek), input=pl.lit(column))
 

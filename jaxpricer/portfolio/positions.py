@@ -1,20 +1,21 @@
 """Turn a book's completed rows into contracts, check them, and split them into families."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import Columns, Numeric
-from jaxpricer.catalogue import Catalogue, columns_of, grids_of
+from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.parameter import Form, Parameter
-from jaxpricer.declarations.record import Check, Record, checks, declared, with_float64
+from jaxpricer.declarations.record import Check, Record, checks, declared
 from jaxpricer.engines.case import Case, Family, Underlying
 from jaxpricer.engines.method import padded_length
 from jaxpricer.errors import InputError
@@ -23,17 +24,29 @@ from jaxpricer.io.values.curves import Curves, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Market
 from jaxpricer.models import Model
-from jaxpricer.portfolio.identify import GRID_FIT, NO_SPOT, contract_for, model_for
+from jaxpricer.portfolio.assets import Asset
+from jaxpricer.portfolio.carry import IS_FUTURE
+from jaxpricer.portfolio.identify import NO_SPOT, contract_for, model_for
+from jaxpricer.portfolio.snapshot import MARKET_OF, MODEL_OF, Snapshot
 
 SIZE = pl.col("quantity") * pl.col("multiplier")
 
 
 class Part(NamedTuple):
-    """Valid rows of one family. Every column has a value for each, but those of a grid, which have one row."""
+    """Valid rows of one family. Every column has a value for each, but those of a grid, which have one row.
+
+    Attributes:
+        on_future: The yield is the rate, and moves with it.
+        asset: That whose fit gives the rows their whole model.
+        fit_curves: The curves that the rows take from a fit, by column.
+    """
 
     rows: np.ndarray
     family: Family
     columns: Columns
+    on_future: bool = False
+    asset: Asset | None = None
+    fit_curves: Mapping[str, Curve] = MappingProxyType({})
 
     @classmethod
     def of(cls, rows: np.ndarray, case: Case) -> "Part":
@@ -57,7 +70,7 @@ class Part(NamedTuple):
             return self
         count = np.count_nonzero(kept)
         columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.by_row.items()}
-        return Part(self.rows[kept], self.family, self.columns | columns)
+        return self._replace(rows=self.rows[kept], columns=self.columns | columns)
 
 
 class _Shape(NamedTuple):
@@ -69,8 +82,10 @@ class _Shape(NamedTuple):
     fixed: tuple[tuple[str, Any], ...]
     # The columns that are curves, with their padded lengths.
     curved: tuple[tuple[str, int], ...]
-    # The place of the fit that gives the model its grid.
-    fit: int | None
+    on_future: bool
+    # The place of the asset that the rows refer to, and the columns that they take from it.
+    asset: int | None
+    taken: tuple[str, ...]
 
 
 def curves_in(values: pl.DataFrame, catalogue: Catalogue) -> dict[str, Curves]:
@@ -102,13 +117,13 @@ def _alike(
     used = (one for column, one in catalogue.parameters.items() if column != "style")
     states = [_state(values, one) for one in used if one.form is Form.DIVIDENDS or values[one.column].count()]
     states += [pl.Series(curve_column(column), found.padded_lengths()) for column, found in curves.items()]
-    keys = values.select("type", "style", "model", GRID_FIT, *states)
+    keys = values.select("type", "style", "model", MARKET_OF, MODEL_OF, IS_FUTURE, *states)
     groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
     return zip(groups.drop("index").iter_rows(named=True), (rows.to_numpy() for rows in groups["index"]), strict=True)
 
 
 def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] | None) -> _Shape:
-    filled = {column for column, value in state.items() if (value is not None if column == GRID_FIT else value)}
+    filled = {column for column, value in state.items() if (value is not None if column == MODEL_OF else value)}
     contract = contract_for(catalogue, state, filled)
     if "spot" not in filled:
         raise InputError(NO_SPOT)
@@ -119,12 +134,16 @@ def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] |
         elif not one.required and one.default is None and one.column not in filled:
             fixed.append((one.column, None))
     read: list[type] = [contract, Market]
-    fit = state[GRID_FIT] if model is None else None
+    offered = ["rate", "dividend_yield"] * (state[MARKET_OF] is not None)
     if model is None:
-        model = model_for(catalogue, state["model"], filled)
+        if MODEL_OF in filled:
+            offered += next(one for one in catalogue.models if one.name == state["model"]).columns().values()
+        model = model_for(catalogue, state["model"], filled | {*offered})
         read.append(model)
     lengths = ((column, state.get(curve_column(column))) for column in columns_of(*read))
-    return _Shape(contract, model, tuple(fixed), tuple((column, length) for column, length in lengths if length), fit)
+    curved = tuple((column, length) for column, length in lengths if length)
+    taken = tuple(name for name in offered if name not in filled)
+    return _Shape(contract, model, tuple(fixed), curved, state["underlying_type"], state[MARKET_OF], taken)
 
 
 def _matrix(lists: pl.Series, width: int, with_zeros: bool = False) -> np.ndarray:
@@ -167,13 +186,15 @@ def _part(
     messages: pl.Series,
     has_model: bool,
 ) -> Part:
-    """The valid rows. `messages` gets the reasons for the others. `shared` has the curves and any grid, by column."""
+    """The valid rows. `messages` gets the reasons for the others. `shared` has the curves and a fit's values."""
     fixed, count = dict(shape.fixed) | shared, len(rows)
     contract, market = (_record(kind, values, rows, fixed) for kind in (shape.contract, Market))
+    if shape.on_future:
+        market = market.from_fields(market.fields() | {"dividend_yield": market.rate})
     stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
     model = _record(shape.model, values, rows, shared if has_model else stand_in)
     conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
-    part = Part.of(rows, Case(terms_of(contract), model, Underlying.of(market)))
+    part = Part.of(rows, Case(terms_of(contract), model, Underlying.of(market)))._replace(on_future=shape.on_future)
     valid = np.ones(count, dtype=bool)
     for check in (*conditions, *part.case.terms.checks()):
         if np.all(check.passed):
@@ -201,12 +222,9 @@ def _plain_faults() -> pl.Expr:
 
 
 def split(
-    values: pl.DataFrame, catalogue: Catalogue, fitted: Sequence[Model] = (), model: type[Model] | None = None
+    values: pl.DataFrame, catalogue: Catalogue, snapshot: Snapshot, model: type[Model] | None = None
 ) -> tuple[list[Part], pl.Series]:
-    """Completed options by family, and why each invalid row is so.
-
-    `fitted` has the model of each fit, for its grid. With `model`, the caller has its parameters.
-    """
+    """Completed options by family, and why each invalid row is so. With `model`, the caller has its parameters."""
     messages = values.select(pl.coalesce("message", _plain_faults())).to_series()
     by_shape: dict[_Shape, list[np.ndarray]] = defaultdict(list)
     curves = curves_in(values, catalogue)
@@ -219,13 +237,16 @@ def split(
     for shape, groups in by_shape.items():
         rows = np.sort(np.concatenate(groups), kind="stable")
         shared = {column: curves[column].of_rows(rows) for column, _ in shape.curved}
-        if shape.fit is not None:
-            fields = with_float64(fitted[shape.fit]).fields()
-            shared |= {column: fields[column] for column in grids_of(shape.model)}
+        asset = None if shape.asset is None else snapshot.assets[shape.asset]
+        offered = asset.carry | asset.model.fields() if asset else {}
+        taken = {column: offered[column] for column in shape.taken}
+        is_whole = model is None and all(one.column in taken for one in declared(shape.model) if one.required)
+        fit_curves = {column: value for column, value in taken.items() if isinstance(value, Curve)}
         try:
             # A bad row is reported by its check, and not by NumPy.
             with np.errstate(all="ignore"):
-                parts.append(_part(values, rows, shape, shared, messages, has_model=model is None))
+                part = _part(values, rows, shape, shared | taken, messages, has_model=model is None)
+            parts.append(part._replace(asset=asset if is_whole else None, fit_curves=fit_curves))
         except InputError as fault:
             messages.scatter(rows, str(fault))
     return [part for part in parts if len(part.rows)], messages

@@ -11,16 +11,19 @@ import polars as pl
 
 from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.vegas import quote_vegas, require_quotes
+from jaxpricer.catalogue import columns_of
 from jaxpricer.curves import Curve
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.models import Model
 from jaxpricer.models.local import Leveraged
+from jaxpricer.portfolio.assets import Asset
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.exposure import Exposure
 from jaxpricer.portfolio.fallbacks import Fallbacks
-from jaxpricer.portfolio.source import Fits, fits_by_underlying, open_book
-from jaxpricer.portfolio.totals import TALLY, held, positions_in, summed, with_doubts
+from jaxpricer.portfolio.snapshot import MODEL_OF, Fits, fits_by_underlying
+from jaxpricer.portfolio.source import open_book
+from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
 
 _QUOTE = ("maturity", "strike", "market_vol")
 _NO_VEGAS = pl.DataFrame(schema={"key": pl.String} | dict.fromkeys((*_QUOTE, "vega"), pl.Float64))
@@ -44,16 +47,16 @@ def _fitted_columns(model: type[Model]) -> tuple[str, ...]:
     return (columns[model.table_name],) if issubclass(model, Leveraged) else tuple(columns.values())
 
 
-def _as_parameter(derivative: np.ndarray, value: Any) -> np.ndarray:
-    """In the shape of a fit's value. An engine may be given a level curve for a number, and a curve with padding.
-
-    A grid is given to it as one list, with the last row repeated.
-    """
-    if isinstance(value, Curve):
-        return np.add.reduceat(np.atleast_1d(derivative), np.arange(len(value.times)))
-    if np.ndim(value) == 2:
-        return np.add.reduceat(derivative.reshape(-1, value.shape[1]), np.arange(len(value)))
-    return derivative if np.ndim(value) else derivative.sum()
+def _as_fitted(derivative: np.ndarray, asset: Asset, column: str) -> np.ndarray:
+    """In the shape of the fit's own value, of which the first steps or rows may have passed."""
+    fitted, aged = (model.fields()[column] for model in (asset.fit.model, asset.model))
+    fitted, aged = (value.values if isinstance(value, Curve) else value for value in (fitted, aged))
+    if not np.ndim(fitted):
+        return derivative.sum()
+    # An engine may be given a level curve for a number, and a curve or a grid as one list, with its last row repeated.
+    rows = np.reshape(derivative, (-1, *np.shape(fitted)[1:]))
+    left = np.add.reduceat(rows, np.arange(len(np.atleast_1d(aged))))
+    return np.concatenate([np.zeros_like(fitted)[len(left) :], left])
 
 
 @dataclass(frozen=True)
@@ -62,22 +65,23 @@ class _QuoteChunk:
     fallbacks: Fallbacks
 
     def __call__(self, values: pl.DataFrame) -> _Totals:
-        fits, sources = list(self.fallbacks.fits.values()), self.fallbacks.sources(positions_in(values))
-        values = held(values, self.fallbacks, self.settings).hstack(sources)
-        book = Exposure(values, self.fallbacks, self.settings, apart=tuple(sources.columns))
-        takes, totals, apart = values["fit"].is_not_null().to_numpy(), dict[Any, np.ndarray](), Counter[str]()
+        assets, values = self.fallbacks.snapshot.assets, held(values, self.fallbacks, self.settings)
+        in_books = {column for asset in assets for column in columns_of(type(asset.model))}
+        own = values.select(pl.col(column).is_not_null().alias(f"own {column}") for column in sorted(in_books))
+        book = Exposure(values.with_columns(own), self.fallbacks, self.settings, apart=(MODEL_OF, *own.columns))
+        takes, totals, apart = values[MODEL_OF].is_not_null().to_numpy(), dict[Any, np.ndarray](), Counter[str]()
         apart["none"] = sum(len(part.rows) for part in book.parts(~takes))
         for part in book.parts(takes):
             columns = _fitted_columns(part.family.model)
             found, accounts = book.derivatives(part, columns)
             for place, account in enumerate(np.unique(accounts)):
                 first, rows = book.rows.row(int(account), named=True), accounts == account
-                fitted = fits[first["fit"]].model.fields()
-                taken = [column for column in columns if first.get(f"takes {column}")]
+                asset = assets[first[MODEL_OF]]
+                taken = [column for column in columns if not first.get(f"own {column}")]
                 apart["some"] += int(rows.sum()) * (len(taken) < len(columns))
                 for column in taken:
                     total = found[column][place] if column in part.family.grids else found[column][rows].sum(axis=0)
-                    _add(totals, [((first["key"], first["fit"], column), _as_parameter(total, fitted[column]))])
+                    _add(totals, [((first["key"], first[MODEL_OF], column), _as_fitted(total, asset, column))])
         return _Totals(book.counts(), totals, apart)
 
 

@@ -1,5 +1,6 @@
 """A book's value and Greeks by underlying, and its full revaluation under shocks."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,32 +11,30 @@ import polars as pl
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines.settings import Settings
-from jaxpricer.errors import InputError
-from jaxpricer.io.books.markets import keys_of
+from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.values.curves import Curves
 from jaxpricer.portfolio.cluster import map_chunks
-from jaxpricer.portfolio.fallbacks import Fallbacks
+from jaxpricer.portfolio.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
+from jaxpricer.portfolio.marks import EXPIRES_TODAY
 from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
 from jaxpricer.portfolio.source import open_book
-from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
-from jaxpricer.portfolio.valuation import value_parts, with_other_lines
+from jaxpricer.portfolio.totals import TALLY, held, keys_of_totals, summed, with_doubts
+from jaxpricer.portfolio.valuation import at_marks, value_parts, with_other_lines
+from jaxpricer.portfolio.vol_moves import VOL_GREEKS, shocked
 
 _SCENARIO = ("spot_shock", "vol_shock")
+# Rows with these remarks are counted.
+_REMARKS = {"beyond": [BEYOND_EXPIRIES, BEYOND_STRIKES], "expiring": [EXPIRES_TODAY]}
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 # Rows with long curves or lists reach this first.
 _NUMBERS_AT_ONCE = 16_000_000
 
 
-def _shocked(part: Part, count: int, spot_shocks: Sequence[float], vol_shock: float) -> Part:
+def _at_spots(part: Part, count: int, spot_shocks: Sequence[float]) -> Part:
     """The rows once for each spot shock, in one batch, so that they share their solves."""
     columns = part.columns | {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.by_row.items()}
     columns["spot"] = np.outer(1 + np.array(spot_shocks), part.columns["spot"]).ravel()
-    column, power = part.family.model.vol_column, 2 if part.family.model.stochastic_variance else 1
-    # What is added to a local vol may be negative.
-    least = -np.inf if part.family.is_local and not part.family.model.stochastic_variance else 0.0
-    if vol_shock:
-        columns[column] = np.maximum(columns[column] ** (1 / power) + vol_shock, least) ** power
-    return Part((count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), part.family, columns)
+    return part._replace(rows=(count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), columns=columns)
 
 
 def _surviving(
@@ -73,11 +72,23 @@ class _RiskChunk:
 
     def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
         values = held(values, self.fallbacks, self.settings)
-        (parts, messages), count = split(values, self.fallbacks.catalogue, self.fallbacks.models), len(values)
-        base = with_other_lines(
-            value_parts(parts, messages, self.settings, self.greeks), values["line"], values["spot"]
+        (parts, messages), count = split(values, self.fallbacks.catalogue, self.fallbacks.snapshot), len(values)
+        modelled = value_parts(parts, messages, self.settings, self.greeks, in_totals=True)
+        modelled = with_other_lines(modelled, values["line"], values["spot"])
+        base = at_marks(modelled, values, self.greeks)
+        positions = values.select(
+            "underlying",
+            "currency",
+            key=keys_of_totals(values),
+            size=SIZE,
+            base=modelled["price"],
+            # A mark that has no vol keeps its distance from the model's price.
+            offset=(base["price"] - modelled["price"]).fill_null(0.0),
+            **{
+                name: pl.col(REMARK).is_in(remarks).fill_null(False).cast(pl.Int64)
+                for name, remarks in _REMARKS.items()
+            },
         )
-        positions = values.select("underlying", key=keys_of(values["underlying"]), size=SIZE, base=base["price"])
 
         def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
             rows = pl.concat([positions] * len(spot_shocks)).hstack(priced)
@@ -86,9 +97,11 @@ class _RiskChunk:
                 rows.select(
                     "key",
                     "underlying",
+                    "currency",
+                    *_REMARKS,
                     spot_shock=pl.Series(np.repeat(spot_shocks, count), dtype=pl.Float64),
                     vol_shock=pl.lit(vol_shock, pl.Float64),
-                    value=pl.col("price") * pl.col("size"),
+                    value=(pl.col("price") + pl.col("offset")) * pl.col("size"),
                     pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
                     **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in self.greeks},
                     **TALLY,
@@ -96,14 +109,15 @@ class _RiskChunk:
                 *_SCENARIO,
             )
 
-        found, at_once = [totals(base, [0.0], 0.0)], _scenarios_at_once(parts, count)
+        found, at_once = [totals(base.with_columns(modelled["price"]), [0.0], 0.0)], _scenarios_at_once(parts, count)
         curves = curves_in(values, self.fallbacks.catalogue) if any(self.vol_shocks) else {}
         for vol_shock in self.vol_shocks:
             surviving, reasons = _surviving(parts, messages, curves, vol_shock)
+            surviving = [shocked(part, vol_shock) for part in surviving]
             wanted = [shock for shock in self.spot_shocks if shock or vol_shock]
             for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
-                shocked = [_shocked(part, count, shocks, vol_shock) for part in surviving]
-                priced = value_parts(shocked, pl.concat([reasons] * len(shocks)), self.settings, ())
+                moved = [_at_spots(part, count, shocks) for part in surviving]
+                priced = value_parts(moved, pl.concat([reasons] * len(shocks)), self.settings, ())
                 spots = pl.concat(values["spot"] * (1 + shock) for shock in shocks)
                 priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), spots)
                 found.append(totals(priced, shocks, vol_shock))
@@ -132,9 +146,10 @@ def risk(
     """Totals by `underlying`: a row for each pair of shocks, with Greeks on the unshocked.
 
     Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short.
-    A spot shock is relative (0.1 is 10% up). A vol shock is added to `vol`, at every pillar of a curve; to a local
-    vol, everywhere; or to sqrt(v0). Invalid rows are left out of a total, which then says so; so is a row whose vol
-    curve a shock makes invalid. `greeks` names those to total. The other arguments are those of `price_book`.
+    A spot shock is relative (0.1 is 10% up). A vol shock, like vega, moves the implied vols: every quote of a fit,
+    which is then fitted again; or a row's own `vol`; or its own sqrt(v0) and sqrt(theta). Invalid rows are left out of
+    a total, which then says so; so is a row whose vol curve a shock makes invalid. Where rows have a `currency`, each
+    has its own total. `greeks` names those to total. The other arguments are those of `price_book`.
 
     >>> import jaxpricer as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})
@@ -148,6 +163,8 @@ def risk(
             f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
         )
     greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, engine=engine, **reading)
+    if client:
+        opened.fallbacks.snapshot.refit(shocks[1], for_greeks=bool({*greeks} & {*VOL_GREEKS}))
     found: list[pl.DataFrame] = []
     for chunk, totals in map_chunks(
         _RiskChunk(Settings(engine, accuracy), opened.fallbacks, greeks, *shocks), opened.chunks, client
@@ -158,5 +175,25 @@ def risk(
 
     unshocked = (pl.col("spot_shock") == 0) & (pl.col("vol_shock") == 0)
     table = with_doubts(found[0].select("underlying", pl.exclude("key", "underlying")), "the total")
-    table = table.with_columns(pl.when(unshocked).then(name).alias(name) for name in greeks)
-    return table.sort(pl.col("underlying").str.to_uppercase(), ~unshocked, "spot_shock", "vol_shock", nulls_last=True)
+    if beyond := table.filter(unshocked)["beyond"].sum():
+        note = f"Options beyond the strikes or expiries of their fit rest on its extrapolation ({beyond:,} of them)."
+        warnings.warn(note, InputWarning, stacklevel=2)
+    has_greeks = unshocked & (pl.col("expiring") < pl.col("rows"))
+    table = _with_expiring(table, unshocked) if greeks else table
+    table = table.with_columns(pl.when(has_greeks).then(name).alias(name) for name in greeks).drop(*_REMARKS)
+    order = (pl.col("underlying").str.to_uppercase(), "currency", ~unshocked, *_SCENARIO)
+    table = table.sort(*order, nulls_last=True)
+    return table.select(pl.exclude("currency"), *["currency"] * bool(table["currency"].count()))
+
+
+def _with_expiring(table: pl.DataFrame, unshocked: pl.Expr) -> pl.DataFrame:
+    """Say which totals lack the Greeks of options that expire today."""
+    advice = "need a time of day; give one with --date"
+    if count := table.filter(unshocked)["expiring"].sum():
+        note = f"Options that expire today are worth their marks ({count:,} of them), but their Greeks {advice}."
+        warnings.warn(note, InputWarning, stacklevel=3)
+    lack = pl.format(f"leaves out the Greeks of {{}} options that expire today, which {advice}", "expiring")
+    said = pl.concat_str(
+        "message", pl.when(unshocked, pl.col("expiring") > 0).then(lack), separator="; ", ignore_nulls=True
+    )
+    return table.with_columns(message=said.replace("", None))

@@ -3,7 +3,7 @@
 import datetime as dt
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -12,25 +12,24 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from jaxpricer.calibration.result import Fit, load_fit
 from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.declarations.record import Check, validate
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.io.books.reader import BookChunk, parse_defaults, read_book
+from jaxpricer.io.books.reader import SAMPLE_ROWS, BookChunk, parse_defaults, read_book
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.rates.flags import names_a_file
 from jaxpricer.io.rates.reader import rate_curve
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.values.cells import parse_moment
+from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
-from jaxpricer.io.values.symbols import underlying_key
+from jaxpricer.portfolio.carry import futures_by_parity
 from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.marks import needs_its_mark
+from jaxpricer.portfolio.snapshot import Fits, Snapshot, common_moment, fits_by_underlying
 
-OneFit = Fit | Path | str
-Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
 # A book of one row, for a contract that its defaults describe in full.
 BLANK_ROW = pl.DataFrame({"id": ["1"]})
 # These engines take no curve for a barrier or for early exercise.
@@ -39,23 +38,6 @@ _SIZE_ADVICE = {
     "quantity": "fill a column named quantity",
     "multiplier": "for listed options, give --multiplier and --style",
 }
-
-
-def fits_by_underlying(fit: Fits) -> dict[str | None, Fit]:
-    """A lone fit serves every row; those in a list serve the underlying that each was fitted to."""
-
-    def loaded(one: OneFit) -> Fit:
-        return one if isinstance(one, Fit) else load_fit(one)
-
-    if fit is None or isinstance(fit, Mapping):
-        return {name: loaded(one) for name, one in (fit or {}).items()}
-    fits = [loaded(one) for one in ([fit] if isinstance(fit, OneFit) else fit)]
-    named = {one.underlying if len(fits) > 1 else None: one for one in fits}
-    if len(fits) > 1 and (None in named or len(named) < len(fits)):
-        raise InputError(
-            "these fits do not each name a different underlying; label them, as --fit NAME=FILE or in a dict"
-        )
-    return named
 
 
 class Book(NamedTuple):
@@ -76,25 +58,28 @@ def open_book(
     weighed: bool = False,
     engine: str = "auto",
     rate_kind: str | None = None,
-    rate_unit: str | None = None,
+    rate_unit: Any = None,
+    time_unit: Any = None,
     **defaults: Any,
 ) -> Book:
     """The arguments are those of `price_book`; `weighed` says that the rows will be totalled."""
     fits, defaults = fits_by_underlying(fit), {name: value for name, value in defaults.items() if value is not None}
-    dates = {one.date for one in fits.values()}
-    fit_date = dates.pop() if len(dates) == 1 else None
-    catalogue = Catalogue.current()
+    catalogue, fitted_at = Catalogue.current(), common_moment(fits)
     for model in (type(one.model) for one in fits.values() if not catalogue.can_price(type(one.model))):
         raise InputError(
             f"the fit is of the model {model.__name__}, which books do not know; pass it to jaxpricer.register"
         )
+    options = replace(options, rate_unit=rate_unit or options.rate_unit, time_unit=time_unit or options.time_unit)
     rates_on = None
     if isinstance(rate := defaults.get("rate"), Path) or (isinstance(rate, str) and names_a_file(rate)):
-        beside = replace(options, sheet=None)
-        rates_on = partial(rate_curve, defaults.pop("rate"), kind=rate_kind, unit=rate_unit, options=beside)
-    elif rate_kind or rate_unit:
-        raise InputError("--rate-kind and --rate-unit describe a file of rates; give one with --rate")
-    flags = _checked_flags(defaults, date or fit_date, options, catalogue)
+        rates_on = partial(
+            rate_curve, defaults.pop("rate"), kind=rate_kind, unit=options.rate_unit, options=options.for_other_file()
+        )
+        options = options.beside_rate_file()
+    elif rate_kind:
+        raise InputError("--rate-kind describes a file of rates; give one with --rate")
+    now = fitted_at if date is None else parse_moment(date, Spelling.declared(options))
+    flags = _checked_flags(defaults, now, options, catalogue)
     chunks = read_book(
         source,
         defaults={name: value for name, value in defaults.items() if name not in catalogue.model_columns},
@@ -103,26 +88,32 @@ def open_book(
         chunk_rows=chunk_rows,
         market=market,
         weighed=weighed,
-        fit_date=fit_date,
+        fitted_at=fitted_at,
         rates_on=rates_on,
     )
-    first = next(chunks)
-    parameters = {name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None}
+    # What the book says of its market as a whole is settled by its first rows, whatever the size of a chunk.
+    opening = [first := next(chunks)]
+    while sum(len(chunk.values) for chunk in opening) < SAMPLE_ROWS and (chunk := next(chunks, None)):
+        opening.append(chunk)
+    rows = pl.concat(chunk.values for chunk in opening).head(SAMPLE_ROWS)
+    snapshot = Snapshot.of(first.now, fits, rows)
+    sharing = rows.filter("spot_is_the_flag", pl.col("message").is_null())["underlying"]
     fallbacks = Fallbacks(
         catalogue,
-        parameters,
-        fits,
-        rates_by_underlying="rate" in first.market_columns,
-        date=first.date,
+        replace(snapshot, futures=futures_by_parity(rows, snapshot)),
+        parameters={name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None},
+        has_rates="rate" in first.market_columns or rows["rate"].count() > 0,
         flat_fits=engine in _NO_CURVES,
+        spot_flag_for=_served_by_one_spot(keys_of(sharing), snapshot, "symbol" in first.columns),
     )
     columns = {*first.columns, *first.market_columns, *defaults, *(["rate"] if rates_on else [])}
-    columns |= {column for one in fits.values() for column in ("rate", *columns_of(type(one.model)))}
+    columns |= {column for one in fits.values() for column in columns_of(type(one.model))}
     uses_marks = bool(columns & {"mark", "bid", "last"})
-    uses_marks = uses_marks and fallbacks.complete(first.values).select(needs_its_mark(catalogue).any()).item()
+    uses_marks = uses_marks and fallbacks.complete(rows).select(needs_its_mark(catalogue).any()).item()
 
-    notes = [*first.notes, *_fit_notes(fits, first.values["underlying"]), *fallbacks.dividend_notes(first.values)]
-    if "rate" not in columns:
+    notes = [*first.notes, *_fit_notes(snapshot, rows), *fallbacks.dividend_notes(first.values)]
+    unfitted = snapshot.places_for(keys_of(rows["underlying"])).is_null() & rows["line"].is_null()
+    if not fallbacks.has_rates and "rate" not in defaults and not rates_on and (unfitted.any() or not fits):
         notes.append("no rate is given, so 0 is assumed; set it with a rate column, --rate or --market")
     if fallbacks.flat_fits and any(len(one.curve.maturities) > 1 for one in fits.values()):
         notes.append(
@@ -130,21 +121,26 @@ def open_book(
         )
     if uses_marks:
         notes.append("Where a row has no model, its Black-Scholes vol is implied from its mark.")
-    sharing = (
-        first.values.filter(spot=flags["spot"])["underlying"] if "spot" in defaults else pl.Series(dtype=pl.String)
-    )
-    if "spot" not in first.columns and keys_of(sharing).drop_nulls().n_unique() > 1:
+    if fallbacks.spot_flag_for is None and keys_of(sharing).drop_nulls().n_unique() > 1:
         notes.append(f"One spot is used for {listed(sharing)}; give one for each with --market.")
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
-    return Book(_with_notes(chain([first], chunks), fallbacks, set(notes), weighed), fallbacks, columns, uses_marks)
+    return Book(_with_notes(chain(opening, chunks), fallbacks, set(notes), weighed), fallbacks, columns, uses_marks)
+
+
+def _served_by_one_spot(keys: pl.Series, snapshot: Snapshot, has_symbols: bool) -> tuple[str, ...] | None:
+    """Real tickers do not share a spot. If only one of those that would take the flag's has a fit, it is that one's."""
+    names = {*keys.drop_nulls()}
+    if not has_symbols and not snapshot.assets:
+        return None
+    fitted = names & snapshot.places.keys() if len(names) > 1 else names
+    return tuple(fitted) if len(fitted) == 1 else ()
 
 
 def _checked_flags(
-    defaults: dict[str, Any], date: dt.date | str | None, options: ReadOptions, catalogue: Catalogue
+    defaults: dict[str, Any], now: Moment | None, options: ReadOptions, catalogue: Catalogue
 ) -> dict[str, Any]:
     """The defaults as parsed values, so that a bad one stops the run before it spoils every row. A curve is text."""
-    now = None if date is None else parse_moment(date, Spelling.declared(options))
     cells = {column: cell.row(0, named=True) for column, cell in parse_defaults(defaults, now, options).items()}
     if problems := [cell["problem"] for cell in cells.values() if cell["problem"]]:
         raise InputError("; ".join(problems))
@@ -154,13 +150,16 @@ def _checked_flags(
     return flags
 
 
-def _fit_notes(fits: Mapping[str | None, Fit], underlyings: pl.Series) -> Iterator[str]:
-    if not all(one.converged for one in fits.values()):
-        yield "a fit that did not converge is being used"
-    if None in fits and (fitted := fits[None].underlying):
-        covered = [underlying_key(name) for name in (fitted, *fits) if name]
-        if strangers := listed(underlyings.filter(~keys_of(underlyings).is_in(covered))):
-            yield f"the fit is for {fitted}, but is also used for {strangers}; give one for each, as --fit NAME=FILE"
+def _fit_notes(snapshot: Snapshot, rows: pl.DataFrame) -> Iterator[str]:
+    used = {*snapshot.places_for(keys_of(rows["underlying"])).filter(rows["line"].is_null())}
+    for place, asset in enumerate(snapshot.assets):
+        name = f"the fit for {asset.fit.underlying}" if asset.fit.underlying else "the fit"
+        if place not in used and len(snapshot.assets) == 1 and len(rows) < SAMPLE_ROWS:
+            yield f"No option in the book takes {name}; to use it for an underlying, give it as --fit NAME=FILE."
+        if place in used and not asset.fit.converged:
+            yield "a fit that did not converge is being used"
+        if place in used and asset.spot is None and snapshot.now:
+            yield f"The valuation date is {snapshot.now}, and {name} is of {asset.fit.date}; its curves were aged."
 
 
 def _unsized(chunk: BookChunk) -> dict[str, int]:
@@ -184,7 +183,7 @@ def _with_notes(
         notes |= dict.fromkeys([*chunk.notes, *fallbacks.dividend_notes(chunk.values)])
         skipped.update(dict(chunk.values["line"].value_counts().iter_rows()))
         unlisted = pl.concat([unlisted, chunk.values["underlying"].filter(chunk.values["unlisted"])]).unique()
-        expiring += 0 if "maturity" in chunk.columns else int((chunk.values["maturity"] == 0).sum())
+        expiring += 0 if "maturity" in chunk.columns else len(chunk.values.filter(pl.col("mark").is_null(), maturity=0))
         unsized.update(_unsized(chunk) if weighed else {})
         yield chunk
     for column, count in (+unsized).items():

@@ -7,6 +7,7 @@ import polars as pl
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import AccuracyWarning
 from jaxpricer.io.books.lines import STOCK
+from jaxpricer.io.books.markets import keys_of
 from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.marks import with_implied_vols
 
@@ -28,14 +29,22 @@ def positions_in(values: pl.DataFrame) -> pl.DataFrame:
 
 def held(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
     """The positions, completed."""
-    return with_implied_vols(fallbacks.complete(positions_in(values)), fallbacks.catalogue, settings)
+    return with_implied_vols(fallbacks.complete(positions_in(values)), fallbacks, settings)
+
+
+def keys_of_totals(values: pl.DataFrame) -> pl.Series:
+    """Rows are totalled together if they agree in their underlying and their currency."""
+    keys = keys_of(values["underlying"])
+    if not values["currency"].count():
+        return keys
+    return keys.fill_null("") + " in " + values["currency"].fill_null("")
 
 
 def summed(frame: pl.DataFrame, *keys: str) -> pl.DataFrame:
     """Totals by `key` and these. An underlying that is spelt in several ways goes by the first of them."""
     return frame.group_by("key", *keys, maintain_order=True).agg(
-        pl.col("underlying").first(),
-        pl.exclude("key", *keys, "underlying", "message").sum(),
+        pl.col("^(underlying|currency)$").first(),
+        pl.exclude("key", *keys, "underlying", "currency", "message").sum(),
         pl.col("message").drop_nulls().first(),
     )
 

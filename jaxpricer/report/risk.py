@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from jaxpricer.portfolio.currencies import by_currency, labelled_by_currency
 from jaxpricer.report.page import page, picture, table, tag
 
 _TOTALS = ("value", "delta", "gamma", "vega", "theta", "rho")
@@ -66,7 +67,8 @@ def _vega_sections(vegas: pl.DataFrame) -> Iterator[str]:
 
 def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = (), vegas: pl.DataFrame | None = None) -> str:
     """One HTML page for a table from `risk`: the totals, heat maps, any table from `risk_by_quote`, and the notes."""
-    risk = risk.with_columns(_NAMED)
+    sums = dict(by_currency(risk))
+    risk = labelled_by_currency(risk.with_columns(_NAMED))
     base = risk.filter(spot_shock=0, vol_shock=0)
     faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
     names = [name for name in _TOTALS if name in risk]
@@ -74,18 +76,22 @@ def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = (), vegas:
         [row[0], *(f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}" for value in row[1:-1]), row[-1]]
         for row in base.select("underlying", *names, "rows").iter_rows()
     )
+    worth = " and ".join(
+        f"{rows.filter(spot_shock=0, vol_shock=0)['value'].sum():,.2f} {currency}".strip()
+        for currency, rows in sums.items()
+    )
     sections = [
-        tag("p", f"{base['rows'].sum():,} positions, worth {base['value'].sum():,.2f}."),
+        tag("p", f"{base['rows'].sum():,} positions, worth {worth or 0}."),
         *(
             tag("p", f"The total for {row['underlying']} {row['message']}", "warning")
             for row in faults.iter_rows(named=True)
         ),
         tag("h2", "Totals"),
         table(("underlying", *names, "rows"), totals),
-        tag("p", "Delta is in shares. Vega is per 1.0 of vol, theta per year, and rho per 1.0 of the rate."),
+        tag("p", "Delta is in shares. Vega is per 1.0 of implied vol, theta per year, and rho per 1.0 of the rate."),
     ]
-    if len(base) > 1:
-        sections += [tag("h2", "Profit and loss: whole book"), _heat_map(risk)]
+    for currency, rows in sums.items() if len(base) > len(sums) else ():
+        sections += [tag("h2", f"Profit and loss: {f'all {currency}' if currency else 'whole book'}"), _heat_map(rows)]
     for (underlying,), scenarios in risk.group_by("underlying", maintain_order=True):
         sections += [tag("h2", f"Profit and loss: {underlying}"), _heat_map(scenarios)]
     if vegas is not None:

@@ -10,15 +10,17 @@ from jaxpricer.calibration import diagnostics, outliers, premiums
 from jaxpricer.calibration.curve import Curve
 from jaxpricer.calibration.local import repricing
 from jaxpricer.calibration.local.expiry import Row
-from jaxpricer.calibration.local.loss import HIGHEST, LOWEST
+from jaxpricer.calibration.local.loss import CEILING_GROWTH, LOWEST, ceiling
 from jaxpricer.calibration.local.rows import March, mixed, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_for, trust_in
+from jaxpricer.calibration.misses import misses
 from jaxpricer.calibration.outcome import fit_of
 from jaxpricer.calibration.parametric import Choices, fit_parameters
 from jaxpricer.calibration.result import Fit
 from jaxpricer.calibration.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
 from jaxpricer.calibration.selection import DAYS, Selection, select
+from jaxpricer.calibration.smiles import Smiles
 from jaxpricer.engines.case import Underlying
 from jaxpricer.errors import InputError, choice
 from jaxpricer.models import BlackScholes, Heston, HestonSLV
@@ -28,7 +30,8 @@ _WILD_ROUNDS, _PREMIUM_ROUNDS = 3, 5
 # Premiums have settled when another round would move the vols by this share of what they allow, or by this much.
 _SETTLED_SHARE, _SETTLED_VOL = 0.1, 2e-5
 # A fit is made again on a finer grid if repricing adds this much to its mean error, in units of what quotes allow.
-_VISIBLE_GAP = 0.15
+# Or if it takes this share of them outside their bid-ask.
+_VISIBLE_GAP, _VISIBLE_LOSS = 0.15, 0.02
 # The grid cannot follow a forward that leaves the spot by more than this many deviations.
 _STEEPEST_START = 2.0
 # Premiums start from those of Heston, or of a flat vol if there are fewer quotes than this.
@@ -118,7 +121,8 @@ def _resolved(fitter: _Fitter, found: _Found) -> tuple[_Fitter, _Found, np.ndarr
     while True:
         vols, market = found.repriced(), found.selection.vols[0]
         gap = np.mean(found.trust * (abs(vols - market) - abs(found.own_vols - market)))
-        if not gap > _VISIBLE_GAP or fitter.level == FINEST_LEVEL:
+        lost = np.mean(misses(found.selection, found.own_vols) == 0) - np.mean(misses(found.selection, vols) == 0)
+        if not (gap > _VISIBLE_GAP or lost > _VISIBLE_LOSS) or fitter.level == FINEST_LEVEL:
             return fitter, found, vols
         fitter = replace(fitter, level=fitter.level + 1)
         found = fitter.run(found.selection, found)
@@ -158,7 +162,8 @@ def _grid_warnings(found: _Found, what: str) -> Iterator[str]:
         yield f"there is only one expiry, so the {what} is the same at all times; other maturities are a guess"
     usual = 1.0 if isinstance(found.model, HestonSLV) else slices.usual_vol[:, None]
     low, high = (side(slices.log_strikes, axis=1, keepdims=True) for side in (np.min, np.max))
-    extreme = (slices.knots >= low) & (slices.knots <= high) & ((values < LOWEST * usual) | (values > HIGHEST * usual))
+    highest = ceiling((slices.knots - slices.log_forward[:, None]) / slices.deviation[:, None], CEILING_GROWTH)
+    extreme = (slices.knots >= low) & (slices.knots <= high) & ((values < LOWEST * usual) | (values > highest * usual))
     if len(maturities := np.intersect1d(slices.maturity[extreme.any(axis=1)], expiries)):
         yield (
             f"the {what} is at its limit among the strikes at {_named(maturities)}, "
@@ -168,14 +173,7 @@ def _grid_warnings(found: _Found, what: str) -> Iterator[str]:
 
 def _check_for_local_vol(choices: Choices) -> None:
     choice("engine", choices.engine, ("auto", "spectral"))
-    given = {
-        "--fix": choices.fixed,
-        "--bound": choices.bounds,
-        "--feller-penalty": choices.feller_penalty,
-        "--starts": (choices.starts or 1) > 1,
-        "--optimizer": choices.optimiser and choices.optimiser.chosen != "lm",
-    }
-    for flag in (flag for flag, value in given.items() if value):
+    for flag in choices.about_parameters():
         raise InputError(f"{flag} does not apply to local_vol, which is a grid that is fitted one expiry at a time")
 
 
@@ -191,19 +189,21 @@ def _plain_fit(selection: Selection, model: Any, kind: type[Leveraged], choices:
     return fit_parameters(selection, start if isinstance(start, Heston) else Heston, choices)
 
 
-def fit_grid(selection: Selection, model: Any, kind: type[Leveraged], choices: Choices, mixing: float) -> Fit:
+def fit_grid(smiles: Smiles, model: Any, kind: type[Leveraged], choices: Choices, mixing: float) -> Fit:
     """`model` is the caller's start, of this `kind`."""
-    is_leverage, has_premium = issubclass(kind, HestonSLV), premiums.has_premium(selection.smiles)
+    is_leverage, has_premium = issubclass(kind, HestonSLV), premiums.has_premium(smiles)
     what, heston, extras = "leverage" if is_leverage else "local vol", None, dict[str, Any]()
+    loss = Loss({})
     if not is_leverage:
         _check_for_local_vol(choices)
-    if is_leverage or has_premium:
-        plain, stripped = _plain_fit(selection, model, kind, choices)
-        # A quote that is wild for Heston need not be for a grid.
-        selection = select(stripped.smiles, choices.filters) if has_premium else selection
+    # The smiles come with Black-Scholes premiums at flat rates, which are too rough a start for curves or dividends.
+    if is_leverage or (has_premium and smiles.chain.has_term_structure):
+        plain, stripped = _plain_fit(select(smiles, choices.filters), model, kind, choices)
+        smiles = stripped.smiles
+    selection = select(smiles, choices.filters.unlimited())
     doubts = list(diagnostics.quote_warnings(selection, f"the shape of the {what} rests"))
     if is_leverage:
-        heston, errors = mixed(plain.model, mixing), plain.standard_errors
+        heston, errors, loss = mixed(plain.model, mixing), plain.standard_errors, plain.loss or loss
         extras = {"mixing": mixing, "standard_errors": errors | {"sigma": errors["sigma"] and mixing * errors["sigma"]}}
         doubts += [f"under the leverage, {text}" for text in plain.warnings if text.split()[0] in Heston.columns()]
 
@@ -221,7 +221,7 @@ def fit_grid(selection: Selection, model: Any, kind: type[Leveraged], choices: C
         doubts=(*doubts, *_grid_warnings(found, what)),
         engine=choices.engine,
         steps=int(found.rows.steps.sum()),
-        loss=Loss({}, tolerance=found.tolerance, level=fitter.level),
+        loss=loss._replace(tolerance=found.tolerance, level=fitter.level, ceiling_growth=CEILING_GROWTH),
         **extras,
     )
     lost = np.setdiff1d(fit.curve.maturities, curve.maturities)

@@ -26,7 +26,10 @@ _OF_RESHAPING, _OF_RELEVELLING = 1.0, 0.01
 # A quote that cannot be met pulls in proportion to its trust, so beyond this the wings and the shape are held firmer.
 _USUAL_TRUST = 2000.0
 # A row is pushed back hard once it is this many times lower or higher than usual. Only arbitrage takes it there.
-LOWEST, HIGHEST, _OF_EXCESS = 0.1, 8.0, 1e4
+LOWEST, _HIGHEST, _OF_EXCESS = 0.1, 8.0, 1e4
+# Far puts of the first days are priced for a jump, which a diffusion can match only with a very high vol. So the upper
+# limit is this many times greater for each deviation from the forward, where that raises it. It was set on SPY.
+CEILING_GROWTH = 0.5
 # An error beyond this many times what its quote allows counts by its size and not its square, as in Huber's loss.
 # Within that the fit answers a bump of a quote linearly.
 _OUTLYING = 5.0
@@ -45,6 +48,7 @@ class Stage(NamedTuple):
     base: Model  # the model at a leverage of one
     log_spot: Numeric
     most_steps: Numeric
+    ceiling_growth: Numeric
 
 
 class Density(NamedTuple):
@@ -60,6 +64,11 @@ class Reached(NamedTuple):
     places: Array  # its knots, in deviations from the forward
     logs: Array  # of the row, over its usual level
     is_today: Array
+
+
+def ceiling(places: Numeric, growth: Numeric) -> Numeric:
+    """The upper limit of a row over its usual level, at these numbers of deviations from the forward."""
+    return _HIGHEST * (growth * abs(places)).clip(min=1.0)
 
 
 class Problem:
@@ -85,6 +94,7 @@ class Problem:
         self._scale = quotes.trust * jnp.hypot(price, _SMALL_PRICE) / jnp.hypot(vega, least_vega)
 
         self.places = (quotes.knots - quotes.log_forward) / deviation
+        self._log_ceiling = jnp.log(ceiling(self.places, stage.ceiling_growth))
         self.prior = jnp.interp(self.places, last.places, last.logs)
         self._firmness = jnp.maximum(jnp.sqrt((quotes.trust**2).sum() / (quotes.trust > 0).sum()) / _USUAL_TRUST, 1.0)
         self._reshaping = jnp.where(last.is_today, 0.0, self._firmness * _OF_RESHAPING)
@@ -110,7 +120,7 @@ class Problem:
     def _penalties(self, logs: Array) -> list[Array]:
         gaps, change = jnp.diff(self.places), logs - self.prior
         slopes = jnp.diff(logs) / gaps
-        excess = jnp.maximum(logs - math.log(HIGHEST), 0.0) + jnp.minimum(logs - math.log(LOWEST), 0.0)
+        excess = jnp.maximum(logs - self._log_ceiling, 0.0) + jnp.minimum(logs - math.log(LOWEST), 0.0)
         return [
             jnp.diff(slopes) * jnp.sqrt(2 * _OF_BEND / (gaps[1:] + gaps[:-1])),
             slopes**2 * jnp.sqrt(_OF_STEEPNESS * gaps),

@@ -19,7 +19,7 @@ from jaxpricer.calibration.local.expiry import (
     pull_back,
     today,
 )
-from jaxpricer.calibration.local.loss import Reached, Stage
+from jaxpricer.calibration.local.loss import CEILING_GROWTH, Reached, Stage
 from jaxpricer.calibration.local.slices import Slices
 from jaxpricer.engines.spectral.grid import Grid, forward_preset
 from jaxpricer.models import BlackScholes, Heston, HestonSLV, LocalVol, Model
@@ -46,10 +46,17 @@ class March(NamedTuple):
 
     @classmethod
     def of(
-        cls, slices: Slices, spot: Numeric, heston: Heston | None, most_steps: int | None, level: int = 0
+        cls,
+        slices: Slices,
+        spot: Numeric,
+        heston: Heston | None,
+        most_steps: int | None,
+        level: int = 0,
+        ceiling_growth: float = CEILING_GROWTH,
     ) -> "March":
         base = BlackScholes.from_fields({"vol": np.float64(1)}) if heston is None else heston
-        return cls(slices, Stage(base, namespace(spot).log(spot), np.int64(most_steps or MOST_STEPS)), level)
+        stage = Stage(base, namespace(spot).log(spot), np.int64(most_steps or MOST_STEPS), np.float64(ceiling_growth))
+        return cls(slices, stage, level)
 
     @property
     def grid(self) -> Grid:

@@ -12,7 +12,7 @@ KNOTS = 24
 # beyond which a price is too small to say anything. They gather within this many.
 _LEAST_SPAN, _MOST_SPAN, _GATHERING = (-3.0, 2.0), (-12.0, 8.0), 1.0
 # An expiry's vol is rounded to a power of this, so that a small change in a quote moves neither the knots nor the grid.
-_VOL_STEP = 2**0.25
+VOL_STEP = 2**0.25
 # Kernels have room for these many quotes of an expiry, or a multiple of the last.
 _QUOTE_PLACES = (32, 256)
 # Borrowed quotes have this share of the trust.
@@ -73,8 +73,8 @@ def arrange(
     root, vols = np.sqrt(maturities)[:, None], vol[slots]
     offsets = -moneyness[slots] * np.sqrt(maturities / expiries[source])[:, None]
     nearness = real / (1 + (offsets / (vols * root)) ** 2) ** 2
-    steps = (nearness * xp.log(vols)).sum(axis=1) / nearness.sum(axis=1) / np.log(_VOL_STEP)
-    usual_vol = _VOL_STEP ** xp.round(steps)
+    steps = (nearness * xp.log(vols)).sum(axis=1) / nearness.sum(axis=1) / np.log(VOL_STEP)
+    usual_vol = VOL_STEP ** xp.round(steps)
     deviation = usual_vol[:, None] * root
     low = xp.clip((offsets / deviation).min(axis=1), _MOST_SPAN[0], _LEAST_SPAN[0])
     high = xp.clip((offsets / deviation).max(axis=1), _LEAST_SPAN[1], _MOST_SPAN[1])

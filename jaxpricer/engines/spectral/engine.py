@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
@@ -105,6 +105,14 @@ class Spectral(Method):
 
     def refined(self) -> Method | None:
         return super().refined() if self.refines else None
+
+    def second_attempt(self, case: Case) -> Method | None:
+        """Of the models that markets give, only one whose variance can reach zero leaves a grid that far off."""
+        model = case.model
+        if not self.refines or not model.stochastic_variance:
+            return None
+        is_mild = not is_traced(model) and not np.any(model.sticks_at_zero() | model.is_delicate())
+        return None if is_mild else self.at(self.finest)
 
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
         # A grid of the caller's own may be much finer than the level, and the domain must not hold it back.

@@ -6,10 +6,11 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import sizes
-from jaxpricer.io.books.names import FALLBACKS, LOOSE_SYMBOLS, SYMBOLS, Names, keys_of
+from jaxpricer.io.books.names import FALLBACKS, LOOSE_SYMBOLS, LOT_SIZES, SYMBOLS, Names, keys_of
+from jaxpricer.io.tables.headers import says_percent
 from jaxpricer.io.values import cells
 
-_ANY_CELLS_SUIT = ("underlying", "asset_class", "currency", "detail", "as_of")
+_ANY_CELLS_SUIT = ("underlying", "asset_class", "currency", "detail", "as_of", "barrier level", "ex date")
 
 
 def types_in(column: pl.Series, names: Names) -> set[str]:
@@ -33,14 +34,27 @@ def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame, know
     for at, key in enumerate(keys):
         for column, loose in known.meanings.get(key, ()):
             found.setdefault(column, []).append((loose, at))
+    # rf is the risk-free rate, unless there is another rate, or a pair of currencies.
+    if (
+        (foreign := named("rf"))
+        and "foreign_rate" not in found
+        and named("rd domestic_rate pair currency_pair ccy_pair")
+    ):
+        found["foreign_rate"] = [(True, at) for at in foreign]
+        found["rate"] = [claim for claim in found["rate"] if claim[1] not in foreign]
+    # A dividend that has a date is cash.
+    cash = [
+        at for at in named("dividend div") * bool(named(FALLBACKS["ex date"])) if _is_cash(headers[at], sample[str(at)])
+    ]
+    found["dividend_yield"] = [claim for claim in found.get("dividend_yield", ()) if claim[1] not in cash]
     typed = [(loose, at) for loose, at in found.get("type", ()) if suits("type", at)]
     typed = typed or [(0, at) for at in named("side") if suits("type", at)]
     spelt_out = bool(typed and "strike" in found)
 
-    positions: dict[str, int] = {}
+    positions: dict[str, int] = {"dividend amount": cash[0]} if cash else {}
     candidates = named(SYMBOLS) + ([] if spelt_out else named(LOOSE_SYMBOLS))
     with_options = [at for at in candidates if cells.symbol_share(sample[str(at)])]
-    for at in [*with_options, *named("symbol")][:1]:
+    for at in [*with_options, *named("symbol symbol_cusip")][:1]:
         positions["symbol"] = at
     # A broker's Type may be OPTION, or Margin, beside a symbol or another column that says call or put.
     untyped = [(loose, at) for loose, at in found.get("type", ()) if (loose, at) not in typed]
@@ -67,11 +81,18 @@ def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame, know
             positions[column] = _only_claim(name, headers, column, claims)
 
     for column, names in FALLBACKS.items():
+        names += f" {LOT_SIZES}" * (column == "multiplier" and not with_options)
         free = [at for at in named(names) if at not in positions.values()]
         fitting = [at for at in free if column in _ANY_CELLS_SUIT or suits(column, at)]
         if column not in positions and (fitting := fitting or free * (column in ("mark", "last"))):
             positions[column] = fitting[0]
+    if not positions.keys() >= (pair := {"ex date", "dividend amount"}):
+        positions = {column: at for column, at in positions.items() if column not in pair}
     return positions | sizes.locate_sizes(headers, sample, positions, "symbol" in positions and not spelt_out)
+
+
+def _is_cash(header: str, sample: pl.Series) -> bool:
+    return not says_percent(header) and not cells.has_percent_sign(sample).any()
 
 
 def _only_claim(name: str, headers: Sequence[str], column: str, claims: list[tuple[int, int]]) -> int:

@@ -1,5 +1,6 @@
-"""A market file: one row for each underlying, whose cells fill the empty cells of a book."""
+"""A market file: a row for each underlying, and perhaps one for each of its futures or forwards."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -7,21 +8,32 @@ from typing import Any
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.books import terms, unread
 from jaxpricer.io.books.columns import locate_columns
 from jaxpricer.io.books.names import Names, names_holdings
-from jaxpricer.io.books.parser import FILLED, Parser, doubts_about_vols
+from jaxpricer.io.books.parser import (
+    FILLED,
+    Cells,
+    Parser,
+    first_filled,
+    is_filled,
+    only_where,
+    sound,
+    with_problem,
+)
 from jaxpricer.io.tables.delimited import RAGGED
-from jaxpricer.io.tables.headers import header_key, says_percent
+from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.options import ReadOptions
-from jaxpricer.io.tables.reader import Subject, open_table
-from jaxpricer.io.values import cells
+from jaxpricer.io.tables.reader import Subject, Table, open_table
+from jaxpricer.io.values import cells, futures
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.curves import largest_values
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.spelling import infer_spelling
 from jaxpricer.io.values.symbols import underlying_key
 
-# This much, with no % sign, is more often a percentage or a cash dividend.
-_SURPRISING_RATE = 0.2
+MATURITIES = ("maturity", "expiry", "days")
+# A file's expiry is an option's if it is this near, since one may count hours and the other whole days.
+SAME_EXPIRY = 1.0 / DAYS_PER_YEAR
 
 
 def _score_header(known: Names, row: Any) -> int:
@@ -37,20 +49,56 @@ def keys_of(names: pl.Series) -> pl.Series:
     return names.replace_strict(keys, default=None, return_dtype=pl.String)
 
 
+def as_future(keys: pl.Series) -> pl.Series:
+    """A future may have a share's ticker, so its key begins with a slash."""
+    return "/" + keys.str.strip_prefix("/")
+
+
 @dataclass(frozen=True)
 class ByUnderlying:
-    """Parsed cells by book column, with a row for each of `keys`."""
+    """Parsed cells by book column, with a row for each of `keys`. `maturities` is for rows that are by expiry."""
 
     keys: pl.Series
-    columns: dict[str, pl.DataFrame]
+    columns: Cells
+    maturities: pl.Series | None = None
 
-    def cells_for(self, keys: pl.Series) -> dict[str, pl.DataFrame]:
+    def has(self, keys: pl.Series) -> pl.Series:
+        return keys.is_in(self.keys.implode()).fill_null(False)
+
+    def cells_for(self, keys: pl.Series) -> Cells:
         """The cells for each of these rows, which are empty if its underlying is not here."""
-        places = keys.replace_strict(self.keys, range(len(self.keys)), default=None, return_dtype=pl.UInt32)
+        return self._at(keys.replace_strict(self.keys, range(len(self.keys)), default=None, return_dtype=pl.UInt32))
+
+    def cells_by_expiry(self, keys: pl.Series, maturities: pl.Series, on_next: pl.Series) -> Cells:
+        """Those of each row's own expiry; or where `on_next`, of the first that is not before it."""
+        listed = pl.DataFrame({"key": self.keys, "due": self.maturities}).with_row_index("place").sort("due")
+        wanted = pl.DataFrame({"key": keys, "own": maturities, "on_next": on_next}).with_row_index()
+        wanted = wanted.with_columns(earliest=pl.col("own").fill_null(float("inf")) - 0.99 * SAME_EXPIRY).sort(
+            "earliest"
+        )
+        found = wanted.join_asof(
+            listed, left_on="earliest", right_on="due", by="key", strategy="forward", check_sortedness=False
+        )
+        is_own = pl.col("due") - pl.col("own") < 0.99 * SAME_EXPIRY
+        return self._at(found.sort("index").select(pl.when(is_own | pl.col("on_next")).then("place")).to_series())
+
+    def _at(self, places: pl.Series) -> Cells:
         return {column: parsed.select(pl.all().gather(places)) for column, parsed in self.columns.items()}
 
 
-def read_market(source: Any, known: Names, now: Moment | None, options: ReadOptions, notes: list[str]) -> ByUnderlying:
+@dataclass(frozen=True)
+class MarketFile:
+    """Its rows for whole underlyings, and those for one expiry each, whose price is a `forward`."""
+
+    whole: ByUnderlying
+    by_expiry: ByUnderlying
+    headers: Sequence[str]
+
+    def has(self, keys: pl.Series) -> pl.Series:
+        return self.whole.has(keys) | self.by_expiry.has(keys)
+
+
+def read_market(source: Any, known: Names, now: Moment | None, options: ReadOptions, notes: list[str]) -> MarketFile:
     """Read a path or a frame. A cell that cannot be read spoils only the rows of the book that would take it."""
     subject = Subject(
         "an underlying and columns such as spot and rate", partial(_score_header, known), known.is_unknown
@@ -59,47 +107,85 @@ def read_market(source: Any, known: Names, now: Moment | None, options: ReadOpti
     name = "the market frame" if table.name == "the frame" else table.name
     notes += table.notes
     rows = pl.concat(block for block, _ in table.blocks)
-    positions = locate_columns(name, table.headers, rows, known)
-    for column, stand_in in (("underlying", "symbol"), ("spot", "mark"), ("spot", "last")):
-        positions |= {column: positions[stand_in]} if column not in positions and stand_in in positions else {}
-    if "underlying" not in positions:
-        raise InputError(f"{name} has no underlying column, to say which rows of the book each of its rows is for")
-    positions = {column: at for column, at in positions.items() if column in known.columns}
-    if len(positions) == 1:
-        raise InputError(f"{name} has no book column, such as spot, rate or vol, beside its underlying")
-    if unused := [header.strip() for at, header in enumerate(table.headers) if at not in positions.values()]:
+    positions = _locate(name, table, rows, known)
+    doubts = unread.unread_terms(table.headers, positions, known)
+    others = (header.strip() for at, header in enumerate(table.headers) if at not in (*positions.values(), *doubts))
+    if unused := [*filter(None, others)]:
         notes.append(f"These columns of {name} are not book columns, and were not used: {', '.join(unused[:10])}.")
 
     # A line with one cell is a remark.
     rows = rows.filter(pl.sum_horizontal(cells.as_text(column).is_not_null() for column in rows.drop(RAGGED)) > 1)
     for fault, first in rows.filter(pl.col(RAGGED).is_not_null()).select(RAGGED, "0").head(1).iter_rows():
         raise InputError(f"{name}, in the row that begins {str(first)[:40]!r}: {fault}")
-    sample = (
-        rows[str(at)]
-        for column, at in positions.items()
-        if column not in ("underlying", *known.catalogue.special_columns)
-    )
-    parser = Parser(infer_spelling(table, sample, options), now, options.vol_unit, known)
-    columns = {
-        column: parser.parse(column, rows[str(at)], f"{name}, {table.headers[at]}") for column, at in positions.items()
-    }
-    for column in sorted(columns.keys() & {"rate", "dividend_yield"}):
-        header, values = table.headers[positions[column]].strip(), largest_values(columns[column])
-        plain = ~cells.has_percent_sign(rows[str(positions[column])]) & (not says_percent(header))
-        for value in values.filter(plain & (values.abs() >= _SURPRISING_RATE)).head(1):
-            notes.append(f"In {name}, {value:g} under {header!r} was read as a {column} of {value:.0%} a year.")
-    if "vol" in positions:
-        notes += doubts_about_vols(
-            table.headers[positions["vol"]], rows[str(positions["vol"])], largest_values(columns["vol"])
-        )
+    unspelt = ("underlying", *known.catalogue.special_columns)
+    spelling = infer_spelling(table, (rows[str(at)] for name, at in positions.items() if name not in unspelt), options)
+    columns = _parsed(name, table, rows, positions, Parser(spelling, now, options, known))
     names = columns.pop("underlying")["value"]
     used = pl.DataFrame([parsed.select(FILLED.alias(column)).to_series() for column, parsed in columns.items()])
     kept = used.select(pl.any_horizontal(pl.all())).to_series()
     if (kept & names.is_null()).any():
         raise InputError(f"{name} has a row with no underlying")
-    keys = keys_of(names)
-    content = rows.select(str(positions[column]) for column in columns).with_columns(key=keys)
+    if doubts:
+        doubt = unread.where_filled({at: f"in {name}, {text}" for at, text in doubts.items()}, rows)
+        columns["unread"] = with_problem(sound(doubt.clear(len(doubt))), doubt.is_not_null(), pl.lit(doubt))
+    keys = _keys(names, columns)
+    content = rows.select(str(at) for column, at in positions.items() if column != "underlying").with_columns(key=keys)
     kept &= content.select(pl.struct(pl.all()).is_first_distinct()).to_series()
-    for twice in names.filter(kept).filter(keys.filter(kept).is_duplicated()).head(1):
-        raise InputError(f"{name} has different rows for {twice}; keep one row for each underlying")
-    return ByUnderlying(keys.filter(kept), {c: parsed.filter(kept) for c, parsed in columns.items()})
+    columns = {column: parsed.filter(kept) for column, parsed in columns.items()}
+    return MarketFile(*_by_expiry(name, names.filter(kept), keys.filter(kept), columns), table.written)
+
+
+def _locate(name: str, table: Table, rows: pl.DataFrame, known: Names) -> dict[str, int]:
+    positions = locate_columns(name, table.headers, rows, known)
+    for column, stand_in in (("underlying", "symbol"), ("spot", "mark"), ("spot", "last")):
+        positions |= {column: positions[stand_in]} if column not in positions and stand_in in positions else {}
+    if "underlying" not in positions:
+        raise InputError(f"{name} has no underlying column, to say which rows of the book each of its rows is for")
+    positions = {column: at for column, at in positions.items() if column in (*known.columns, *terms.DIVIDEND_COLUMNS)}
+    if len(positions) == 1:
+        raise InputError(f"{name} has no book column, such as spot, rate or vol, beside its underlying")
+    return positions
+
+
+def _parsed(name: str, table: Table, rows: pl.DataFrame, positions: dict[str, int], parser: Parser) -> Cells:
+    parser = parser.fitted_to({column: (table.headers[at], rows[str(at)]) for column, at in positions.items()})
+    given = {column: (rows[str(at)], f"{name}, {table.headers[at]}") for column, at in positions.items()}
+    parsed = {column: parser.parse(column, *given[column]) for column in given if column in parser.names.columns}
+    return terms.in_book_columns(parsed, given, parser)
+
+
+def _keys(names: pl.Series, columns: Cells) -> pl.Series:
+    """With a slash before those of futures, and one spelling for a contract such as ESZ7."""
+    keys = keys_of(names)
+    contracts = keys.replace_strict(
+        {key: futures.contract_named(key) for key in keys.drop_nulls().unique()}, default=None, return_dtype=pl.String
+    )
+    is_future = keys.str.starts_with("/") | contracts.is_not_null()
+    if "underlying_type" in columns:
+        is_future |= columns["underlying_type"]["value"].eq_missing("future")
+    return as_future(contracts.fill_null(keys)).zip_with(is_future, keys)
+
+
+def _by_expiry(name: str, names: pl.Series, keys: pl.Series, columns: Cells) -> tuple[ByUnderlying, ByUnderlying]:
+    """A row is for one expiry if it has one, and is of a forward or a future. Any other fills a book's empty expiry."""
+    height, nothing = len(keys), sound(pl.Series([None], dtype=pl.Float64))
+    maturities = first_filled([columns[column] for column in MATURITIES if column in columns] or [nothing], height)
+    forwards = first_filled([columns.get("forward", nothing)], height)
+    is_future = keys.str.starts_with("/") | keys.is_in(futures.VOLATILITY_INDEXES)
+    is_dated = is_filled(maturities) & (is_filled(forwards) | is_future | keys.is_duplicated())
+    for problem in maturities["problem"].filter(is_dated).drop_nulls().head(1):
+        raise InputError(problem)
+    places = pl.DataFrame({"key": keys, "maturity": only_where(maturities, is_dated)["value"]})
+    for twice in names.filter(places.is_duplicated()).head(1):
+        raise InputError(f"{name} has different rows for {twice}; keep one row for each underlying, or each expiry")
+    dated = {column: cell for column, cell in columns.items() if column not in (*MATURITIES, "spot", "forward")}
+    dated["forward"] = first_filled([forwards, only_where(columns.get("spot", nothing), is_future)], height)
+    dated["spot"] = only_where(columns.get("spot", nothing), ~is_future)
+    return (
+        ByUnderlying(keys.filter(~is_dated), {column: cell.filter(~is_dated) for column, cell in columns.items()}),
+        ByUnderlying(
+            keys.filter(is_dated),
+            {column: cell.filter(is_dated) for column, cell in dated.items()},
+            maturities["value"].filter(is_dated),
+        ),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -20,18 +20,23 @@ _NAMES = {
     "type": "option_type opt_type call_put put_call cp cp_flag call_or_put option_right | kind right pc flag payoff",
     "style": "exercise_style exercise_type option_style | exercise",
     "model": "model_name pricing_model |",
-    "underlying": "underlier underlying_symbol underlying_ticker | ticker symbol asset",
+    "underlying": "underlier underlying_symbol underlying_ticker | ticker symbol asset pair currency_pair ccy_pair "
+    "symbol_cusip",
     "expiry": "expiry_date expiration expiration_date maturity_date exp_date expire_date | expires exp",
     "days": "days_to_expiry days_to_maturity days_to_expiration maturity_days expiry_days dte | t_days",
     "quantity": "qty | position contracts units",
     "multiplier": "contract_multiplier | mult",
     "side": "|",
+    "underlying_type": "underlier_type underlying_kind underlying_asset_type |",
+    "forward": "forward_price fwd fwd_price future_price futures_price forward_px | f",
+    "foreign_rate": "foreign_interest_rate foreign_risk_free_rate r_foreign |",
+    "knocked_in": "has_knocked_in is_knocked_in |",
 }
 # These count where no column above has the meaning and the cells suit it. The first name that does is taken.
 FALLBACKS = {
     "underlying": "chain_symbol root_symbol",
     "spot": "underlying_last_price underlying_mark undl_price index_price",
-    "multiplier": "contract_size shares_per_contract",
+    "multiplier": "contract_size shares_per_contract units_per_contract",
     "mark": "mark mark_price market_price mkt_price mid mid_price option_price price current_price",
     "last": "last_price last close_price closing_price share_price close settlement_price premium",
     "bid": "bid bid_price bid_sell",
@@ -40,20 +45,32 @@ FALLBACKS = {
     "asset_class": "security_type asset_class asset_category asset_type instrument_type sec_type",
     "detail": "data_discriminator level_of_detail",
     "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date",
+    "market value": "market_value mkt_value mkt_val current_value ending_value position_value",
+    "barrier level": "barrier barrier_level barrier_price",
+    "ex date": "ex_date ex_div_date ex_dividend_date dividend_date dividend_ex_date div_date",
+    "dividend amount": "dividend_amount div_amount cash_dividend dividend_per_share next_dividend",
 }
-SYMBOLS = "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name"
+# Each of these means something only together with another column.
+PAIRED = ("barrier level", "ex date", "dividend amount")
+# Beside an option's symbol, these may be the size of a tax lot.
+LOT_SIZES = "lot_size market_lot"
+SYMBOLS = "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name symbol_cusip"
 # These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
-LOOSE_SYMBOLS = "instrument financial_instrument contract ticker security description name id"
+LOOSE_SYMBOLS = (
+    "instrument financial_instrument financial_instrument_description contract ticker security description "
+    "security_description name id"
+)
 # No parameter may have one of these for its column: the reader's own, and those that it adds to a book's values.
 RESERVED = {*_NAMES, *FALLBACKS.keys() - {"spot"}, "symbol", "id", "sign", "line", "unlisted", "mark_problem"}
 RESERVED |= {"dividend_times", "dividend_amounts", "short_quantity", "index", "key", "size"}
+RESERVED |= {"unread", "needs_forward", "spot_is_the_flag", "mark_in_coin"}
 
 
 def keys_of(names: str) -> list[str]:
     return [header_key(name) for name in names.split()]
 
 
-_SYMBOL_KEYS = {*keys_of(SYMBOLS), *keys_of("instrument financial_instrument contract ticker security")}
+_SYMBOL_KEYS = {*keys_of(f"{SYMBOLS} {LOOSE_SYMBOLS}")} - {"description", "securitydescription", "name", "id"}
 _OTHER_KEYS = {key for names in FALLBACKS.values() for key in keys_of(names)}
 
 
@@ -94,7 +111,12 @@ class Names:
             for key in keys_of(names.partition("|")[2]):
                 if key not in meanings or strict.get(key) in catalogue.special_columns:
                     meanings.setdefault(key, []).append((column, True))
-        return Names(catalogue, tuple(spelt), meanings)
+        return Names(catalogue, (*spelt, "currency"), meanings)
+
+    def check_meanings(self, meanings: Iterable[str]) -> None:
+        """Of those that a caller gives to columns."""
+        for name in (name for name in meanings if self.is_unknown(name) and self.key(name) not in self.meanings):
+            raise InputError(f"--column: {name!r} is not a book column; docs/file-formats.md lists them")
 
     def key(self, header: str) -> str:
         """Schwab explains its abbreviations, as in `Qty (Quantity)`."""

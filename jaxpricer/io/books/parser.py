@@ -1,34 +1,55 @@
 """The cells of a book's columns as values, each with its problem if it has one.
 
-A column in which some cell is a curve has a `curve` beside those two, and the value of such a cell is NaN.
+A column in which some cell is a curve has a `curve` beside those two, and the value of such a cell is NaN. One in which
+some level is a percentage has `of_spot`.
 """
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
 import polars as pl
 
-from jaxpricer.declarations.parameter import Form
+from jaxpricer.declarations.parameter import Form, spelt
 from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
 from jaxpricer.io.tables.headers import says_percent
-from jaxpricer.io.values import cells, clock, schedules
+from jaxpricer.io.tables.options import ReadOptions
+from jaxpricer.io.values import cells, clock, schedules, units
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
 
-LARGEST_PLAIN_VOL, LARGEST_PLAIN_RATE = 3.0, 1.0
-_SMALLEST_USUAL_VOL = 0.01
+LARGEST_PLAIN_VOL = 3.0
+RATES = ("rate", "dividend_yield", "foreign_rate")
+# In these a percentage is of the spot, and in those it has no meaning.
+LEVELS, _AMOUNTS = ("strike", "barrier_lower", "barrier_upper"), ("spot", "forward", "rebate")
+Cells = dict[str, pl.DataFrame]  # by column
 VALUE, PROBLEM = pl.col("value"), pl.col("problem")
 FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
 NO_CURVE = pl.lit(None, pl.String)
 
 # Under such a header, `0.25:0.5` is at least as likely to be a cash dividend as a pillar of the yield.
 _CASH_OR_YIELD = re.compile(r"(?i)\bdiv(idend)?\W*$")
-_WORDS = ("type", "style", "model", "underlying")
+_NAMES = ("underlying", "currency")
+_OWN_WORDS = {
+    "style": cells.STYLES,
+    "underlying_type": spelt(
+        {
+            "stock": "stk share shares equity etf fund crypto coin",
+            "index": "ind indices",
+            "future": "futures fut",
+            "currency": "fx forex ccy",
+        }.items()
+    ),
+    "knocked_in": spelt({"yes": "y true t 1", "no": "n false f 0"}.items()),
+}
+_CURRENCY_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
+_WORDS = ("type", "model", *_NAMES, *_OWN_WORDS)
+# A list of dividends or a curve that begins with a bare number.
+_FIRST_TIME = r"^[\s\[]*(\d+)\s*:"
 _TYPES: dict[Form, Any] = {
     Form.NUMBER: pl.Float64,
     Form.WORD: pl.String,
@@ -39,37 +60,59 @@ _TYPES: dict[Form, Any] = {
 
 @dataclass(frozen=True)
 class Parser:
-    """Reads the columns of one file, or the flags. `now` is the moment from which dates are counted."""
+    """Reads the columns of one file, or the flags.
+
+    Attributes:
+        now: The moment from which dates are counted.
+        limits: For columns of rates, the maturity and the vol, the largest bare number that is not in doubt.
+    """
 
     spelling: Spelling
     now: Moment | None
-    vol_unit: str | None
+    options: ReadOptions
     names: Names
+    limits: Mapping[str, float] = field(default_factory=dict)
+
+    def fitted_to(self, sample: Mapping[str, tuple[str, pl.Series]]) -> "Parser":
+        """With the limits that these headers and cells call for, so that a whole column is read alike."""
+        limits = units.rate_limits({name: sample[name] for name in RATES if name in sample}, self.spelling)
+        if "dividend_yield" in sample and _CASH_OR_YIELD.search(sample["dividend_yield"][0]):
+            limits["dividend_yield"] = min(limits["dividend_yield"], units.LARGEST_SMALL_RATE)
+        if "maturity" in sample and units.may_be_days(units.bare_numbers(sample["maturity"][1], self.spelling)):
+            limits["maturity"] = 0.0
+        if "vol" in sample and units.may_be_decimals(*sample["vol"], self.spelling):
+            limits["vol"] = 0.0
+        return replace(self, limits=limits)
 
     def parse(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         """A book column's values, and its problems under the name that the user gave it."""
         catalogue = self.names.catalogue
         declared = catalogue.parameters.get(column)
-        own_words = {"type": catalogue.type_words, "style": cells.STYLES, "model": catalogue.model_words}
+        own_words = {"type": catalogue.type_words, "model": catalogue.model_words, **_OWN_WORDS}
+        if column == "knocked_in":  # a frame with gaps holds 1 as 1.0
+            given = cells.as_text(given).str.strip_suffix(".0")
         if words := own_words.get(column, declared.words if declared else None):
             parsed = cells.parse_words(given, words)
         elif declared and declared.form is Form.DATES:
             parsed = schedules.parse_times(given, self.spelling, self.now)
         elif declared and declared.form is Form.DIVIDENDS:
             parsed = _with_stated_none(schedules.parse_dividends(given, self.spelling, self.now), given)
+            parsed = self._unless_days(parsed, given)
         elif column == "maturity":
-            parsed = schedules.parse_years(given, self.spelling, self.now)
+            parsed = self._parse_maturities(given, header)
         elif column == "expiry":
             parsed = schedules.parse_expiries(given, self.spelling, self.now)
         elif column == "side":
             parsed = parse_sides(given)
-        elif column == "underlying":
-            parsed = _parse_names(given)
+        elif column in _NAMES:
+            parsed = _parse_names(given) if column == "underlying" else _parse_currencies(given)
         elif column == "days":
             parsed = parse_days(given, self.spelling)
             parsed = parsed.with_columns(clock.days_to_years(parsed["value"]))
         else:
             parsed = self._with_curves(self._parse_numbers(column, given, header), column, given, header)
+            if column in LEVELS and (of_spot := cells.has_percent_sign(given) | says_percent(header)).any():
+                parsed = parsed.with_columns(of_spot=of_spot)
         return labelled(parsed, header)
 
     def empty_cell(self, column: str) -> pl.DataFrame:
@@ -77,6 +120,28 @@ class Parser:
         declared = self.names.catalogue.parameters.get(column)
         dtype: Any = pl.String if column in _WORDS else _TYPES[declared.form] if declared else pl.Float64
         return _empty_cell(dtype)
+
+    def _parse_maturities(self, given: pl.Series, header: str) -> pl.DataFrame:
+        unit = units.time_unit_of(header) or self.options.time_unit
+        parsed = schedules.parse_years(given, replace(self.spelling, in_days=unit == "days"), self.now)
+        limit = self.limits.get("maturity", units.LONGEST_PLAIN_YEARS)
+        if unit or not (parsed["value"] > limit).any():
+            return parsed
+        is_bare = cells.parse_numbers(given, self.spelling)["value"].is_not_null()
+        return units.refuse_bare(parsed, given, (limit < VALUE) & is_bare, cells.complaint(units.TIME_ADVICE))
+
+    def _unless_days(self, parsed: pl.DataFrame, given: pl.Series) -> pl.DataFrame:
+        """No list of dividends and no curve begins many years away."""
+        if self.options.time_unit or given.dtype != pl.String:
+            return parsed
+        first = given.str.extract(_FIRST_TIME).cast(pl.Float64, strict=False)
+        if not (doubtful := (first > units.LONGEST_WHOLE_YEARS).fill_null(False)).any():
+            return parsed
+        doubt = cells.complaint(f"has times that {units.TIME_ADVICE}")
+        return parsed.with_columns(cells.as_text(given)).select(
+            pl.when(~doubtful).then(pl.exclude("problem", "text")),
+            problem=pl.when(doubtful).then(pl.coalesce(PROBLEM, doubt)).otherwise(PROBLEM),
+        )
 
     def _with_curves(self, numbers: pl.DataFrame, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         """Only cells that are not numbers are looked at again, so a flat book pays nothing."""
@@ -89,13 +154,14 @@ class Parser:
             value=pl.when(is_curve).then(math.nan).otherwise(VALUE),
             problem=pl.when(~is_curve).then(pl.coalesce(found["problem"], PROBLEM)),
         )
-        return parsed.with_columns(found["curve"]) if is_curve.any() else parsed
+        return self._unless_days(parsed.with_columns(found["curve"]), given) if is_curve.any() else parsed
 
     def _parse_curves(self, column: str, header: str, text: pl.Series) -> pl.DataFrame:
         # Chains use this module too, and are read without JAX.
         from jaxpricer.io.values.curves import parse_curves
 
-        declared, cell = self.names.catalogue.parameters.get(column), pl.col("text")
+        parameters, cell = self.names.catalogue.parameters, pl.col("text")
+        declared = parameters.get("dividend_yield" if column == "foreign_rate" else column)
         lists = text.to_frame().select(pl.when(cell.str.contains(r"\d\w*\s*%?\s*:")).then(cell))
         if declared is None or declared.curve is None:
             return lists.select(curve=NO_CURVE, problem=cells.complaint(f"is a curve, but {column} must be one number"))
@@ -110,31 +176,35 @@ class Parser:
         )
 
     def _parse_numbers(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
-        percent = says_percent(header) or (column == "vol" and self.vol_unit == "percent")
+        if column in RATES:
+            limit = self.limits.get(column, units.LARGEST_PLAIN_RATE)
+            parsed = units.parse_rates(given, self.spelling, header, self.options.rate_unit, limit)
+            if _CASH_OR_YIELD.search(header):
+                cash = "; if it is cash, add an ex_date column"
+                parsed = parsed.with_columns(PROBLEM.str.replace(r"--rate-unit decimal$", f"${{0}}{cash}"))
+            return parsed
+        percent = says_percent(header) or (column == "vol" and self.options.vol_unit == "percent")
+        if column == "vol" and "vol" in self.limits:
+            parsed = cells.parse_numbers(given, self.spelling, self.options.vol_unit != "decimal")
+            doubtful = (VALUE > 0) & (self.options.vol_unit is None)
+            return units.refuse_bare(parsed, given, doubtful, cells.complaint(units.VOL_ADVICE))
         parsed = cells.parse_numbers(given, self.spelling, percent)
-        if column == "vol" and not percent and self.vol_unit is None:
+        if column in _AMOUNTS and (is_share := cells.has_percent_sign(given) | percent).any():
+            doubtful, doubt = is_share & (VALUE != 0), cells.complaint("is a percentage; give it in currency")
+            return parsed.with_columns(cells.as_text(given)).select(
+                pl.when(~doubtful).then(VALUE), problem=pl.when(doubtful).then(doubt).otherwise(PROBLEM)
+            )
+        if column == "vol" and not percent and self.options.vol_unit is None:
             advice = "looks like a percentage; give --vol-unit percent, or --vol-unit decimal if it is not"
-            return _refuse(parsed, given, VALUE > LARGEST_PLAIN_VOL, cells.complaint(advice))
+            return units.refuse_bare(parsed, given, VALUE > LARGEST_PLAIN_VOL, cells.complaint(advice))
         declared = self.names.catalogue.parameters.get(column)
         if declared and declared.percent_like and not percent:
             least, most = declared.percent_like
             doubt = pl.format(f"{{}} is over {least:.0%}; write 5% as 0.05, or with a % sign", "text")
-            return _refuse(parsed, given, VALUE.abs().is_between(least, most, closed="right"), doubt)
-        if column == "multiplier":
-            return _refuse(parsed, given, VALUE <= 0, cells.complaint("is not positive"))
+            return units.refuse_bare(parsed, given, VALUE.abs().is_between(least, most, closed="right"), doubt)
+        if column in ("multiplier", "forward"):
+            return units.refuse_bare(parsed, given, VALUE <= 0, cells.complaint("is not positive"))
         return parsed
-
-
-def doubts_about_vols(header: str, given: pl.Series, values: pl.Series) -> Iterator[str]:
-    """A workbook's 20% becomes 0.2 when its format is lost, as in pandas, while its header still says percent."""
-    if not says_percent(header):
-        return
-    vols = values.filter(~cells.has_percent_sign(given) & (values > 0)).to_frame("value")
-    if (typical := vols.select(VALUE.median()).item()) and typical < _SMALLEST_USUAL_VOL:
-        yield (
-            f"The vols under {header.strip()!r} were read as percentages, typically {100 * typical:.3g}%. "
-            "If they are decimals, take the unit out of the header."
-        )
 
 
 def labelled(parsed: pl.DataFrame, label: str) -> pl.DataFrame:
@@ -167,19 +237,25 @@ def _parse_names(given: pl.Series) -> pl.DataFrame:
     )
 
 
-def _refuse(parsed: pl.DataFrame, given: pl.Series, doubtful: pl.Expr, problem: pl.Expr) -> pl.DataFrame:
-    """Turn doubtful values into problems, apart from those whose percent sign shows that they are meant."""
-    if not parsed.select(doubtful.any()).item():
-        return parsed
-    doubtful &= ~cells.has_percent_sign(given)
-    return parsed.with_columns(cells.as_text(given)).select(
-        value=pl.when(~doubtful).then(VALUE), problem=pl.when(doubtful).then(problem).otherwise(PROBLEM)
-    )
+def _parse_currencies(given: pl.Series) -> pl.DataFrame:
+    """Totals are by these, whatever they are. GBp is pence, and so is not GBP."""
+    text = cells.as_text(given)
+    return sound(text.str.to_uppercase().zip_with(text != "GBp", text).replace(_CURRENCY_SIGNS))
 
 
 @cache
 def _empty_cell(dtype: Any) -> pl.DataFrame:
     return sound(pl.Series([None], dtype=dtype))
+
+
+def is_filled(parsed: pl.DataFrame) -> pl.Series:
+    return parsed.select(FILLED).to_series()
+
+
+def with_problem(parsed: pl.DataFrame, rows: pl.Series | pl.Expr, problem: str | pl.Expr) -> pl.DataFrame:
+    """The same cells, with this problem in those rows that have none."""
+    text = pl.lit(problem) if isinstance(problem, str) else problem
+    return parsed.with_columns(PROBLEM.fill_null(pl.when(rows).then(text)))
 
 
 def sound(values: pl.Series) -> pl.DataFrame:
@@ -194,8 +270,13 @@ def only_where(parsed: pl.DataFrame, rows: pl.Series) -> pl.DataFrame:
 
 def first_filled(candidates: list[pl.DataFrame], height: int) -> pl.DataFrame:
     """Row by row, the first candidate whose cell is not empty: a bad cell never falls back on a default."""
-    if any("curve" in frame for frame in candidates):
-        candidates = [frame if "curve" in frame else frame.with_columns(curve=NO_CURVE) for frame in candidates]
+    schema = {name: dtype for frame in candidates for name, dtype in frame.schema.items()}
+    candidates = [
+        frame.with_columns(pl.lit(None, schema[name]).alias(name) for name in schema.keys() - {*frame.columns})
+        if len(schema) > frame.width
+        else frame
+        for frame in candidates
+    ]
     result, *others = (repeated(frame, height) for frame in candidates)
     for other in others:
         result = result.select(pl.when(FILLED).then(name).otherwise(other[name]).alias(name) for name in result.columns)

@@ -7,28 +7,29 @@ from itertools import chain
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.books import lines, sizes, statements
+from jaxpricer.io.books import lines, sizes, statements, terms, unread
 from jaxpricer.io.books.columns import locate_columns, types_in
 from jaxpricer.io.books.markets import read_market
 from jaxpricer.io.books.names import Names, current_names
-from jaxpricer.io.books.parser import Parser, doubts_about_vols
+from jaxpricer.io.books.parser import Parser
 from jaxpricer.io.books.rows import RowReader
-from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.books.valuation_date import stated_moment
 from jaxpricer.io.tables.delimited import RAGGED
-from jaxpricer.io.tables.headers import says_percent, unique_names
+from jaxpricer.io.tables.headers import unique_names
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.tables.reader import Blocks, Subject, Table, open_table
-from jaxpricer.io.values import cells, curves, schedules
+from jaxpricer.io.values import cells, curves, schedules, units
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling, infer_spelling
 
-_SAMPLE_ROWS = 10_000
+SAMPLE_ROWS = 10_000
 _CHUNK_BYTES = 1 << 26
+_A_DATE = r"\d[-/.]\d\d?[-/.]\d|\d[- ]?[A-Za-z]{3}[- ]?\d"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class BookChunk:
         notes: Assumptions made in reading these rows; in the first chunk, those about the whole file too.
         columns: The name in `source` of each column that has a meaning, by that meaning.
         market_columns: The book columns that the market file has.
-        date: The valuation date, if one was given or was needed.
+        now: The moment of the valuation, if one was given or was needed.
     """
 
     source: pl.DataFrame
@@ -52,7 +53,7 @@ class BookChunk:
     notes: tuple[str, ...] = ()
     columns: Mapping[str, str] = field(default_factory=dict)
     market_columns: frozenset[str] = frozenset()
-    date: dt.date | None = None
+    now: Moment | None = None
 
 
 def read_book(
@@ -64,7 +65,7 @@ def read_book(
     chunk_rows: int = 250_000,
     market: Any = None,
     weighed: bool = False,
-    fit_date: dt.date | None = None,
+    fitted_at: Moment | None = None,
     rates_on: Callable[[dt.date | None], tuple[Curve, list[str]]] | None = None,
 ) -> Iterator[BookChunk]:
     """Read a book in chunks of at most `chunk_rows` rows. A book with no rows gives one empty chunk.
@@ -75,7 +76,7 @@ def read_book(
         date: The valuation date, perhaps with a time, from which expiry dates are counted; else the file's own.
         market: A path or a frame with a row for each underlying, which fills empty cells before `defaults` do.
         weighed: The rows will be totalled, so a side column matters even if none of it is long or short.
-        fit_date: Stands in for `date`, unless the book is a broker's export that has its own.
+        fitted_at: The moment of a fit's quotes. It stands in for a date that nothing else gives, or a time of day.
         rates_on: Gives the default rate, and notes about it, once the valuation date is known.
 
     Raises:
@@ -84,46 +85,51 @@ def read_book(
     if chunk_rows < 1:
         raise InputError(f"chunk_rows must be at least 1, not {chunk_rows}")
     known = current_names()
+    known.check_meanings(options.columns.values())
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
     wanted = "columns such as type and strike, or an option symbol"
     table = open_table(source, Subject(wanted, known.score_header, known.is_unknown, statements.positions_in), options)
     first, notes = next(table.blocks), list(table.notes)
 
     # How the book is read is settled by its first rows. Those do not depend on the chunk size, so no value does.
-    sample = first[0].head(_SAMPLE_ROWS)
+    sample = first[0].head(SAMPLE_ROWS)
+    statements.refuse_orders(table, sample)
     positions = _locate(table, sample, known, weighed)
-    notes += _doubts_about_totals(table, sample, positions) if weighed else ()
     types = types_in(sample[str(positions["type"])], known) if "type" in positions else set()
     types |= types_in(pl.Series([defaults.get("type")], dtype=pl.String, strict=False), known)
     spelling = _spelling(table, sample, positions, known, types, options)
     has_symbols = "symbol" in positions and cells.symbol_share(sample[str(positions["symbol"])]) > 0
-    if now is None and (has_symbols or (fit_date is None and _has_dates(sample, positions))):
+    if now is None and (has_symbols or _has_dates(sample, positions, known) or (fitted_at and "as_of" in positions)):
         now = stated_moment(table, first[0], positions, spelling, notes)
-    now = now or (Moment.on(fit_date) if fit_date else None)
+    now = now.at_the_time_of(fitted_at) if now and fitted_at else now or fitted_at
     today = now.at(None).date() if now else None
     if rates_on:
         curve, about_rates = rates_on(today)
         defaults, notes = {**defaults, "rate": curve}, notes + about_rates
-    by_underlying = None if market is None else read_market(market, known, now, options, notes)
-    market_columns = frozenset(by_underlying.columns if by_underlying else ())
-    flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options.vol_unit, known)
+    market_file = None if market is None else read_market(market, known, now, options, notes)
+    options.check_headers(table.name, [*table.written, *(market_file.headers if market_file else ())])
+    market_columns = frozenset(market_file.whole.columns if market_file else ())
+    flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options, known)
+    parser = parser.fitted_to({column: (table.headers[at], sample[str(at)]) for column, at in positions.items()})
     if not has_symbols:
         strikeless = ["strike"] if types - {*known.catalogue.types_with("strike")} else []
         _check_columns(table, sample, positions, {*positions, *market_columns, *flags, *strikeless})
-    if "vol" in positions and says_percent(header := table.headers[positions["vol"]]):
-        vols = sample[str(positions["vol"])]
-        notes += doubts_about_vols(header, vols, curves.largest_values(parser.parse("vol", vols, header)))
     has_summaries = "detail" in positions and not lines.is_lot(sample[str(positions["detail"])].drop_nulls()).all()
-    reader = RowReader(table.headers, positions, parser, flags, by_underlying, has_summaries)
-    reader = replace(reader, stock_prices=reader.prices_of_shares(first[0]))
-    names = {str(at): name for at, name in enumerate(unique_names(table.headers))}
+    has_model = (positions.keys() | market_columns) & {*known.catalogue.model_columns}
+    is_export = bool(positions.keys() & {"mark", "last", "bid"}) and (has_symbols or not has_model)
+    doubts = unread.unread_terms(table.headers, positions, known, is_export, weighed)
+    doubts |= unread.unread_sides(table.headers, sample, positions) if weighed else {}
+    reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, doubts).informed_by(
+        first[0]
+    )
+    names = {str(at): name for at, name in enumerate(unique_names(table.written))}
     columns = {column: names[str(at)] for column, at in positions.items()}
 
     def chunks() -> Iterator[BookChunk]:
         for rows, progress in _regroup(chain([first], table.blocks), chunk_rows):
             values = reader.values(rows, notes)
             given = rows.drop(RAGGED).rename(names)
-            yield BookChunk(given, values, progress, tuple(notes), columns, market_columns, today)
+            yield BookChunk(given, values, progress, tuple(notes), columns, market_columns, now)
             notes.clear()
 
     return chunks()
@@ -131,12 +137,30 @@ def read_book(
 
 def parse_defaults(defaults: Mapping[str, object], now: Moment | None, options: ReadOptions) -> dict[str, pl.DataFrame]:
     """One cell for each column that the caller gave a value."""
-    parser = Parser(Spelling.declared(options), now, options.vol_unit, current_names())
-    if unknown := sorted(defaults.keys() - {*parser.names.columns, "id"}):
+    known = current_names()
+    if unknown := sorted(defaults.keys() - {*known.columns, "id"}):
         raise InputError(f"{unknown[0]!r} is not a book column, so it can have no default")
-    given = {column: value for column, value in defaults.items() if value is not None and column != "id"}
-    given |= {column: curves.as_cell(value, column) for column, value in given.items() if isinstance(value, Curve)}
-    return {column: parser.parse(column, pl.Series([value]), column) for column, value in given.items()}
+    parsed = {}
+    for column, value in (
+        (column, value) for column, value in defaults.items() if value is not None and column != "id"
+    ):
+        cell = pl.Series([curves.as_cell(value, column) if isinstance(value, Curve) else value])
+        own = _options_for(value, options)
+        parser = Parser(Spelling.declared(own), now, own, known).fitted_to({column: (column, cell)})
+        parsed[column] = parser.parse(column, cell, column)
+    return terms.in_book_columns(parsed, {}, Parser(Spelling.declared(options), now, options, known))
+
+
+def _options_for(default: object, options: ReadOptions) -> ReadOptions:
+    """A number in a program is in years and decimals, as every other argument is. Only typed text is in doubt."""
+    if isinstance(default, str):
+        return options
+    if isinstance(default, Curve):  # which is passed on as text, in years
+        options = replace(options, rate_unit=None, time_unit=None, vol_unit=options.vol_unit and "decimal")
+    values = np.asarray(default.values if isinstance(default, Curve) else default)
+    is_decimal = values.dtype.kind in "if" and (abs(values) <= units.LARGEST_DOUBTFUL_RATE).all()
+    rate_unit = options.rate_unit or ("decimal" if is_decimal else None)
+    return replace(options, rate_unit=rate_unit, time_unit=options.time_unit or "years")
 
 
 def _locate(table: Table, sample: pl.DataFrame, known: Names, weighed: bool) -> dict[str, int]:
@@ -147,14 +171,6 @@ def _locate(table: Table, sample: pl.DataFrame, known: Names, weighed: bool) -> 
         if not sizes.parse_sides(sides)["value"].count() and not errors.any():
             del positions["side"]  # it is about something else, and no price depends on it
     return positions
-
-
-def _doubts_about_totals(table: Table, sample: pl.DataFrame, positions: Mapping[str, int]) -> Iterator[str]:
-    yield from sizes.unused_sides(table.headers, sample, positions)
-    if "currency" in positions:
-        codes = cells.as_text(sample[str(positions["currency"])]).str.to_uppercase()
-        if (codes := codes.filter(codes.str.len_chars() == 3)).n_unique() > 1:
-            yield f"The book is in {listed(codes)}. Nothing is converted, so a sum over underlyings mixes them."
 
 
 def _spelling(
@@ -169,12 +185,15 @@ def _spelling(
     # Beside a model, a price may be the output of an earlier run, which is spelt in its own way.
     marks = () if positions.keys() & {model.vol_column for model in catalogue.models} else ("mark", "last")
     unused = (column for column in catalogue.special_columns if not types & {*catalogue.types_with(column)})
-    spelt = {*known.columns, "as_of", *marks} - {"underlying", *unused}
+    spelt = {*known.columns, "as_of", "barrier level", *terms.DIVIDEND_COLUMNS, *marks} - {"underlying", *unused}
     return infer_spelling(table, (sample[str(at)] for column, at in positions.items() if column in spelt), options)
 
 
-def _has_dates(sample: pl.DataFrame, positions: Mapping[str, int]) -> bool:
-    """A book whose maturities are all lengths of time has no use for a date, nor for a doubt about one."""
+def _has_dates(sample: pl.DataFrame, positions: Mapping[str, int], known: Names) -> bool:
+    """A book whose times are all lengths of time has no use for a date, nor for a doubt about one."""
+    lists = (at for name, at in positions.items() if name in known.catalogue.list_columns or name == "ex date")
+    if any(cells.as_text(sample[str(at)]).str.contains(_A_DATE).any() for at in lists):
+        return True
     if "maturity" not in positions:
         return "expiry" in positions
     maturities = schedules.parse_years(sample[str(positions["maturity"])], Spelling(), None)

@@ -1,38 +1,45 @@
 """A book's rows as complete values. An empty cell takes the symbol's, then the market file's, then the flag's."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import polars as pl
 
-from jaxpricer.io.books import lines, sizes
-from jaxpricer.io.books.markets import ByUnderlying, keys_of
+from jaxpricer.io.books import lines, sizes, terms, unread
+from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of
 from jaxpricer.io.books.parser import (
-    FILLED,
+    LEVELS,
     NO_CURVE,
     VALUE,
+    Cells,
     Parser,
     first_filled,
+    is_filled,
     labelled,
     only_where,
     sound,
 )
 from jaxpricer.io.books.symbols import BookSymbols, listed
+from jaxpricer.io.books.underlyings import Underlyings
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values import cells, schedules
 from jaxpricer.io.values.curves import curve_column
 from jaxpricer.io.values.symbols import COINS
 
-Cells = dict[str, pl.DataFrame]
-
-_MATURITIES = ("maturity", "expiry", "days")
 _PRICES = ("mark", "bid", "ask", "last")
-_OF_SHARES = ("underlying", "spot", "quantity", "side")
+_OF_SHARES = ("underlying", "spot", "quantity", "side", "currency")
 # No listed strike is this many times its spot, but one in thousandths is.
 _WILDEST_STRIKE = 100.0
-_MARKS_OF_FUTURES = {"asset_class": r"(?i)fop|fut", "symbol": r"^\.?/"}
+_NOT_OF_SPOT = pl.lit(None, pl.Boolean)
+# Each of these says what the forward is, so a row that has its own takes none of the others from elsewhere.
+_RIVALS = {"forward": ("dividend_yield", "dividends"), "dividend_yield": ("forward",), "dividends": ("forward",)}
+
+
+def of_spot_column(column: str) -> str:
+    """Where a book's values say that a level is a fraction of the spot."""
+    return f"{column} is of the spot"
 
 
 class _Own(NamedTuple):
@@ -51,103 +58,142 @@ class RowReader:
         positions: Where each column with a meaning is.
         flags: One cell for each column that the caller gave a default.
         has_summaries: Tax lots, if there are any, repeat positions that have their own rows.
+        doubts: By position, what to say of a row that fills a column which is not read.
         stock_prices: The spots that the book's own rows of shares give.
+        shared_tickers: The keys of the underlyings that the book has both as a future and as something else.
     """
 
     headers: Sequence[str]
     positions: Mapping[str, int]
     parser: Parser
     flags: Cells
-    market: ByUnderlying | None = None
+    market: MarketFile | None = None
     has_summaries: bool = False
+    doubts: Mapping[int, str] = field(default_factory=dict)
     stock_prices: ByUnderlying | None = None
+    shared_tickers: tuple[str, ...] = ()
+
+    def informed_by(self, rows: pl.DataFrame) -> "RowReader":
+        """With what the book's first rows say of its underlyings."""
+        if not self.positions.keys() & {*_PRICES, "symbol", "asset_class", "underlying_type"}:
+            return self
+        own = self._own(rows)
+        if "underlying" not in own.cells:
+            return self
+        keys, is_stock = keys_of(own.cells["underlying"]["value"]), own.lines.eq_missing(lines.STOCK)
+        is_future = self._fill("underlying_type", [own.cells], len(rows))["value"].eq_missing("future")
+        is_option = own.lines.is_null() & self._fill("type", [own.cells], len(rows))["value"].is_not_null()
+        shared = {*keys.filter(is_future & is_option)} & {*keys.filter(is_stock | (is_option & ~is_future))} - {None}
+        prices = self._fill("mark", [own.cells], len(rows)).select("value", "problem", key=keys)
+        prices = prices.filter(is_stock, VALUE > 0).drop_nulls("key").unique("key", keep="first")
+        of_shares = ByUnderlying(prices["key"], {"spot": prices.drop("key")}) if len(prices) else None
+        return replace(self, stock_prices=of_shares, shared_tickers=tuple(shared))
 
     def values(self, rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
         """Every book column, what kind of `line` each row is, and a `message` where a cell could not be read."""
         own, height = self._own(rows), len(rows)
         is_stock, is_option = own.lines.eq_missing(lines.STOCK), own.lines.is_null()
-        names = self._fill("underlying", [own.cells, self.flags], height)["value"]
-        keys = keys_of(names) if self.market or self.stock_prices else names
-        from_market = self._for_own_model(self.market.cells_for(keys), own.cells) if self.market else {}
+        named = {column: self._fill(column, [own.cells, self.flags], height) for column in Underlyings.COLUMNS}
+        contracts = own.symbols.fields["future"] if own.symbols else None
+        underlyings = Underlyings.of(named, is_option, contracts, self.shared_tickers, self.market)
+        from_market = [self._for_own_model(one, own.cells) for one in underlyings.market_cells]
         from_shares = {"spot": only_where(own.cells["mark"], is_stock)} if "mark" in own.cells else {}
-        from_book = self.stock_prices.cells_for(keys) if self.stock_prices else {}
-        given = [own.cells, from_market, from_shares, from_book, self.flags]
-        assumed = own.symbols.assumed() if own.symbols else {}
+        from_book = self.stock_prices.cells_for(underlyings.keys) if self.stock_prices else {}
+        stated = _with_price_of_future(own.cells | underlyings.cells)
+        given = [stated, *(_without_rivals(one, stated) for one in (*from_market, from_shares, from_book, self.flags))]
+        kinds, currencies = (self._fill(column, given, height)["value"] for column in ("underlying_type", "currency"))
+        symbols = own.symbols and own.symbols.with_usual_terms(kinds.eq_missing("future") & is_option, currencies)
 
-        filled = {
-            column: self._fill(column, [*given, assumed], height)
-            for column in self.parser.names.columns
-            if column not in _MATURITIES[1:]
-        }
+        filled = self._filled([*given, self._assumed(rows, own, symbols)], own)
+        values = self._as_values(filled).with_columns(
+            line=own.lines,
+            unlisted=underlyings.is_unlisted & (is_stock | is_option),
+            needs_forward=underlyings.is_by_expiry & is_option,
+            spot_is_the_flag=~is_filled(self._fill("spot", given[:-1], height)) & ("spot" in self.flags),
+        )
+        marks = self._fill("mark", [own.cells], height)
+        in_coin = (
+            symbols.fields["in_coin"] & (marks["value"] < cells.DEAREST_IN_COIN) if symbols else pl.Series([False])
+        )
+        values = values.with_columns(
+            mark=marks["value"], mark_problem=marks["problem"], mark_in_coin=in_coin.fill_null(False) & is_option
+        )
+
+        if in_coin.any():
+            notes.append("The marks of options on coins were taken to be in coin, and converted at the spot.")
+        if symbols:
+            styled, sized = (is_option & ~is_filled(self._fill(c, given, height)) for c in ("style", "multiplier"))
+            notes += symbols.notes(styled, sized)
+        if from_book:
+            has_spot = is_filled(self._fill("spot", given[: 1 + len(from_market)], height))
+            if borrowers := listed(values["underlying"].filter(is_option & is_filled(from_book["spot"]) & ~has_spot)):
+                notes.append(f"The spot of {borrowers} was taken from the price of the shares in the book.")
+        problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
+        message = pl.concat_str(problems, separator="; ", ignore_nulls=True).replace("", None) if problems else None
+        skipped = own.lines.replace_strict(lines.SKIPPED, default=None, return_dtype=pl.String)
+        doubts: list[pl.Series | pl.Expr] = [
+            *([unread.where_filled(self.doubts, rows)] if self.doubts else []),
+            *(one["unread"]["problem"] for one in from_market if "unread" in one),
+            *unread.other_contracts(self.headers, self.positions, rows),
+        ]
+        faults: list[pl.Series | pl.Expr] = [
+            *_symbol_faults(own, values),
+            *(pl.when(is_option).then(doubt) for doubt in doubts),
+        ]
+        return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], underlyings.faults, message, *faults))
+
+    def _assumed(self, rows: pl.DataFrame, own: _Own, symbols: BookSymbols | None) -> Cells:
+        """For the cells that nothing else fills: what is usual for a symbol, or else what a market value implies."""
+        assumed = symbols.assumed() if symbols else {}
+        if "market value" not in self.positions or not own.cells.keys() >= {"quantity", "mark"}:
+            return assumed
+        market_values = cells.parse_numbers(rows[str(self.positions["market value"])], self.parser.spelling)
+        implied = {"multiplier": sizes.multipliers_of(market_values, own.cells["quantity"], own.cells["mark"])}
+        return assumed | {"multiplier": self._first("multiplier", [assumed, implied], len(rows))}
+
+    def _filled(self, sources: Sequence[Cells], own: _Own) -> Cells:
+        """Each book column, from the first source that has a cell."""
+        height, is_stock = len(own.lines), own.lines.eq_missing(lines.STOCK)
+        folded = (*MATURITIES[1:], "foreign_rate")
+        filled = {name: self._fill(name, sources, height) for name in self.parser.names.columns if name not in folded}
         if own.lines.count():
+            is_option = own.lines.is_null()
             filled = {c: only_where(cell, is_option | (is_stock & (c in _OF_SHARES))) for c, cell in filled.items()}
             # One share is one share, whatever the size of the options on it.
             own_size = only_where(self._fill("multiplier", [own.cells], height), is_stock)
             filled["multiplier"] = first_filled([filled["multiplier"], own_size], height)
         filled["quantity"] = sizes.signed(filled["quantity"], filled.pop("side"))
-        filled |= self._for_own_type(filled, own.cells, given[1:])
+        filled |= self._for_own_type(filled, own.cells, sources[1:-1])
+        return filled | terms.after_knock_in(filled)
+
+    def _as_values(self, filled: Cells) -> pl.DataFrame:
+        catalogue = self.parser.names.catalogue
+        curved = (column for column, one in catalogue.parameters.items() if one.curve)
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
-        marks = self._marks(own, values["spot"], notes)
-        unlisted = ~keys.is_in(self.market.keys.implode()).fill_null(False) if self.market else pl.lit(False)
-        curved = (column for column, one in self.parser.names.catalogue.parameters.items() if one.curve)
-        values = values.with_columns(
+        return values.with_columns(
             **{curve_column(column): filled[column].get_column("curve", default=NO_CURVE) for column in curved},
+            **{of_spot_column(column): filled[column].get_column("of_spot", default=_NOT_OF_SPOT) for column in LEVELS},
             **schedules.split_dividends(pl.col("dividends")),
-            sign=pl.col("type").replace_strict(
-                self.parser.names.catalogue.signs, default=None, return_dtype=pl.Float64
-            ),
-            mark=marks["value"],
-            mark_problem=marks["problem"],
-            line=own.lines,
-            unlisted=unlisted & (is_stock | is_option),
+            sign=pl.col("type").replace_strict(catalogue.signs, default=None, return_dtype=pl.Float64),
         ).drop("dividends")
-
-        if own.symbols:
-            styled, sized = (is_option & ~_is_filled(self._fill(c, given, height)) for c in ("style", "multiplier"))
-            notes += own.symbols.notes(styled, sized)
-        if from_book:
-            borrowed = is_option & _is_filled(from_book["spot"]) & ~_is_filled(self._fill("spot", given[:2], height))
-            if borrowers := listed(names.filter(borrowed)):
-                notes.append(f"The spot of {borrowers} was taken from the price of the shares in the book.")
-        problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
-        message = pl.concat_str(problems, separator="; ", ignore_nulls=True).replace("", None) if problems else None
-        skipped = own.lines.replace_strict(lines.SKIPPED, default=None, return_dtype=pl.String)
-        faults: list[pl.Series | pl.Expr] = [*_symbol_faults(own, values), *self._futures_faults(rows, values)]
-        return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], message, *faults))
-
-    def _futures_faults(self, rows: pl.DataFrame, values: pl.DataFrame) -> Iterator[pl.Expr]:
-        """A future has no drift, so with no yield it would be taken for a stock."""
-        for column in self.positions.keys() & _MARKS_OF_FUTURES:
-            marked = cells.as_text(rows[str(self.positions[column])]).str.contains(_MARKS_OF_FUTURES[column])
-            advice = (
-                "the option is on a future; give the future's price as its spot, and the rate as its dividend_yield"
-            )
-            yield pl.when(marked & values["type"].is_not_null() & values["dividend_yield"].is_null()).then(
-                pl.lit(advice)
-            )
-
-    def prices_of_shares(self, rows: pl.DataFrame) -> ByUnderlying | None:
-        """The first price of each stock that these rows hold."""
-        if not self.positions.keys() & _PRICES:
-            return None
-        own = self._own(rows)
-        if "underlying" not in own.cells or not own.lines.eq_missing(lines.STOCK).any():
-            return None
-        prices = own.cells["mark"].with_columns(key=keys_of(own.cells["underlying"]["value"]))
-        prices = prices.filter(own.lines == lines.STOCK, VALUE > 0).drop_nulls("key").unique("key", keep="first")
-        return ByUnderlying(prices["key"], {"spot": prices.drop("key")}) if len(prices) else None
 
     def _own(self, rows: pl.DataFrame) -> _Own:
         columns = {column: (rows[str(at)], self.headers[at]) for column, at in self.positions.items()}
         read = [*self.parser.names.columns, *_PRICES, "short_quantity"]
         own = {column: self.parser.parse(column, *columns[column]) for column in read if column in columns}
+        own = terms.in_book_columns(own, columns, self.parser)
         if own.keys() & _PRICES:
             own["mark"] = _mark([self._first(name, [own], len(rows)) for name in _PRICES])
         if "short_quantity" in own:
             own["quantity"] = sizes.netted(own["quantity"], own["short_quantity"])
         if "asset_class" in columns and "side" not in own:
             own["side"] = sizes.shorts_among(columns["asset_class"][0])
-        symbols = BookSymbols.of(*columns["symbol"]) if "symbol" in columns else None
+        if "asset_class" in columns:
+            on_future = cells.as_text(columns["asset_class"][0]).str.contains("(?i)fop|fut")
+            stated = {"underlying_type": sound(pl.select(pl.when(on_future).then(pl.lit("future"))).to_series())}
+            own["underlying_type"] = self._first("underlying_type", [own, stated], len(rows))
+        today = self.parser.now.day(None) if self.parser.now else None
+        symbols = BookSymbols.of(*columns["symbol"], today) if "symbol" in columns else None
         if "expiry" in own and (listing := _listing(own, symbols)) is not None:
             expiries = schedules.parse_expiries(columns["expiry"][0], self.parser.spelling, self.parser.now, listing)
             own["expiry"] = labelled(expiries, columns["expiry"][1])
@@ -164,20 +210,12 @@ class RowReader:
             ).to_series()
         return _Own(own, symbols, kinds)
 
-    def _marks(self, own: _Own, spots: pl.Series, notes: list[str]) -> pl.DataFrame:
-        """The marks in currency."""
-        marks = self._fill("mark", [own.cells], len(spots))
-        if own.symbols and (in_coin := own.symbols.fields["in_coin"] & (marks["value"] < cells.DEAREST_IN_COIN)).any():
-            notes.append("The marks of options on coins were taken to be in coin, and converted at the spot.")
-            marks = marks.with_columns(pl.when(in_coin).then(VALUE * spots).otherwise(VALUE))
-        return marks
-
     def _first(self, column: str, sources: Sequence[Cells], height: int, spellings: Sequence[str] = ()) -> pl.DataFrame:
         candidates = [source[name] for source in sources for name in spellings or (column,) if name in source]
         return first_filled(candidates or [self.parser.empty_cell(column)], height)
 
     def _fill(self, column: str, sources: Sequence[Cells], height: int) -> pl.DataFrame:
-        return self._first(column, sources, height, _MATURITIES if column == "maturity" else ())
+        return self._first(column, sources, height, MATURITIES if column == "maturity" else ())
 
     def _for_own_type(self, filled: Cells, own: Cells, others: Sequence[Cells]) -> Cells:
         """A special column counts only on the rows whose type has it. On the rest it may be another's loose name."""
@@ -192,8 +230,8 @@ class RowReader:
                     )
                 elif (declared := names.catalogue.parameters.get(other)) and declared.needs:
                     # It may have been meant for this row or for the others, and the price depends on which.
-                    could_use = pl.any_horizontal(_is_filled(filled[name]) for name in declared.needs)
-                    doubtful = could_use & _is_filled(filled[column]) & ~has_it
+                    could_use = pl.any_horizontal(is_filled(filled[name]) for name in declared.needs)
+                    doubtful = could_use & is_filled(filled[column]) & ~has_it
                     advice = pl.lit(f"{column} is given, but this row takes its dates from {other}; fill that")
                     doubts = filled[other].with_columns(problem=pl.when(doubtful).then(advice))
                     changed[other] = first_filled([filled[other], doubts], len(types))
@@ -205,7 +243,7 @@ class RowReader:
         deciding = [column for column in catalogue.model_columns if catalogue.rivals(column)]
 
         def any_filled(columns: Sequence[str]) -> pl.Expr:
-            return pl.any_horizontal(False, *(_is_filled(own[name]) for name in columns if name in own))
+            return pl.any_horizontal(False, *(is_filled(own[name]) for name in columns if name in own))
 
         def allowed(column: str, height: int) -> pl.Series:
             rivals = deciding if column == "model" else catalogue.rivals(column) * (column in deciding)
@@ -234,18 +272,30 @@ def _listing(own: Cells, symbols: BookSymbols | None) -> pl.DataFrame | None:
     return pl.select(venue=pl.when(coin).then(pl.lit("crypto")), root=pl.lit(None, pl.String))
 
 
-def _is_filled(parsed: pl.DataFrame) -> pl.Series:
-    return parsed.select(FILLED).to_series()
+def _with_price_of_future(own: Cells) -> Cells:
+    """A future's own spot is its forward, and so comes before any that the market file has for its expiry."""
+    if "spot" not in own or not (is_future := own["underlying_type"]["value"].eq_missing("future")).any():
+        return own
+    prices = only_where(own["spot"], is_future & (own["spot"]["value"] > 0))
+    return own | {"forward": first_filled([own.get("forward", prices), prices], len(prices))}
+
+
+def _without_rivals(source: Cells, own: Cells) -> Cells:
+    kept = dict(source)
+    for column, rivals in _RIVALS.items():
+        for rival in (rival for rival in rivals if column in own and rival in kept):
+            kept[rival] = only_where(kept[rival], ~is_filled(own[column]))
+    return kept
 
 
 def _symbol_faults(own: _Own, values: pl.DataFrame) -> Iterator[pl.Series]:
     if own.symbols is None:
         return
     fields, is_option = own.symbols.fields, own.lines.is_null()
-    unread = is_option & values["type"].is_null() & values["strike"].is_null()
+    unknown = is_option & values["type"].is_null() & values["strike"].is_null()
     wild = is_option & (fields["strike"] == values["strike"]) & (values["strike"] > _WILDEST_STRIKE * values["spot"])
     for rows, reason in (
-        (unread, "is neither a stock nor an option symbol that is read; give its type, strike and expiry"),
+        (unknown, "is neither a stock nor an option symbol that is read; give its type, strike and expiry"),
         (wild, "has a strike far beyond the spot; if it is in thousandths, give a strike column"),
     ):
         yield fields.select(pl.when(rows).then(f"{own.symbols.header.strip()}: " + cells.complaint(reason))).to_series()

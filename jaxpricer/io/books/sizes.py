@@ -23,6 +23,9 @@ _NUMBER_OF = {"no", "num", "number", "of"}
 _MULTIPLIER_WORDS = {"multiplier", "contract", "option", "trade", "value", "point"}
 _SIDE_WORDS = {"side", "direction", "action", "position", "pos", "long", "short", "buy", "sell", "l", "b", "ls", "bs"}
 _SIDE_QUALIFIERS = {"s", "or", "type", "flag", "indicator", "quantity", "trade"}
+_OF_TAX_OR_TENOR = {"term", "tax", "period", "holding", "tenor", "horizon", "gain", "dated", "bucket", "rating"}
+_ROUND_SIZES = (1, 5, 10, 20, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000)
+_ROUNDED_MARKS = 0.01
 
 
 def names_quantity(header: str, loosely: bool = True, side: str | None = None) -> bool:
@@ -69,12 +72,21 @@ def locate_sizes(
     return found
 
 
-def unused_sides(headers: Sequence[str], sample: pl.DataFrame, positions: Mapping[str, int]) -> Iterator[str]:
-    """A column that says Short may be about tax or tenor, so under another name it is only pointed out."""
+def unused_sides(headers: Sequence[str], sample: pl.DataFrame, positions: Mapping[str, int]) -> Iterator[int]:
+    """The columns that say which rows are short or sold, under a name that is not a side's, nor about tax or tenor."""
     for at, header in () if "side" in positions else enumerate(headers):
+        if at in positions.values() or not header.strip() or header_words(header) & _OF_TAX_OR_TENOR:
+            continue
         words = set(cells.as_text(sample[str(at)]).drop_nulls().str.to_lowercase().unique())
-        if at not in positions.values() and words & {"short", "sell"} and words <= SIDES.keys():
-            yield f"The column {header.strip()!r} was not used; if it says which rows are short, name it side."
+        if words & {"short", "sell"} and words <= SIDES.keys():
+            yield at
+
+
+def multipliers_of(market_values: pl.DataFrame, quantity: pl.DataFrame, mark: pl.DataFrame) -> pl.DataFrame:
+    """The round size that each market value implies, if it does."""
+    ratio = (market_values["value"] / quantity["value"] / mark["value"]).abs()
+    found = (pl.when((ratio / size - 1).abs() < _ROUNDED_MARKS).then(float(size)) for size in _ROUND_SIZES)
+    return ratio.to_frame().select(value=pl.coalesce(found)).with_columns(cells.NO_PROBLEM)
 
 
 def parse_sides(column: pl.Series) -> pl.DataFrame:

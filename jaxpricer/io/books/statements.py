@@ -3,8 +3,13 @@
 import re
 from dataclasses import dataclass, field
 
+import polars as pl
+
+from jaxpricer.errors import InputError
 from jaxpricer.io.books.names import current_names, names_holdings
 from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.tables.reader import Table
+from jaxpricer.io.values.cells import as_text
 from jaxpricer.io.values.symbols import SIZE_AND_SERIES, is_ticker, read_symbol
 
 Rows = list[list[str]]
@@ -15,6 +20,13 @@ _OTHER_TITLE = re.compile(
     r"|dividends|exercises|assignments|realized|closed)\b"
 )
 _OTHER_COLUMNS = {"exectime", "timeplaced", "datetime", "action", "tradedate", "rundate", "transactiontype", "exdate"}
+# Only orders and their fills have these columns, or are in these states.
+_ORDER_COLUMNS = {"timeplaced", "exectime", "tif", "timeinforce", "ordertype", "orderstatus", "limitprice"}
+_ORDER_COLUMNS |= {"rundate", "transactiontype", "transcode", "filledqty", "filledquantity"}
+_ORDER_STATES = r"(?i)^(cancel+ed|working|rejected|queued|partially filled)\b"
+_ORDER_TITLE = re.compile(
+    r"(?i)^(account |today's )?(order|trade|transaction)s? (history|activity|status)\b|^(\w+ )?orders$"
+)
 _ROOTLESS = re.compile(SIZE_AND_SERIES + r"\d\d? [A-Z]{3} \d\d ", re.IGNORECASE)
 
 
@@ -35,6 +47,8 @@ def positions_in(rows: Rows, notes: list[str]) -> Rows | None:
     wanted = [section for section in sections if section.holds_positions()]
     wanted = [section for section in wanted if header_key(section.title) == "openpositions"] or wanted
     nested = any(_ROOTLESS.match(cell) for section in wanted for row in section.rows for cell in row[:1])
+    if sections and not wanted and _is_marked(rows):
+        raise InputError("the statement has no table of open positions; export one that includes them")
     if not wanted or not (nested or len({_names(section.header) for section in sections}) > 1):
         return None
     if others := [section.title or section.header[0] for section in sections if section not in wanted and section.rows]:
@@ -43,7 +57,23 @@ def positions_in(rows: Rows, notes: list[str]) -> Rows | None:
     header = {header_key(name): name for table in reversed(tables) for name in table.header if name.strip()}
     order = list(dict.fromkeys(key for table in tables for key in map(header_key, table.header) if key in header))
     body = [dict(zip(map(header_key, table.header), row, strict=False)) for table in tables for row in table.rows]
+    titles = [row for row in titles if not _ORDER_TITLE.search(row[0])]
     return [*titles, [header[key] for key in order], *([row.get(key, "") for key in order] for row in body)]
+
+
+def refuse_orders(table: Table, sample: pl.DataFrame) -> None:
+    """An order may never have been filled, and a period's trades leave out what was held before it."""
+    keys = [*map(header_key, table.headers)]
+    states = (as_text(sample[str(at)]) for at, key in enumerate(keys) if key in ("status", "state"))
+    signs = [f"its column {header.strip()!r}" for header in table.headers if header_key(header) in _ORDER_COLUMNS]
+    signs += [f"its status {text!r}" for column in states for text in column.filter(column.str.contains(_ORDER_STATES))]
+    titles = [f"its title {row[0]!r}" for row in table.titles[-1:] if _ORDER_TITLE.search(row[0])]
+    if signs or titles:
+        remedy = "" if titles else ", or give --ignore for that column if these are positions"
+        raise InputError(
+            f"{table.name} lists orders or trades and not positions, going by {[*titles, *signs][0]}; "
+            f"export the positions{remedy}"
+        )
 
 
 def _filled(row: list[str]) -> list[str]:

@@ -1,12 +1,13 @@
 """What the option symbols in a book supply to its rows, and what is assumed of them."""
 
+import datetime as dt
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
-from jaxpricer.io.books.parser import Parser, labelled, only_where, sound
-from jaxpricer.io.values import cells, schedules
+from jaxpricer.io.books.parser import Cells, Parser, labelled, only_where, sound
+from jaxpricer.io.values import cells, futures, schedules
 from jaxpricer.io.values.symbols import ADJUSTED_ROOT, Symbol, ticker_of, usual_multiplier, usual_style
 
 _NAMES_SHOWN = 6
@@ -14,36 +15,37 @@ _NAMES_SHOWN = 6
 
 @dataclass(frozen=True)
 class BookSymbols:
-    """A column of symbols. `fields` has those of `Symbol`, the `text`, and the `underlying`, `style` and `size`."""
+    """A column of symbols. `fields` has those of `Symbol`, the `text`, and the `underlying`."""
 
     header: str
     fields: pl.DataFrame
 
     @classmethod
-    def of(cls, column: pl.Series, header: str) -> "BookSymbols":
+    def of(cls, column: pl.Series, header: str, today: dt.date | None) -> "BookSymbols":
         fields = cells.parse_symbols(column)
-        keys = ["venue", "root", "on_index"]
-        kinds = fields.select(keys).unique().drop_nulls("venue")
-        symbols = [Symbol(**row) for row in kinds.iter_rows(named=True)]
-        kinds = kinds.with_columns(
-            underlying=pl.Series([one.root and _underlying(one.root) for one in symbols], dtype=pl.String),
-            style=pl.Series([*map(usual_style, symbols)], dtype=pl.String),
-            size=pl.Series([*map(usual_multiplier, symbols)], dtype=pl.Float64),
+        names = {root: _underlying(root) for root in fields["root"].drop_nulls().unique()}
+        undated = fields.filter(pl.col("expiry").is_null())["future"].drop_nulls().unique() if today else ()
+        expiries = {future: futures.quarterly_expiry(future, today) for future in undated if today}
+        fields = fields.with_columns(
+            cells.as_text(column),
+            pl.col("expiry").fill_null(pl.col("future").replace_strict(expiries, default=None, return_dtype=pl.Date)),
+            underlying=pl.col("root").replace_strict(names, default=None, return_dtype=pl.String),
         )
-        fields = fields.join(kinds, on=keys, how="left", maintain_order="left", nulls_equal=True)
-        return cls(header, fields.with_columns(cells.as_text(column)))
+        return cls(header, fields)
 
     @property
     def is_option(self) -> pl.Series:
         return self.fields["venue"].is_not_null()
 
-    def stated(self, column: pl.Series, parser: Parser) -> dict[str, pl.DataFrame]:
+    def stated(self, column: pl.Series, parser: Parser) -> Cells:
         """What each symbol says. Any other cell of the column names an underlying."""
         fields = self.fields
         names = only_where(parser.parse("underlying", column, self.header), ~self.is_option)
         expiries = schedules.parse_expiries(fields["expiry"], parser.spelling, parser.now, fields)
+        on_future = (pl.col("venue") == "futures") | pl.col("text").str.contains(r"^\.?/")
         return {
             "underlying": names.with_columns(pl.col("value").fill_null(fields["underlying"])),
+            "underlying_type": sound(fields.select(pl.when(on_future).then(pl.lit("future"))).to_series()),
             "type": sound(
                 fields["sign"].replace_strict({1.0: "call", -1.0: "put"}, default=None, return_dtype=pl.String)
             ),
@@ -52,17 +54,50 @@ class BookSymbols:
             "multiplier": sound(fields["multiplier"]),
         }
 
-    def assumed(self) -> dict[str, pl.DataFrame]:
-        """What is usual for each symbol, for the cells that nothing else fills."""
-        adjusted = pl.col("root").str.contains(ADJUSTED_ROOT).fill_null(False)
-        doubt = (
+    def with_usual_terms(self, on_future: pl.Series, currencies: pl.Series) -> "BookSymbols":
+        """With the `style` and the `size` that each has on its exchange, of which the rest of its row may say more."""
+        is_listed = pl.col("venue") == "listed"
+        venue = (
+            pl.when(on_future & is_listed & ~pl.col("underlying").is_in(futures.VOLATILITY_INDEXES))
+            .then(pl.lit("futures"))
+            .when(is_listed & (currencies != "USD"))
+            .then(pl.lit("abroad"))
+            .otherwise("venue")
+        )
+        fields, keys = (
+            self.fields.with_columns(venue=venue, on_future=on_future),
+            ["venue", "root", "on_index", "expiry"],
+        )
+        kinds = fields.select(keys).unique().drop_nulls("venue")
+        symbols = [Symbol(**row) for row in kinds.iter_rows(named=True)]
+        kinds = kinds.with_columns(
+            style=pl.Series([*map(usual_style, symbols)], dtype=pl.String),
+            size=pl.Series([*map(usual_multiplier, symbols)], dtype=pl.Float64),
+        )
+        return replace(self, fields=fields.join(kinds, on=keys, how="left", maintain_order="left", nulls_equal=True))
+
+    def assumed(self) -> Cells:
+        """What is usual for each symbol, for the cells that nothing else fills. What is not known is asked for."""
+        is_traded = pl.col("venue").is_not_null() | pl.col("on_future")
+        adjusted = (pl.col("root").str.contains(ADJUSTED_ROOT) & (pl.col("venue") == "listed")).fill_null(False)
+        no_size = (
             pl.when(adjusted)
             .then(cells.complaint("is an adjusted contract; give its multiplier, and the spot of what it delivers"))
             .when(pl.col("venue") == "abroad")
             .then(cells.complaint("is not a US option, so its size is not known; give --multiplier"))
+            .when(is_traded & pl.col("size").is_null())
+            .then(cells.complaint("is of a size that is not known; give --multiplier, or a multiplier column"))
         )
-        sizes = self.fields.select(value=pl.when(~adjusted).then("size"), problem=doubt)
-        return {"style": sound(self.fields["style"]), "multiplier": labelled(sizes, self.header)}
+        no_style = cells.complaint("may be American or European; give --style, or a style column")
+        sizes = self.fields.select(value=pl.when(~adjusted).then("size"), problem=no_size)
+        styles = self.fields.select(
+            value="style", problem=pl.when(is_traded & pl.col("style").is_null()).then(no_style)
+        )
+        return {
+            "style": labelled(styles, self.header),
+            "multiplier": labelled(sizes, self.header),
+            "currency": sound(self.fields["currency"]),
+        }
 
     def notes(self, styled: pl.Series, sized: pl.Series) -> Iterator[str]:
         """Say what was assumed, for the rows whose style or multiplier nothing else gave."""

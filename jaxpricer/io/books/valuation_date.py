@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from jaxpricer.io.books.parser import parse_days
 from jaxpricer.io.tables.reader import Table
 from jaxpricer.io.values import cells
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.dates import dates_in_name
+from jaxpricer.io.values.dates import AmbiguousDate, dates_in_name, read_moment
 from jaxpricer.io.values.spelling import Spelling
 from jaxpricer.io.values.titles import footers, read_titles, stamp_among
 
@@ -29,15 +30,25 @@ def stated_moment(
     for text, place in _candidates(table, rows, positions, spelling):
         # A broker that writes New York time, or symbols such as ACME 04/16/2027 95 P, puts the month first.
         american = _AMERICAN_ZONE.search(text) or symbols.str.contains(r" \d\d/\d\d/\d{4} ").any()
-        order = spelling.date_order or ("mdy" if american else None)
-        now = cells.parse_moment(text, replace(spelling, date_order=order), f"the date in {place}")
         counted = _counted_back(rows, positions, spelling)
+        others = [day for day in (counted, *dates_in_name(Path(table.name).name)) if day]
+        order = spelling.date_order or ("mdy" if american else _order_borne_out(text, others))
+        now = cells.parse_moment(text, replace(spelling, date_order=order), f"the date in {place}")
         if counted and abs(counted - now.written.date()) > _LONGEST_WEEKEND:
             raise InputError(
                 f"{table.name} is dated {now} by {place}, but {counted} by its days to expiry; give --date"
             )
         notes.append(f"The valuation date, {now}, was taken from {place}; --date overrides it.")
         return now
+    return None
+
+
+def _order_borne_out(text: str, days: list[dt.date]) -> str | None:
+    """The order of day and month in which a date such as 2/5/27 is near one that the file gives in another way."""
+    for order in ("mdy", "dmy"):
+        with suppress(AmbiguousDate):
+            if (read := read_moment(text, order)) and any(abs(day - read.date()) <= _LONGEST_WEEKEND for day in days):
+                return order
     return None
 
 

@@ -11,20 +11,25 @@ import polars as pl
 from jaxpricer import curves
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.books.parser import LARGEST_PLAIN_RATE
 from jaxpricer.io.rates.flags import is_table
-from jaxpricer.io.values import cells, schedules
+from jaxpricer.io.tables.options import ReadOptions
+from jaxpricer.io.values import cells, schedules, units
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
 
 
-def number_or_curve(flag: str, given: Any, today: dt.date | None, spelling: Spelling) -> float | Curve | None:
+def number_or_curve(flag: str, given: Any, today: dt.date | None, options: ReadOptions) -> float | Curve | None:
     if given is None:
         return None
     if isinstance(given, Curve):
         return _checked(flag, given)
     if isinstance(given, str) and ":" in given and not is_table(given):
-        return _checked(flag, _listed(flag, given, today, spelling))
+        return _checked(flag, _listed(flag, given, today, options))
+    if isinstance(given, str):
+        value, problem = units.parse_rates(pl.Series([given]), Spelling.declared(options), "", options.rate_unit).row(0)
+        if problem:
+            raise InputError(f"{flag}: {problem}")
+        return value
     if isinstance(given, numbers.Number) or (hasattr(given, "dtype") and np.size(given) == 1):
         if not math.isfinite(number := float(np.asarray(given, dtype=float).item())):
             raise InputError(f"{flag} must be a finite number, not {given}")
@@ -32,18 +37,17 @@ def number_or_curve(flag: str, given: Any, today: dt.date | None, spelling: Spel
     raise InputError(f"{flag} must be a number, or a curve such as '0.5:4%|2:5%', not {str(given)[:60]!r}")
 
 
-def _listed(flag: str, text: str, today: dt.date | None, spelling: Spelling) -> Curve:
+def _listed(flag: str, text: str, today: dt.date | None, options: ReadOptions) -> Curve:
+    spelling = Spelling.declared(options)
     entries = [entry.split(":") for entry in text.replace(";", "|").replace(", ", "|").strip("| ").split("|")]
     for entry in entries:
         if len(entry) != 2 or cells.as_text(pl.Series(entry)).null_count():
             raise InputError(f"{flag}: {':'.join(entry)[:40]!r} is not time:value")
     whens, written = (pl.Series(column) for column in zip(*entries, strict=True))
     times = schedules.parse_years(whens, spelling, Moment.on(today) if today else None)
-    values = cells.parse_numbers(written, spelling)
+    values = units.parse_rates(written, spelling, "", options.rate_unit)
     for problem in pl.concat([times["problem"], values["problem"]]).drop_nulls().head(1):
         raise InputError(f"{flag}: {problem}")
-    for large in written.filter((values["value"].abs() > LARGEST_PLAIN_RATE) & ~cells.has_percent_sign(written)):
-        raise InputError(f"{flag}: {large} is over 100%; write 5% as 0.05, or with a % sign")
     return Curve(times["value"].to_numpy(), values["value"].to_numpy())
 
 

@@ -1,5 +1,6 @@
 """When a chain was quoted, and how long each of its options had to run."""
 
+import calendar
 import datetime as dt
 
 import polars as pl
@@ -30,8 +31,8 @@ def latest_snapshot(name: str, rows: pl.DataFrame, date: dt.date | None, notes: 
 
 def add_maturities(
     name: str, rows: pl.DataFrame, venue: str | None, given: Moment | None, stamp: Moment | None, notes: list[str]
-) -> tuple[pl.DataFrame, dt.date | None]:
-    """The rows with `maturity` and `expiry`, and the quote date. `given` is the caller's moment, `stamp` the file's."""
+) -> tuple[pl.DataFrame, Moment | None]:
+    """The rows with `maturity` and `expiry`, and when they were quoted. `given` is the caller's, `stamp` the file's."""
     usual = _EXPIRES.dt.combine(clock.usual_expiry_time(pl.lit(venue, pl.String), pl.col("root")))
     usual = pl.when("morning").then(_EXPIRES.dt.combine(clock.OPEN)).otherwise(usual)
     rows = rows.with_columns(settles=usual if venue else _EXPIRES)
@@ -48,9 +49,12 @@ def add_maturities(
 
     # A caller's date, or one worked back from a plain table, is no download stamp.
     downloaded = venue == "listed" or (venue is None and not given and not implied)
-    if now and (day := now.day(venue)).weekday() > 4 and downloaded:
-        now = Moment.on(day - dt.timedelta(days=day.weekday() - 4))
-        notes.append(f"The quotes are dated {day:%A} {day} and were taken as the close of Friday {now}.")
+    if now and downloaded and (close := _previous_close(now, venue, is_stamp=now is stamp)):
+        notes.append(
+            f"The quotes are dated {now.day(venue):%A} {now}, when the market was shut, "
+            f"and were taken as the close of {close:%A} {close}."
+        )
+        now = Moment.on(close)
 
     years = rows["years"]
     if now is None:
@@ -64,7 +68,16 @@ def add_maturities(
         years = years.fill_null(dated) if now is implied else dated.fill_null(years)
         if venue == "crypto" and not now.has_time(venue):
             notes.append("The quotes have no time of day and were taken as of 08:00 UTC.")
-    return rows.with_columns(maturity=years, expiry=_EXPIRES.dt.date()), now.day(venue) if now else None
+    return rows.with_columns(maturity=years, expiry=_EXPIRES.dt.date()), now
+
+
+def _previous_close(now: Moment, venue: str | None, is_stamp: bool) -> dt.date | None:
+    """The last trading day, if the market has not opened since: at a weekend, or early in an exchange's morning."""
+    day = now.day(venue)
+    if is_stamp and venue == "listed" and now.at(venue).time() < clock.OPEN:
+        day -= dt.timedelta(days=1)
+    day -= dt.timedelta(days=max(day.weekday() - calendar.FRIDAY, 0))
+    return day if day < now.day(venue) else None
 
 
 def _spans_days(rows: pl.DataFrame, venue: str | None) -> bool:

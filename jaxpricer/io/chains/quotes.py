@@ -49,6 +49,7 @@ class Quotes:
         unreadable: How many quotes were skipped because their strike, expiry or type could not be read.
         left_out: How many quotes are on other contracts than the rest, by reason.
         dividends: The cash dividends that the caller gave and that are still to go ex, as (years, amount).
+        quoted_at: The moment from which the maturities count, if the quotes are an exchange's from before its close.
     """
 
     table: pl.DataFrame
@@ -62,6 +63,7 @@ class Quotes:
     unreadable: int = 0
     left_out: Mapping[str, int] = field(default_factory=dict)
     dividends: Schedule = ()
+    quoted_at: dt.datetime | None = None
 
     def __len__(self) -> int:
         return self.table.height

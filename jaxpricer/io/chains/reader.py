@@ -67,7 +67,8 @@ def read_quotes(
         expiry: The expiry of a file that names none, or the one to keep of a file that does.
         dividends: Cash dividends: (years or ex-date, amount) pairs, a text such as `2027-03-19:0.5|2027-06-18:0.5`, or
             a file or frame of ex-dates and amounts. They replace a column of dividends in the chain.
-        rate_kind, rate_unit: The `kind` and `unit` of `read_rates`.
+        rate_kind: The `kind` of `read_rates`.
+        rate_unit: As in `ReadOptions`.
 
     Raises:
         InputError: The file is unusable, or lacks something that the message says how to supply.
@@ -79,11 +80,14 @@ def read_quotes(
     (3, 100.0)
     """
     _check_arguments(spot, style)
-    if (rate_kind or rate_unit) and not is_table(rate):
-        raise InputError("--rate-kind and --rate-unit describe a file, and --rate does not name one")
+    if rate_kind and not is_table(rate):
+        raise InputError("--rate-kind describes a file, and --rate does not name one")
+    options = replace(options, rate_unit=rate_unit or options.rate_unit)  # type: ignore[arg-type]
+    beside, options = options.for_other_file(), options.beside_rate_file() if is_table(rate) else options
     now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
     chosen = None if expiry is None else cells.parse_moment(expiry, Spelling.declared(options), "--expiry")
     table = open_table(source, _SUBJECT, options)
+    options.check_headers(table.name, table.written)
     name, sections = table.name, _sections(table)
     titles = read_titles(sections.titles)
     given, ragged = sections.rows.filter(pl.col(RAGGED).is_null()).drop(RAGGED), sections.rows[RAGGED].drop_nulls()
@@ -93,7 +97,10 @@ def read_quotes(
     chain = _one_option_a_row(table, given, spelling, spot or title_spot, titles)
     notes = chain.notes
     names_expiries = _settle_expiry(name, chain, sections, chosen, now)
-    values = ChainValues(chain, spelling, options, titles.listed)
+    # The caller's rate and yield replace the file's, whose unit then does not matter.
+    overridden = [column for column, flat in (("rate", rate), ("dividend_yield", dividend_yield)) if flat is not None]
+    chain.cells = chain.cells.drop(overridden, strict=False)
+    values = ChainValues(chain, spelling, options, titles.listed, spot or title_spot)
     venue = values.venue
     rows, unreadable = _readable_rows(name, values.frame(dated=now is not None), values, ragged)
     rows = _only_expiry(name, rows, chosen.written.date(), notes) if chosen and names_expiries else rows
@@ -103,13 +110,13 @@ def read_quotes(
     stamp = values.latest_stamp(rows) or _title_stamp(
         titles.stamp or stamp_among(sections.remarks), spelling, now, venue
     )
-    rows, day = maturities.add_maturities(name, rows, venue, now, stamp, notes)
+    rows, quoted = maturities.add_maturities(name, rows, venue, now, stamp, notes)
+    day = quoted.day(venue) if quoted else None
     if not chain.headers.keys() & {*_EXPIRY_ROLES, "symbol"} and rows.select(_IS_REPEATED.mean()).item() > 0.25:
         raise InputError(f"{name} repeats its strikes, as if for expiries that it does not name; add an expiry column")
     if not names_expiries and not chosen and not titles.expiry and not (rows["maturity"] > 0).any():
         raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
     rows, spot = market.add_market(name, rows, spot, title_spot, venue, notes)
-    beside = replace(options, sheet=None)  # the sheet is the chain's
     schedule: Schedule = ()
     if any(given is not None for given in (rate, dividend_yield, dividends)):
         # These may be curves, and a chain on its own is read without waiting for JAX.
@@ -118,17 +125,15 @@ def read_quotes(
         from jaxpricer.io.rates.reader import rate_curve
 
         if is_table(rate):
-            rate, on_rates = rate_curve(rate, day, rate_kind, rate_unit, beside)
+            rate, on_rates = rate_curve(rate, day, rate_kind, beside.rate_unit, beside)
             notes += on_rates
-        rate = carry.number_or_curve("--rate", rate, day, Spelling.declared(options))
-        dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, day, Spelling.declared(options))
+        rate = carry.number_or_curve("--rate", rate, day, options)
+        dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, day, options)
         if dividends is not None and (schedule := given_dividends(dividends, day, beside, notes)):
             check_dividends(schedule, spot, rows.select(pl.max("maturity")).item() or 0.0, notes)
     if dividends is None:
         rows = market.add_dividends(name, rows, spelling, Moment.on(day) if day else None, notes)
     rows = _with_prices(rows, notes)
-    overridden = [column for column, flat in (("rate", rate), ("dividend_yield", dividend_yield)) if flat is not None]
-    rows = rows.with_columns(pl.lit(None, pl.Float64).alias(column) for column in overridden)
 
     ticker = underlyings.find_underlying(name, rows["root"].fill_null(rows["underlying"]), titles.ticker, venue)
     exercise = underlyings.stated_style(name, pl.Series([style]) if style else values.column("style"))
@@ -136,8 +141,10 @@ def read_quotes(
         exercise, reason = underlyings.infer_style(rows, spot, ticker, venue, values.symbols["on_index"].any())
         notes.append(f"The options were taken to be {exercise.title()}, since {reason}; --style overrides this.")
     rows = rows.select(*COLUMNS, *(column for column in OPTIONAL_COLUMNS if column in rows))
-    every_note = (*table.notes, *notes)
-    return Quotes(rows, spot, day, ticker, exercise, rate, dividend_yield, every_note, unreadable, left_out, schedule)
+    every_note, moment = (*table.notes, *notes), quoted.while_open(venue) if quoted and venue else None
+    return Quotes(
+        rows, spot, day, ticker, exercise, rate, dividend_yield, every_note, unreadable, left_out, schedule, moment
+    )
 
 
 def _check_arguments(spot: float | None, style: str | None) -> None:

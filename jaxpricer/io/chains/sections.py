@@ -85,7 +85,7 @@ def _heading(row: Sequence[str], in_body: bool) -> _Heading:
 
 
 def _check_same(table: Table, row: Sequence[str]) -> None:
-    keys, first = ([*map(header_key, names)] for names in (row, table.headers))
+    keys, first = ([*map(header_key, names)] for names in (row, table.written))
     if any(key != name for key, name in zip(keys, first, strict=False)):
         shown = ",".join(row)[:80]
         raise InputError(f"{table.name} has a second table with other columns ({shown}); keep one layout in a file")

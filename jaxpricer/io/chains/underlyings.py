@@ -8,7 +8,7 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Style
 from jaxpricer.io.values.cells import STYLES, parse_words
-from jaxpricer.io.values.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, ticker_of
+from jaxpricer.io.values.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, is_share_ticker, ticker_of
 
 # The tickers that optionsDX sells, whose files name them nowhere but in the file name.
 _FILE_TICKERS = EUROPEAN_INDEXES | {"OEX", "SPY", "QQQ", "IWM", "AAPL", "TSLA", "NVDA", "UVXY", "SLV"}
@@ -59,15 +59,30 @@ def infer_style(
         return "european", "crypto options are"
     if ticker in EUROPEAN_INDEXES or (index and ticker != "OEX"):
         return "european", f"options on the {ticker} index are"
-    if venue is None and ticker != "OEX":
+    if venue is None and ticker != "OEX" and not _is_us_stock(table, spot, ticker):
         return "european", "nothing in the table says otherwise"
     if ticker:
         return "american", f"listed options on {ticker} are"
-    # An American put is worth its intrinsic value at least; a deep European one less, by the interest on the strike.
-    level = pl.lit(spot, pl.Float64)
-    deep = table.filter(pl.col("sign") < 0, pl.col("strike") > 1.1 * level, pl.col("maturity") > 0.1, pl.col("ask") > 0)
+    deep = _deep_puts(table, spot)
     if deep.is_empty():
         return "american", "most listed options are, and the file names no ticker"
-    if len(deep.filter(pl.col("ask") < pl.col("strike") - level)) > 0.1 * len(deep):
+    if _are_below_intrinsic(deep):
         return "european", "deep in-the-money puts are offered below their intrinsic value"
     return "american", "deep in-the-money puts are not offered below their intrinsic value"
+
+
+def _is_us_stock(table: pl.DataFrame, spot: float | None, ticker: str | None) -> bool:
+    """A vendor's table with no symbols: it has a share's ticker, dated expiries, and a market that Americans allow."""
+    is_quoted = table["expiry"].count() and table["bid"].count() and not table["forward"].count()
+    return bool(is_share_ticker(ticker or "") and is_quoted and not _are_below_intrinsic(_deep_puts(table, spot)))
+
+
+def _deep_puts(table: pl.DataFrame, spot: float | None) -> pl.DataFrame:
+    level = pl.lit(spot, pl.Float64)
+    deep = table.filter(pl.col("sign") < 0, pl.col("strike") > 1.1 * level, pl.col("maturity") > 0.1, pl.col("ask") > 0)
+    return deep.with_columns(intrinsic=pl.col("strike") - level)
+
+
+def _are_below_intrinsic(deep: pl.DataFrame) -> bool:
+    """An American put is worth its intrinsic value at least; a deep European one less, by the strike's interest."""
+    return (deep["ask"] < deep["intrinsic"]).sum() > 0.1 * len(deep)

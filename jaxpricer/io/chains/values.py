@@ -5,11 +5,11 @@ import datetime as dt
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books.parser import doubts_about_vols, parse_days
+from jaxpricer.io.books.parser import parse_days
 from jaxpricer.io.chains.columns import PRICE_ROLES, VOL_ROLES, Chain
 from jaxpricer.io.tables.headers import header_key, says_percent
 from jaxpricer.io.tables.options import ReadOptions
-from jaxpricer.io.values import cells, clock
+from jaxpricer.io.values import cells, clock, units
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import read_tenor
 from jaxpricer.io.values.spelling import Spelling
@@ -19,9 +19,9 @@ from jaxpricer.io.values.zones import NEW_YORK
 # The names that optionsDX and Yahoo give the spot. Their files of US options may have no symbols.
 _LISTED_SPOTS = ("underlyinglast", "regularmarketprice")
 _MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield")
-_LARGEST_DECIMAL_VOL, _LARGEST_DECIMAL_RATE = 3.0, 0.5
-# A rate or a yield this high is more often a small percentage.
-_SURPRISING_RATE = 0.15
+_LARGEST_DECIMAL_VOL = 3.0
+# Times are not years if the prices would then have less than the first vol, and are if they have more than the second.
+_ABSURD_VOL, _USUAL_VOL = 0.03, 0.1
 
 
 class ChainValues:
@@ -32,12 +32,17 @@ class ChainValues:
         first_problem: Why the first unreadable strike, expiry, type or market could not be read.
     """
 
-    def __init__(self, chain: Chain, spelling: Spelling, options: ReadOptions, listed: bool) -> None:
-        self._chain, self._spelling, self._options = chain, spelling, options
+    def __init__(
+        self, chain: Chain, spelling: Spelling, options: ReadOptions, listed: bool, spot: float | None
+    ) -> None:
+        self._chain, self._spelling, self._options, self._spot = chain, spelling, options, spot
         self.notes = chain.notes
         self.first_problem: str | None = None
         self._spoilt = pl.repeat(False, len(chain.cells), eager=True)
-        self.symbols = cells.parse_symbols(self.column("symbol"))
+        # The strike in a futures option's symbol may be in the exchange's own unit.
+        self.symbols = cells.parse_symbols(self.column("symbol")).select(
+            pl.when(pl.col("venue") != "futures").then(pl.all())
+        )
         self.venue = self._venue(listed)
 
     def _venue(self, listed: bool) -> str | None:
@@ -169,17 +174,37 @@ class ChainValues:
         return cells.parse_moments(self.text(role), self._spelling, zone)["value"]
 
     def _term_in_years(self, role: str, numbers: pl.Series) -> pl.Series:
-        whole = (numbers == numbers.round()).all()
-        if (numbers > (30 if whole else 50)).any():
-            self.notes.append(
-                f"The numbers under {self._chain.headers[role]!r} are too large for years and were read as days."
-            )
-            return clock.days_to_years(numbers)
-        if whole and (numbers > 5).any():
-            self.notes.append(
-                f"The numbers under {self._chain.headers[role]!r} were read as years; for days, name it days."
-            )
-        return numbers
+        if not numbers.count():
+            return numbers
+        header = self._chain.headers[role]
+        unit = units.time_unit_of(header) or self._options.time_unit or self._likely_time_unit(header, numbers)
+        return clock.days_to_years(numbers) if unit == "days" else numbers
+
+    def _likely_time_unit(self, header: str, numbers: pl.Series) -> str:
+        """A chain can often settle what a book cannot, since it has many expiries, and prices."""
+        times = numbers.filter(numbers > 0)
+        in_doubt, vol = units.may_be_days(times) or (times > units.LONGEST_PLAIN_YEARS).any(), self._rough_vol(numbers)
+        too_cheap = vol is not None and vol < _ABSURD_VOL and (times == times.round()).all()
+        if not (in_doubt or too_cheap) or (vol is not None and vol > _USUAL_VOL):
+            return "years"
+        in_weeks = times.n_unique() > 1 and (times % 7 == 0).all()
+        if not in_doubt or not (too_cheap or in_weeks or (times > units.LONGEST_PLAIN_YEARS).any()):
+            raise InputError(f"{header}: '{max(times):g}' {units.TIME_ADVICE}")
+        self.notes.append(f"The numbers under {header!r} were read as days; --time-unit overrides this.")
+        return "days"
+
+    def _rough_vol(self, years: pl.Series) -> float | None:
+        """From each expiry's greatest time value, which is about 0.4 vol sqrt(years) of the spot."""
+
+        def read(role: str) -> pl.Series:
+            return cells.parse_numbers(self.column(role), self._spelling)["value"]
+
+        sign = cells.parse_words(self.column("type"), cells.SIGNS)["value"].fill_null(self.column("side"))
+        price = pl.coalesce((read("bid") + read("ask")) / 2, read("price"), read("last"))
+        spot = pl.coalesce(pl.lit(self._spot, pl.Float64), read("spot"), read("underlying_price"), read("forward"))
+        time_value = price - (sign * (spot - read("strike"))).clip(lower_bound=0)
+        vols = pl.select(years=years, vol=time_value / (0.4 * spot * years.sqrt())).filter(years > 0)
+        return vols.group_by("years").max().select(pl.col("vol").filter(pl.col("vol") > 0).median()).item()
 
     def _unitless(self, role: str, values: pl.Series) -> pl.Series:
         """The values whose unit neither their cell nor their header gives; null elsewhere."""
@@ -191,11 +216,15 @@ class ChainValues:
 
     def _vols(self) -> list[pl.Series]:
         vols = [self._numbers(role) for role in VOL_ROLES]
-        for role, values in zip(VOL_ROLES, vols, strict=True):
-            self.notes += doubts_about_vols(self._chain.headers.get(role, ""), self.column(role), values)
+        for at, role in enumerate(VOL_ROLES):
+            if units.may_be_decimals(header := self._chain.headers.get(role, ""), self.column(role), self._spelling):
+                if self._options.vol_unit is None and not self._chain.headers.keys() & PRICE_ROLES:
+                    raise InputError(f"{header}: {100 * units.typical(vols[at]):.3g} {units.VOL_ADVICE}")
+                if self._options.vol_unit == "decimal":
+                    vols[at] = cells.parse_numbers(self.column(role), self._spelling)["value"]
         unitless = pl.concat(self._unitless(role, values) for role, values in zip(VOL_ROLES, vols, strict=True))
         # The median, because chains carry absurd vols far from the money.
-        typical = _median(unitless.filter(unitless > 0))
+        typical = units.typical(unitless.filter(unitless > 0))
         unit = self._options.vol_unit or ("percent" if typical > _LARGEST_DECIMAL_VOL else "decimal")
         if self._options.vol_unit is None and typical > _LARGEST_DECIMAL_VOL / 2:
             doubt = ", which is in doubt; --vol-unit settles it" if typical < 2 * _LARGEST_DECIMAL_VOL else ""
@@ -203,18 +232,17 @@ class ChainValues:
         return [self._from_percent(role) for role in VOL_ROLES] if unit == "percent" else vols
 
     def _rates(self) -> dict[str, pl.Series]:
-        """The rate and the yield. If one is in percent, the other is too unless it is small."""
-        rates = {role: self._numbers(role) for role in ("rate", "dividend_yield")}
-        typical = {role: _median(self._unitless(role, values).abs()) for role, values in rates.items()}
-        for role in (role for role in rates if typical[role] > _SURPRISING_RATE):
-            values = f"The values under {self._chain.headers[role]!r}"
-            if max(typical.values()) > _LARGEST_DECIMAL_RATE:
-                self.notes.append(f"{values} were read as percentages.")
-                rates[role] = self._from_percent(role)
-            else:
-                self.notes.append(f"{values} were read as decimals, about {typical[role]:.0%}; if not, add a % sign.")
+        """The rate and the yield. A chain has one market, so if either is plainly in percent, a doubtful one is too."""
+        given = {role: (self._chain.headers.get(role, ""), self.column(role)) for role in ("rate", "dividend_yield")}
+        limits, rates = units.rate_limits(given, self._spelling), {}
+        largest = max(units.typical(units.bare_numbers(column, self._spelling)) for _, column in given.values())
+        for role, (header, column) in given.items():
+            unit = self._options.rate_unit
+            if not unit and not limits[role] and largest > units.LARGEST_DOUBTFUL_RATE and not says_percent(header):
+                self.notes.append(f"The values under {header!r} were read as percentages.")
+                unit = "percent"
+            parsed = units.parse_rates(column, self._spelling, header, unit, limits[role])
+            for doubt in parsed["problem"].filter(parsed["problem"].str.contains("--rate-unit")).head(1):
+                raise InputError(f"{header}: {doubt}")
+            rates[role] = self._accept(role, parsed)
         return rates
-
-
-def _median(values: pl.Series) -> float:
-    return pl.select(pl.lit(values).median().fill_null(0.0)).item()

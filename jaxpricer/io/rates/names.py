@@ -25,7 +25,8 @@ _ROLES = {
     "yield": "yields?|yld|ytm|value|mid|swaprate",
 }
 # Series of the Federal Reserve and the Treasury, whose codes give the kind and the tenor, in years unless they say.
-_SERIES = {"par": re.compile(r"(?:dgs|svenpy|bc)(\d+)(mo|month|year)?"), "zero": re.compile(r"sveny(\d+)()")}
+_TENOR = r"(\d+(?:\.\d+)?)(d|w|wk|week|m|mo|month|y|yr|year)?s?"
+_SERIES = {"par": re.compile(rf"(?:dgs|svenpy|bc|cmt|par){_TENOR}"), "zero": re.compile(rf"(?:sveny|zero|zc){_TENOR}")}
 _OVERNIGHT = ("on", "overnight")
 _TREASURY_UNITS = ("mo", "yr")
 
@@ -35,15 +36,20 @@ def role_of(header: str) -> str | None:
     return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, key)), None)
 
 
+def _code(header: str) -> str:
+    """The Treasury writes a month and a half as 1_5MONTH."""
+    return ".".join(map(header_key, re.split(r"(?<=\d)[._](?=\d)", header)))
+
+
 def series_kind(header: str) -> str | None:
-    return next((kind for kind, code in _SERIES.items() if code.fullmatch(header_key(header))), None)
+    return next((kind for kind, code in _SERIES.items() if code.fullmatch(_code(header))), None)
 
 
 def tenor_of(label: str) -> float | None:
     """The years in a label such as `3 Mo`, `10-year (%)`, `O/N` or `DGS10`."""
     key = header_key(label)
     for code in _SERIES.values():
-        if match := code.fullmatch(key):
+        if match := code.fullmatch(_code(label)):
             return read_tenor(match[1] + (match[2] or "y"))
     if key in _OVERNIGHT:
         return 1 / DAYS_PER_YEAR
@@ -52,7 +58,16 @@ def tenor_of(label: str) -> float | None:
 
 def tenor_columns(headers: Sequence[str]) -> dict[int, float]:
     """The years of each column that is headed by a tenor, by its position."""
-    return {at: years for at, header in enumerate(headers) if (years := tenor_of(header))}
+    # The Bank of England gives the unit once, in the corner, and has the dates under it.
+    unit = header_key(headers[0]) if has_unit_in_corner(headers) else ""
+    return {at: years for at, header in enumerate(headers) if (years := tenor_of(header) or tenor_of(header + unit))}
+
+
+def has_unit_in_corner(headers: Sequence[str]) -> bool:
+    """As in `years:,0.5,1,1.5`."""
+    labels = [header for header in headers[1:] if header.strip()]
+    is_unit = bool(headers) and header_key(headers[0]) in ("years", "months")
+    return is_unit and len(labels) > 1 and all(re.fullmatch(r"\s*\d+([.,]\d+)?\s*", label) for label in labels)
 
 
 def is_treasury(headers: Sequence[str]) -> bool:

@@ -61,6 +61,8 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
     if names.is_treasury(table.headers):
         spelling = replace(spelling, date_order=spelling.date_order or "mdy")
     roles = [*map(names.role_of, table.headers)]
+    if names.has_unit_in_corner(table.headers):
+        roles[0] = "date"
     value_role = next((role for role in (kind, *names.VALUE_ROLES) if role and role in roles), None)
     time_role = next((role for role in names.TIME_ROLES if role in roles), None)
     for role in filter(None, ("date", time_role, value_role)):
@@ -69,6 +71,7 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
             raise InputError(f"{table.name} has the columns {repeated}, which mean the same; keep one")
 
     across = {} if value_role and time_role else names.tenor_columns(table.headers)
+    across = _of_one_kind(table, across, kind)
     value_role = None if across else value_role
     columns = [*across] or [roles.index(value_role)]
     values = {at: _values(rows[str(at)], spelling) for at in columns}
@@ -102,6 +105,14 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
         raise InputError(f"{table.name} has a header but no rates")
     time_role = "tenor" if across else time_role or "date"
     return Points(filled, time_role, value_role, [table.headers[at] for at in columns])
+
+
+def _of_one_kind(table: Table, across: dict[int, float], kind: str | None) -> dict[int, float]:
+    """The Federal Reserve publishes zero rates and par yields side by side. The first need no bootstrap."""
+    kinds = {at: names.series_kind(table.headers[at]) for at in across}
+    if len({*kinds.values()} - {None}) < 2:
+        return across
+    return {at: years for at, years in across.items() if kinds[at] == (kind or "zero")}
 
 
 def _values(column: pl.Series, spelling: Spelling) -> list[tuple[float | None, bool, str | None]]:

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.forking import refuse_after_fork
 from jaxpricer.io.tables import delimited, documents, frames
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_TITLE_ROWS, MAX_WHOLE_BYTES, ReadOptions
@@ -51,7 +52,8 @@ class Table:
     """A table whose header has been found.
 
     Attributes:
-        headers: As written, so perhaps blank or repeated.
+        headers: As written or as the caller explained them, so perhaps blank or repeated.
+        written: The headers as written.
         blocks: The rows, once, with the share of the input read so far. Columns are named by position ("0", "1", ...),
             and one more, `RAGGED`, describes each row that does not line up with the header.
         titles: The cells of each row above the header that is not blank.
@@ -65,10 +67,18 @@ class Table:
     titles: Sequence[Sequence[str]] = ()
     separator: str | None = None
     notes: tuple[str, ...] = ()
+    written: Sequence[str] = ()
 
 
 def open_table(source: Any, subject: Subject, options: ReadOptions) -> Table:
     """Open a path, or a polars or pandas frame. A file's format is told by its content, not by its name."""
+    refuse_after_fork("Polars")
+    explained = replace(subject, score=lambda row: subject.score(options.meanings(row)))
+    table = _open_source(source, explained, options)
+    return replace(table, headers=options.meanings(table.headers), written=table.headers)
+
+
+def _open_source(source: Any, subject: Subject, options: ReadOptions) -> Table:
     score = subject.score
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()

@@ -11,10 +11,11 @@ from xml.etree.ElementTree import ParseError
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.tables import xlsx
+from jaxpricer.io.tables import xls, xlsx
 
 # What a damaged archive, or damaged XML inside one, can raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ParseError, KeyError, StopIteration, EOFError, RuntimeError, ValueError)
+_OPEN_DOCUMENT_PART = "content.xml"
 
 
 class Workbook:
@@ -23,14 +24,19 @@ class Workbook:
     def __init__(self, path: Path) -> None:
         import fastexcel
 
-        self._path, self._content, self._archive = path, path.read_bytes(), None
+        self._path, self._content = path, path.read_bytes()
+        self._archive: zipfile.ZipFile | None = None
+        self._binary: xls.BinaryWorkbook | None = None
         with self._reading():
-            if zipfile.is_zipfile(stream := io.BytesIO(self._content)):
-                archive = zipfile.ZipFile(stream)
-                self._archive = archive if xlsx.WORKBOOK_PART in archive.namelist() else None
-            if self._archive:
-                self.visible = xlsx.sheet_states(self._archive)
+            if not zipfile.is_zipfile(stream := io.BytesIO(self._content)):
+                self._binary = xls.BinaryWorkbook(self._content)
+                self.visible = self._binary.visible
+            elif xlsx.WORKBOOK_PART in (archive := zipfile.ZipFile(stream)).namelist():
+                self._archive, self.visible = archive, xlsx.sheet_states(archive)
             else:
+                # fastexcel would take an error for an empty cell, which then takes a default.
+                if b'value-type="error"' in archive.read(_OPEN_DOCUMENT_PART):
+                    raise InputError(f"{path} has cells with errors, such as #N/A; mend them, or save it as .xlsx")
                 book = fastexcel.read_excel(self._content)
                 self.visible = {name: book.load_sheet(name, n_rows=0).visible == "visible" for name in book.sheet_names}
 
@@ -48,6 +54,8 @@ class Workbook:
         import fastexcel
 
         with self._reading():
+            if self._binary:
+                return self._binary.read(name)
             content = xlsx.prepared(self._archive, name, str(self._path), notes) if self._archive else self._content
             book = fastexcel.read_excel(content)
             sheet = book.load_sheet(name, header_row=None, dtypes="string")
@@ -56,10 +64,7 @@ class Workbook:
             numbers = pl.DataFrame(book.load_sheet(name, header_row=None, dtypes="float"))
             texts = pl.DataFrame(sheet)
             if not self._archive:
-                notes.append("Only in .xlsx files are percent formats seen; here a cell that shows 5% is read as 0.05.")
-                errors = sheet.to_arrow_with_errors()[1]
-                for error in errors.errors if errors else ():
-                    texts[error.offset_position] = "#ERROR!"
+                notes.append("Percent formats are not seen in an .ods file, so a cell that shows 5% is read as 0.05.")
         return pl.DataFrame({str(at): _unrounded(*pair) for at, pair in enumerate(zip(texts, numbers, strict=True))})
 
     @contextmanager

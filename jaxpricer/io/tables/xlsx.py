@@ -84,9 +84,14 @@ def _percent_styles(archive: zipfile.ZipFile) -> dict[str, int]:
     styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
     own = {one.attrib["numFmtId"]: one.get("formatCode", "") for one in styles.iterfind("{*}numFmts/{*}numFmt")}
     codes = [(_BUILT_IN_FORMATS | own).get(one.get("numFmtId", ""), "") for one in styles.iterfind("{*}cellXfs/{*}xf")]
+    return {str(at): power for at, code in enumerate(codes) if (power := percent_power(code)) is not None}
+
+
+def percent_power(number_format: str) -> int | None:
+    """The power of ten by which a format scales its number; or None if it shows no percent sign."""
     # A sign in quotes or after a backslash is only a label. One after _ is only a space of its width.
-    shown = [re.sub("[_*].", "", code) for code in codes]
-    return {str(at): 2 * ("%" in re.sub(r'"[^"]*"|\\.', "", code)) for at, code in enumerate(shown) if "%" in code}
+    shown = re.sub("[_*].", "", number_format)
+    return 2 * ("%" in re.sub(r'"[^"]*"|\\.', "", shown)) if "%" in shown else None
 
 
 def _percentages_as_text(xml: str, styles: dict[str, int]) -> str:

@@ -171,7 +171,7 @@ def parse_moments(column: pl.Series, spelling: Spelling, zone: dt.tzinfo | None 
 def parse_symbols(column: pl.Series) -> pl.DataFrame:
     """The fields of `Symbol` for each cell, null where it is not one."""
     types = (pl.String, pl.String, pl.Date, pl.Float64, pl.Float64, pl.Float64, pl.Boolean, pl.Boolean)
-    schema = pl.Schema(zip(Symbol._fields, types, strict=True))
+    schema = pl.Schema(zip(Symbol._fields, (*types, pl.String, pl.String), strict=True))
     return by_distinct(
         column, lambda text: pl.DataFrame([read_symbol(cell or "") for cell in text], schema, orient="row")
     )
@@ -182,7 +182,7 @@ def symbol_share(column: pl.Series) -> float:
     if column.dtype.is_numeric() or column.dtype.is_temporal():
         return 0.0
     sample = as_text(column.head(_SYMBOL_SAMPLE)).drop_nulls().unique(maintain_order=True)
-    likely = sample.filter(sample.str.contains(r"(?i)[a-z].*\d\d.*[cp]|\(.*\)")).head(_SYMBOLS_TRIED)
+    likely = sample.filter(sample.str.contains(r"(?i)[a-z].*\d.*[cp]|\(.*\)")).head(_SYMBOLS_TRIED)
     found = sum(read_symbol(cell).venue is not None for cell in likely)
     return found and found / min(len(sample), _SYMBOLS_TRIED)
 

@@ -74,6 +74,17 @@ class Moment:
         local = self.at(venue)
         return local if venue == "crypto" else min(local, dt.datetime.combine(local.date(), CLOSE))
 
+    def at_the_time_of(self, other: "Moment") -> "Moment":
+        """A bare day at another moment's time of day, so that the two are whole days apart."""
+        if self.has_time(None) or not other.timed:
+            return self
+        return Moment(dt.datetime.combine(self.written.date(), other.written.timetz()), True)
+
+    def while_open(self, venue: str) -> dt.datetime | None:
+        """This moment with the venue's zone, or None if its day alone would stand for it."""
+        is_the_close = self.in_session(venue) == Moment.on(self.day(venue)).at(venue)
+        return None if is_the_close else self.at(venue).replace(tzinfo=zone_of(venue))
+
 
 def time_left(ends: pl.Series, now: Moment, venue: str | None, roots: pl.Series) -> pl.Series:
     """Until each of `ends`, on the venue's clock. One with no time of day has the usual one for its root."""

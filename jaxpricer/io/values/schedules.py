@@ -1,5 +1,6 @@
 """Cells that hold times in years: one maturity, a list of dates, or a list of dividends."""
 
+import math
 from collections.abc import Callable
 
 import polars as pl
@@ -14,6 +15,7 @@ from jaxpricer.io.values.spelling import Spelling
 _VALUE, _PROBLEM = pl.col("value"), pl.col("problem")
 # A number that needs no tidying and is sure to be finite.
 _PLAIN = r"[0-9]{1,15}(\.[0-9]+)?(e-[0-9]{1,2})?"
+_PASSED = -math.inf
 _NO_LISTING = pl.DataFrame({"venue": [None], "root": [None]}, schema={"venue": pl.String, "root": pl.String})
 
 
@@ -42,6 +44,8 @@ def parse_expiries(
 def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
     """Years, written as a number, a tenor such as 6M, or a date."""
     numbers = parse_numbers(column, spelling)
+    if spelling.in_days:
+        numbers = numbers.with_columns(clock.days_to_years(numbers["value"]))
     if not numbers["problem"].count():
         return numbers
 
@@ -60,9 +64,25 @@ def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl
 
 
 def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
-    """Lists of times, as `0.25|0.5|0.75`."""
-    spelling = spelling if column.dtype == pl.String else Spelling()
-    return by_distinct(column, lambda text: parse_lists(text, lambda entries: parse_years(entries, spelling, now)))
+    """Lists of times, as `0.25|0.5|0.75`, without the dates that have passed."""
+    spelling = spelling if column.dtype == pl.String else Spelling(in_days=spelling.in_days)
+
+    def parse_entries(entries: pl.Series) -> pl.DataFrame:
+        times = parse_years(entries, spelling, now)
+        return times.with_columns(value=pl.when(_has_passed(times, entries, spelling)).then(_PASSED).otherwise(_VALUE))
+
+    def parse(text: pl.Series) -> pl.DataFrame:
+        lists = parse_lists(text, parse_entries).with_columns(_VALUE.list.filter(pl.element() != _PASSED), text=text)
+        is_spent = (_VALUE.list.len() == 0).fill_null(False)
+        spent = complaint("has no date left; enter the trade as what it has become")
+        return lists.select(pl.when(~is_spent).then(_VALUE), problem=pl.when(is_spent).then(spent).otherwise(_PROBLEM))
+
+    return by_distinct(column, parse)
+
+
+def _has_passed(times: pl.DataFrame, entries: pl.Series, spelling: Spelling) -> pl.Series:
+    """Which entries are dates before now. A negative number of years is a mistake, and stays to be refused."""
+    return (times["value"] < 0) & parse_numbers(entries, spelling)["value"].is_null()
 
 
 def start_of_day(now: Moment | None) -> Moment | None:
@@ -78,8 +98,7 @@ def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -
     def parse(entries: pl.Series) -> pl.DataFrame:
         parts = entries.str.extract_groups("^([^:]+):([^:%]+)$").struct.unnest()
         times, amounts = parse_years(parts["1"], spelling, today), parse_numbers(parts["2"], spelling)
-        # So has one whose date is past. A negative number of years stays, to be refused.
-        is_past = (times["value"] < 0) & parse_numbers(parts["1"], spelling)["value"].is_null()
+        is_past = _has_passed(times, parts["1"], spelling)
         times = times.with_columns(value=pl.when(is_past).then(0.0).otherwise(_VALUE))
         incomplete = pl.when(times["value"].is_null() | amounts["value"].is_null()).then(
             complaint("is not time:amount")
@@ -90,7 +109,7 @@ def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -
         )
 
     def parse_cells(text: pl.Series) -> pl.DataFrame:
-        if spelling.point_is_decimal and (plain := _plain_dividends(text)) is not None:
+        if spelling.point_is_decimal and not spelling.in_days and (plain := _plain_dividends(text)) is not None:
             return plain
         # A lone zero is how people write "no dividends".
         return parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse)

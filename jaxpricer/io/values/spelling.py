@@ -1,7 +1,7 @@
 """How one file spells its numbers and dates, decided once so that every row is read alike."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
@@ -15,20 +15,30 @@ _GLANCE = 50
 
 @dataclass(frozen=True)
 class Spelling:
-    """The reading of the doubtful forms 1.234, 1,234 and 03/04/2027. `None` means that nothing settles it."""
+    """The reading of the doubtful forms 1.234, 1,234 and 03/04/2027. `None` means that nothing settles it.
+
+    `in_days` says that a time which is a bare number counts days, and not years.
+    """
 
     point_is_decimal: bool | None = True
     comma_is_decimal: bool | None = None
     date_order: str | None = None
+    in_days: bool = False
 
     @classmethod
     def declared(cls, options: ReadOptions) -> "Spelling":
         """The spelling of values typed as flags, which owes nothing to any file."""
-        return cls(True, options.decimal == "," if options.decimal else None, options.date_order)
+        return cls(
+            True, options.decimal == "," if options.decimal else None, options.date_order, options.time_unit == "days"
+        )
 
 
 def infer_spelling(table: Table, columns: Iterable[pl.Series], options: ReadOptions) -> Spelling:
     """Settle what the options leave open from the cells of `columns` that can be read only one way."""
+    return replace(_marks_and_order(table, columns, options), in_days=options.time_unit == "days")
+
+
+def _marks_and_order(table: Table, columns: Iterable[pl.Series], options: ReadOptions) -> Spelling:
     texts = [column for column in columns if column.dtype == pl.String]
     cells = pl.concat([pl.Series(dtype=pl.String), *texts]).drop_nulls().unique()
     dated = cells.filter(cells.str.contains(r"(^|\|)\s*\d\d?[-/.] ?\d\d?[-/.]"))
