@@ -29,7 +29,7 @@ def measured(quotes, model):
     vols = repriced_vols(fit)
     bid, mid, ask = (fit.quotes[name].to_numpy() for name in ("bid_vol", "market_vol", "ask_vol"))
     inside = np.isfinite(vols) & ~(vols < bid) & ~(vols > ask)
-    return fit.quotes_used, f"{inside.mean():.1%}, {100 * np.sqrt(np.mean((vols - mid) ** 2)):.3f}"
+    return f"{inside.mean():.1%} of {fit.quotes_used:,}, {100 * np.sqrt(np.nanmean((vols - mid) ** 2)):.2f}"
 
 
 def main(files):
@@ -37,8 +37,7 @@ def main(files):
     print("| Chain |", " | ".join(f"`{model.name}`" for model in MODELS), "|\n" + "|---" * (len(MODELS) + 1) + "|")
     for file in files:
         quotes = jp.read_quotes(file)
-        counts, cells = zip(*(measured(quotes, model) for model in MODELS), strict=True)
-        print(f"| {Path(file).stem}, {max(counts):,} quotes |", " | ".join(cells), "|", flush=True)
+        print(f"| {Path(file).stem} |", " | ".join(measured(quotes, model) for model in MODELS), "|", flush=True)
 
 
 if __name__ == "__main__":

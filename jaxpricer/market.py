@@ -29,7 +29,7 @@ class Market(Record):
         "The continuously compounded rate, as 0.05 or 5%; zero rates, as '0.5:4%|2:5%'; or a file of rates.",
         default=0.0,
         valid="finite",
-        spellings="interest_rate risk_free_rate risk_free riskless_rate zero_rate domestic_rate",
+        spellings="interest_rate risk_free_rate risk_free riskless_rate zero_rate domestic_rate r_dom dom_ccy_rate",
         loose_spellings="r rd rf interest",
         curve="zero_rate",
     )

@@ -227,10 +227,10 @@ def test_futures_come_from_the_market_file_by_expiry_or_by_contract():
     rows = [("VIX", None, 14), ("VIX", "2027-03-17", 18), ("VIX", "2027-04-21", 20), ("ESH7", None, 6000)]
     rows += [("/CL", "2027-03-22", 70), ("/CL", "2027-04-20", 72), ("/ESM27", None, 6060)]
     market = pl.DataFrame(rows, ["symbol", "expiry", "price"], orient="row")
-    calls = {"VIX270317C1": 18, "VIX270421C1": 20, "VIXW270331C1": None, "ESH7 C1": 6000, "./ESM7 EW3J7 270416C1": 6060}
-    calls |= {"/CL 17MAR27 1 C": 70, "/CL 15APR27 1 C": 72}
+    calls = {"VIX270317C2": 18, "VIX270421C2": 20, "VIXW270331C2": None, "ESH7 C2": 6000, "./ESM7 EW3J7 270416C2": 6060}
+    calls |= {"/CL 17MAR27 2 C": 70, "/CL 15APR27 2 C": 72}
     table = jp.price_book(pl.DataFrame({"symbol": list(calls)}), market=market, date=DATE, vol=0.2, rate=0.0)
-    assert table["price"].to_list() == [price and approx(price - 1) for price in calls.values()]
+    assert table["price"].to_list() == [price and approx(price - 2) for price in calls.values()]
 
 
 def test_rho_holds_a_future_s_price():

@@ -329,6 +329,7 @@ class VarianceGamma(jp.Model):
     nu: jp.Number = jp.parameter("The variance of the clock.")
     drift: jp.Number = jp.parameter("Of the Brownian motion.", valid="finite")
 
+    name: ClassVar[str] = "variance_gamma"
     vol_column: ClassVar[str] = "vol"
     stochastic_variance: ClassVar[bool] = False
 

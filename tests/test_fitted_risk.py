@@ -23,6 +23,7 @@ BOOK = pl.DataFrame(
         "barrier_lower": [None, 80.0],
     }
 )
+SPOTS = BOOK.select("underlying", spot=100.0)
 OTHERS = ["piecewise_heston", "bates", "merton", "heston_slv"]
 MODELS = ["heston", "local_vol", *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
 
@@ -46,7 +47,9 @@ def for_both(fit):
 
 
 def prices(fit, **options):
-    return jp.price_book(BOOK, fit=for_both(fit), **options)["price"].to_numpy()
+    table = jp.price_book(BOOK, fit=for_both(fit), **options)
+    assert set(table["status"]) == {"ok"}
+    return table["price"].to_numpy()
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -62,8 +65,10 @@ def test_vega_and_a_shock_are_those_of_moving_every_quote_and_fitting_again(mode
 @pytest.mark.parametrize("days", [0, 50])
 def test_a_day_of_theta_is_a_move_of_the_date(model, days):
     today, tomorrow = (TODAY + dt.timedelta(days + more) for more in (0, 1))
-    table = jp.price_book(BOOK, fit=for_both(fitted(model)), greeks="theta", spot=100, date=today)
-    assert_allclose(table["theta"] / 365, prices(fitted(model), spot=100, date=tomorrow) - table["price"], rtol=0.02)
+    table = jp.price_book(BOOK, fit=for_both(fitted(model)), greeks="theta", market=SPOTS, date=today)
+    assert_allclose(
+        table["theta"] / 365, prices(fitted(model), market=SPOTS, date=tomorrow) - table["price"], rtol=0.02
+    )
 
 
 @pytest.mark.parametrize("model", ["heston", pytest.param("local_vol", marks=pytest.mark.long)])

@@ -16,6 +16,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import poisson
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxpricer as jp
@@ -150,6 +151,20 @@ def test_quick_and_optimised_code_agree(nothing_compiled, monkeypatch):
         found.append(jax.tree.leaves(jp.greeks(option, BATES, MARKET)))
         assert set(optimised()) == {policy == "always"}
     assert_allclose(*found, rtol=1e-9, atol=1e-9)
+
+
+def test_optimised_code_is_right_in_every_lane_of_a_wide_vector(tmp_path):
+    program = """
+import jaxpricer as jp, numpy as np
+options, model = jp.European("put", 90.0, np.linspace(0.05, 2, 16)), jp.Merton(0.2, 0.5, -0.1, 0.15)
+print(*np.asarray(jp.price(options, model, jp.Market(100.0, 0.03), engine="fourier")))
+"""
+    settings = {"XLA_FLAGS": "", "JAXPRICER_OPTIMISE": "always", "JAXPRICER_CACHE": str(tmp_path)}
+    prices = np.array(python("-c", program, env=os.environ | settings).stdout.split(), float)
+    times, jumps = np.linspace(0.05, 2, 16), np.arange(30)[:, None]
+    drift = 0.5 * np.expm1(-0.1 + 0.15**2 / 2) - jumps * (-0.1 + 0.15**2 / 2) / times
+    given_jumps = black_scholes(-1, 100, 90, times, 0.03, drift, np.sqrt(0.04 + jumps * 0.15**2 / times))
+    assert_allclose(prices, (poisson.pmf(jumps, 0.5 * times) * given_jumps).sum(0), atol=1e-7)
 
 
 def test_an_option_that_xla_does_not_know_is_left_out_before_the_program_is_sent():

@@ -320,15 +320,15 @@ def test_vega_by_quote_starts_from_the_derivative_in_each_vol_of_the_grid(monkey
     handed = []
     monkeypatch.setattr(quotes, "require_quotes", lambda _: None)
     monkeypatch.setattr(quotes, "quote_vegas", lambda _: lambda found: handed.append(found) or np.zeros(1))
-    fit = fit_of(LOCAL, quotes=pl.DataFrame({"maturity": [1.0], "strike": 100.0, "market_vol": 0.2}))
+    fit = fit_of(LOCAL, quotes=pl.DataFrame({"maturity": [1.0], "strike": 100.0, "market_vol": 0.2, "model_vol": 0.2}))
     # The last row of the grid is in force beyond its time, where a kernel has copies of it.
     book = book_of({"underlying": "A", "quantity": 3, "maturity": 2.0}, {"underlying": "B", "quantity": 1})
-    jp.risk_by_quote(book, fit=fit)
+    jp.risk_by_quote(book, fit={"A": fit, "B": fit})
     direction = np.random.default_rng(0).normal(size=VOLS.shape) * VOLS
 
     def values(step):
         moved = fit_of(dataclasses.replace(LOCAL, vols=VOLS + step * direction))
-        return jp.risk(book, fit=moved, greeks=())["value"].to_numpy()
+        return jp.risk(book, fit={"A": moved, "B": moved}, greeks=())["value"].to_numpy()
 
     found = [(one["grid_vols"] * direction).sum() for one in handed]
     assert_allclose(sorted(found), sorted(slope(values, 0.0, 1e-3)), rtol=1e-4)

@@ -133,7 +133,7 @@ def rate_error(chain: Chain) -> float:
     expiries = _Expiries(chain)
     strikes = (_pairs(chain, chain.price, rows, american=True).strike for rows in expiries.rows)
     leverages = [np.sqrt(len(one)) * one.std() if len(one) else 0.0 for one in strikes]
-    return chain.rounding / max((leverages * expiries.maturities).max(), 1e-300)
+    return chain.rounding / max(*(expiries.maturities * leverages), 1e-300)
 
 
 def rate_path(chain: Chain, maturities: np.ndarray, rates: np.ndarray) -> curves.Curve:

@@ -171,7 +171,7 @@ class Fit:
         if self.dividends:
             market["dividends"] = [{"time": time, "amount": amount} for time, amount in self.dividends]
         plain = {name: getattr(self, name) for name in (*_PLAIN, "notes", "warnings")}
-        loss = {} if self.loss is None else {"loss": self.loss._asdict()}
+        loss = {} if self.loss is None else {"loss": self.loss.record()}
         mixing = {} if self.mixing is None else {"mixing": self.mixing}
         return saved.as_json(head | mixing | plain | market | loss, self.quotes)
 

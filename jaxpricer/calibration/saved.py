@@ -37,6 +37,9 @@ class Loss(NamedTuple):
     # How a grid's upper limit grows in the wings. A fit that does not record it had none.
     ceiling_growth: float = 0.0
 
+    def record(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value or name != "ceiling_growth"}
+
 
 def loss_from(record: Mapping[str, Any]) -> Loss:
     penalties = {name: float(record[name]) for name in ("feller_penalty", "step_penalty", "tolerance")}

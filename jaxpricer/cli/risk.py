@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -14,6 +14,9 @@ from jaxpricer.cli import book_flags, options as shared
 from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress
 from jaxpricer.cli.options import parse_number, text
 from jaxpricer.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _SHOCKS = ("--spot-shocks", "--vol-shocks")
 _REPORT_GRID = ([-0.2, -0.1, -0.05, 0.05, 0.1, 0.2], [-0.05, 0.05])
@@ -108,11 +111,11 @@ def risk(
             )
         with _without(notes):
             pillars = risk_by_pillar(book, **common) if pillar_writer else None
-        faults = (table["invalid"] + table["inaccurate"]).sum()
+        faults = _has_faults(table)
         for detail, detail_writer in ((vegas, quote_writer), (pillars, pillar_writer)):
             if detail is not None and detail_writer:
                 detail_writer.write(detail)
-                faults += detail["message"].count()
+                faults |= _has_faults(detail)
         # The report comes first, since whoever reads a pipe may stop early.
         if report:
             from jaxpricer.report.risk import risk_report
@@ -121,3 +124,7 @@ def risk(
         writer.write(table)
     if faults:
         raise typer.Exit(SOME_ROWS_FAILED)
+
+
+def _has_faults(totals: "pl.DataFrame") -> bool:
+    return bool((totals["invalid"] + totals["inaccurate"]).sum())

@@ -86,7 +86,7 @@ class Barrier(Expiring, Option):
             "out": "knock_out ko down_and_out up_and_out down_out up_out do uo",
         },
         default="out",
-        spellings="knock_type in_out ki_ko ko_ki knock_in_out",
+        spellings="knock_type in_out in_or_out ki_ko ko_ki knock_in_out",
         loose_spellings="barrier_type",
         binding=True,
         needs=_A_LEVEL,

@@ -40,7 +40,11 @@ class _Paying(Expiring, Option):
     """A base of its own, so that `payout` comes before the barriers among positional arguments."""
 
     payout: Number = parameter(
-        "What a digital or a touch pays, or an autocall's notional.", default=1.0, valid="positive"
+        "What a digital or a touch pays, or an autocall's notional.",
+        default=1.0,
+        valid="positive",
+        spellings="cash_amount cash_payout cash_payoff payoff_amount payout_amount",
+        loose_spellings="cash",
     )
 
 

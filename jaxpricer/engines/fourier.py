@@ -87,7 +87,7 @@ def _survey(model: Model, maturity: Array, wide: bool, digital: bool) -> _Survey
         # Off the vertical, narrow jumps with a large mean grow doubly exponentially before they decay.
         allowed = jnp.sqrt(jnp.log1p(2 / (jumps.intensity * maturity + 1e-3)))
         sharpness = (jnp.abs(jumps.mean) + 1e-12) / (allowed * jumps.std + allowed**2 / jnp.exp(high[2]))
-        tilt = jnp.minimum(tilt, jnp.arctan(1 / jnp.hypot(sharpness, 1.2)))
+        tilt = jnp.minimum(tilt, elementary.atan2(jnp.ones_like(sharpness), jnp.hypot(sharpness, 1.2)))
         watershed -= jumps.drift * maturity
     return stored(_Survey(left, right, _CUTOFF_MARGIN * jnp.exp(high[2]), watershed, tilt))
 

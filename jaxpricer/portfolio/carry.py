@@ -20,8 +20,8 @@ _SAME_FORWARD = 1e-3
 # Each round gains a factor of about the dividends over the spot.
 _YIELD_ROUNDS = 20
 _NO_FUTURE = (
-    "the option is on a future, whose price is not known; give it in a forward column, in the market file by expiry, "
-    "or by a fit, or hold a call and a put of one strike with marks"
+    "the option is on a future, whose price is not known; give it in a forward column, in the market file by expiry "
+    "or by contract, or by a fit, or hold a call and a put of one strike with marks"
 )
 
 
@@ -76,7 +76,10 @@ def with_spots(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
     )
     for asset, rows in snapshot.with_rows(values):
         if asset.spot is not None:
-            futures = pl.Series(asset.forwards(values["maturity"].fill_null(0.0).to_numpy()))
+            maturity = values["maturity"].fill_null(0.0).to_numpy()
+            # Futures follow no carry, so those beyond the fit's are not known.
+            is_known = asset.has_flat_forwards | ~asset.beyond_expiries(maturity)
+            futures = pl.Series(np.where(is_known, asset.forwards(maturity), np.nan), nan_to_null=True)
             price = pl.when(IS_FUTURE).then(futures).otherwise(asset.spot)
             values = values.with_columns(pl.col("spot").fill_null(pl.when(rows).then(price)))
     if not values.select((IS_FUTURE | pl.col("forward").is_not_null()).any()).item():
@@ -96,7 +99,9 @@ def with_spots(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
 def with_carry(values: pl.DataFrame, snapshot: Snapshot, flat: bool) -> pl.DataFrame:
     """Rows that take a fit's curves as they are keep empty cells. `flat` gives each the rates to its own maturity."""
     has_carry = IS_FUTURE | _YIELD.is_not_null() | pl.col("forward").is_not_null()
-    unlisted = pl.format("the market file has forwards for {}, but none for this expiry", "underlying")
+    unlisted = pl.format(
+        "the market file has no forward of {} for this expiry; list its forwards by expiry", "underlying"
+    )
     values = with_fault(values, pl.col("needs_forward") & ~has_carry, unlisted)
     is_currency = pl.col("underlying_type").eq_missing("currency") & pl.col(MARKET_OF).is_null()
     values = with_fault(values, is_currency & ~has_carry, "foreign_rate is empty; fill it, or give --foreign-rate")
@@ -142,15 +147,15 @@ def _with_carry_of(values: pl.DataFrame, snapshot: Snapshot, asset: Asset, rows:
 
 def _yields_besides_cash(values: pl.DataFrame, snapshot: Snapshot) -> np.ndarray:
     """A fit's yield already stands for the dividends, so a row that lists them takes what they leave of it."""
-    rate, whole = (zero_rates(values, snapshot, column) for column in ("rate", "dividend_yield"))
+    whole = zero_rates(values, snapshot, "dividend_yield")
     maturity, spot = (values[column].to_numpy() for column in ("maturity", "spot"))
     lists = ["dividend_times", "dividend_amounts"]
     paid = values.select(lists).with_row_index().explode(lists)
     row, time, amount = (column.to_numpy() for column in paid)
     amount = np.where((time > 0) & (time <= maturity[row]), amount, 0.0)
-    residual = whole
+    rate, residual = zero_rates(values[row].with_columns(maturity=pl.Series(time)), snapshot), whole
     with np.errstate(invalid="ignore", divide="ignore"):
         for _ in range(_YIELD_ROUNDS):
-            cash = np.bincount(row, amount * np.exp((residual - rate)[row] * time), len(values))
+            cash = np.bincount(row, amount * np.exp((residual[row] - rate) * time), len(values))
             residual = np.where(cash > 0, whole + np.log1p(-cash / spot) / maturity, whole)
     return residual

@@ -10,7 +10,7 @@ from jaxpricer.engines.settings import Settings
 from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.positions import SIZE, Part, split
 from jaxpricer.portfolio.reverse import Holdings, gradients
-from jaxpricer.portfolio.totals import TALLY, keys_of_totals, summed
+from jaxpricer.portfolio.totals import EXPIRING, TALLY, keys_of_totals, summed
 from jaxpricer.portfolio.valuation import value_parts, with_other_lines
 
 _NO_DERIVATIVE = "the price has no finite derivative in some rate, yield or parameter of the model"
@@ -24,7 +24,7 @@ class Exposure:
     ) -> None:
         self._parts, messages = split(values, fallbacks.catalogue, fallbacks.snapshot)
         priced = with_other_lines(value_parts(self._parts, messages, settings, ()), values["line"], values["spot"])
-        rows = values.select("underlying", *apart, key=keys_of_totals(values), size=SIZE).hstack(priced)
+        rows = values.select("underlying", *apart, key=keys_of_totals(values), size=SIZE, **EXPIRING).hstack(priced)
         self.rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key", *apart))
         self._status, self._messages, self._settings = rows["status"].clone(), rows["message"].clone(), settings
         self._holdings = Holdings(*(self.rows[name].to_numpy() for name in ("size", "account", "price")))
@@ -54,4 +54,6 @@ class Exposure:
 
     def counts(self) -> pl.DataFrame:
         """For each underlying, with whatever was wrong with the derivatives so far."""
-        return summed(self.rows.with_columns(self._status, self._messages).select("key", "underlying", **TALLY))
+        return summed(
+            self.rows.with_columns(self._status, self._messages).select("key", "underlying", *EXPIRING, **TALLY)
+        )

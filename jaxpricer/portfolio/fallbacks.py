@@ -10,8 +10,7 @@ from jaxpricer.batching.greeks import BARRIERS
 from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.declarations.record import declared
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.io.books.parser import LEVELS
-from jaxpricer.io.books.rows import of_spot_column
+from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.io.values.curves import curve_column
 from jaxpricer.models import Model
 from jaxpricer.portfolio.carry import EXPIRES, IS_FUTURE, with_carry, with_fault, with_spots
@@ -25,8 +24,8 @@ _OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash div
 _OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
 _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
 _IS_OPTION = pl.col("line").is_null()
-# A barrier in this range, under a spot and a strike that are this many times it, is likely a fraction of them.
-_FRACTIONS, _FAR_ABOVE = (0.3, 3.0), 20.0
+# A level in this range, under a spot that is this many times it, is likely a fraction or a percentage of the spot.
+_LIKE_A_FRACTION = {"strike": (0.5, 1.5, 200.0)} | dict.fromkeys(BARRIERS, (0.3, 300.0, 20.0))
 
 
 def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
@@ -71,7 +70,7 @@ class Fallbacks:
         is_pair = pl.col("underlying_type").eq_missing("currency") & keys.str.contains(r"^[A-Z]{3}\W?[A-Z]{3}$")
         return values.with_columns(
             pl.col("quantity", "multiplier").fill_null(1.0),
-            currency=pl.coalesce("currency", stated, pl.when(is_pair).then(keys.str.tail(3))),
+            currency=pl.coalesce(pl.when(is_pair).then(keys.str.tail(3)), "currency", stated),
         )
 
     def _with_flags(self, values: pl.DataFrame) -> pl.DataFrame:
@@ -120,6 +119,8 @@ class Fallbacks:
         values = with_fault(values, pl.col("unlisted") & (no_spot | no_model | no_rate), unlisted)
         if (reason := self.snapshot.why_no_fit()) is not None:
             values = with_fault(values, unfitted & _IS_OPTION & (no_spot | no_model), reason)
+        # A missing forward is the better thing to report.
+        no_rate &= ~pl.col("needs_forward") | any_filled(["forward", "dividend_yield"]) | IS_FUTURE
         return with_fault(values, no_rate, "rate is empty, though other rows have one; fill it, or give --rate")
 
     def _with_remarks(self, values: pl.DataFrame) -> pl.DataFrame:
@@ -173,9 +174,10 @@ def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
         for column, flag in flags.items()
         if values[flag].any()
     )
-    for column in (column for column in BARRIERS if values[column].count()):
+    for column, (low, high, factor) in _LIKE_A_FRACTION.items():
         level, is_bare = pl.col(column), ~pl.col(of_spot_column(column)).fill_null(False)
-        is_small = level.is_between(*_FRACTIONS) & (_FAR_ABOVE * level < pl.min_horizontal(spot, "strike"))
-        doubt = pl.format(f"{column} is {{}}, far below the spot; write a fraction of the spot with a % sign", level)
-        values = with_fault(values, is_small & is_bare, doubt)
+        is_small = level.is_between(low, high) & (factor * level < pl.min_horizontal(spot, *{"strike"} - {column}))
+        doubt = pl.format(f"{column} is {{}}, far below the spot; write a share of the spot with a % sign", level)
+        if values[column].count():
+            values = with_fault(values, is_small & is_bare & spot.is_not_null(), doubt)
     return values

@@ -19,6 +19,7 @@ from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.models import Model
 from jaxpricer.portfolio.positions import SIZE, Part, split
@@ -69,6 +70,8 @@ def book_value(
     values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()
     values = values.filter((pl.col("line") == STOCK).fill_null(True)).with_columns(size=SIZE)
     values = values.with_columns(key=keys_of(values["underlying"]))
+    if values["currency"].drop_nulls().n_unique() > 1:
+        raise InputError(f"the book is in {listed(values['currency'])}, which cannot be added; give one at a time")
     shares, options = values.filter(line=STOCK), values.filter(pl.col("line").is_null())
 
     def checked(rows: pl.DataFrame, kind: type[Model] | None) -> list[Part]:

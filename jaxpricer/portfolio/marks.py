@@ -19,8 +19,9 @@ EXPIRES_TODAY = "it expires today and is worth its mark, but its Greeks need a t
 _COARSEST_ROUNDING = 2.5e-4  # of the spot
 # A mark and a spot are seldom of the same instant, so a mark may be below intrinsic value by this share of the spot.
 _STALENESS = 0.01
-# A mark of zero is a price only this far out of the money, in ln(strike / spot) / sqrt(years). Nearer, it means none.
-_WORTHLESS_BEYOND = 0.15
+# A mark of zero, or one below intrinsic value, is a price only this far from the money, in ln(strike / spot) over the
+# root of the years. Nearer than that it is a mistake, or means that there is none.
+_CLEAR_DEPTH = 0.15
 
 
 def needs_its_mark(catalogue: Catalogue) -> pl.Expr:
@@ -77,8 +78,9 @@ def _vols(
     except InputError as refusal:
         return none, none > 0, [(every, f"cannot be inverted: {refusal}")]
     live, intrinsic = maturity > 0, np.maximum(terms.sign * (spot - terms.strike), 0.0)
-    is_far_out = terms.sign * np.log(terms.strike / spot) > _WORTHLESS_BEYOND * np.sqrt(maturity)
-    is_intrinsic = (statuses == UNDETERMINED) | ((statuses == TOO_LOW) & (marks > intrinsic - _STALENESS * spot))
-    at_mark = np.where(live, is_intrinsic & ((marks > 0) | is_far_out), marks > 0)
+    depth = terms.sign * np.log(spot / terms.strike) / (_CLEAR_DEPTH * np.sqrt(np.where(live, maturity, 1.0)))
+    is_stale = (statuses == TOO_LOW) & (marks > intrinsic - _STALENESS * spot) & (depth > 1)
+    is_intrinsic = ((statuses == UNDETERMINED) & ((marks > 0) | (depth < -1))) | is_stale
+    at_mark = np.where(live, is_intrinsic, marks > 0)
     failed = {reason: np.flatnonzero(live & ~at_mark & (statuses == status)) for status, reason in REASONS.items()}
     return vols, at_mark, [(rows, f"is {reason}") for reason, rows in failed.items() if len(rows)]

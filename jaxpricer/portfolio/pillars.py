@@ -17,7 +17,7 @@ from jaxpricer.portfolio.exposure import Exposure
 from jaxpricer.portfolio.fallbacks import Fallbacks
 from jaxpricer.portfolio.positions import Part, curves_in
 from jaxpricer.portfolio.source import open_book
-from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
+from jaxpricer.portfolio.totals import EXPIRING, TALLY, held, summed, with_doubts
 
 _PILLAR = ("greek", "input", "time")
 _FIRST_GREEKS = ("rho", "dividend_rho", "vega")
@@ -127,7 +127,9 @@ def risk_by_pillar(
             progress(chunk.progress)
 
     has_greek = pl.col("greek").is_not_null()
-    counts = with_doubts(found[0].filter(~has_greek).select("key", "underlying", *TALLY), "the risk by pillar")
+    counts = with_doubts(
+        found[0].filter(~has_greek).select("key", "underlying", *EXPIRING, *TALLY), "the risk by pillar"
+    )
     pillars = found[0].filter(has_greek).select("key", *_PILLAR, pl.col("derivative") + 0.0)  # never minus zero
     # An underlying with no valid option keeps one row, to say so.
     table = counts.join(pillars, on="key", how="left", nulls_equal=True).filter(has_greek | (pl.col("invalid") > 0))

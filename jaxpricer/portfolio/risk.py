@@ -15,16 +15,16 @@ from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.values.curves import Curves
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
-from jaxpricer.portfolio.marks import EXPIRES_TODAY
 from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
 from jaxpricer.portfolio.source import open_book
-from jaxpricer.portfolio.totals import TALLY, held, keys_of_totals, summed, with_doubts
+from jaxpricer.portfolio.totals import EXPIRING, TALLY, held, keys_of_totals, summed, with_doubts
 from jaxpricer.portfolio.valuation import at_marks, value_parts, with_other_lines
 from jaxpricer.portfolio.vol_moves import VOL_GREEKS, shocked
 
 _SCENARIO = ("spot_shock", "vol_shock")
-# Rows with these remarks are counted.
-_REMARKS = {"beyond": [BEYOND_EXPIRIES, BEYOND_STRIKES], "expiring": [EXPIRES_TODAY]}
+_REMARKS = EXPIRING | {
+    "beyond": pl.col(REMARK).is_in([BEYOND_EXPIRIES, BEYOND_STRIKES]).fill_null(False).cast(pl.Int64)
+}
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 # Rows with long curves or lists reach this first.
 _NUMBERS_AT_ONCE = 16_000_000
@@ -84,10 +84,7 @@ class _RiskChunk:
             base=modelled["price"],
             # A mark that has no vol keeps its distance from the model's price.
             offset=(base["price"] - modelled["price"]).fill_null(0.0),
-            **{
-                name: pl.col(REMARK).is_in(remarks).fill_null(False).cast(pl.Int64)
-                for name, remarks in _REMARKS.items()
-            },
+            **_REMARKS,
         )
 
         def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
@@ -179,21 +176,7 @@ def risk(
         note = f"Options beyond the strikes or expiries of their fit rest on its extrapolation ({beyond:,} of them)."
         warnings.warn(note, InputWarning, stacklevel=2)
     has_greeks = unshocked & (pl.col("expiring") < pl.col("rows"))
-    table = _with_expiring(table, unshocked) if greeks else table
     table = table.with_columns(pl.when(has_greeks).then(name).alias(name) for name in greeks).drop(*_REMARKS)
     order = (pl.col("underlying").str.to_uppercase(), "currency", ~unshocked, *_SCENARIO)
     table = table.sort(*order, nulls_last=True)
     return table.select(pl.exclude("currency"), *["currency"] * bool(table["currency"].count()))
-
-
-def _with_expiring(table: pl.DataFrame, unshocked: pl.Expr) -> pl.DataFrame:
-    """Say which totals lack the Greeks of options that expire today."""
-    advice = "need a time of day; give one with --date"
-    if count := table.filter(unshocked)["expiring"].sum():
-        note = f"Options that expire today are worth their marks ({count:,} of them), but their Greeks {advice}."
-        warnings.warn(note, InputWarning, stacklevel=3)
-    lack = pl.format(f"leaves out the Greeks of {{}} options that expire today, which {advice}", "expiring")
-    said = pl.concat_str(
-        "message", pl.when(unshocked, pl.col("expiring") > 0).then(lack), separator="; ", ignore_nulls=True
-    )
-    return table.with_columns(message=said.replace("", None))

@@ -17,6 +17,7 @@ from jaxpricer.declarations.record import Check, validate
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
+from jaxpricer.io.books.parser import of_spot_column
 from jaxpricer.io.books.reader import SAMPLE_ROWS, BookChunk, parse_defaults, read_book
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.rates.flags import names_a_file
@@ -33,6 +34,8 @@ from jaxpricer.portfolio.snapshot import Fits, Snapshot, common_moment, fits_by_
 # A book of one row, for a contract that its defaults describe in full.
 BLANK_ROW = pl.DataFrame({"id": ["1"]})
 # These engines take no curve for a barrier or for early exercise.
+# Names whose typical strikes are within this factor may be labels for one underlying.
+_ALIKE_STRIKES = 2.0
 _NO_CURVES = ("analytic", "integral")
 _SIZE_ADVICE = {
     "quantity": "fill a column named quantity",
@@ -89,6 +92,7 @@ def open_book(
         market=market,
         weighed=weighed,
         fitted_at=fitted_at,
+        has_model=bool(fits or defaults.keys() & {*catalogue.model_columns}),
         rates_on=rates_on,
     )
     # What the book says of its market as a whole is settled by its first rows, whatever the size of a chunk.
@@ -97,14 +101,15 @@ def open_book(
         opening.append(chunk)
     rows = pl.concat(chunk.values for chunk in opening).head(SAMPLE_ROWS)
     snapshot = Snapshot.of(first.now, fits, rows)
-    sharing = rows.filter("spot_is_the_flag", pl.col("message").is_null())["underlying"]
+    on_flag = rows.filter("spot_is_the_flag", pl.col("message").is_null())
+    sharing = on_flag["underlying"]
     fallbacks = Fallbacks(
         catalogue,
         replace(snapshot, futures=futures_by_parity(rows, snapshot)),
         parameters={name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None},
         has_rates="rate" in first.market_columns or rows["rate"].count() > 0,
         flat_fits=engine in _NO_CURVES,
-        spot_flag_for=_served_by_one_spot(keys_of(sharing), snapshot, "symbol" in first.columns),
+        spot_flag_for=_served_by_one_spot(on_flag, snapshot, "symbol" in first.columns),
     )
     columns = {*first.columns, *first.market_columns, *defaults, *(["rate"] if rates_on else [])}
     columns |= {column for one in fits.values() for column in columns_of(type(one.model))}
@@ -128,10 +133,14 @@ def open_book(
     return Book(_with_notes(chain(opening, chunks), fallbacks, set(notes), weighed), fallbacks, columns, uses_marks)
 
 
-def _served_by_one_spot(keys: pl.Series, snapshot: Snapshot, has_symbols: bool) -> tuple[str, ...] | None:
+def _served_by_one_spot(rows: pl.DataFrame, snapshot: Snapshot, has_symbols: bool) -> tuple[str, ...] | None:
     """Real tickers do not share a spot. If only one of those that would take the flag's has a fit, it is that one's."""
+    keys = keys_of(rows["underlying"])
     names = {*keys.drop_nulls()}
-    if not has_symbols and not snapshot.assets:
+    struck = rows.with_columns(key=keys).drop_nulls("key").filter(pl.col(of_spot_column("strike")).ne_missing(True))
+    strikes = struck.group_by("key").agg(pl.col("strike").median())["strike"].drop_nulls().to_list()
+    are_apart = bool(strikes) and max(strikes) > _ALIKE_STRIKES * min(strikes)
+    if not has_symbols and not snapshot.assets and not are_apart:
         return None
     fitted = names & snapshot.places.keys() if len(names) > 1 else names
     return tuple(fitted) if len(fitted) == 1 else ()

@@ -5,11 +5,11 @@ import warnings
 import polars as pl
 
 from jaxpricer.engines.settings import Settings
-from jaxpricer.errors import AccuracyWarning
+from jaxpricer.errors import AccuracyWarning, InputWarning
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.portfolio.fallbacks import Fallbacks
-from jaxpricer.portfolio.marks import with_implied_vols
+from jaxpricer.portfolio.fallbacks import REMARK, Fallbacks
+from jaxpricer.portfolio.marks import EXPIRES_TODAY, with_implied_vols
 
 _MOST_WARNINGS = 5
 _INVALID = pl.col("status") == "invalid"
@@ -20,6 +20,8 @@ TALLY = {
     "inaccurate": (pl.col("status") == "inaccurate").cast(pl.Int64),
     "message": pl.when(_INVALID).then("message"),
 }
+# From completed rows: those that are on their last day, and have time value but no time to go with it.
+EXPIRING = {"expiring": pl.col(REMARK).eq_missing(EXPIRES_TODAY).cast(pl.Int64)}
 
 
 def positions_in(values: pl.DataFrame) -> pl.DataFrame:
@@ -58,4 +60,13 @@ def with_doubts(totals: pl.DataFrame, title: str) -> pl.DataFrame:
     faults = totals.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
     for underlying, text in faults.select("underlying", "message").head(_MOST_WARNINGS).iter_rows():
         warnings.warn(f"{title} for {underlying or 'the book'} {text}", AccuracyWarning, stacklevel=3)
-    return totals
+    if not totals["expiring"].sum():
+        return totals
+    advice = "have time value, so their Greeks and scenarios need a time of day; give one with --date"
+    warnings.warn(f"Options that expire today are worth their marks, but {advice}.", InputWarning, stacklevel=3)
+    lack = pl.when(pl.col("expiring") > 0).then(
+        pl.format(f"includes options that expire today ({{}} of them), which {advice}", "expiring")
+    )
+    return totals.with_columns(
+        message=pl.concat_str("message", lack, separator="; ", ignore_nulls=True).replace("", None)
+    )

@@ -18,6 +18,10 @@ _VOL_POINT = 0.01
 _NAMED = pl.col("underlying").fill_null("(no underlying)")
 
 
+def _figure(value: float | None) -> str:
+    return "" if value is None else f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}"
+
+
 def _heat_map(scenarios: pl.DataFrame) -> str:
     """Profit and loss, with vol shocks down the side and spot shocks across."""
     cells = (
@@ -73,8 +77,7 @@ def risk_report(risk: pl.DataFrame, name: str, notes: Sequence[str] = (), vegas:
     faults = risk.drop_nulls("message").unique("underlying", keep="first", maintain_order=True)
     names = [name for name in _TOTALS if name in risk]
     totals = (
-        [row[0], *(f"{value:,.2f}" if abs(value) >= 1 else f"{value:.3g}" for value in row[1:-1]), row[-1]]
-        for row in base.select("underlying", *names, "rows").iter_rows()
+        [row[0], *map(_figure, row[1:-1]), row[-1]] for row in base.select("underlying", *names, "rows").iter_rows()
     )
     worth = " and ".join(
         f"{rows.filter(spot_shock=0, vol_shock=0)['value'].sum():,.2f} {currency}".strip()

@@ -1,13 +1,22 @@
 """Find a book's columns among its headers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import sizes
-from jaxpricer.io.books.names import FALLBACKS, LOOSE_SYMBOLS, LOT_SIZES, SYMBOLS, Names, keys_of
-from jaxpricer.io.tables.headers import says_percent
+from jaxpricer.io.books.names import (
+    FALLBACKS,
+    LOOSE_SYMBOLS,
+    LOOSE_UNDERLYINGS,
+    LOT_SIZES,
+    PAIRS,
+    SYMBOLS,
+    Names,
+    keys_of,
+)
+from jaxpricer.io.tables.headers import header_key, says_percent
 from jaxpricer.io.values import cells
 
 _ANY_CELLS_SUIT = ("underlying", "asset_class", "currency", "detail", "as_of", "barrier level", "ex date")
@@ -34,12 +43,9 @@ def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame, know
     for at, key in enumerate(keys):
         for column, loose in known.meanings.get(key, ()):
             found.setdefault(column, []).append((loose, at))
-    # rf is the risk-free rate, unless there is another rate, or a pair of currencies.
-    if (
-        (foreign := named("rf"))
-        and "foreign_rate" not in found
-        and named("rd domestic_rate pair currency_pair ccy_pair")
-    ):
+    # rf is the risk-free rate, unless there is a domestic rate, or the row is on a currency.
+    is_fx = named(f"rd domestic_rate {PAIRS}") or ("underlying_type" in found and len(found.get("rate", ())) > 1)
+    if (foreign := named("rf")) and "foreign_rate" not in found and is_fx:
         found["foreign_rate"] = [(True, at) for at in foreign]
         found["rate"] = [claim for claim in found["rate"] if claim[1] not in foreign]
     # A dividend that has a date is cash.
@@ -47,6 +53,7 @@ def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame, know
         at for at in named("dividend div") * bool(named(FALLBACKS["ex date"])) if _is_cash(headers[at], sample[str(at)])
     ]
     found["dividend_yield"] = [claim for claim in found.get("dividend_yield", ()) if claim[1] not in cash]
+    found["forward"] = [(loose, at) for loose, at in found.get("forward", ()) if not loose or suits("forward", at)]
     typed = [(loose, at) for loose, at in found.get("type", ()) if suits("type", at)]
     typed = typed or [(0, at) for at in named("side") if suits("type", at)]
     spelt_out = bool(typed and "strike" in found)
@@ -89,6 +96,16 @@ def locate_columns(name: str, headers: Sequence[str], sample: pl.DataFrame, know
     if not positions.keys() >= (pair := {"ex date", "dividend amount"}):
         positions = {column: at for column, at in positions.items() if column not in pair}
     return positions | sizes.locate_sizes(headers, sample, positions, "symbol" in positions and not spelt_out)
+
+
+def column_of_tickers(headers: Sequence[str], sample: pl.DataFrame, positions: Mapping[str, int]) -> int | None:
+    """One that is not read, and that has nothing but tickers."""
+    for at, header in enumerate(headers):
+        if at not in positions.values() and header_key(header) in keys_of(LOOSE_UNDERLYINGS):
+            names = cells.as_text(sample[str(at)]).drop_nulls()
+            if len(names) and names.str.contains(r"^[A-Z]{2,6}([./][A-Z]{1,2})?$").all():
+                return at
+    return None
 
 
 def _is_cash(header: str, sample: pl.Series) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -13,6 +13,7 @@ from jaxpricer.io.books.columns import locate_columns
 from jaxpricer.io.books.names import Names, names_holdings
 from jaxpricer.io.books.parser import (
     FILLED,
+    UNDERLYING_TYPES,
     Cells,
     Parser,
     first_filled,
@@ -25,6 +26,7 @@ from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
+from jaxpricer.io.tables.term_words import Term
 from jaxpricer.io.values import cells, futures
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
@@ -33,7 +35,9 @@ from jaxpricer.io.values.symbols import underlying_key
 
 MATURITIES = ("maturity", "expiry", "days")
 # A file's expiry is an option's if it is this near, since one may count hours and the other whole days.
-SAME_EXPIRY = 1.0 / DAYS_PER_YEAR
+_SAME_EXPIRY = 0.99 / DAYS_PER_YEAR
+# An option's future ends within a quarter of it.
+_NEXT_FUTURE = 95 / DAYS_PER_YEAR
 
 
 def _score_header(known: Names, row: Any) -> int:
@@ -47,6 +51,12 @@ def keys_of(names: pl.Series) -> pl.Series:
     """Names of underlyings in the one spelling by which they are matched."""
     keys = {name: underlying_key(name) for name in names.drop_nulls().unique()}
     return names.replace_strict(keys, default=None, return_dtype=pl.String)
+
+
+def roots_of(keys: pl.Series) -> pl.Series:
+    """For the keys that name a future, its root."""
+    roots = {key: futures.root_named(key) for key in keys.drop_nulls().unique()}
+    return keys.replace_strict(roots, default=None, return_dtype=pl.String)
 
 
 def as_future(keys: pl.Series) -> pl.Series:
@@ -73,14 +83,13 @@ class ByUnderlying:
         """Those of each row's own expiry; or where `on_next`, of the first that is not before it."""
         listed = pl.DataFrame({"key": self.keys, "due": self.maturities}).with_row_index("place").sort("due")
         wanted = pl.DataFrame({"key": keys, "own": maturities, "on_next": on_next}).with_row_index()
-        wanted = wanted.with_columns(earliest=pl.col("own").fill_null(float("inf")) - 0.99 * SAME_EXPIRY).sort(
-            "earliest"
-        )
+        wanted = wanted.with_columns(earliest=pl.col("own").fill_null(float("inf")) - _SAME_EXPIRY).sort("earliest")
         found = wanted.join_asof(
             listed, left_on="earliest", right_on="due", by="key", strategy="forward", check_sortedness=False
         )
-        is_own = pl.col("due") - pl.col("own") < 0.99 * SAME_EXPIRY
-        return self._at(found.sort("index").select(pl.when(is_own | pl.col("on_next")).then("place")).to_series())
+        is_own = pl.col("due") - pl.col("own") < _SAME_EXPIRY
+        is_next = pl.col("on_next") & (pl.col("due") - pl.col("own") < _NEXT_FUTURE)
+        return self._at(found.sort("index").select(pl.when(is_own | is_next).then("place")).to_series())
 
     def _at(self, places: pl.Series) -> Cells:
         return {column: parsed.select(pl.all().gather(places)) for column, parsed in self.columns.items()}
@@ -98,21 +107,51 @@ class MarketFile:
         return self.whole.has(keys) | self.by_expiry.has(keys)
 
 
-def read_market(source: Any, known: Names, now: Moment | None, options: ReadOptions, notes: list[str]) -> MarketFile:
-    """Read a path or a frame. A cell that cannot be read spoils only the rows of the book that would take it."""
+class MarketTable(NamedTuple):
+    """A market file before its cells are read, which may need the date that it gives."""
+
+    table: Table
+    rows: pl.DataFrame
+    positions: dict[str, int]
+
+
+def open_market(source: Any, known: Names, options: ReadOptions) -> MarketTable:
+    """A path or a frame."""
     subject = Subject(
         "an underlying and columns such as spot and rate", partial(_score_header, known), known.is_unknown
     )
     table = open_table(source, subject, replace(options, sheet=None))
-    name = "the market frame" if table.name == "the frame" else table.name
-    notes += table.notes
+    table = replace(table, name="the market frame" if table.name == "the frame" else table.name)
     rows = pl.concat(block for block, _ in table.blocks)
-    positions = _locate(name, table, rows, known)
-    doubts = unread.unread_terms(table.headers, positions, known)
+    return MarketTable(table, rows, _locate(table.name, table, rows, known))
+
+
+def market_moment(market: MarketTable, options: ReadOptions) -> Moment | None:
+    """The latest date in its column of them."""
+    if "as_of" not in market.positions:
+        return None
+    column = market.rows[str(market.positions["as_of"])]
+    spelling = infer_spelling(market.table, [column], options)
+    parsed = cells.parse_moments(column, spelling).with_columns(cells.as_text(column))
+    in_doubt = pl.col("problem").str.contains("; give --")
+    for text in parsed.filter(pl.col("value").is_not_null() | in_doubt).sort("value", nulls_last=True)["text"].tail(1):
+        return cells.parse_moment(text, spelling, f"the date in {market.table.name}")
+    return None
+
+
+def read_market(
+    market: MarketTable, known: Names, now: Moment | None, options: ReadOptions, notes: list[str]
+) -> MarketFile:
+    """A cell that cannot be read spoils only the rows of the book that would take it."""
+    table, rows, positions = market
+    name = table.name
+    notes += table.notes
+    doubts = unread.unread_terms(table.headers, positions, known, (Term.CONTRACT, Term.CARRY, Term.MARKET))
     others = (header.strip() for at, header in enumerate(table.headers) if at not in (*positions.values(), *doubts))
     if unused := [*filter(None, others)]:
         notes.append(f"These columns of {name} are not book columns, and were not used: {', '.join(unused[:10])}.")
 
+    positions = {column: at for column, at in positions.items() if column != "as_of"}
     # A line with one cell is a remark.
     rows = rows.filter(pl.sum_horizontal(cells.as_text(column).is_not_null() for column in rows.drop(RAGGED)) > 1)
     for fault, first in rows.filter(pl.col(RAGGED).is_not_null()).select(RAGGED, "0").head(1).iter_rows():
@@ -126,7 +165,7 @@ def read_market(source: Any, known: Names, now: Moment | None, options: ReadOpti
     if (kept & names.is_null()).any():
         raise InputError(f"{name} has a row with no underlying")
     if doubts:
-        doubt = unread.where_filled({at: f"in {name}, {text}" for at, text in doubts.items()}, rows)
+        doubt = unread.where_filled({at: f"in {name}, {text}" for at, text in doubts.items()}, table.headers, rows)
         columns["unread"] = with_problem(sound(doubt.clear(len(doubt))), doubt.is_not_null(), pl.lit(doubt))
     keys = _keys(names, columns)
     content = rows.select(str(at) for column, at in positions.items() if column != "underlying").with_columns(key=keys)
@@ -141,8 +180,15 @@ def _locate(name: str, table: Table, rows: pl.DataFrame, known: Names) -> dict[s
         positions |= {column: positions[stand_in]} if column not in positions and stand_in in positions else {}
     if "underlying" not in positions:
         raise InputError(f"{name} has no underlying column, to say which rows of the book each of its rows is for")
-    positions = {column: at for column, at in positions.items() if column in (*known.columns, *terms.DIVIDEND_COLUMNS)}
-    if len(positions) == 1:
+    # Here a type or a class is that of the underlying.
+    for column in ("type", "asset_class") if "underlying_type" not in positions else ():
+        if column in positions and cells.parse_words(rows[str(positions[column])], UNDERLYING_TYPES)["value"].count():
+            positions["underlying_type"] = positions.pop(column)
+    dates = [at for at, header in enumerate(table.headers) if header_key(header) == "date"]
+    positions = ({"as_of": dates[0]} if dates else {}) | positions
+    read = (*known.columns, *terms.DIVIDEND_COLUMNS, "as_of")
+    positions = {column: at for column, at in positions.items() if column in read}
+    if positions.keys() <= {"underlying", "as_of"}:
         raise InputError(f"{name} has no book column, such as spot, rate or vol, beside its underlying")
     return positions
 
@@ -155,15 +201,12 @@ def _parsed(name: str, table: Table, rows: pl.DataFrame, positions: dict[str, in
 
 
 def _keys(names: pl.Series, columns: Cells) -> pl.Series:
-    """With a slash before those of futures, and one spelling for a contract such as ESZ7."""
+    """With a slash before those of futures."""
     keys = keys_of(names)
-    contracts = keys.replace_strict(
-        {key: futures.contract_named(key) for key in keys.drop_nulls().unique()}, default=None, return_dtype=pl.String
-    )
-    is_future = keys.str.starts_with("/") | contracts.is_not_null()
+    is_future = roots_of(keys).is_not_null()
     if "underlying_type" in columns:
         is_future |= columns["underlying_type"]["value"].eq_missing("future")
-    return as_future(contracts.fill_null(keys)).zip_with(is_future, keys)
+    return as_future(keys).zip_with(is_future, keys)
 
 
 def _by_expiry(name: str, names: pl.Series, keys: pl.Series, columns: Cells) -> tuple[ByUnderlying, ByUnderlying]:

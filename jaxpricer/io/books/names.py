@@ -27,24 +27,27 @@ _NAMES = {
     "quantity": "qty | position contracts units",
     "multiplier": "contract_multiplier | mult",
     "side": "|",
-    "underlying_type": "underlier_type underlying_kind underlying_asset_type |",
-    "forward": "forward_price fwd fwd_price future_price futures_price forward_px | f",
-    "foreign_rate": "foreign_interest_rate foreign_risk_free_rate r_foreign |",
+    "underlying_type": "underlier_type underlying_kind underlying_asset_type underlying_class und_type |",
+    "forward": "forward_price fwd fwd_price future_price futures_price fut_px forward_px | f future futures",
+    "foreign_rate": "foreign_interest_rate foreign_risk_free_rate r_foreign r_for foreign_ccy_rate for_ccy_rate |",
     "knocked_in": "has_knocked_in is_knocked_in |",
 }
 # These count where no column above has the meaning and the cells suit it. The first name that does is taken.
 FALLBACKS = {
-    "underlying": "chain_symbol root_symbol",
-    "spot": "underlying_last_price underlying_mark undl_price index_price",
-    "multiplier": "contract_size shares_per_contract units_per_contract",
-    "mark": "mark mark_price market_price mkt_price mid mid_price option_price price current_price",
+    "underlying": "chain_symbol root_symbol underlying_name und undl bbg_ticker bloomberg_ticker ric",
+    "spot": "underlying_last_price underlying_mark undl_price index_price idx_px",
+    "multiplier": "contract_size shares_per_contract units_per_contract point_value contract_unit",
+    "mark": "mark mark_price mark_px market_price mkt_price mid mid_price option_price price current_price",
     "last": "last_price last close_price closing_price share_price close settlement_price premium",
     "bid": "bid bid_price bid_sell",
     "ask": "ask ask_price ask_buy",
-    "currency": "currency ccy currency_primary",
+    "currency": "currency ccy currency_primary crncy curr currency_code ccy_code trade_ccy trade_currency "
+    "local_ccy local_currency premium_ccy premium_currency price_currency quote_ccy quote_currency "
+    "settlement_ccy settlement_currency",
     "asset_class": "security_type asset_class asset_category asset_type instrument_type sec_type",
     "detail": "data_discriminator level_of_detail",
-    "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date",
+    "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date val_date "
+    "eval_date evaluation_date business_date cob cob_date snapshot_date calculation_date today",
     "market value": "market_value mkt_value mkt_val current_value ending_value position_value",
     "barrier level": "barrier barrier_level barrier_price",
     "ex date": "ex_date ex_div_date ex_dividend_date dividend_date dividend_ex_date div_date",
@@ -52,9 +55,14 @@ FALLBACKS = {
 }
 # Each of these means something only together with another column.
 PAIRED = ("barrier level", "ex date", "dividend amount")
+# Beside a fit, a column of tickers under one of these says which rows the fit is for.
+LOOSE_UNDERLYINGS = "stock index security root name instrument"
+PAIRS = "pair currency_pair ccy_pair"
 # Beside an option's symbol, these may be the size of a tax lot.
 LOT_SIZES = "lot_size market_lot"
-SYMBOLS = "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name symbol_cusip"
+SYMBOLS = (
+    "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name symbol_cusip inst_id"
+)
 # These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
 LOOSE_SYMBOLS = (
     "instrument financial_instrument financial_instrument_description contract ticker security description "

@@ -23,6 +23,7 @@ from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
 
 LARGEST_PLAIN_VOL = 3.0
+_SMALLEST_PERCENT_LEVEL = 0.03
 RATES = ("rate", "dividend_yield", "foreign_rate")
 # In these a percentage is of the spot, and in those it has no meaning.
 LEVELS, _AMOUNTS = ("strike", "barrier_lower", "barrier_upper"), ("spot", "forward", "rebate")
@@ -34,16 +35,17 @@ NO_CURVE = pl.lit(None, pl.String)
 # Under such a header, `0.25:0.5` is at least as likely to be a cash dividend as a pillar of the yield.
 _CASH_OR_YIELD = re.compile(r"(?i)\bdiv(idend)?\W*$")
 _NAMES = ("underlying", "currency")
+UNDERLYING_TYPES = spelt(
+    {
+        "stock": "stk share shares equity etf fund crypto coin",
+        "index": "ind indices",
+        "future": "futures fut",
+        "currency": "fx forex ccy",
+    }.items()
+)
 _OWN_WORDS = {
     "style": cells.STYLES,
-    "underlying_type": spelt(
-        {
-            "stock": "stk share shares equity etf fund crypto coin",
-            "index": "ind indices",
-            "future": "futures fut",
-            "currency": "fx forex ccy",
-        }.items()
-    ),
+    "underlying_type": UNDERLYING_TYPES,
     "knocked_in": spelt({"yes": "y true t 1", "no": "n false f 0"}.items()),
 }
 _CURRENCY_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
@@ -91,6 +93,8 @@ class Parser:
         own_words = {"type": catalogue.type_words, "model": catalogue.model_words, **_OWN_WORDS}
         if column == "knocked_in":  # a frame with gaps holds 1 as 1.0
             given = cells.as_text(given).str.strip_suffix(".0")
+        if column == "knock" and given.dtype == pl.String:
+            given = given.str.replace(r"(?i)^\s*vanilla\s*$", "")
         if words := own_words.get(column, declared.words if declared else None):
             parsed = cells.parse_words(given, words)
         elif declared and declared.form is Form.DATES:
@@ -124,6 +128,9 @@ class Parser:
     def _parse_maturities(self, given: pl.Series, header: str) -> pl.DataFrame:
         unit = units.time_unit_of(header) or self.options.time_unit
         parsed = schedules.parse_years(given, replace(self.spelling, in_days=unit == "days"), self.now)
+        if unit == "months":
+            is_bare = cells.parse_numbers(given, self.spelling)["value"].is_not_null()
+            return parsed.with_columns(value=pl.when(is_bare).then(VALUE / 12).otherwise(VALUE))
         limit = self.limits.get("maturity", units.LONGEST_PLAIN_YEARS)
         if unit or not (parsed["value"] > limit).any():
             return parsed
@@ -189,6 +196,9 @@ class Parser:
             doubtful = (VALUE > 0) & (self.options.vol_unit is None)
             return units.refuse_bare(parsed, given, doubtful, cells.complaint(units.VOL_ADVICE))
         parsed = cells.parse_numbers(given, self.spelling, percent)
+        if column in LEVELS and percent:
+            doubt = cells.complaint("is small for a percentage of the spot; write a fraction such as 0.8 as 80%")
+            return units.refuse_bare(parsed, given, VALUE.is_between(0, _SMALLEST_PERCENT_LEVEL, "right"), doubt)
         if column in _AMOUNTS and (is_share := cells.has_percent_sign(given) | percent).any():
             doubtful, doubt = is_share & (VALUE != 0), cells.complaint("is a percentage; give it in currency")
             return parsed.with_columns(cells.as_text(given)).select(
@@ -256,6 +266,11 @@ def with_problem(parsed: pl.DataFrame, rows: pl.Series | pl.Expr, problem: str |
     """The same cells, with this problem in those rows that have none."""
     text = pl.lit(problem) if isinstance(problem, str) else problem
     return parsed.with_columns(PROBLEM.fill_null(pl.when(rows).then(text)))
+
+
+def of_spot_column(column: str) -> str:
+    """Where a book's values say that a level is a fraction of the spot."""
+    return f"{column} is of the spot"
 
 
 def sound(values: pl.Series) -> pl.DataFrame:

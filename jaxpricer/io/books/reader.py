@@ -13,12 +13,12 @@ import polars as pl
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
-from jaxpricer.io.books.columns import locate_columns, types_in
-from jaxpricer.io.books.markets import read_market
+from jaxpricer.io.books.columns import column_of_tickers, locate_columns, types_in
+from jaxpricer.io.books.markets import market_moment, open_market, read_market
 from jaxpricer.io.books.names import Names, current_names
 from jaxpricer.io.books.parser import Parser
 from jaxpricer.io.books.rows import RowReader
-from jaxpricer.io.books.valuation_date import stated_moment
+from jaxpricer.io.books.valuation_date import refuse_later_dates, stated_moment, with_market_date
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import unique_names
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
@@ -66,6 +66,7 @@ def read_book(
     market: Any = None,
     weighed: bool = False,
     fitted_at: Moment | None = None,
+    has_model: bool = False,
     rates_on: Callable[[dt.date | None], tuple[Curve, list[str]]] | None = None,
 ) -> Iterator[BookChunk]:
     """Read a book in chunks of at most `chunk_rows` rows. A book with no rows gives one empty chunk.
@@ -77,6 +78,7 @@ def read_book(
         market: A path or a frame with a row for each underlying, which fills empty cells before `defaults` do.
         weighed: The rows will be totalled, so a side column matters even if none of it is long or short.
         fitted_at: The moment of a fit's quotes. It stands in for a date that nothing else gives, or a time of day.
+        has_model: A fit or a flag gives the rows a model.
         rates_on: Gives the default rate, and notes about it, once the valuation date is known.
 
     Raises:
@@ -95,18 +97,26 @@ def read_book(
     sample = first[0].head(SAMPLE_ROWS)
     statements.refuse_orders(table, sample)
     positions = _locate(table, sample, known, weighed)
+    if has_model and not positions.keys() & {"underlying", "symbol"}:
+        tickers = column_of_tickers(table.headers, sample, positions)
+        positions |= {} if tickers is None else {"underlying": tickers}
     types = types_in(sample[str(positions["type"])], known) if "type" in positions else set()
     types |= types_in(pl.Series([defaults.get("type")], dtype=pl.String, strict=False), known)
     spelling = _spelling(table, sample, positions, known, types, options)
     has_symbols = "symbol" in positions and cells.symbol_share(sample[str(positions["symbol"])]) > 0
     if now is None and (has_symbols or _has_dates(sample, positions, known) or (fitted_at and "as_of" in positions)):
         now = stated_moment(table, first[0], positions, spelling, notes)
+    market_table = None if market is None else open_market(market, known, options)
+    if market_table and date is None:
+        now = with_market_date(now, market_moment(market_table, options), market_table.table.name, notes)
+    if now is None and fitted_at:
+        refuse_later_dates(table, sample, spelling, fitted_at)
     now = now.at_the_time_of(fitted_at) if now and fitted_at else now or fitted_at
     today = now.at(None).date() if now else None
     if rates_on:
         curve, about_rates = rates_on(today)
         defaults, notes = {**defaults, "rate": curve}, notes + about_rates
-    market_file = None if market is None else read_market(market, known, now, options, notes)
+    market_file = read_market(market_table, known, now, options, notes) if market_table else None
     options.check_headers(table.name, [*table.written, *(market_file.headers if market_file else ())])
     market_columns = frozenset(market_file.whole.columns if market_file else ())
     flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options, known)
@@ -115,13 +125,12 @@ def read_book(
         strikeless = ["strike"] if types - {*known.catalogue.types_with("strike")} else []
         _check_columns(table, sample, positions, {*positions, *market_columns, *flags, *strikeless})
     has_summaries = "detail" in positions and not lines.is_lot(sample[str(positions["detail"])].drop_nulls()).all()
-    has_model = (positions.keys() | market_columns) & {*known.catalogue.model_columns}
-    is_export = bool(positions.keys() & {"mark", "last", "bid"}) and (has_symbols or not has_model)
-    doubts = unread.unread_terms(table.headers, positions, known, is_export, weighed)
+    has_model = has_model or bool((positions.keys() | market_columns) & {*known.catalogue.model_columns})
+    mattering = unread.terms_that_matter(positions, has_symbols, has_model, weighed)
+    doubts = unread.unread_terms(table.headers, positions, known, mattering)
     doubts |= unread.unread_sides(table.headers, sample, positions) if weighed else {}
-    reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, doubts).informed_by(
-        first[0]
-    )
+    reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, doubts, weighed)
+    reader = reader.informed_by(first[0])
     names = {str(at): name for at, name in enumerate(unique_names(table.written))}
     columns = {column: names[str(at)] for column, at in positions.items()}
 
@@ -141,9 +150,8 @@ def parse_defaults(defaults: Mapping[str, object], now: Moment | None, options: 
     if unknown := sorted(defaults.keys() - {*known.columns, "id"}):
         raise InputError(f"{unknown[0]!r} is not a book column, so it can have no default")
     parsed = {}
-    for column, value in (
-        (column, value) for column, value in defaults.items() if value is not None and column != "id"
-    ):
+    given = {column: value for column, value in defaults.items() if value is not None and column != "id"}
+    for column, value in given.items():
         cell = pl.Series([curves.as_cell(value, column) if isinstance(value, Curve) else value])
         own = _options_for(value, options)
         parser = Parser(Spelling.declared(own), now, own, known).fitted_to({column: (column, cell)})

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxpricer.io.books import lines, sizes, terms, unread
-from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of
+from jaxpricer.io.books import lines, sizes, statements, terms, unread
+from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of, roots_of
 from jaxpricer.io.books.parser import (
     LEVELS,
     NO_CURVE,
@@ -17,11 +17,12 @@ from jaxpricer.io.books.parser import (
     first_filled,
     is_filled,
     labelled,
+    of_spot_column,
     only_where,
     sound,
 )
 from jaxpricer.io.books.symbols import BookSymbols, listed
-from jaxpricer.io.books.underlyings import Underlyings
+from jaxpricer.io.books.underlyings import FromMarket, Overlaps, Underlyings
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values import cells, schedules
@@ -35,11 +36,6 @@ _WILDEST_STRIKE = 100.0
 _NOT_OF_SPOT = pl.lit(None, pl.Boolean)
 # Each of these says what the forward is, so a row that has its own takes none of the others from elsewhere.
 _RIVALS = {"forward": ("dividend_yield", "dividends"), "dividend_yield": ("forward",), "dividends": ("forward",)}
-
-
-def of_spot_column(column: str) -> str:
-    """Where a book's values say that a level is a fraction of the spot."""
-    return f"{column} is of the spot"
 
 
 class _Own(NamedTuple):
@@ -59,8 +55,8 @@ class RowReader:
         flags: One cell for each column that the caller gave a default.
         has_summaries: Tax lots, if there are any, repeat positions that have their own rows.
         doubts: By position, what to say of a row that fills a column which is not read.
-        stock_prices: The spots that the book's own rows of shares give.
-        shared_tickers: The keys of the underlyings that the book has both as a future and as something else.
+        weighed: The rows will be totalled.
+        book_prices: The spots that the book's own rows of shares and futures give.
     """
 
     headers: Sequence[str]
@@ -70,45 +66,53 @@ class RowReader:
     market: MarketFile | None = None
     has_summaries: bool = False
     doubts: Mapping[int, str] = field(default_factory=dict)
-    stock_prices: ByUnderlying | None = None
-    shared_tickers: tuple[str, ...] = ()
+    weighed: bool = False
+    book_prices: ByUnderlying | None = None
+    overlaps: Overlaps = field(default_factory=Overlaps)
 
     def informed_by(self, rows: pl.DataFrame) -> "RowReader":
         """With what the book's first rows say of its underlyings."""
-        if not self.positions.keys() & {*_PRICES, "symbol", "asset_class", "underlying_type"}:
+        names = cells.as_text(rows[str(self.positions["underlying"])]) if "underlying" in self.positions else None
+        has_futures = names is not None and roots_of(keys_of(names.unique())).count()
+        may_overlap = self.market and ("forward" in self.market.whole.columns or has_futures)
+        if not may_overlap and not self.positions.keys() & {*_PRICES, "symbol", "asset_class", "underlying_type"}:
             return self
         own = self._own(rows)
-        if "underlying" not in own.cells:
-            return self
-        keys, is_stock = keys_of(own.cells["underlying"]["value"]), own.lines.eq_missing(lines.STOCK)
-        is_future = self._fill("underlying_type", [own.cells], len(rows))["value"].eq_missing("future")
-        is_option = own.lines.is_null() & self._fill("type", [own.cells], len(rows))["value"].is_not_null()
-        shared = {*keys.filter(is_future & is_option)} & {*keys.filter(is_stock | (is_option & ~is_future))} - {None}
-        prices = self._fill("mark", [own.cells], len(rows)).select("value", "problem", key=keys)
-        prices = prices.filter(is_stock, VALUE > 0).drop_nulls("key").unique("key", keep="first")
-        of_shares = ByUnderlying(prices["key"], {"spot": prices.drop("key")}) if len(prices) else None
-        return replace(self, stock_prices=of_shares, shared_tickers=tuple(shared))
+        underlyings, is_stock = self._underlyings(own), own.lines.eq_missing(lines.STOCK)
+        is_typed = self._fill("type", [own.cells, self.flags], len(rows))["value"].is_not_null()
+        is_future = own.lines.is_null() & ~is_typed & ~is_filled(self._fill("strike", [own.cells], len(rows)))
+        keys = underlyings.keys.zip_with(is_stock, underlyings.contracts)
+        currencies = self._fill("currency", [own.cells], len(rows))["value"]
+        prices = self._fill("mark", [own.cells], len(rows)).select("value", "problem", key=keys, currency=currencies)
+        prices = prices.filter(is_stock | is_future, VALUE > 0).drop_nulls("key")
+        # One ticker may be listed in two countries.
+        prices = prices.filter(pl.col("currency").drop_nulls().n_unique().over("key") < 2).unique("key", keep="first")
+        found = ByUnderlying(prices["key"], {"spot": prices.select("value", "problem")}) if len(prices) else None
+        return replace(self, book_prices=found, overlaps=underlyings.overlaps(own.lines.is_null() & is_typed, is_stock))
+
+    def _underlyings(self, own: _Own) -> Underlyings:
+        named = {column: self._fill(column, [own.cells, self.flags], len(own.lines)) for column in Underlyings.COLUMNS}
+        return Underlyings.of(named, own.symbols.fields["future"] if own.symbols else None, self.overlaps)
 
     def values(self, rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
         """Every book column, what kind of `line` each row is, and a `message` where a cell could not be read."""
         own, height = self._own(rows), len(rows)
         is_stock, is_option = own.lines.eq_missing(lines.STOCK), own.lines.is_null()
-        named = {column: self._fill(column, [own.cells, self.flags], height) for column in Underlyings.COLUMNS}
-        contracts = own.symbols.fields["future"] if own.symbols else None
-        underlyings = Underlyings.of(named, is_option, contracts, self.shared_tickers, self.market)
-        from_market = [self._for_own_model(one, own.cells) for one in underlyings.market_cells]
+        underlyings = self._underlyings(own)
+        market = FromMarket.of(self.market, underlyings, is_option, self.overlaps)
+        from_market = [self._for_own_model(one, own.cells) for one in market.cells]
         from_shares = {"spot": only_where(own.cells["mark"], is_stock)} if "mark" in own.cells else {}
-        from_book = self.stock_prices.cells_for(underlyings.keys) if self.stock_prices else {}
-        stated = _with_price_of_future(own.cells | underlyings.cells)
+        keys = underlyings.contracts.fill_null(underlyings.keys)
+        from_book = self.book_prices.cells_for(keys) if self.book_prices else {}
+        stated = _with_price_of_future(own.cells | {"underlying": underlyings.names, "underlying_type": market.kinds})
         given = [stated, *(_without_rivals(one, stated) for one in (*from_market, from_shares, from_book, self.flags))]
-        kinds, currencies = (self._fill(column, given, height)["value"] for column in ("underlying_type", "currency"))
-        symbols = own.symbols and own.symbols.with_usual_terms(kinds.eq_missing("future") & is_option, currencies)
+        symbols = own.symbols and own.symbols.with_usual_terms(self._facts(given, underlyings), self.parser.now)
 
         filled = self._filled([*given, self._assumed(rows, own, symbols)], own)
         values = self._as_values(filled).with_columns(
             line=own.lines,
-            unlisted=underlyings.is_unlisted & (is_stock | is_option),
-            needs_forward=underlyings.is_by_expiry & is_option,
+            unlisted=market.is_unlisted & (is_stock | is_option),
+            needs_forward=market.needs_forward & is_option,
             spot_is_the_flag=~is_filled(self._fill("spot", given[:-1], height)) & ("spot" in self.flags),
         )
         marks = self._fill("mark", [own.cells], height)
@@ -118,6 +122,9 @@ class RowReader:
         values = values.with_columns(
             mark=marks["value"], mark_problem=marks["problem"], mark_in_coin=in_coin.fill_null(False) & is_option
         )
+        if symbols:  # whatever it settles in, an option on a coin is valued in dollars
+            in_dollars = (symbols.fields["venue"] == "crypto") & pl.col("currency").is_not_null()
+            values = values.with_columns(currency=pl.when(in_dollars).then(pl.lit("USD")).otherwise("currency"))
 
         if in_coin.any():
             notes.append("The marks of options on coins were taken to be in coin, and converted at the spot.")
@@ -127,20 +134,39 @@ class RowReader:
         if from_book:
             has_spot = is_filled(self._fill("spot", given[: 1 + len(from_market)], height))
             if borrowers := listed(values["underlying"].filter(is_option & is_filled(from_book["spot"]) & ~has_spot)):
-                notes.append(f"The spot of {borrowers} was taken from the price of the shares in the book.")
+                notes.append(
+                    f"The spot of {borrowers} was taken from the price of the shares or the future in the book."
+                )
         problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
         message = pl.concat_str(problems, separator="; ", ignore_nulls=True).replace("", None) if problems else None
         skipped = own.lines.replace_strict(lines.SKIPPED, default=None, return_dtype=pl.String)
         doubts: list[pl.Series | pl.Expr] = [
-            *([unread.where_filled(self.doubts, rows)] if self.doubts else []),
+            *([unread.where_filled(self.doubts, self.headers, rows)] if self.doubts else []),
             *(one["unread"]["problem"] for one in from_market if "unread" in one),
-            *unread.other_contracts(self.headers, self.positions, rows),
+            *unread.other_contracts(self.headers, self.positions, rows, self.parser),
         ]
         faults: list[pl.Series | pl.Expr] = [
             *_symbol_faults(own, values),
+            *(statements.closed_positions(self.headers, rows) if self.weighed else ()),
             *(pl.when(is_option).then(doubt) for doubt in doubts),
         ]
-        return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], underlyings.faults, message, *faults))
+        return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], market.faults, message, *faults))
+
+    def _facts(self, given: Sequence[Cells], underlyings: Underlyings) -> pl.DataFrame:
+        """What the rest of each row says of the exchange that its symbol is from."""
+        kind, currency, option = (
+            self._fill(column, given, len(underlyings.keys))["value"]
+            for column in ("underlying_type", "currency", "type")
+        )
+        on_future = kind.eq_missing("future") & option.is_not_null()
+        return pl.DataFrame(
+            {
+                "on_future": on_future,
+                "stated_currency": currency,
+                "of": underlyings.roots,
+                "years": underlyings.maturities,
+            }
+        )
 
     def _assumed(self, rows: pl.DataFrame, own: _Own, symbols: BookSymbols | None) -> Cells:
         """For the cells that nothing else fills: what is usual for a symbol, or else what a market value implies."""
@@ -189,8 +215,7 @@ class RowReader:
         if "asset_class" in columns and "side" not in own:
             own["side"] = sizes.shorts_among(columns["asset_class"][0])
         if "asset_class" in columns:
-            on_future = cells.as_text(columns["asset_class"][0]).str.contains("(?i)fop|fut")
-            stated = {"underlying_type": sound(pl.select(pl.when(on_future).then(pl.lit("future"))).to_series())}
+            stated = {"underlying_type": terms.kinds_by_class(columns["asset_class"][0])}
             own["underlying_type"] = self._first("underlying_type", [own, stated], len(rows))
         today = self.parser.now.day(None) if self.parser.now else None
         symbols = BookSymbols.of(*columns["symbol"], today) if "symbol" in columns else None

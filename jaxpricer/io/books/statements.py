@@ -1,6 +1,7 @@
 """A broker's statement, which holds many tables, as one table of its positions."""
 
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -20,9 +21,18 @@ _OTHER_TITLE = re.compile(
     r"|dividends|exercises|assignments|realized|closed)\b"
 )
 _OTHER_COLUMNS = {"exectime", "timeplaced", "datetime", "action", "tradedate", "rundate", "transactiontype", "exdate"}
-# Only orders and their fills have these columns, or are in these states.
-_ORDER_COLUMNS = {"timeplaced", "exectime", "tif", "timeinforce", "ordertype", "orderstatus", "limitprice"}
-_ORDER_COLUMNS |= {"rundate", "transactiontype", "transcode", "filledqty", "filledquantity"}
+# Only orders and their fills have one of the first columns, two of the second, or these states.
+_ORDER_COLUMNS = {"timeplaced", "exectime", "tif", "timeinforce", "orderstatus", "filledqty", "filledquantity"}
+_ORDER_HINTS = {
+    "ordertype",
+    "limitprice",
+    "rundate",
+    "transactiontype",
+    "transcode",
+    "activitydate",
+    "action",
+    "feescomm",
+}
 _ORDER_STATES = r"(?i)^(cancel+ed|working|rejected|queued|partially filled)\b"
 _ORDER_TITLE = re.compile(
     r"(?i)^(account |today's )?(order|trade|transaction)s? (history|activity|status)\b|^(\w+ )?orders$"
@@ -65,7 +75,8 @@ def refuse_orders(table: Table, sample: pl.DataFrame) -> None:
     """An order may never have been filled, and a period's trades leave out what was held before it."""
     keys = [*map(header_key, table.headers)]
     states = (as_text(sample[str(at)]) for at, key in enumerate(keys) if key in ("status", "state"))
-    signs = [f"its column {header.strip()!r}" for header in table.headers if header_key(header) in _ORDER_COLUMNS]
+    telling = _ORDER_COLUMNS | (_ORDER_HINTS if len(_ORDER_HINTS & {*keys}) > 1 else set())
+    signs = [f"its column {header.strip()!r}" for header in table.headers if header_key(header) in telling]
     signs += [f"its status {text!r}" for column in states for text in column.filter(column.str.contains(_ORDER_STATES))]
     titles = [f"its title {row[0]!r}" for row in table.titles[-1:] if _ORDER_TITLE.search(row[0])]
     if signs or titles:
@@ -74,6 +85,15 @@ def refuse_orders(table: Table, sample: pl.DataFrame) -> None:
             f"{table.name} lists orders or trades and not positions, going by {[*titles, *signs][0]}; "
             f"export the positions{remedy}"
         )
+
+
+def closed_positions(headers: Sequence[str], rows: pl.DataFrame) -> Iterator[pl.Expr]:
+    """What to say of the rows whose status is that they are no longer held."""
+    for at, header in enumerate(map(str.strip, headers)):
+        if header_key(header) in ("status", "state"):
+            is_closed = as_text(rows[str(at)]).str.contains(r"(?i)^(closed|expired|exercised|assigned|terminated)$")
+            doubt = f"its {header} says that it is no longer held; remove the row, or give --ignore {header}"
+            yield pl.when(is_closed).then(pl.lit(doubt))
 
 
 def _filled(row: list[str]) -> list[str]:

@@ -8,9 +8,12 @@ import polars as pl
 
 from jaxpricer.io.books.parser import Cells, Parser, labelled, only_where, sound
 from jaxpricer.io.values import cells, futures, schedules
+from jaxpricer.io.values.clock import Moment
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import ADJUSTED_ROOT, Symbol, ticker_of, usual_multiplier, usual_style
 
 _NAMES_SHOWN = 6
+_ON_VOL = [root + weekly for root in futures.VOLATILITY_INDEXES for weekly in ("", "W")]
 
 
 @dataclass(frozen=True)
@@ -54,20 +57,31 @@ class BookSymbols:
             "multiplier": sound(fields["multiplier"]),
         }
 
-    def with_usual_terms(self, on_future: pl.Series, currencies: pl.Series) -> "BookSymbols":
-        """With the `style` and the `size` that each has on its exchange, of which the rest of its row may say more."""
-        is_listed = pl.col("venue") == "listed"
+    def with_usual_terms(self, facts: pl.DataFrame, now: Moment | None) -> "BookSymbols":
+        """With the `style` and the `size` that each has on its exchange.
+
+        Args:
+            facts: Whether each row is an option `on_future`, the root that that is `of`, its `years` to expiry, and its
+                `stated_currency`.
+        """
+        fields, is_listed = self.fields.hstack(facts), pl.col("venue") == "listed"
+        is_unread = pl.col("venue").is_null() & pl.col("on_future")
+        is_foreign = pl.col("stated_currency").str.contains("^[A-Za-z]{3}$") & (pl.col("stated_currency") != "USD")
         venue = (
-            pl.when(on_future & is_listed & ~pl.col("underlying").is_in(futures.VOLATILITY_INDEXES))
+            pl.when(is_unread | (pl.col("on_future") & is_listed & ~pl.col("root").is_in(_ON_VOL)))
             .then(pl.lit("futures"))
-            .when(is_listed & (currencies != "USD"))
+            .when(is_listed & is_foreign)
             .then(pl.lit("abroad"))
             .otherwise("venue")
         )
-        fields, keys = (
-            self.fields.with_columns(venue=venue, on_future=on_future),
-            ["venue", "root", "on_index", "expiry"],
+        days = pl.duration(days=(DAYS_PER_YEAR * pl.col("years")).round().cast(pl.Int64, strict=False))
+        expiry = pl.lit(now.day(None) if now else dt.date.min) + days
+        fields = fields.with_columns(
+            pl.col("root").fill_null(pl.when(is_unread).then("of")),
+            pl.col("expiry").fill_null(pl.when(is_unread).then(expiry.cast(pl.Date))),
+            venue=venue,
         )
+        keys = ["venue", "root", "on_index", "expiry"]
         kinds = fields.select(keys).unique().drop_nulls("venue")
         symbols = [Symbol(**row) for row in kinds.iter_rows(named=True)]
         kinds = kinds.with_columns(
@@ -78,7 +92,7 @@ class BookSymbols:
 
     def assumed(self) -> Cells:
         """What is usual for each symbol, for the cells that nothing else fills. What is not known is asked for."""
-        is_traded = pl.col("venue").is_not_null() | pl.col("on_future")
+        is_traded = pl.col("venue").is_not_null()
         adjusted = (pl.col("root").str.contains(ADJUSTED_ROOT) & (pl.col("venue") == "listed")).fill_null(False)
         no_size = (
             pl.when(adjusted)
@@ -109,7 +123,7 @@ class BookSymbols:
             yield f"A contract on {names} was taken to be for {size:g}; a column or --multiplier overrides this."
 
     def _names(self, rows: pl.Series) -> str:
-        return listed(self.fields.filter(rows)["underlying"])
+        return listed(self.fields.filter(rows).select(pl.coalesce("underlying", "root")).to_series())
 
 
 def _underlying(root: str) -> str:

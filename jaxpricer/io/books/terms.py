@@ -1,9 +1,11 @@
 """Columns that say in other words what a book column would: a barrier with its direction, a dividend with its date."""
 
+import re
 from collections.abc import Mapping
 
 import polars as pl
 
+from jaxpricer.io.books.names import PAIRS, keys_of
 from jaxpricer.io.books.parser import (
     PROBLEM,
     VALUE,
@@ -16,6 +18,8 @@ from jaxpricer.io.books.parser import (
     sound,
     with_problem,
 )
+from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.tables.term_words import SAYS_NONE
 from jaxpricer.io.values import cells, schedules
 
 # The cells as given and the header, by column.
@@ -28,7 +32,12 @@ _OF_A_BARRIER = ("barrier_lower", "barrier_upper", "knock", "rebate", "monitorin
 def in_book_columns(parsed: Cells, given: Given, parser: Parser) -> Cells:
     """The parsed cells of a book or a market file, with these columns folded into the usual ones."""
     parsed = dict(parsed)
-    for found in (_foreign_rates(parsed), _cash_dividends(given, parser), _barriers(parsed, given, parser)):
+    for found in (
+        _foreign_rates(parsed),
+        _kinds_by_header(parsed, given),
+        _cash_dividends(given, parser),
+        _barriers(parsed, given, parser),
+    ):
         for column, cell in found.items():
             parsed[column] = _merged(parsed[column], cell, column) if column in parsed else cell
     parsed.pop("foreign_rate", None)
@@ -49,6 +58,24 @@ def _foreign_rates(parsed: Cells) -> Cells:
         return {}
     kinds = pl.select(pl.when(is_filled(parsed["foreign_rate"])).then(pl.lit("currency"))).to_series()
     return {"dividend_yield": parsed["foreign_rate"], "underlying_type": sound(kinds)}
+
+
+def kinds_by_class(asset_classes: pl.Series) -> pl.DataFrame:
+    """The types of underlying that a column of asset classes implies."""
+    says = cells.as_text(asset_classes).str.contains
+    kinds = pl.when(says("(?i)fop|fut") & ~says("(?i)etf|etn|fund")).then(pl.lit("future"))
+    return sound(pl.select(kinds.when(says(r"(?i)^(fx|forex)(\W*opt\w*)?$")).then(pl.lit("currency"))).to_series())
+
+
+def _kinds_by_header(parsed: Cells, given: Given) -> Cells:
+    """A pair is of currencies. A future's price, on a row with no spot, is that of the underlying."""
+    if "underlying" in given and header_key(given["underlying"][1]) in keys_of(PAIRS):
+        kind, rows = "currency", is_filled(parsed["underlying"])
+    elif "forward" in given and re.search(r"(?i)\bfut[a-z_ ]*$", given["forward"][1]):
+        kind, rows = "future", is_filled(parsed["forward"]) & (~is_filled(parsed["spot"]) if "spot" in parsed else True)
+    else:
+        return {}
+    return {"underlying_type": sound(pl.select(pl.when(rows).then(pl.lit(kind))).to_series())}
 
 
 def _cash_dividends(given: Given, parser: Parser) -> Cells:
@@ -79,6 +106,7 @@ def _barriers(parsed: Cells, given: Given, parser: Parser) -> Cells:
     found = {}
     if "barrier level" in given:
         level, header = parser.parse("barrier_lower", *given["barrier level"]), given["barrier level"][1].strip()
+        level = only_where(level, ~cells.as_text(given["barrier level"][0]).str.contains(SAYS_NONE))
         found = {column: only_where(level, rows) for column, rows in sides.items()}
         advice = (
             f"nothing says whether {header} is a lower or an upper barrier, that knocks in or out; give --column "

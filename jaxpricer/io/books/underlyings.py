@@ -1,13 +1,12 @@
 """Which underlying each row of a book is on, and which rows of the market file are for it."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import polars as pl
 
-from jaxpricer.io.books.markets import MarketFile, as_future, keys_of
-from jaxpricer.io.books.parser import VALUE, Cells, first_filled, sound
+from jaxpricer.io.books.markets import MarketFile, as_future, keys_of, roots_of
+from jaxpricer.io.books.parser import VALUE, Cells, first_filled, only_where, sound
 from jaxpricer.io.values.futures import VOLATILITY_INDEXES
 
 _WHICH_ONE = (
@@ -16,78 +15,115 @@ _WHICH_ONE = (
 )
 
 
+class Overlaps(NamedTuple):
+    """The keys of the underlyings that one price cannot serve, since the book has several things of each name."""
+
+    shares_and_future: tuple[str, ...] = ()
+    contracts: tuple[str, ...] = ()  # the roots of futures
+    expiries: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True)
 class Underlyings:
     """Each member has a value for each row.
 
     Attributes:
-        cells: The name and the type of each underlying. A future that has a share's ticker gains a slash.
-        market_cells: What the market file gives: for the row's expiry, and then for its underlying.
-        is_by_expiry: The row needs the forward to its own expiry.
-        faults: Why the market file cannot serve the row.
+        names: A future that has a share's ticker gains a slash.
+        roots, contracts: Where the row is on a future: ES, and /ESZ7 if it names one.
     """
 
+    names: pl.DataFrame
     keys: pl.Series
-    cells: Cells
-    market_cells: list[Cells]
-    is_unlisted: pl.Series
-    is_by_expiry: pl.Series
-    faults: pl.Series
+    kinds: pl.DataFrame
+    roots: pl.Series
+    contracts: pl.Series
+    maturities: pl.Series
 
     COLUMNS: ClassVar = ("underlying", "underlying_type", "maturity")
 
     @classmethod
-    def of(
-        cls,
-        named: Cells,
-        is_option: pl.Series,
-        contracts: pl.Series | None,
-        shared_tickers: Collection[str],
-        market: MarketFile | None,
-    ) -> "Underlyings":
-        """`named` has the rows' own `COLUMNS`, and `contracts` the futures that their symbols name."""
-        names, height = named["underlying"], len(is_option)
-        keys, nothing = keys_of(names["value"]), pl.repeat(None, height, dtype=pl.String, eager=True)
-        kinds = first_filled([named["underlying_type"], _future_where(keys.str.starts_with("/"))], height)
-        is_future, is_shared = kinds["value"].eq_missing("future"), keys.is_in(list(shared_tickers)).fill_null(False)
-        on_vol = keys.is_in(VOLATILITY_INDEXES).fill_null(False)
-        if market is None:
-            market_cells, is_unlisted, is_by_expiry, faults = [], nothing.is_not_null(), on_vol, nothing
-        else:
-            plain, slashed = keys.str.strip_prefix("/"), as_future(keys)
-            # Where the book has only one thing of this name, the market file may say that it is a future.
-            may_be_future = is_future | (is_option & kinds["value"].is_null() & ~is_shared & ~market.has(plain))
-            is_doubtful = is_shared & market.has(plain) & ~market.has(slashed)
-            candidates = [
-                (as_future(nothing if contracts is None else contracts), is_future),
-                (slashed, may_be_future | on_vol),
-                (plain, ~(is_shared & is_future) & ~is_doubtful),
-            ]
-            whole, dated = (
-                pl.select(pl.coalesce(pl.when(rows & table.has(key)).then(key) for key, rows in candidates)).to_series()
-                for table in (market.whole, market.by_expiry)
-            )
-            # A contract's own row may give only its price, and its root's the rate.
-            root = pl.select(
-                pl.coalesce(pl.when(rows & market.whole.has(key)).then(key) for key, rows in candidates[1:])
-            )
-            market_cells = [market.whole.cells_for(whole)]
-            market_cells += [market.whole.cells_for(root.to_series())] * (not whole.equals(root.to_series()))
-            if dated.count():
-                on_next = dated.str.starts_with("/").fill_null(False) & ~on_vol
-                market_cells.insert(0, market.by_expiry.cells_by_expiry(dated, named["maturity"]["value"], on_next))
-            is_found = pl.select(pl.coalesce(dated, whole)).to_series()
-            kinds = first_filled([kinds, _future_where(is_found.str.starts_with("/") & ~on_vol)], height)
-            is_unlisted, is_by_expiry = is_found.is_null() & ~is_doubtful, on_vol | dated.is_not_null()
-            which_one = pl.format(_WHICH_ONE, pl.lit(plain), pl.lit(plain))
-            faults = pl.select(pl.when(is_doubtful & is_option).then(which_one)).to_series()
-        if (renamed := is_shared & is_future).any():
-            names = names.with_columns(pl.when(renamed).then("/" + VALUE).otherwise(VALUE).alias("value"))
+    def of(cls, named: Cells, of_symbols: pl.Series | None, overlaps: Overlaps) -> "Underlyings":
+        """`named` has the rows' own `COLUMNS`, and `of_symbols` the contracts that their symbols name."""
+        names, keys = named["underlying"], keys_of(named["underlying"]["value"])
+        roots = roots_of(keys)
+        kinds = first_filled([named["underlying_type"], _future_where(roots.is_not_null())], len(keys))
+        is_future = kinds["value"].eq_missing("future")
+        contracts = _where(keys.str.contains(r"^/.+[FGHJKMNQUVXZ]\d$"), keys)
+        contracts = contracts if of_symbols is None else as_future(of_symbols).fill_null(contracts)
+        roots = _where(is_future, roots.fill_null(keys))
+        if (renamed := is_future & keys.is_in(overlaps.shares_and_future)).any():
+            names = names.with_columns(value=pl.when(renamed).then("/" + VALUE).otherwise(VALUE))
             keys = keys_of(names["value"])
-        return cls(
-            keys, {"underlying": names, "underlying_type": kinds}, market_cells, is_unlisted, is_by_expiry, faults
+        return cls(names, keys, kinds, roots, contracts, named["maturity"]["value"])
+
+    def overlaps(self, is_option: pl.Series, is_stock: pl.Series) -> Overlaps:
+        rows = pl.DataFrame({"key": self.keys, "root": self.roots, "contract": self.contracts, "end": self.maturities})
+        options, is_future = rows.filter(is_option), self.roots.is_not_null()
+        shared = {*self.keys.filter(is_option & is_future)} & {*self.keys.filter((is_option | is_stock) & ~is_future)}
+
+        def with_several(key: str, column: str) -> tuple[str, ...]:
+            distinct = options.select(key, column).drop_nulls().unique()[key]
+            return tuple(distinct.filter(distinct.is_duplicated()).unique())
+
+        return Overlaps(tuple(shared - {None}), with_several("root", "contract"), with_several("key", "end"))
+
+    @property
+    def on_vol(self) -> pl.Series:
+        return self.keys.is_in(VOLATILITY_INDEXES).fill_null(False)
+
+
+class FromMarket(NamedTuple):
+    """What a market file has for each row of a book.
+
+    Attributes:
+        cells: For the row's expiry, then for its contract, and then for its underlying.
+        kinds: The rows' own types of underlying, or else `future` where the file lists one.
+        needs_forward: The file has forwards for the underlying, so the row must not go without one.
+    """
+
+    cells: list[Cells]
+    kinds: pl.DataFrame
+    is_unlisted: pl.Series
+    needs_forward: pl.Series
+    faults: pl.Series
+
+    @classmethod
+    def of(cls, market: MarketFile | None, rows: Underlyings, is_option: pl.Series, overlaps: Overlaps) -> "FromMarket":
+        nothing = pl.repeat(None, len(is_option), dtype=pl.String, eager=True)
+        if market is None:
+            return cls([], rows.kinds, nothing.is_not_null(), nothing.is_not_null(), nothing)
+        is_future, plain = rows.roots.is_not_null(), rows.roots.fill_null(rows.keys)
+        slashed, is_shared = as_future(plain), plain.is_in(overlaps.shares_and_future).fill_null(False)
+        # Where the book has only one thing of this name, the market file may say that it is a future.
+        may_be_future = is_future | (is_option & rows.kinds["value"].is_null() & ~is_shared & ~market.has(plain))
+        is_doubtful = is_shared & market.has(plain) & ~market.has(slashed)
+        own = _where(is_future, rows.contracts.fill_null(as_future(rows.keys)))
+        general = [_where(may_be_future | rows.on_vol, slashed), _where(~is_doubtful & ~(is_shared & is_future), plain)]
+        whole, dated = (
+            pl.select(pl.coalesce(_where(table.has(key), key) for key in keys)).to_series()
+            for table, keys in ((market.whole, general), (market.by_expiry, [own, *general]))
         )
+        cells = [market.whole.cells_for(whole)]
+        # One price is not that of several contracts, nor one forward that of several expiries.
+        by_expiry = rows.keys.is_in(overlaps.expiries).fill_null(False) & (rows.on_vol | ~may_be_future)
+        by_contract = rows.roots.is_in(overlaps.contracts).fill_null(False)
+        has_forward = cells[0]["forward"]["value"].is_not_null() if "forward" in cells[0] else nothing.is_not_null()
+        for column, unserved in (("spot", by_contract), ("forward", by_contract | by_expiry)):
+            cells[0] |= {column: only_where(cells[0][column], ~unserved)} if column in cells[0] else {}
+        if (is_own := market.whole.has(own) & own.ne_missing(whole)).any():
+            cells.insert(0, market.whole.cells_for(own))
+        if dated.count():
+            on_next = dated.str.starts_with("/").fill_null(False) & ~rows.on_vol
+            cells.insert(0, market.by_expiry.cells_by_expiry(dated, rows.maturities, on_next))
+        found = dated.fill_null(whole)
+        kinds = first_filled([rows.kinds, _future_where(found.str.starts_with("/") & ~rows.on_vol)], len(found))
+        faults = _where(is_doubtful & is_option, pl.format(_WHICH_ONE, pl.lit(plain), pl.lit(plain)))
+        return cls(cells, kinds, found.is_null() & ~is_own & ~is_doubtful, dated.is_not_null() | has_forward, faults)
+
+
+def _where(rows: pl.Series, values: pl.Series | pl.Expr) -> pl.Series:
+    return pl.select(pl.when(rows).then(values)).to_series()
 
 
 def _future_where(rows: pl.Series) -> pl.DataFrame:
-    return sound(pl.select(pl.when(rows).then(pl.lit("future"))).to_series())
+    return sound(_where(rows, pl.lit("future")))

@@ -1,66 +1,59 @@
 """Columns that are not read, and yet look as if they would change a price. Rows that fill one are not priced."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from difflib import get_close_matches
 
 import polars as pl
 
 from jaxpricer.io.books.names import FALLBACKS, PAIRED, Names, keys_of
+from jaxpricer.io.books.parser import LEVELS, Parser, of_spot_column
 from jaxpricer.io.books.sizes import unused_sides
 from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.values import cells
+from jaxpricer.io.tables.term_words import (
+    SAYS_NONE,
+    Term,
+    advice_on,
+    has_word,
+    is_harmless,
+    quoted,
+    term_named,
+    words_of,
+)
+from jaxpricer.io.values import cells, schedules
 
-# A header with one of these words is a term of a contract, wherever it is found.
-_CONTRACT_TERMS = re.compile(
-    r"barriers?|knock\w*|k[io]|kiko|koki|rebates?|triggers?|touch\w*|quanto|compo|averaging|asian|fixings?|lookback"
-    r"|cliquet|basket|worst|memory|participation|gearing|autocall\w*|callable|bermudan|american|european|monitor\w*"
-    r"|observations?|digital|binary|resets?|hurst|extreme|exotic|chooser|bonus"
-)
-_WHOLE_TERMS = re.compile(
-    r"(local|global|strike|payoff)?(cap|floor)(level|strike|price)?|average(type|method)?|weights|initialspots?"
-    r"|(forward)?start(time)?|forwardstart\w*|striketype|(upper|lower|second|cap)strike|strike\d|missedcoupons"
-)
-# These are terms of a market or a model, or variants of a usual column. A broker lists many as mere information.
-_MARKET_TERMS = re.compile(
-    r"vols?|volatility|variance|rates?|yields?|yld|dividends?|divs?|borrow|repo|carry|funding|forward|fwd|discount"
-    r"|correlations?|corr|heston|jumps?|skew|smile|spot|strike|expiry|expiration|maturity|tenor|exercise|style"
-    r"|compounding|daycount|payout|foreign|domestic|rf|rd|leverage"
-)
-_SIZE_TERMS = re.compile(r"notional|nominal|lots?|ratio|deliverable|multiplier|size")
-# And one with any of these is a label, a result or a matter of accounts.
-_HARMLESS = re.compile(
-    r"id|ids|name|names|code|source|notes?|comments?|description|desc|label|tag|bucket|group|desk|book|trader|account"
-    r"|expected|reference|ref|input|d|delta|gamma|vega|theta|rho|pnl|error|tol|tolerance|status|mark|result|check"
-    r"|cost|gain|loss|change|chg|income|received|accrued|reinvest|tax|fx|exchange|commission|margin|currency|ccy"
-    r"|hist|historical|realized|realised|rank|percentile|prev|previous|prior|old|entry|trade|traded|distance|bid|ask"
-    r"|month|year|week|day|index|benchmark"
-)
-# Under a header such as `product`, these say that a row is more than a plain call or put.
-_DESCRIBING = re.compile(r"product|structure|payoff|kind|type|subtype|class|category|family|flavou?r|feature")
-_OTHER_CONTRACTS = {
-    r"asian|lookback|cliquet|quanto|basket|chooser|compound|forward.?start": pl.lit(True),
-    r"digital|binary|touch": pl.col("type").is_in(["call", "put"]),
-    r"barrier|knock|\b(up|down).(and.)?(in|out)\b": pl.col("barrier_lower").is_null()
-    & pl.col("barrier_upper").is_null(),
-    r"american|bermudan": pl.col("style").is_null() & pl.col("exercise_times").is_null(),
-}
-# A header this like a known name, and at least this long, is taken for a misspelling of it.
+# A header this like a known name, and at least this long, is taken for a misspelling of it, unless it is a word itself.
 _ALIKE, _SHORTEST_NAME = 0.84, 5
+_OTHER_WORDS = ("mode", "expired", "exercised", "modelled", "modeled", "payment")
 _LABELS = ("underlying", "side", "days")
-
-
-def _words(header: str) -> list[str]:
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", header[:200])]
-
-
-def _has(pattern: re.Pattern[str], words: Sequence[str]) -> bool:
-    return any(map(pattern.fullmatch, words))
-
-
-def _advice(header: str, name: str = "NAME") -> str:
-    quoted = header if re.fullmatch(r"\w+", header) else f"'{header}'"
-    return f"give --column {quoted}={name} to read it, or --ignore {quoted}"
+# An option that is not one of these is something else, so under such a word even a no fills the column.
+_EITHER_OR = re.compile(r"knock\w*|k[io]|european")
+_STARTS = keys_of("start start_date effective_date strike_date")
+_PAYMENTS = keys_of("pay_date payment_date settlement_date settle_date delivery_date")
+# A trade may take effect this many years after it is made, or pay as long after it expires, and still be a plain one.
+_SETTLEMENT_LAG = 7 / 365
+_INITIAL_LEVEL = re.compile(r"(initial|ref|reference|start|trade|entry|fixing)(spot|level|fixing|underlying\w*)\w*")
+# Under such a header, a cell that has only the words of a term sheet may say that a row is more than a call or a put.
+_DESCRIBING = re.compile(
+    r"product|structure|payoff|kind|type|subtype|class|category|family|flavou?r|feature|description|instrument|strategy"
+    r"|direction"
+)
+_KNOCKS_IN, _KNOCKS_OUT = (
+    r"(knock|and|up|down).?in\b|\bki\b|^in$|\b[du]i[cp]\b",
+    r"barrier|\bout\b|knock|\bko\b|\b[du]o[cp]\b",
+)
+_OTHER_CONTRACTS = {
+    r"asian|average|lookback|cliquet|quanto|basket|chooser|compound|capped|forward.?start": pl.lit(True),
+    r"digital|binary|touch": pl.col("type").is_in(["call", "put"]),
+    _KNOCKS_OUT: pl.all_horizontal(pl.col("barrier_lower", "barrier_upper", "knocked_in").is_null()),
+    _KNOCKS_IN: pl.col("knock").is_null() & pl.col("knocked_in").is_null(),
+    r"\bamer|bermudan": pl.col("style").is_null() & pl.col("exercise_times").is_null(),
+}
+_TERM_SHEET = (
+    r"(?i)^(?:[\W\d_]|asian|average|rate|price|strike|arithmetic|geometric|lookback|cliquet|quanto|basket|chooser"
+    r"|compound|capped|forward|start|digital|binary|one|no|touch|double|reverse|barrier|knock|and|up|down|in|out|k[io]"
+    r"|[du][io][cp]|american|amer|bermudan|european|style|call|put|option|s\b|fx|equity option|otc)+$"
+)
 
 
 def _misspelt(key: str, known: Names) -> str | None:
@@ -68,60 +61,90 @@ def _misspelt(key: str, known: Names) -> str | None:
     names = {name: columns[0][0] for name, columns in known.meanings.items() if columns[0][0] not in _LABELS}
     alike = get_close_matches(key, [name for name in names if len(name) >= _SHORTEST_NAME], 1, _ALIKE)
     swapped = (key[:at] + key[at + 1] + key[at] + key[at + 2 :] for at in range(len(key) - 1) if len(key) > 2)
-    return next((names[name] for name in (*alike, *swapped) if name in names), None)
+    return None if key in _OTHER_WORDS else next((names[name] for name in (*alike, *swapped) if name in names), None)
+
+
+def terms_that_matter(positions: Mapping[str, int], has_symbols: bool, has_model: bool, weighed: bool) -> set[Term]:
+    """A broker lists yields and vols as information, and an option that is valued from its mark rests on no market."""
+    has_marks, terms = bool(positions.keys() & {"mark", "last", "bid"}), {Term.CONTRACT}
+    if has_model or not has_marks:
+        terms |= {Term.CARRY} if has_marks and has_symbols else {Term.CARRY, Term.MARKET}
+    is_sized = "quantity" in positions and bool(positions.keys() & {"multiplier", "symbol"})
+    return terms | ({Term.SIZE} if weighed and not is_sized else set())
 
 
 def unread_terms(
-    headers: Sequence[str], positions: Mapping[str, int], known: Names, is_export: bool = False, weighed: bool = False
+    headers: Sequence[str], positions: Mapping[str, int], known: Names, terms: Collection[Term]
 ) -> dict[int, str]:
-    """By position, what to say of each such column.
-
-    Args:
-        is_export: The options have marks and no model, so that their values do not rest on a market.
-        weighed: The rows will be totalled, so their sizes matter.
-    """
-    is_sized = "quantity" in positions and bool(positions.keys() & {"multiplier", "symbol"})
+    """By position, what to say of each column that looks like one of these terms, or like a misspelling."""
     spare = {key for column, names in FALLBACKS.items() if column not in PAIRED for key in keys_of(names)}
+    spare |= {*keys_of(FALLBACKS["ex date"]), *_STARTS, *_PAYMENTS}
     doubts = {}
     for at, header in enumerate(map(str.strip, headers)):
-        key, words = known.key(header), _words(header)
         # A looser name for a column that is already there says nothing new. But rf may be a foreign rate.
+        key = known.key(header)
         is_repeat = key in spare or (key in known.meanings and key not in ("rf", "rd", "dividend", "div"))
-        if at in positions.values() or not key or is_repeat or _has(_HARMLESS, words):
+        if at in positions.values() or not key or is_repeat or is_harmless(header):
             continue
-        is_term = _has(_CONTRACT_TERMS, words) or bool(_WHOLE_TERMS.fullmatch(key))
-        is_term = is_term or (not is_export and _has(_MARKET_TERMS, [*words, key]))
-        is_term = is_term or (weighed and not is_sized and _has(_SIZE_TERMS, words))
-        if (meant := _misspelt(key, known)) and meant not in positions:
-            doubts[at] = f"the column {header!r} is not read, and may be {meant}; {_advice(header, meant)}"
-        elif is_term or (meant and not is_export):
-            doubts[at] = f"the column {header!r} is not read, and may change the price; {_advice(header)}"
+        meant = _misspelt(key, known)
+        if meant and meant not in positions:
+            doubts[at] = f"the column {header!r} is not read, and may be {meant}; {advice_on(header, meant)}"
+        elif term_named(header) in terms or (meant and Term.MARKET in terms and not term_named(header)):
+            doubts[at] = f"the column {header!r} is not read, and may change the price; {advice_on(header)}"
     return doubts
 
 
 def unread_sides(headers: Sequence[str], sample: pl.DataFrame, positions: Mapping[str, int]) -> dict[int, str]:
     names = {at: headers[at].strip() for at in unused_sides(headers, sample, positions)}
-    return {
-        at: f"the column {name!r} may say which rows are short; {_advice(name, 'side')}" for at, name in names.items()
-    }
+    return {at: f"the column {one!r} may mark short rows; {advice_on(one, 'side')}" for at, one in names.items()}
 
 
-def where_filled(doubts: Mapping[int, str], rows: pl.DataFrame) -> pl.Series:
+def where_filled(doubts: Mapping[int, str], headers: Sequence[str], rows: pl.DataFrame) -> pl.Series:
     """For each row, what to say of the first such column that it fills."""
-    said = (pl.when(cells.as_text(rows[str(at)]).is_not_null()).then(pl.lit(text)) for at, text in doubts.items())
+
+    def is_filled(at: int) -> pl.Series:
+        text = cells.as_text(rows[str(at)])
+        return text.is_not_null() if has_word(_EITHER_OR, words_of(headers[at])) else ~text.str.contains(SAYS_NONE)
+
+    said = (pl.when(is_filled(at)).then(pl.lit(text)) for at, text in doubts.items())
     return rows.with_columns(doubt=pl.coalesce(*said, pl.lit(None, pl.String)))["doubt"]
 
 
-def other_contracts(headers: Sequence[str], positions: Mapping[str, int], rows: pl.DataFrame) -> list[pl.Expr]:
-    """For a book's values: where a column that describes the rows names a contract that their terms do not make."""
-    faults: list[pl.Expr] = []
+def other_contracts(
+    headers: Sequence[str], positions: Mapping[str, int], rows: pl.DataFrame, parser: Parser
+) -> Iterator[pl.Expr]:
+    """Where a column that is not read says that a row is a contract which its terms do not make."""
     for at, header in enumerate(map(str.strip, headers)):
-        is_free = at not in positions.values() or at == positions.get("asset_class")
-        if not is_free or not _has(_DESCRIBING, [*_words(header), header_key(header)]):
+        if at in positions.values() and at != positions.get("asset_class"):
+            continue
+        yield from _other_dates_and_levels(header, rows[str(at)], parser)
+        if not has_word(_DESCRIBING, [*words_of(header), header_key(header)]):
             continue
         text = cells.as_text(rows[str(at)])
-        for pattern, is_lacking in _OTHER_CONTRACTS.items():
-            if (says := text.str.contains(f"(?i){pattern}").fill_null(False)).any():
-                reason = f"', which the row's terms do not make; fill those, or {_advice(header)}"
-                faults.append(pl.when(is_lacking & says).then(f"{header} is '" + text.str.head(40) + reason))
-    return faults
+        is_term_sheet = text.str.contains(_TERM_SHEET) & (text != "KO")  # which is a ticker too
+        for pattern, is_lacking in _OTHER_CONTRACTS.items() if is_term_sheet.any() else ():
+            reason = f"', which the row's terms do not make; fill those, or {advice_on(header)}"
+            says = is_term_sheet & text.str.contains(f"(?i){pattern}")
+            yield pl.when(is_lacking & says).then(f"{header} is '" + text.str.head(40) + reason)
+
+
+def _other_dates_and_levels(header: str, column: pl.Series, parser: Parser) -> Iterator[pl.Expr]:
+    key, doubt, rows = header_key(header), "", pl.lit(False)
+    if key in (*_STARTS, *_PAYMENTS) and parser.now:
+        years = pl.lit(schedules.parse_expiries(column, parser.spelling, schedules.start_of_day(parser.now))["value"])
+        if key in _STARTS:
+            doubt, rows = (
+                "is after the valuation date, and forward starts are not priced; remove the row",
+                years > _SETTLEMENT_LAG,
+            )
+        else:
+            doubt, rows = (
+                "is long after the expiry, when the option is taken to pay; correct it",
+                years > pl.col("maturity") + _SETTLEMENT_LAG,
+            )
+    elif _INITIAL_LEVEL.fullmatch(key):
+        doubt = "is not read, and a percentage is of today's spot; write the levels as prices"
+        differs = pl.lit(cells.parse_numbers(column, parser.spelling)["value"]).ne_missing(pl.col("spot"))
+        rows = pl.any_horizontal(map(of_spot_column, LEVELS)) & differs & cells.as_text(column).is_not_null()
+    if doubt:
+        yield pl.when(rows).then(pl.lit(f"{header} {doubt}, or give --ignore {quoted(header)}"))

@@ -11,6 +11,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.parser import parse_days
+from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.reader import Table
 from jaxpricer.io.values import cells
 from jaxpricer.io.values.clock import Moment
@@ -41,6 +42,26 @@ def stated_moment(
         notes.append(f"The valuation date, {now}, was taken from {place}; --date overrides it.")
         return now
     return None
+
+
+def with_market_date(now: Moment | None, of_market: Moment | None, name: str, notes: list[str]) -> Moment | None:
+    """The book's own date comes first, and then that of its market file."""
+    if of_market and now is None:
+        notes.append(f"The valuation date, {of_market}, was taken from {name}; --date overrides it.")
+    elif of_market and now and of_market.written.date() != now.written.date():
+        raise InputError(f"the book is dated {now}, but {name} is dated {of_market}; give --date")
+    return now or of_market
+
+
+def refuse_later_dates(table: Table, rows: pl.DataFrame, spelling: Spelling, fitted_at: Moment) -> None:
+    """A bare date may be a trade's or the valuation's. Either way, one after a fit's shows that the fit is old."""
+    for at, header in enumerate(table.headers):
+        if header_key(header) in ("date", "tradedate", "valuedate", "rundate"):
+            days = cells.parse_moments(rows[str(at)], spelling)["value"].dt.date()
+            for day in days.filter(days > fitted_at.written.date()).head(1):
+                raise InputError(
+                    f"{table.name} has {day} under {header.strip()!r}, after the fit's date of {fitted_at}; give --date"
+                )
 
 
 def _order_borne_out(text: str, days: list[dt.date]) -> str | None:

@@ -45,8 +45,8 @@ _NAMES = {
     "underlying_bid": "underlyingbid underlyingbidprice underlyingbideod underlyingbid1545",
     "underlying_ask": "underlyingask underlyingaskprice underlyingaskeod underlyingask1545",
     "forward": "forward forwardprice fwd futureprice futuresprice future f",
-    "rate": "rate zerorate interestrate riskfreerate riskfree irate r rf",
-    "dividend_yield": "dividendyield divyield divrate q",
+    "rate": "rate zerorate interestrate riskfreerate riskfree irate domesticrate r rd rf",
+    "dividend_yield": "dividendyield divyield divrate foreignrate q",
     "special": "ssflag nonstandard isnonstandard",
     "morning": "amsettlement amsetflag amsettled",
     "dividends": "dividends cashdividends discretedividends",
@@ -143,6 +143,11 @@ def stack_sides(
         meanings = dict(sorted([*meanings.items(), *((at, _Meaning("symbol", _LAST_RANK + at)) for at in unnamed)]))
     if any(meaning.role in PRICE_ROLES for meaning in meanings.values()):
         meanings = {at: meaning for at, meaning in meanings.items() if _key(headers[at]) != "vol"}  # it is the volume
+    keys = [*map(_key, headers)]
+    if {"rd", "domesticrate"} & {*keys}:  # so that rf is the foreign rate
+        meanings |= {at: _Meaning("dividend_yield", _LAST_RANK) for at, key in enumerate(keys) if key == "rf"}
+    if {"dividend", "div", "dividendamount"} & {*keys}:  # and an ex-date is then no expiry
+        meanings = {at: meaning for at, meaning in meanings.items() if keys[at] != "exdate"}
     notes = _sides_by_position(headers, meanings, titled_sides)
 
     parts = []

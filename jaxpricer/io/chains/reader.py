@@ -13,7 +13,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.chains import columns, grids, market, maturities, underlyings
 from jaxpricer.io.chains.columns import PRICE_ROLES, Chain
 from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes, Schedule
-from jaxpricer.io.chains.refusals import refuse_other_layouts
+from jaxpricer.io.chains.refusals import refuse_other_layouts, refuse_unread_terms
 from jaxpricer.io.chains.sections import HEADINGS, Sections, read_sections
 from jaxpricer.io.chains.values import ChainValues
 from jaxpricer.io.rates.flags import is_table
@@ -103,6 +103,10 @@ def read_quotes(
     values = ChainValues(chain, spelling, options, titles.listed, spot or title_spot)
     venue = values.venue
     rows, unreadable = _readable_rows(name, values.frame(dated=now is not None), values, ragged)
+    if venue is None and columns.score_header(table.headers):
+        has_pairs = rows.select((pl.col("sign").n_unique().over("strike") > 1).mean() > 0.5).item()
+        is_settled = has_pairs or rows["forward"].count() or dividend_yield is not None or dividends is not None
+        refuse_unread_terms(name, table.headers, given, bool(is_settled))
     rows = _only_expiry(name, rows, chosen.written.date(), notes) if chosen and names_expiries else rows
     rows, count = underlyings.without_adjusted(rows, notes), len(rows)
     left_out = {"adjusted contract": count - len(rows)} if len(rows) < count else {}

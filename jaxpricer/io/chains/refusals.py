@@ -2,13 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from difflib import get_close_matches
 from itertools import pairwise
 from statistics import median
+
+import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.names import names_holdings
 from jaxpricer.io.chains import columns
 from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.tables.term_words import SAYS_NONE, Term, advice_on, term_named
+from jaxpricer.io.values.cells import as_text
 from jaxpricer.io.values.dates import read_moment, read_tenor
 
 Rows = Sequence[Sequence[str]]
@@ -36,6 +41,19 @@ def refuse_other_layouts(name: str, rows: Rows) -> None:
             raise InputError(f"{name} seems to be a list of positions, with no quotes; give it to price or risk")
     if _is_by_delta([row[0] for row in rows if row]):
         raise InputError(f"{name} seems to be a smile quoted by delta, which is not read; give the vols by strike")
+
+
+def refuse_unread_terms(name: str, headers: Sequence[str], rows: pl.DataFrame, has_forwards: bool) -> None:
+    """For a plain table. Where parity or a column gives the forwards, they already have all of the carry."""
+    for at, header in enumerate(map(str.strip, headers)):
+        key, term = header_key(header), term_named(header)
+        if columns.role_of(header) or not (~as_text(rows[str(at)]).str.contains(SAYS_NONE)).any():
+            continue
+        is_carry = term is Term.CARRY or (term is Term.MARKET and re.search(r"div|yield", key))
+        if get_close_matches(key, ("exercise", "exercisestyle", "exercisetype"), cutoff=0.84):
+            raise InputError(f"{name}: the column {header!r} is not read; {advice_on(header, 'style')}")
+        if term is Term.CONTRACT or (is_carry and not has_forwards):
+            raise InputError(f"{name}: the column {header!r} is not read, and may change the vols; {advice_on(header)}")
 
 
 def _is_by_delta(labels: Sequence[str]) -> bool:

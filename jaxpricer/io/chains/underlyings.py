@@ -12,6 +12,8 @@ from jaxpricer.io.values.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, is_shar
 
 # The tickers that optionsDX sells, whose files name them nowhere but in the file name.
 _FILE_TICKERS = EUROPEAN_INDEXES | {"OEX", "SPY", "QQQ", "IWM", "AAPL", "TSLA", "NVDA", "UVXY", "SLV"}
+# Few shares are dearer than this, and few indexes are lower.
+_USUAL_INDEX_LEVEL = 1500.0
 
 
 def without_adjusted(rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
@@ -74,7 +76,8 @@ def infer_style(
 def _is_us_stock(table: pl.DataFrame, spot: float | None, ticker: str | None) -> bool:
     """A vendor's table with no symbols: it has a share's ticker, dated expiries, and a market that Americans allow."""
     is_quoted = table["expiry"].count() and table["bid"].count() and not table["forward"].count()
-    return bool(is_share_ticker(ticker or "") and is_quoted and not _are_below_intrinsic(_deep_puts(table, spot)))
+    is_share = is_share_ticker(ticker or "") and (spot or 0.0) < _USUAL_INDEX_LEVEL
+    return bool(is_share and is_quoted and not _are_below_intrinsic(_deep_puts(table, spot)))
 
 
 def _deep_puts(table: pl.DataFrame, spot: float | None) -> pl.DataFrame:

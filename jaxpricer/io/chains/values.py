@@ -22,6 +22,7 @@ _MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield"
 _LARGEST_DECIMAL_VOL = 3.0
 # Times are not years if the prices would then have less than the first vol, and are if they have more than the second.
 _ABSURD_VOL, _USUAL_VOL = 0.03, 0.1
+_FEW_YEARS = 5
 
 
 class ChainValues:
@@ -178,18 +179,24 @@ class ChainValues:
             return numbers
         header = self._chain.headers[role]
         unit = units.time_unit_of(header) or self._options.time_unit or self._likely_time_unit(header, numbers)
-        return clock.days_to_years(numbers) if unit == "days" else numbers
+        return clock.days_to_years(numbers) if unit == "days" else numbers / (12 if unit == "months" else 1)
 
     def _likely_time_unit(self, header: str, numbers: pl.Series) -> str:
         """A chain can often settle what a book cannot, since it has many expiries, and prices."""
-        times = numbers.filter(numbers > 0)
-        in_doubt, vol = units.may_be_days(times) or (times > units.LONGEST_PLAIN_YEARS).any(), self._rough_vol(numbers)
-        too_cheap = vol is not None and vol < _ABSURD_VOL and (times == times.round()).all()
-        if not (in_doubt or too_cheap) or (vol is not None and vol > _USUAL_VOL):
-            return "years"
-        in_weeks = times.n_unique() > 1 and (times % 7 == 0).all()
-        if not in_doubt or not (too_cheap or in_weeks or (times > units.LONGEST_PLAIN_YEARS).any()):
-            raise InputError(f"{header}: '{max(times):g}' {units.TIME_ADVICE}")
+        times, vol = numbers.filter(numbers > 0), self._rough_vol(numbers)
+        longest, is_whole = max(times, default=0.0), (times == times.round()).all()
+        if longest <= units.LONGEST_PLAIN_YEARS:
+            if vol is None:
+                in_doubt = units.may_be_days(times)
+            else:  # the longer the times, the less of a low vol is believed
+                in_doubt = vol < _USUAL_VOL if longest > _FEW_YEARS else vol < _ABSURD_VOL and is_whole
+            if not in_doubt:
+                return "years"
+            in_weeks = times.n_unique() > 1 and (times % 7 == 0).all()
+            if not units.may_be_days(times) or not (in_weeks or (vol is not None and vol < _ABSURD_VOL)):
+                raise InputError(f"{header}: '{longest:g}' {units.TIME_ADVICE}")
+        elif not is_whole and not units.may_be_days(times):
+            raise InputError(f"{header}: '{longest:g}' {units.TIME_ADVICE}")
         self.notes.append(f"The numbers under {header!r} were read as days; --time-unit overrides this.")
         return "days"
 

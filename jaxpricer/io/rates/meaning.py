@@ -70,12 +70,15 @@ def unit_of(table: Table, points: Points, given: str | None) -> str:
         return "percent"
     if given:
         return given
-    if all(map(says_percent, points.value_headers)) or re.search(r"\bper ?cent\b|\bin %", _titles(table)):
+    if all(map(says_percent, points.value_headers)) or re.search(r"\bper ?cent\b|\b(in|unit) %", _titles(table)):
         return "percent"
     largest = max(bare)
     # The Treasury writes two decimal places, which would be too coarse for anything but percent.
     as_the_treasury = names.is_treasury(table.headers) and all(round(value, 2) == value for value in bare)
-    published, is_coded = names.is_optionmetrics(table.headers), all(map(names.series_kind, points.value_headers))
+    published, is_coded = (
+        names.is_optionmetrics(table.headers),
+        all(map(names.is_published_in_percent, points.value_headers)),
+    )
     if as_the_treasury or is_coded or largest > (_LARGEST_DOUBTFUL_IF_PUBLISHED if published else _LARGEST_DOUBTFUL):
         return "percent"
     # OptionMetrics' rates, which are in percent, were this low in 2021; and other people use its headers for decimals.

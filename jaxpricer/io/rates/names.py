@@ -24,9 +24,15 @@ _ROLES = {
     "rate": "(interest|riskfree)?rates?|r|rf|riskfree",
     "yield": "yields?|yld|ytm|value|mid|swaprate",
 }
-# Series of the Federal Reserve and the Treasury, whose codes give the kind and the tenor, in years unless they say.
+# Series of central banks and the Treasury, whose codes give the kind and the tenor, in years unless they say.
 _TENOR = r"(\d+(?:\.\d+)?)(d|w|wk|week|m|mo|month|y|yr|year)?s?"
-_SERIES = {"par": re.compile(rf"(?:dgs|svenpy|bc|cmt|par){_TENOR}"), "zero": re.compile(rf"(?:sveny|zero|zc){_TENOR}")}
+_SERIES = {
+    "par": re.compile(rf"(?:dgs|svenpy|bc|cmt|ust|par|py){_TENOR}"),
+    "zero": re.compile(rf"(?:sveny|zero|sr){_TENOR}"),
+}
+# The Federal Reserve's H.15 puts the unit first, and the Bank of Canada counts hundredths of a year.
+_H15, _CANADA = re.compile(r"riflgfc([my])(\d+)nb"), re.compile(r"zc(\d{3,4})yr")
+_IN_PERCENT = ("dgs", "sven", "bc", "riflg", "sr", "py")
 _OVERNIGHT = ("on", "overnight")
 _TREASURY_UNITS = ("mo", "yr")
 
@@ -37,8 +43,15 @@ def role_of(header: str) -> str | None:
 
 
 def _code(header: str) -> str:
-    """The Treasury writes a month and a half as 1_5MONTH."""
-    return ".".join(map(header_key, re.split(r"(?<=\d)[._](?=\d)", header)))
+    """In the form of `_SERIES`. The Treasury writes a month and a half as 1_5MONTH."""
+    code = ".".join(map(header_key, re.split(r"(?<=\d)[._](?=\d)", header)))
+    if match := _H15.fullmatch(code):
+        return f"dgs{match[2]}{match[1]}"
+    return f"zero{int(match[1]) / 100}" if (match := _CANADA.fullmatch(code)) else code
+
+
+def is_published_in_percent(header: str) -> bool:
+    return bool(series_kind(header)) and header_key(header).startswith(_IN_PERCENT)
 
 
 def series_kind(header: str) -> str | None:

@@ -63,6 +63,7 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
     roles = [*map(names.role_of, table.headers)]
     if names.has_unit_in_corner(table.headers):
         roles[0] = "date"
+        rows = rows.filter(~cells.as_text(rows["0"]).str.contains(r"(?i)^(years|months)\W*$").fill_null(False))
     value_role = next((role for role in (kind, *names.VALUE_ROLES) if role and role in roles), None)
     time_role = next((role for role in names.TIME_ROLES if role in roles), None)
     for role in filter(None, ("date", time_role, value_role)):

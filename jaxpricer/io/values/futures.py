@@ -38,9 +38,18 @@ def quarterly_expiry(future: str, today: dt.date) -> dt.date:
 
 
 def contract_named(name: str) -> str | None:
-    """ESZ7 for ESZ7, /ESZ27 or ESZ2027. A name with no slash must have a root that is known."""
-    match = _CONTRACT.fullmatch(name.strip().upper())
-    return "".join(match.groups()[1:]) if match and (match[1] or match[2] in _SIZES) else None
+    """/ESZ7 for ESZ7, /ESZ27 or ESZ2027. A name with no slash must have a root that is known."""
+    match = _CONTRACT.fullmatch(name.strip().upper().removesuffix(" COMDTY"))
+    return "/" + "".join(match.groups()[1:]) if match and (match[1] or match[2] in _SIZES) else None
+
+
+def root_named(key: str) -> str | None:
+    """The root of a key that is a future's: /ES, /ESZ7, Yahoo's ES=F, or Bloomberg's ES1 and CL1 Comdty."""
+    if contract := contract_named(key):
+        return contract[1:-2]
+    if key.startswith("/") or key.endswith(("=F", " COMDTY")):
+        return re.sub(r"^/|=F$|\d* COMDTY$", "", key)
+    return key[:-1] if key[-1:].isdigit() and key[:-1] in _SIZES else None
 
 
 def _third_friday(year: int, month: int) -> dt.date:

@@ -21,6 +21,7 @@ _ABROAD = {
 }  # fmt: skip
 _CURRENCY_OF = {code: currency for currency, codes in _ABROAD.items() for code in codes.split()}
 _WORLD_INDEXES = "|".join(code for code in _CURRENCY_OF if len(code) > 2)
+_OTHER_INDEXES = ("KOSPI", "OMXS", "OMXH", "OBX", "ATX", "BEL", "SET", "TSX", "SXO", "INDEX", "INDX", "IDX")
 MORNING_ROOTS = ("SPX", "NDX", "MNX", "RUT", "RUI", "VIX", "VIXW", "DJX")
 _INDEX_OF_ROOT = {"SPXPM": "SPX", "SPXQ": "SPX", "GSPC": "SPX", "NDXP": "NDX", "RUTQ": "RUT"} | {
     f"{index}W": index for index in EUROPEAN_INDEXES
@@ -210,7 +211,11 @@ def is_ticker(text: str) -> bool:
 
 def is_share_ticker(text: str) -> bool:
     """Whether it is spelt as a US share's is, and is not that of a known index."""
-    return bool(re.fullmatch(r"[A-Z]{1,5}([./-][A-C])?", text)) and text not in (*EUROPEAN_INDEXES, *_CURRENCY_OF)
+    return bool(re.fullmatch(r"[A-Z]{1,5}([./-][A-C])?", text)) and text not in (
+        *EUROPEAN_INDEXES,
+        *_WORLD_INDEXES.split("|"),
+        *_OTHER_INDEXES,
+    )
 
 
 def ticker_of(root: str) -> str:
@@ -220,8 +225,11 @@ def ticker_of(root: str) -> str:
 
 
 def underlying_key(name: str) -> str:
-    """What all spellings of one underlying share: BRK.B, brk/b and BRKB; or ^SPX, $SPX.X and SPXW."""
+    """What all spellings of one underlying share: BRK.B, brk/b and BRKB; ^SPX and SPXW; or ESZ7 and /ESZ27."""
     key = re.sub(r"^\$(.+)\.X$|^[\^$.](.+)|(.+) US(?: EQUITY)?$|(.+) INDEX$", r"\1\2\3\4", name.strip().upper())
+    key = re.sub(r"^([A-Z]{3})/([A-Z]{3})$", r"\1\2", key)
+    if contract := futures.contract_named(key):
+        return contract
     return _INDEX_OF_ROOT.get(key) or _SHARE_CLASS.sub("", key)
 
 

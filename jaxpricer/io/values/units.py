@@ -13,17 +13,17 @@ from jaxpricer.io.values.spelling import Spelling
 LARGEST_PLAIN_RATE, LARGEST_DOUBTFUL_RATE = 0.2, 1.0
 # Beside rates in percent, or under a header that may mean cash, the doubt begins here.
 LARGEST_SMALL_RATE = 0.1
-# Whole numbers above the first, and any above the second, are as likely to be days as years.
+# Whole or typical numbers above the first, and any above the second, are as likely to be days as years.
 LONGEST_WHOLE_YEARS, LONGEST_PLAIN_YEARS = 10, 30
 RATE_ADVICE = "write it with a % sign, or give --rate-unit percent or --rate-unit decimal"
 TIME_ADVICE = "could be days or years; write it as 30D or 30Y, or give --time-unit days or --time-unit years"
 VOL_ADVICE = "is small for a vol in percent; give --vol-unit percent, or --vol-unit decimal despite the header"
 
-_IN_YEARS, _IN_DAYS = re.compile(r"(?i)year|yrs?\b|\(y\)"), re.compile(r"(?i)\(d\)")
+_TIME_UNITS = {"years": r"year|yrs?\b|\(y\)", "months": r"\(m\)", "days": r"\(d\)"}
 
 
 def time_unit_of(header: str) -> str | None:
-    return "years" if _IN_YEARS.search(header) else "days" if _IN_DAYS.search(header) else None
+    return next((unit for unit, pattern in _TIME_UNITS.items() if re.search(pattern, header, re.IGNORECASE)), None)
 
 
 def bare_numbers(column: pl.Series, spelling: Spelling) -> pl.Series:
@@ -39,7 +39,7 @@ def typical(values: pl.Series) -> float:
 def may_be_days(times: pl.Series) -> bool:
     """Whether a column of bare times is in doubt as a whole, so that its 1 is too."""
     whole = (times == times.round()).all()
-    return bool((whole and (times > LONGEST_WHOLE_YEARS).any()) or typical(times) > LONGEST_PLAIN_YEARS)
+    return bool((whole and (times > LONGEST_WHOLE_YEARS).any()) or typical(times) > LONGEST_WHOLE_YEARS)
 
 
 def may_be_decimals(header: str, vols: pl.Series, spelling: Spelling) -> bool:
