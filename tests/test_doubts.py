@@ -119,6 +119,11 @@ def test_transactions_and_closed_positions_are_not_held():
     assert jp.risk(book, greeks="delta").select("value", "invalid").row(0) == (approx(PUT_PRICE), 1)
 
 
+def test_spellings_of_a_currency_share_a_total():
+    book = pl.DataFrame([PUT | {"currency": currency} for currency in ("usd", "USD.", "\uff35\uff33\uff24")])
+    assert jp.risk(book, greeks=()).select("currency", "rows").rows() == [("USD", 3)]
+
+
 def test_a_book_s_value_is_in_one_currency():
     with pytest.raises(jp.InputError, match="cannot be added"):
         jp.book_value(pl.DataFrame([PUT | {"currency": currency} for currency in ("USD", "JPY")]))

@@ -249,7 +249,7 @@ def _parse_names(given: pl.Series) -> pl.DataFrame:
 
 def _parse_currencies(given: pl.Series) -> pl.DataFrame:
     """Totals are by these, whatever they are. GBp is pence, and so is not GBP."""
-    text = cells.as_text(given)
+    text = cells.as_text(given).str.normalize("NFKC").str.strip_chars_end(".")
     return sound(text.str.to_uppercase().zip_with(text != "GBp", text).replace(_CURRENCY_SIGNS))
 
 
