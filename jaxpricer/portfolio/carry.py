@@ -12,7 +12,8 @@ from jaxpricer.portfolio.snapshot import MARKET_OF, Snapshot
 
 IS_FUTURE = pl.col("underlying_type").eq_missing("future")
 EXPIRES = pl.col("maturity").is_not_null() & pl.col("style").ne_missing("perpetual")
-_IS_OPTION, _YIELD = pl.col("line").is_null(), pl.col("dividend_yield")
+IS_OPTION = pl.col("line").is_null()
+_YIELD = pl.col("dividend_yield")
 _HAS_CASH = (pl.col("dividend_times").list.len() > 0).fill_null(False)
 _CARRY = ("dividend_yield", curve_column("dividend_yield"), "dividend_times", "dividend_amounts")
 # A forward and a yield agree if they are within this share of the forward.
@@ -45,7 +46,7 @@ def zero_rates(values: pl.DataFrame, snapshot: Snapshot, column: str = "rate") -
 
 
 def _on_vol(values: pl.DataFrame) -> pl.Expr:
-    return _IS_OPTION & keys_of(values["underlying"]).is_in(VOLATILITY_INDEXES).fill_null(False)
+    return IS_OPTION & keys_of(values["underlying"]).is_in(VOLATILITY_INDEXES).fill_null(False)
 
 
 def futures_by_parity(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
@@ -87,7 +88,7 @@ def with_spots(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
 
     wanted = values.select("maturity", key=keys_of(values["underlying"]))
     implied = wanted.join(snapshot.futures, on=["key", "maturity"], how="left", maintain_order="left")["future"]
-    is_future = _IS_OPTION & (IS_FUTURE | (pl.col("spot").is_null() & pl.col("forward").is_not_null()))
+    is_future = IS_OPTION & (IS_FUTURE | (pl.col("spot").is_null() & pl.col("forward").is_not_null()))
     values = values.with_columns(
         pl.when(~is_future).then(pl.col("forward", *_CARRY)),
         spot=pl.when(is_future).then(pl.coalesce("forward", "spot", implied)).otherwise("spot"),

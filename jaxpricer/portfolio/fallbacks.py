@@ -13,7 +13,7 @@ from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.io.values.curves import curve_column
 from jaxpricer.models import Model
-from jaxpricer.portfolio.carry import EXPIRES, IS_FUTURE, with_carry, with_fault, with_spots
+from jaxpricer.portfolio.carry import EXPIRES, IS_FUTURE, IS_OPTION, with_carry, with_fault, with_spots
 from jaxpricer.portfolio.snapshot import MARKET_OF, MODEL_OF, Snapshot
 
 # In completed rows, something to know about a price that is not a fault.
@@ -23,7 +23,6 @@ BEYOND_STRIKES = "the strike is beyond those that the model was fitted to at thi
 _OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash dividends; give dividends to have both."
 _OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
 _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
-_IS_OPTION = pl.col("line").is_null()
 # A level in this range, under a spot that is this many times it, is likely a fraction or a percentage of the spot.
 _LIKE_A_FRACTION = {"strike": (0.5, 1.5, 200.0)} | dict.fromkeys(BARRIERS, (0.3, 300.0, 20.0))
 
@@ -88,7 +87,7 @@ class Fallbacks:
         )
         for asset, rows in self.snapshot.with_rows(values):
             kind = type(asset.fit.model)
-            same_model = self._is_of(asset.fit.model) & _IS_OPTION & rows
+            same_model = self._is_of(asset.fit.model) & IS_OPTION & rows
             takes_some = pl.any_horizontal(bool(grids_of(kind)), *(pl.col(one).is_null() for one in columns_of(kind)))
             values = values.with_columns(
                 # Two models may have the same columns, so the row must not be left to guess.
@@ -113,12 +112,12 @@ class Fallbacks:
                 f"the fit's spot is that of {asset.fit.date}, which is not the valuation date; give --spot or --market"
             )
             values = with_fault(values, no_spot & rows, stale)
-        no_model = ~any_filled([*self.catalogue.model_columns, MODEL_OF, "mark"]) & _IS_OPTION
-        no_rate = pl.col("rate").is_null() & unfitted & _IS_OPTION & self.has_rates
+        no_model = ~any_filled([*self.catalogue.model_columns, MODEL_OF, "mark"]) & IS_OPTION
+        no_rate = pl.col("rate").is_null() & unfitted & IS_OPTION & self.has_rates
         unlisted = pl.format("the market file has no row for {}", pl.col("underlying").fill_null("a blank underlying"))
         values = with_fault(values, pl.col("unlisted") & (no_spot | no_model | no_rate), unlisted)
         if (reason := self.snapshot.why_no_fit()) is not None:
-            values = with_fault(values, unfitted & _IS_OPTION & (no_spot | no_model), reason)
+            values = with_fault(values, unfitted & IS_OPTION & (no_spot | no_model), reason)
         # A missing forward is the better thing to report.
         no_rate &= ~pl.col("needs_forward") | any_filled(["forward", "dividend_yield"]) | IS_FUTURE
         return with_fault(values, no_rate, "rate is empty, though other rows have one; fill it, or give --rate")

@@ -33,9 +33,9 @@ from jaxpricer.portfolio.snapshot import Fits, Snapshot, common_moment, fits_by_
 
 # A book of one row, for a contract that its defaults describe in full.
 BLANK_ROW = pl.DataFrame({"id": ["1"]})
-# These engines take no curve for a barrier or for early exercise.
 # Names whose typical strikes are within this factor may be labels for one underlying.
 _ALIKE_STRIKES = 2.0
+# These engines take no curve for a barrier or for early exercise.
 _NO_CURVES = ("analytic", "integral")
 _SIZE_ADVICE = {
     "quantity": "fill a column named quantity",

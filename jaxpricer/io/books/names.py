@@ -14,14 +14,14 @@ from jaxpricer.io.tables.headers import header_key
 if TYPE_CHECKING:
     from jaxpricer.catalogue import Catalogue
 
+PAIRS = "pair currency_pair ccy_pair"
 # Beside its own name, each column has synonyms, and after the bar loose names that count only if it has no other.
 # `price`, `theta`, `rho` and the other outputs are absent on purpose: a priced book can be priced again.
 _NAMES = {
     "type": "option_type opt_type call_put put_call cp cp_flag call_or_put option_right | kind right pc flag payoff",
     "style": "exercise_style exercise_type option_style | exercise",
     "model": "model_name pricing_model |",
-    "underlying": "underlier underlying_symbol underlying_ticker | ticker symbol asset pair currency_pair ccy_pair "
-    "symbol_cusip",
+    "underlying": f"underlier underlying_symbol underlying_ticker | ticker symbol asset {PAIRS} symbol_cusip",
     "expiry": "expiry_date expiration expiration_date maturity_date exp_date expire_date | expires exp",
     "days": "days_to_expiry days_to_maturity days_to_expiration maturity_days expiry_days dte | t_days",
     "quantity": "qty | position contracts units",
@@ -57,7 +57,6 @@ FALLBACKS = {
 PAIRED = ("barrier level", "ex date", "dividend amount")
 # Beside a fit, a column of tickers under one of these says which rows the fit is for.
 LOOSE_UNDERLYINGS = "stock index security root name instrument"
-PAIRS = "pair currency_pair ccy_pair"
 # Beside an option's symbol, these may be the size of a tax lot.
 LOT_SIZES = "lot_size market_lot"
 SYMBOLS = (

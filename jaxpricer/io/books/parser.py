@@ -22,7 +22,6 @@ from jaxpricer.io.values import cells, clock, schedules, units
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.spelling import Spelling
 
-LARGEST_PLAIN_VOL = 3.0
 _SMALLEST_PERCENT_LEVEL = 0.03
 RATES = ("rate", "dividend_yield", "foreign_rate")
 # In these a percentage is of the spot, and in those it has no meaning.
@@ -206,7 +205,7 @@ class Parser:
             )
         if column == "vol" and not percent and self.options.vol_unit is None:
             advice = "looks like a percentage; give --vol-unit percent, or --vol-unit decimal if it is not"
-            return units.refuse_bare(parsed, given, VALUE > LARGEST_PLAIN_VOL, cells.complaint(advice))
+            return units.refuse_bare(parsed, given, VALUE > units.LARGEST_PLAIN_VOL, cells.complaint(advice))
         declared = self.names.catalogue.parameters.get(column)
         if declared and declared.percent_like and not percent:
             least, most = declared.percent_like

@@ -19,7 +19,6 @@ from jaxpricer.io.values.zones import NEW_YORK
 # The names that optionsDX and Yahoo give the spot. Their files of US options may have no symbols.
 _LISTED_SPOTS = ("underlyinglast", "regularmarketprice")
 _MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield")
-_LARGEST_DECIMAL_VOL = 3.0
 # Times are not years if the prices would then have less than the first vol, and are if they have more than the second.
 _ABSURD_VOL, _USUAL_VOL = 0.03, 0.1
 _FEW_YEARS = 5
@@ -232,9 +231,9 @@ class ChainValues:
         unitless = pl.concat(self._unitless(role, values) for role, values in zip(VOL_ROLES, vols, strict=True))
         # The median, because chains carry absurd vols far from the money.
         typical = units.typical(unitless.filter(unitless > 0))
-        unit = self._options.vol_unit or ("percent" if typical > _LARGEST_DECIMAL_VOL else "decimal")
-        if self._options.vol_unit is None and typical > _LARGEST_DECIMAL_VOL / 2:
-            doubt = ", which is in doubt; --vol-unit settles it" if typical < 2 * _LARGEST_DECIMAL_VOL else ""
+        unit = self._options.vol_unit or ("percent" if typical > units.LARGEST_PLAIN_VOL else "decimal")
+        if self._options.vol_unit is None and typical > units.LARGEST_PLAIN_VOL / 2:
+            doubt = ", which is in doubt; --vol-unit settles it" if typical < 2 * units.LARGEST_PLAIN_VOL else ""
             self.notes.append(f"Implied vols, typically {typical:.3g}, were read as {unit} values{doubt}.")
         return [self._from_percent(role) for role in VOL_ROLES] if unit == "percent" else vols
 

@@ -15,6 +15,8 @@ LARGEST_PLAIN_RATE, LARGEST_DOUBTFUL_RATE = 0.2, 1.0
 LARGEST_SMALL_RATE = 0.1
 # Whole or typical numbers above the first, and any above the second, are as likely to be days as years.
 LONGEST_WHOLE_YEARS, LONGEST_PLAIN_YEARS = 10, 30
+# Above this, a vol with no percent sign is taken for a percentage.
+LARGEST_PLAIN_VOL = 3.0
 RATE_ADVICE = "write it with a % sign, or give --rate-unit percent or --rate-unit decimal"
 TIME_ADVICE = "could be days or years; write it as 30D or 30Y, or give --time-unit days or --time-unit years"
 VOL_ADVICE = "is small for a vol in percent; give --vol-unit percent, or --vol-unit decimal despite the header"
