@@ -325,10 +325,18 @@ def test_marks_with_no_time_value_are_ordinary():
 
 
 def test_options_that_expire_today_are_worth_their_marks_and_their_greeks_need_a_time():
-    base = totals("zero_day.csv", market=MARKET).row(0, named=True)
-    assert base["value"] == approx(-8500) and base["delta"] is None and "time of day" in base["message"]
-    timed = totals("zero_day.csv", market=MARKET, date=f"{DATE} 10:00").row(0, named=True)
-    assert timed["value"] == approx(-8500) and timed["delta"] < 0 and timed["message"] is None
+    base = totals("zero_day.csv", market=MARKET, greeks="delta,gamma,theta").row(0, named=True)
+    assert base["value"] == approx(-8500) and base["theta"] is None and "time of day" in base["message"]
+    timed = totals("zero_day.csv", market=MARKET, date=f"{DATE} 10:00", greeks="delta,gamma,theta").row(0, named=True)
+    assert timed["value"] == approx(-8500) and timed["theta"] > 0 and timed["message"] is None
+    assert (base["delta"], base["gamma"]) == approx((timed["delta"], timed["gamma"]), rel=1e-2)
+
+
+def test_spot_scenarios_on_the_last_day_keep_their_time_value():
+    shocks = {"market": MARKET, "spot_shocks": [-0.01, 0.01]}
+    untimed, timed = (totals("zero_day.csv", **shocks, **date)["pnl"] for date in ({}, {"date": f"{DATE} 15:00"}))
+    # They differ only by the interest over the hours between.
+    assert untimed.to_list() == approx(timed.to_list(), abs=0.002 * 8500)
 
 
 @pytest.mark.parametrize(

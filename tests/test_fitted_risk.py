@@ -139,3 +139,15 @@ def test_a_saved_fit_from_the_morning_reprices_its_own_symbols(root, spot, forwa
     jp.calibrate(jp.read_quotes(chain, spot=spot, date="2027-01-15 10:00", rate=0.04), "local_vol").save(tmp_path / "f")
     table = jp.price_book(chain, fit=tmp_path / "f")
     assert table["price"].is_between(table["bid"], table["ask"]).mean() > 0.9
+
+
+def test_vega_by_quote_under_a_grid_fitted_to_several_futures():
+    chain = listed_chain("VIX", {"270217": 16.0, "270421": 20.0}, 0.6, (33 - 1 / 48, 96 - 1 / 48))
+    fit = jp.calibrate(jp.read_quotes(chain, spot=14.0, date="2027-01-15 10:00", rate=0.04), "local_vol")
+    quote = fit.quotes.filter(pl.col("maturity") > 0.2, pl.col("strike") > 20).row(0, named=True)
+    book = pl.DataFrame({"symbol": [f"VIX270421C{quote['strike']:g}"], "quantity": 3, "multiplier": 1})
+    terms = (1, 20.0, quote["strike"], quote["maturity"], 0.04, 0.04)
+    up, down = (black_scholes(*terms, quote["market_vol"] + shift) for shift in (1e-4, -1e-4))
+    vegas = jp.risk_by_quote(book, fit=fit)
+    own = vegas.filter(maturity=quote["maturity"], strike=quote["strike"])["vega"].sum()
+    assert [own, vegas["vega"].abs().sum()] == pytest.approx([3 * (up - down) / 2e-4] * 2, rel=2e-3)

@@ -102,7 +102,7 @@ class Refits:
         if fit.quotes is None or fit.loss is None:
             return None
         if isinstance(fit.model, Leveraged):
-            return cls(fit) if fitted_slices(fit) else None
+            return refits if (refits := cls(fit))._arranged else None
         return cls(fit) if {*fit.loss.bounds, *fit.loss.fixed} == fit.model.columns().keys() else None
 
     def after(self, shift: float) -> Model:
@@ -131,7 +131,7 @@ class Refits:
         from jaxpricer.calibration.local.slices import VOL_STEP
 
         assert isinstance(self._saved, Leveraged)
-        slices, values = fitted_slices(self._fit).slices, np.asarray(self._saved.tables()[1])
+        slices, values = self._arranged.slices, np.asarray(self._saved.tables()[1])
         growth = _shifted(slices.usual_vol, shift) / slices.usual_vol
         # The solver's domain follows the vols only in whole steps, so that a small shift leaves its error the same.
         usual_vol = slices.usual_vol * VOL_STEP ** np.trunc(np.log(growth) / np.log(VOL_STEP))
@@ -151,6 +151,10 @@ class Refits:
         for one in {0.0, shift} - self._hestons.keys():
             self._hestons[one] = _best_parameters(self._unmixed, self._heston_quotes, self._loss, one)
         return _combined(_moved_alike, saved, self._hestons[0.0], self._hestons[shift])
+
+    @cached_property
+    def _arranged(self) -> Any:
+        return fitted_slices(self._fit)
 
     @cached_property
     def _unmixed(self) -> Model:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import polars as pl
 
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME
@@ -19,6 +20,16 @@ from jaxpricer.models import Model
 _SAME_EXPIRY = 0.5 / DAYS_PER_YEAR
 # Forwards within this share of the spot are those of one future.
 _FLAT_FORWARDS = 1e-3
+_VOL_BUMP = 1e-7
+
+# For each expiry that was fitted: its maturity then, its strikes in order, and the model's vols at them.
+Smiles = list[tuple[float, np.ndarray, np.ndarray]]
+
+
+def _smiles_of(quotes: pl.DataFrame, bumps: np.ndarray | float = 0.0) -> Smiles:
+    quotes = quotes.with_columns(pl.col("model_vol") + bumps).sort("maturity", "strike")
+    smiles = quotes.partition_by("maturity", maintain_order=True)
+    return [(one["maturity"][0], one["strike"].to_numpy(), one["model_vol"].to_numpy()) for one in smiles]
 
 
 def _venue_of(fit: Fit) -> str:
@@ -89,24 +100,31 @@ class Asset:
         return Refits.of(self.fit)
 
     @cached_property
-    def _smiles(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
-        """For each expiry that was fitted: its maturity then, its strikes in order, and the model's vols at them."""
-        if self.fit.quotes is None:
-            return []
-        smiles = self.fit.quotes.sort("maturity", "strike").partition_by("maturity", maintain_order=True)
-        return [(one["maturity"][0], one["strike"].to_numpy(), one["model_vol"].to_numpy()) for one in smiles]
+    def _smiles(self) -> Smiles:
+        return [] if self.fit.quotes is None else _smiles_of(self.fit.quotes)
 
-    def implied_vols(self, strike: np.ndarray, maturity: np.ndarray) -> np.ndarray:
-        """The model's, linear between the fitted strikes and in total variance between expiries. NaN with no quotes."""
-        if not self._smiles:
+    def implied_vols(self, strike: np.ndarray, maturity: np.ndarray, bumps: np.ndarray | None = None) -> np.ndarray:
+        """The model's, linear between the fitted strikes and in total variance between expiries. NaN with no quotes.
+
+        `bumps` is added to the vols at the fit's quotes, in their order.
+        """
+        if self.fit.quotes is None:
             return np.full(len(strike), np.nan)
-        times, moneyness = np.array([time for time, _, _ in self._smiles]), strike / self.forwards(maturity)
+        smiles = self._smiles if bumps is None else _smiles_of(self.fit.quotes, bumps)
+        times, moneyness = np.array([time for time, _, _ in smiles]), strike / self.forwards(maturity)
         vols = [
             np.interp(moneyness * forward, strikes, vols)
-            for (_, strikes, vols), forward in zip(self._smiles, self.forwards(times - self.elapsed), strict=True)
+            for (_, strikes, vols), forward in zip(smiles, self.forwards(times - self.elapsed), strict=True)
         ]
         by_expiry = Curve.unchecked(times, np.stack(vols, axis=-1))
         return curves.averaged(by_expiry, "implied_vol", np.maximum(maturity + self.elapsed, 0.0))
+
+    def vegas_by_quote(self, strike: np.ndarray, maturity: np.ndarray, vegas: np.ndarray) -> np.ndarray:
+        """Of options that are priced at `implied_vols`, from the vega of each."""
+        assert self.fit.quotes is not None
+        count, vols = len(self.fit.quotes), self.implied_vols(strike, maturity)
+        bumped = (self.implied_vols(strike, maturity, _VOL_BUMP * (np.arange(count) == at)) for at in range(count))
+        return np.array([vegas @ (one - vols) for one in bumped]) / _VOL_BUMP
 
     def beyond_expiries(self, maturity: np.ndarray) -> np.ndarray:
         fitted = list(self.fit.expiry_errors) or self.fit.curve.maturities

@@ -24,7 +24,8 @@ class Exposure:
     ) -> None:
         self._parts, messages = split(values, fallbacks.catalogue, fallbacks.snapshot)
         priced = with_other_lines(value_parts(self._parts, messages, settings, ()), values["line"], values["spot"])
-        rows = values.select("underlying", *apart, key=keys_of_totals(values), size=SIZE, **EXPIRING).hstack(priced)
+        size = SIZE * (1 - EXPIRING["expiring"])  # without a time of day those have no vega or rho
+        rows = values.select("underlying", *apart, key=keys_of_totals(values), size=size, **EXPIRING).hstack(priced)
         self.rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key", *apart))
         self._status, self._messages, self._settings = rows["status"].clone(), rows["message"].clone(), settings
         self._holdings = Holdings(*(self.rows[name].to_numpy() for name in ("size", "account", "price")))

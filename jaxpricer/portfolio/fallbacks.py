@@ -14,7 +14,7 @@ from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.io.values.curves import curve_column
 from jaxpricer.models import Model
 from jaxpricer.portfolio.carry import EXPIRES, IS_FUTURE, IS_OPTION, with_carry, with_fault, with_spots
-from jaxpricer.portfolio.snapshot import MARKET_OF, MODEL_OF, Snapshot
+from jaxpricer.portfolio.snapshot import MARKET_OF, MODEL_OF, VOL_OF, Snapshot
 
 # In completed rows, something to know about a price that is not a fault.
 REMARK = "the remark"
@@ -135,6 +135,7 @@ class Fallbacks:
     def _with_vols_of_futures(self, values: pl.DataFrame) -> pl.DataFrame:
         """A grid fitted to several futures is for a spot that drifts, so each takes its implied vol instead."""
         is_plain = pl.col("type").is_in(["call", "put"]) & ~any_filled(BARRIERS)
+        values = values.with_columns(pl.lit(None, pl.Int32).alias(VOL_OF))
         for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
             on_future = values.select(IS_FUTURE & rows).to_series()
             if not grids_of(type(asset.model)) or asset.has_flat_forwards or not on_future.any():
@@ -143,6 +144,7 @@ class Fallbacks:
             fault = f"a {asset.model.name} fit to several futures prices only calls and puts; fit with --model heston"
             values = with_fault(values, ~is_plain & on_future, fault).with_columns(
                 pl.when(~on_future).then(MODEL_OF),
+                pl.when(on_future).then(MODEL_OF).otherwise(VOL_OF).alias(VOL_OF),
                 vol=pl.when(on_future).then(pl.Series(vols, nan_to_null=True)).otherwise("vol"),
                 model=pl.when(on_future).then(pl.lit("black_scholes")).otherwise("model"),
             )

@@ -8,13 +8,20 @@ from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.implied.rows import has_one_vol, implied_rows
 from jaxpricer.implied.statuses import REASONS, TOO_LOW, UNDETERMINED, rounding_of
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.portfolio.fallbacks import REMARK, Fallbacks, any_filled
 from jaxpricer.portfolio.positions import Part, split
 from jaxpricer.portfolio.snapshot import MODEL_OF
 
 # In rows with implied vols: those that have no vol, and are worth their mark all the same.
 AT_ITS_MARK = "at its mark"
-EXPIRES_TODAY = "it expires today and is worth its mark, but its Greeks need a time of day; give one with --date"
+EXPIRES_TODAY = (
+    "it expires today and is worth its mark, but its Greeks other than delta and gamma need a time of day; "
+    "give one with --date"
+)
+# A mark gives the variance that is left, and these follow from that alone, however many hours it is spread over.
+GREEKS_OF_THE_LAST_DAY = ("delta", "gamma")
+_TRADING_SESSION = 6.5 / 24 / DAYS_PER_YEAR
 # A mark of 0.05 on a currency pair has not been rounded to a cent.
 _COARSEST_ROUNDING = 2.5e-4  # of the spot
 # A mark and a spot are seldom of the same instant, so a mark may be below intrinsic value by this share of the spot.
@@ -40,7 +47,11 @@ def with_implied_vols(values: pl.DataFrame, fallbacks: Fallbacks, settings: Sett
     vols, at_mark = np.full(len(values), np.nan), np.zeros(len(values), dtype=bool)
     if not marked.any():
         return values.with_columns(pl.Series(AT_ITS_MARK, at_mark), mark_vol=pl.Series(vols, nan_to_null=True))
+    time_value = pl.col("mark") - (pl.col("sign") * (pl.col("spot") - pl.col("strike"))).clip(lower_bound=0)
+    on_last_day = (pl.col("maturity") == 0) & (time_value > _COARSEST_ROUNDING * pl.col("spot")) & marked
     values = values.with_columns(
+        pl.when(on_last_day).then(pl.lit(EXPIRES_TODAY)).otherwise(REMARK).alias(REMARK),
+        maturity=pl.when(on_last_day).then(_TRADING_SESSION).otherwise("maturity"),
         model=pl.when(marked).then(pl.lit("black_scholes")).otherwise("model"),
         vol=pl.when(marked).then(0.0).otherwise("vol"),
         message=pl.coalesce("message", pl.when(marked).then("mark_problem")),
@@ -52,14 +63,11 @@ def with_implied_vols(values: pl.DataFrame, fallbacks: Fallbacks, settings: Sett
         for within, reason in reasons:
             shown = pl.Series(marks[rows[within]]).round_sig_figs(8).cast(pl.String)
             messages.scatter(rows[within], "the mark, " + shown + f", {reason}; give the row a vol")
-    implied, is_held = pl.Series(vols, nan_to_null=True), pl.Series(AT_ITS_MARK, at_mark)
-    time_value = pl.col("mark") - (pl.col("sign") * (pl.col("spot") - pl.col("strike"))).clip(lower_bound=0)
-    is_alive = (pl.col("maturity") == 0) & (time_value > _COARSEST_ROUNDING * pl.col("spot")) & is_held
+    implied = pl.Series(vols, nan_to_null=True)
     return values.with_columns(
-        is_held,
-        pl.when(is_alive).then(pl.lit(EXPIRES_TODAY)).otherwise(REMARK).alias(REMARK),
+        pl.Series(AT_ITS_MARK, at_mark),
         vol=pl.coalesce(implied, "vol"),
-        mark_vol=implied,
+        mark_vol=pl.when(pl.col(REMARK).ne_missing(EXPIRES_TODAY)).then(implied),
         message=messages,
     )
 

@@ -21,11 +21,13 @@ from jaxpricer.portfolio.assets import Asset
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.exposure import Exposure
 from jaxpricer.portfolio.fallbacks import Fallbacks
-from jaxpricer.portfolio.snapshot import MODEL_OF, Fits, fits_by_underlying
+from jaxpricer.portfolio.snapshot import MODEL_OF, VOL_OF, Fits, fits_by_underlying
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.portfolio.totals import TALLY, held, summed, with_doubts
 
 _QUOTE = ("maturity", "strike", "market_vol")
+# In place of a model's column, for derivatives that are already in the quotes.
+_QUOTED_VOLS = "the quoted vols"
 _NO_VEGAS = pl.DataFrame(schema={"key": pl.String} | dict.fromkeys((*_QUOTE, "vega"), pl.Float64))
 # Of the options that take none, or only some, of their parameters from a fit.
 _NOTES = {
@@ -68,9 +70,17 @@ class _QuoteChunk:
         assets, values = self.fallbacks.snapshot.assets, held(values, self.fallbacks, self.settings)
         in_books = {column for asset in assets for column in columns_of(type(asset.model))}
         own = values.select(pl.col(column).is_not_null().alias(f"own {column}") for column in sorted(in_books))
-        book = Exposure(values.with_columns(own), self.fallbacks, self.settings, apart=(MODEL_OF, *own.columns))
+        book = Exposure(values.with_columns(own), self.fallbacks, self.settings, apart=(MODEL_OF, VOL_OF, *own.columns))
         takes, totals, apart = values[MODEL_OF].is_not_null().to_numpy(), dict[Any, np.ndarray](), Counter[str]()
-        apart["none"] = sum(len(part.rows) for part in book.parts(~takes))
+        takes_vol = values[VOL_OF].is_not_null().to_numpy()
+        apart["none"] = sum(len(part.rows) for part in book.parts(~takes & ~takes_vol))
+        for part in book.parts(takes_vol):
+            vegas, accounts = book.vegas(part)
+            for account in np.unique(accounts):
+                first, rows = book.rows.row(int(account), named=True), accounts == account
+                terms = (values[column].to_numpy()[part.rows[rows]] for column in ("strike", "maturity"))
+                by_quote = assets[first[VOL_OF]].vegas_by_quote(next(terms), next(terms), vegas[rows])
+                _add(totals, [((first["key"], first[VOL_OF], _QUOTED_VOLS), by_quote)])
         for part in book.parts(takes):
             columns = _fitted_columns(part.family.model)
             found, accounts = book.derivatives(part, columns)
@@ -107,7 +117,8 @@ def _vega_tables(fits: list[Fit], derivatives: dict[tuple[str | None, int, str],
         vegas, quotes = quote_vegas(fits[place]), fits[place].quotes
         assert quotes is not None
         for key, by_column in books.items():
-            yield quotes.select(pl.lit(key, pl.String).alias("key"), *_QUOTE, vega=vegas(by_column) + 0.0)
+            total = vegas(by_column) + by_column.get(_QUOTED_VOLS, 0.0)
+            yield quotes.select(pl.lit(key, pl.String).alias("key"), *_QUOTE, vega=total)
 
 
 def risk_by_quote(

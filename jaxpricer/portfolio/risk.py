@@ -15,6 +15,7 @@ from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.values.curves import Curves
 from jaxpricer.portfolio.cluster import map_chunks
 from jaxpricer.portfolio.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
+from jaxpricer.portfolio.marks import GREEKS_OF_THE_LAST_DAY
 from jaxpricer.portfolio.positions import SIZE, Part, curves_in, split
 from jaxpricer.portfolio.source import open_book
 from jaxpricer.portfolio.totals import EXPIRING, TALLY, held, keys_of_totals, summed, with_doubts
@@ -175,8 +176,10 @@ def risk(
     if beyond := table.filter(unshocked)["beyond"].sum():
         note = f"Options beyond the strikes or expiries of their fit rest on its extrapolation ({beyond:,} of them)."
         warnings.warn(note, InputWarning, stacklevel=2)
-    has_greeks = unshocked & (pl.col("expiring") < pl.col("rows"))
-    table = table.with_columns(pl.when(has_greeks).then(name).alias(name) for name in greeks).drop(*_REMARKS)
+    has_time = pl.col("expiring") < pl.col("rows")
+    table = table.with_columns(
+        pl.when(unshocked, has_time | (name in GREEKS_OF_THE_LAST_DAY)).then(name).alias(name) for name in greeks
+    ).drop(*_REMARKS)
     order = (pl.col("underlying").str.to_uppercase(), "currency", ~unshocked, *_SCENARIO)
     table = table.sort(*order, nulls_last=True)
     return table.select(pl.exclude("currency"), *["currency"] * bool(table["currency"].count()))

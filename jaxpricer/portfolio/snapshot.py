@@ -19,6 +19,8 @@ Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
 # In completed rows, the place among a snapshot's assets of that whose market the row takes, and of that whose model it
 # does. No column of a book can have these names.
 MARKET_OF, MODEL_OF = "the market of", "the model of"
+# And of that whose implied vol the row takes in place of its model.
+VOL_OF = "the vol of"
 _NO_FUTURES = pl.DataFrame(schema={"key": pl.String, "maturity": pl.Float64, "future": pl.Float64})
 
 

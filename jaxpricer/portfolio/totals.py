@@ -62,7 +62,7 @@ def with_doubts(totals: pl.DataFrame, title: str) -> pl.DataFrame:
         warnings.warn(f"{title} for {underlying or 'the book'} {text}", AccuracyWarning, stacklevel=3)
     if not totals["expiring"].sum():
         return totals
-    advice = "have time value, so their Greeks and scenarios need a time of day; give one with --date"
+    advice = "have time value, so their theta and vega need a time of day; give one with --date"
     warnings.warn(f"Options that expire today are worth their marks, but {advice}.", InputWarning, stacklevel=3)
     lack = pl.when(pl.col("expiring") > 0).then(
         pl.format(f"includes options that expire today ({{}} of them), which {advice}", "expiring")

@@ -12,7 +12,7 @@ from jaxpricer.batching.greeks import GREEKS
 from jaxpricer.engines.settings import Settings
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.portfolio.fallbacks import REMARK, Fallbacks
-from jaxpricer.portfolio.marks import AT_ITS_MARK, EXPIRES_TODAY, with_implied_vols
+from jaxpricer.portfolio.marks import AT_ITS_MARK, EXPIRES_TODAY, GREEKS_OF_THE_LAST_DAY, with_implied_vols
 from jaxpricer.portfolio.positions import Part, split
 from jaxpricer.portfolio.vol_moves import VOL_GREEKS, needs_differences, vol_greeks
 
@@ -98,7 +98,7 @@ def at_marks(priced: pl.DataFrame, values: pl.DataFrame, greeks: tuple[str, ...]
     if not values[REMARK].count() and not values[AT_ITS_MARK].any():
         return priced
     return priced.with_columns(
-        *(pl.when(has_greeks).then(name) for name in greeks),
+        *(pl.when(has_greeks).then(name) for name in greeks if name not in GREEKS_OF_THE_LAST_DAY),
         price=pl.when(has_price & values[AT_ITS_MARK]).then(values["mark"]).otherwise("price"),
         message=pl.coalesce("message", values[REMARK]),
     )

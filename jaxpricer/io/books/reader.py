@@ -130,7 +130,7 @@ def read_book(
     doubts = unread.unread_terms(table.headers, positions, known, mattering)
     doubts |= unread.unread_sides(table.headers, sample, positions) if weighed else {}
     reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, doubts, weighed)
-    reader = reader.informed_by(first[0])
+    reader = reader.informed_by(sample)
     names = {str(at): name for at, name in enumerate(unique_names(table.written))}
     columns = {column: names[str(at)] for column, at in positions.items()}
 
