@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["jax", "optax", "typer", "rich.console", "jaxpricer.pricing"])
+_CONTEXT.set_forkserver_preload(["jax", "optax", "typer", "rich.console", "jaxpricer.pricing.price"])
 
 
 def _main(arguments, environment, working_folder, streams):

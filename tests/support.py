@@ -15,9 +15,9 @@ from scipy.stats import norm
 import jaxpricer as jp
 from experiments.sweep.draws import ORDINARY
 from jaxpricer.batching import devices
-from jaxpricer.calibration.selection import as_smiles
-from jaxpricer.calibration.vol_table import vol_table
-from jaxpricer.portfolio.positions import split
+from jaxpricer.calibration.quotes.selection import as_smiles
+from jaxpricer.calibration.quotes.vol_table import vol_table
+from jaxpricer.portfolio.books.positions import split
 from tests import forked
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import typing
 
 import pytest
@@ -6,25 +7,6 @@ import pytest
 import jaxpricer as jp
 from tests.support import ROOT
 
-# A module may import from its own layer and from those before it.
-LAYERS = [
-    {"errors", "forking", "numerics"},
-    {"arrays", "precision"},
-    {"curves"},
-    {"compiling", "declarations"},
-    {"pieces", "market", "models"},
-    {"engines"},
-    {"batching"},
-    {"contracts"},
-    {"catalogue", "fields"},
-    {"pricing", "sensitivities", "implied", "solution", "exercise"},
-    {"io"},
-    {"calibration"},
-    {"portfolio", "extending"},
-    {"report"},
-    {"cli", "__init__", "__main__"},
-]
-RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 SOURCES = sorted((ROOT / "jaxpricer").rglob("*.py"))
 
 
@@ -35,10 +17,22 @@ def imported(path):
             yield from ((prefix + alias.name).split(".") for alias in node.names)
 
 
-def test_imports_point_downward():
+def module_of(name):
+    """The longest start of an imported name that is a file or a folder."""
+    while not (path := ROOT.joinpath(*name)).is_dir() and not path.with_suffix(".py").exists():
+        name = name[:-1]
+    return (*name, "__init__") if path.is_dir() else tuple(name)
+
+
+def test_no_files_or_folders_import_each_other():
+    """Within each folder, its files and its subfolders can be put in an order in which imports point one way."""
+    order = graphlib.TopologicalSorter()
     for path in SOURCES:
-        own = path.relative_to(ROOT).with_suffix("").parts[1]
-        assert not [name for name in imported(path) if name[0] == "jaxpricer" and RANK[name[1]] > RANK[own]], path
+        own = path.relative_to(ROOT).with_suffix("").parts
+        for other in (module_of(name) for name in imported(path) if name[0] == "jaxpricer"):
+            depth = next(at for at in range(len(own) + 1) if own[:at] != other[:at])
+            order.add(own[:depth], other[:depth])
+    order.prepare()
 
 
 def test_the_package_imports_no_peer_or_test_tool():

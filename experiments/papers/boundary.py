@@ -12,9 +12,9 @@ from experiments.papers import systems, truth
 from experiments.papers.axes import differences
 from experiments.papers.integrators import crank_nicolson
 from experiments.papers.tables import Plot, Table
-from jaxpricer.engines.boundary import Scheme
 from jaxpricer.engines.case import Case, Underlying
-from jaxpricer.engines.integral import SCHEMES, american_value
+from jaxpricer.engines.integral.boundary import Scheme
+from jaxpricer.engines.integral.engine import SCHEMES, american_value
 from jaxpricer.models import BlackScholes
 from jaxpricer.pieces import Exercise, Terms, Vanilla
 

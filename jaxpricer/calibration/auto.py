@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpricer.calibration import premiums
 from jaxpricer.calibration.local.fit import fit_grid
-from jaxpricer.calibration.misses import misses, reprices
-from jaxpricer.calibration.parametric import Choices, fit_parameters
-from jaxpricer.calibration.result import Fit
-from jaxpricer.calibration.selection import Filters, Selection, select
-from jaxpricer.calibration.smiles import Smiles
+from jaxpricer.calibration.parametric.fit import Choices, fit_parameters
+from jaxpricer.calibration.quotes import premiums
+from jaxpricer.calibration.quotes.selection import Filters, Selection, select
+from jaxpricer.calibration.quotes.smiles import Smiles
+from jaxpricer.calibration.results.fit import Fit
+from jaxpricer.calibration.results.misses import misses, reprices
 from jaxpricer.errors import InputError
 from jaxpricer.models import Heston, LocalVol
 

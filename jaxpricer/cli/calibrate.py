@@ -65,7 +65,7 @@ def _by_name(flag: str, form: str, items: list[str] | None) -> dict[str, list[fl
 
 def _first(model: str | None, start: Path | None) -> Any:
     """What the fit starts from: a model's name, a model or a saved fit."""
-    from jaxpricer.calibration.result import load_fit
+    from jaxpricer.calibration.results.fit import load_fit
     from jaxpricer.models import MODELS
 
     if start is None:
@@ -128,7 +128,7 @@ def calibrate(
       jaxpricer calibrate vols.csv --spot 4468 --rate 0.035 --model bates --fix jump_std=0.1
       jaxpricer calibrate quotedata.csv --rate treasury.csv --dividends '2027-03-19:0.5|2027-06-18:0.5'
     """
-    from jaxpricer.calibration.fit import anticipate_fit, calibrate as fit_quotes
+    from jaxpricer.calibration.calibrate import anticipate_fit, calibrate as fit_quotes
     from jaxpricer.io.output.writers import write_text_atomically
 
     shared.check_targets([quotes, *_files(flags).values()], output, report)
@@ -183,8 +183,8 @@ def implied_vol(quotes: QuoteFile, output: shared.Output = None, **flags: Any) -
       jaxpricer implied-vol quotedata.csv -o vols.csv
       jaxpricer implied-vol calls.csv --spot 100 --rate 0.05 --style american
     """
-    from jaxpricer.calibration.selection import as_smiles
-    from jaxpricer.calibration.vol_table import vol_table
+    from jaxpricer.calibration.quotes.selection import as_smiles
+    from jaxpricer.calibration.quotes.vol_table import vol_table
     from jaxpricer.cli import display
     from jaxpricer.io.output.writers import open_output
 

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import polars as pl
 
 from jaxpricer.io.books.reader import BookChunk
+from jaxpricer.io.columns import cells
 from jaxpricer.io.output import terminal
 from jaxpricer.io.output.terminal import Columns, block, figures, paragraph, plain
 from jaxpricer.io.output.writers import TERMINAL_ROWS
 from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.values import cells
-from jaxpricer.portfolio.currencies import by_currency, labelled_by_currency
+from jaxpricer.portfolio.risk.currencies import by_currency, labelled_by_currency
 
 _MAIN_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 _STYLES = {"american": "Am", "bermudan": "Berm", "perpetual": "Perp"}

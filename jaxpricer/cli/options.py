@@ -136,7 +136,7 @@ def _identity(path: Path) -> object:
 
 def parse_fits(given: list[str] | None) -> Any:
     """NAME=FILE labels a fit; a bare file among several goes by the underlying that it records."""
-    from jaxpricer.portfolio.snapshot import fits_by_underlying
+    from jaxpricer.portfolio.markets.snapshot import fits_by_underlying
 
     labelled = [item.split("=", 1) for item in given or () if "=" in item and not Path(item).exists()]
     if len(dict(labelled)) < len(labelled):
@@ -151,7 +151,7 @@ def parse_fits(given: list[str] | None) -> Any:
 @contextmanager
 def cluster(scheduler: str | None, chunk_rows: int | None) -> Iterator[tuple[Any, dict[str, Any]]]:
     """A client if one was asked for, and the chunk size as a keyword."""
-    from jaxpricer.portfolio.cluster import connect
+    from jaxpricer.portfolio.books.cluster import connect
 
     if scheduler is None:
         yield None, {"chunk_rows": chunk_rows} if chunk_rows else {}

@@ -42,8 +42,8 @@ def price(
     from jaxpricer.cli import display
     from jaxpricer.engines.settings import Settings
     from jaxpricer.io.output.writers import is_terminal, open_output
-    from jaxpricer.portfolio.book import priced_chunks
-    from jaxpricer.portfolio.source import BLANK_ROW, open_book
+    from jaxpricer.portfolio.books.opening import BLANK_ROW, open_book
+    from jaxpricer.portfolio.books.price import priced_chunks
 
     statuses: Counter[str] = Counter()
     with (

@@ -80,9 +80,9 @@ def risk(
     from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.cli import display
     from jaxpricer.io.output.writers import is_terminal, open_output, write_text_atomically
-    from jaxpricer.portfolio.pillars import risk_by_pillar
-    from jaxpricer.portfolio.quotes import risk_by_quote
-    from jaxpricer.portfolio.risk import risk as total_risk
+    from jaxpricer.portfolio.risk.pillars import risk_by_pillar
+    from jaxpricer.portfolio.risk.quotes import risk_by_quote
+    from jaxpricer.portfolio.risk.scenarios import risk as total_risk
 
     shocks = [
         [parse_number(flag, shock) for shock in " ".join(given or ()).replace(",", " ").split()]

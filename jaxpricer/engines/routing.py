@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpricer.arrays import Numeric
-from jaxpricer.engines import perpetual
-from jaxpricer.engines.analytic import BlackFormula, MertonSeries
+from jaxpricer.engines.analytic import perpetual
+from jaxpricer.engines.analytic.black import BlackFormula, MertonSeries
+from jaxpricer.engines.analytic.images import ImageSeries
+from jaxpricer.engines.analytic.perpetual import PerpetualFormula
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.deterministic import Deterministic
 from jaxpricer.engines.fourier import Fourier
-from jaxpricer.engines.images import ImageSeries
-from jaxpricer.engines.integral import BoundaryIntegral
+from jaxpricer.engines.integral.engine import BoundaryIntegral
 from jaxpricer.engines.knock_in import InOutParity, as_knock_out, without_barrier
 from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.method import Method
-from jaxpricer.engines.perpetual import PerpetualFormula
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral.european import SpectralEuropean
 from jaxpricer.engines.spectral.forward import Forward

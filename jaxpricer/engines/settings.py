@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxpricer.engines.spectral.grid import SOLVERS, Grid
+from jaxpricer.engines.grid import SOLVERS, Grid
 from jaxpricer.errors import choice
 
 ENGINES = ("auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward")

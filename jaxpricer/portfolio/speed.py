@@ -12,7 +12,7 @@ from jaxpricer.contracts import American, Barrier, European
 from jaxpricer.market import Market
 from jaxpricer.models import BlackScholes, Heston
 from jaxpricer.numerics.platforms import first_device
-from jaxpricer.pricing import evaluate
+from jaxpricer.pricing.price import evaluate
 
 # The rows of each book at a scale of 1: enough for about a second on two cores, or for a call to be more than overhead.
 BOOKS = {

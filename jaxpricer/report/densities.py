@@ -8,13 +8,13 @@ import polars as pl
 from jax import Array
 
 from jaxpricer.batching.concrete import value_rows
-from jaxpricer.calibration.result import Fit
+from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.compiling.program import program
 from jaxpricer.contracts import European
 from jaxpricer.engines.case import Case
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral.forward import Forward
-from jaxpricer.pricing import checked
+from jaxpricer.pricing.price import checked
 
 # The strikes run between these many deviations from the forward, and gather within the last: a skewed density has a
 # narrow peak and a long lower tail.

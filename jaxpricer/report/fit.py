@@ -10,7 +10,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from jaxpricer.calibration.result import Fit
+from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.models import LocalVol

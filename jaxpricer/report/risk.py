@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from jaxpricer.portfolio.currencies import by_currency, labelled_by_currency
+from jaxpricer.portfolio.risk.currencies import by_currency, labelled_by_currency
 from jaxpricer.report.page import page, picture, table, tag
 
 _TOTALS = ("value", "delta", "gamma", "vega", "theta", "rho")

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import Numeric
-from jaxpricer.calibration.descent import Optimiser
-from jaxpricer.calibration.least_squares import Marquardt, levenberg_marquardt
 from jaxpricer.calibration.local.loss import Density, Problem, Reached, Stage
 from jaxpricer.calibration.local.slices import KNOTS, Slices
+from jaxpricer.calibration.parametric.descent import Optimiser
+from jaxpricer.calibration.parametric.least_squares import Marquardt, levenberg_marquardt
 from jaxpricer.compiling.program import program
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.density import Frame
-from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.models import Model
 from jaxpricer.numerics import dense
 

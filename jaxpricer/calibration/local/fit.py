@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpricer.calibration import diagnostics, outliers, premiums
-from jaxpricer.calibration.curve import Curve
 from jaxpricer.calibration.local import repricing
 from jaxpricer.calibration.local.expiry import Row
 from jaxpricer.calibration.local.loss import CEILING_GROWTH, LOWEST, ceiling
 from jaxpricer.calibration.local.rows import March, mixed, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_for, trust_in
-from jaxpricer.calibration.misses import misses
-from jaxpricer.calibration.outcome import fit_of
-from jaxpricer.calibration.parametric import Choices, fit_parameters
-from jaxpricer.calibration.result import Fit
-from jaxpricer.calibration.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
-from jaxpricer.calibration.selection import DAYS, Selection, select
-from jaxpricer.calibration.smiles import Smiles
+from jaxpricer.calibration.parametric.fit import Choices, fit_parameters
+from jaxpricer.calibration.quotes import premiums
+from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
+from jaxpricer.calibration.quotes.selection import DAYS, Selection, select
+from jaxpricer.calibration.quotes.smiles import Smiles
+from jaxpricer.calibration.results import diagnostics, outliers
+from jaxpricer.calibration.results.fit import Fit
+from jaxpricer.calibration.results.misses import misses
+from jaxpricer.calibration.results.outcome import fit_of
+from jaxpricer.calibration.results.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
 from jaxpricer.engines.case import Underlying
 from jaxpricer.errors import InputError, choice
 from jaxpricer.models import BlackScholes, Heston, HestonSLV
@@ -63,20 +64,20 @@ def _places(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
     return selection.smiles.chain.maturity[selection.rows], selection.by_quote(selection.surface.moneyness)
 
 
-def _usable_curve(selection: Selection) -> Curve:
+def _usable_curve(selection: Selection) -> ForwardCurve:
     """Without the first expiries, if they are not fitted and a stale spot has to jump to reach their forwards."""
     curve, (maturity, _) = selection.smiles.curve, _places(selection)
     deviations = np.median(selection.vols[0][maturity == maturity.min()]) * np.sqrt(curve.maturities)
     gentle = abs(np.log(curve.forwards / curve.spot)) <= _STEEPEST_START * deviations
     first = np.argmax(gentle | (curve.maturities >= maturity.min()))
-    return Curve(curve.spot, curve.maturities[first:], curve.forwards[first:], curve.discounts[first:])
+    return ForwardCurve(curve.spot, curve.maturities[first:], curve.forwards[first:], curve.discounts[first:])
 
 
 @dataclass(frozen=True)
 class _Fitter:
     heston: Heston | None
     choices: Choices
-    curve: Curve
+    curve: ForwardCurve
     level: int
 
     def _tolerance(self, selection: Selection, weight: np.ndarray) -> float:

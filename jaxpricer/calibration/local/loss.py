@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxpricer.arrays import Numeric
 from jaxpricer.calibration.local.slices import KNOTS, Slices
-from jaxpricer.engines.analytic import black
-from jaxpricer.engines.inversion import out_of_the_money, unit_vega
+from jaxpricer.engines.analytic.black import black
+from jaxpricer.engines.analytic.inversion import out_of_the_money, unit_vega
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.density import Frame
-from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.models import Model
 from jaxpricer.models.local import with_wings
 from jaxpricer.numerics.spline import spline

@@ -7,7 +7,7 @@ from jaxpricer.calibration.local.repricing import vols_of
 from jaxpricer.calibration.local.rows import March, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, trust_in
-from jaxpricer.calibration.surface import Surface
+from jaxpricer.calibration.quotes.surface import Surface
 from jaxpricer.declarations.record import shape_of, with_float64
 from jaxpricer.engines.case import Underlying
 from jaxpricer.errors import InputError

@@ -5,11 +5,11 @@ import numpy as np
 from jaxpricer import curves
 from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.batching.concrete import value_rows
-from jaxpricer.calibration.curve import Curve
-from jaxpricer.calibration.selection import Selection
+from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
+from jaxpricer.calibration.quotes.selection import Selection
 from jaxpricer.compiling.program import program
+from jaxpricer.engines.analytic.inversion import implied_deviation
 from jaxpricer.engines.case import Case, Family, Underlying
-from jaxpricer.engines.inversion import implied_deviation
 from jaxpricer.engines.method import padded_length
 from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
@@ -25,7 +25,7 @@ _LEAST_PRICE, _LEAST_PLACES = 1e-14, 1024
 _deviations = program(static=0, title=lambda: "implied vols")(implied_deviation.fun)
 
 
-def smooth_market(curve: Curve) -> Underlying:
+def smooth_market(curve: ForwardCurve) -> Underlying:
     """The market that gives the forwards with no cash dividends, on which a grid is fitted."""
     rate, dividend_yield = (curves.Curve(curve.maturities, rates) for rates in curve.rates(curve.maturities))
     return Underlying(curve.spot, rate, dividend_yield)

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.arrays import Numeric, namespace
-from jaxpricer.calibration.descent import Optimiser
 from jaxpricer.calibration.local.expiry import (
     Row,
     Slopes,
@@ -21,7 +20,9 @@ from jaxpricer.calibration.local.expiry import (
 )
 from jaxpricer.calibration.local.loss import CEILING_GROWTH, Reached, Stage
 from jaxpricer.calibration.local.slices import Slices
-from jaxpricer.engines.spectral.grid import Grid, forward_preset
+from jaxpricer.calibration.parametric.descent import Optimiser
+from jaxpricer.engines.grid import Grid
+from jaxpricer.engines.spectral.presets import forward_preset
 from jaxpricer.models import BlackScholes, Heston, HestonSLV, LocalVol, Model
 from jaxpricer.models.local import Leveraged
 

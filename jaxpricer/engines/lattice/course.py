@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME, Numeric, namespace
 from jaxpricer.curves import Curve
+from jaxpricer.engines.analytic.perpetual import earnings
 from jaxpricer.engines.case import Case, Dividends
-from jaxpricer.engines.perpetual import earnings
 from jaxpricer.numerics.fusion import stored
 
 # A vol of zero at a pillar is taken as this, so that variance can be turned back into time.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.analytic import black
+from jaxpricer.engines.analytic.black import black
 from jaxpricer.engines.lattice.course import Course, Date
 from jaxpricer.engines.lattice.nodes import Nodes, logs_of
 from jaxpricer.numerics.elementary import normal_pdf

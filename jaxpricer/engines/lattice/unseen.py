@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
+from jaxpricer.engines.analytic.perpetual import earnings
 from jaxpricer.engines.case import Underlying
 from jaxpricer.engines.lattice.course import Course
 from jaxpricer.engines.lattice.nodes import Shape
-from jaxpricer.engines.perpetual import earnings
 from jaxpricer.models import Model
 
 # Nodes within this share of the width resolve the layer. Each further width between them can cost the second share of

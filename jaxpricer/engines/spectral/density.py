@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.space import generator_on
 from jaxpricer.models import Model
 from jaxpricer.numerics import chebyshev, elements, quadrature, resolvent

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral import estimate, timeline, today
-from jaxpricer.engines.spectral.grid import Grid, preset, standard_tolerance
+from jaxpricer.engines.spectral.presets import preset, standard_tolerance
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.engines.spectral.space import Evolved
 

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jaxpricer.arrays import SAME_TIME, namespace
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.european import vanilla_value
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.spectral.density import Frame
-from jaxpricer.engines.spectral.grid import Grid, forward_preset
+from jaxpricer.engines.spectral.presets import forward_preset
 from jaxpricer.models.local import Leveraged
 from jaxpricer.numerics.loops import repeat_while
 

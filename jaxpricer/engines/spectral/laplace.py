@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State
 from jaxpricer.numerics import resolvent
 from jaxpricer.numerics.contour import hyperbolic_contour

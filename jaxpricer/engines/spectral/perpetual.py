@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.engines.analytic.perpetual import perpetual_powers
 from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.method import Value
-from jaxpricer.engines.perpetual import perpetual_powers
 from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.models import Heston

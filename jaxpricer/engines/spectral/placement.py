@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.boundary import Put, qd_plus
 from jaxpricer.engines.case import Case
+from jaxpricer.engines.grid import Grid
+from jaxpricer.engines.integral.boundary import Put, qd_plus
 from jaxpricer.engines.spectral.domain import Reach
-from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import log_level
 from jaxpricer.models import Model
 from jaxpricer.models.local import Leveraged

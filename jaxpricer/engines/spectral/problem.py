@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxpricer import pieces
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines.case import Case
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral import domain, placement
 from jaxpricer.engines.spectral.events import Drop, Event, ExerciseDate, Payment, Pillar, Redemption
-from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import Ending, Placed
 from jaxpricer.engines.spectral.space import Space
 from jaxpricer.models.local import Leveraged

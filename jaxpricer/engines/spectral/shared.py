@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME, Columns, Numeric
 from jaxpricer.engines.case import Case
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.method import Found, Layout, Leg, Method, Solved, Value
 from jaxpricer.engines.spectral import timeline, today
 from jaxpricer.engines.spectral.engine import Spectral
-from jaxpricer.engines.spectral.grid import Grid
 from jaxpricer.engines.spectral.payoff import Projected, log_level
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.numerics.runs import sort_into_runs

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.engines.case import Case
-from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.payoff import Ending, Placed
 from jaxpricer.engines.spectral.perpetual import TAIL_DECAYS, PerpetualMethod, Scales, equivalent_put, heston_of
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.payoff import Ending
 from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State, line_value
 from jaxpricer.numerics.guards import positive_part

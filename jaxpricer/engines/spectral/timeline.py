@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.spectral.grid import Grid
+from jaxpricer.engines.grid import Grid
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import Problem
 from jaxpricer.engines.spectral.space import Evolved, Space, State

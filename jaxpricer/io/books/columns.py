@@ -16,8 +16,8 @@ from jaxpricer.io.books.names import (
     Names,
     keys_of,
 )
+from jaxpricer.io.columns import cells
 from jaxpricer.io.tables.headers import header_key, says_percent
-from jaxpricer.io.values import cells
 
 _ANY_CELLS_SUIT = ("underlying", "asset_class", "currency", "detail", "as_of", "barrier level", "ex date")
 

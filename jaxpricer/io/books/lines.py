@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import polars as pl
 
+from jaxpricer.io.columns.cells import as_text
 from jaxpricer.io.tables.delimited import RAGGED
-from jaxpricer.io.values.cells import as_text
 from jaxpricer.io.values.symbols import TICKER
 
 STOCK = "stock"

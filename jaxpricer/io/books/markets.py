@@ -22,15 +22,16 @@ from jaxpricer.io.books.parser import (
     sound,
     with_problem,
 )
+from jaxpricer.io.columns import cells
+from jaxpricer.io.columns.spelling import infer_spelling
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
 from jaxpricer.io.tables.term_words import Term
-from jaxpricer.io.values import cells, futures
+from jaxpricer.io.values import futures
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
-from jaxpricer.io.values.spelling import infer_spelling
 from jaxpricer.io.values.symbols import underlying_key
 
 MATURITIES = ("maturity", "expiry", "days")

@@ -16,11 +16,12 @@ import polars as pl
 from jaxpricer.declarations.parameter import Form, spelt
 from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
+from jaxpricer.io.columns import cells, schedules, units
+from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.tables.headers import says_percent
 from jaxpricer.io.tables.options import ReadOptions
-from jaxpricer.io.values import cells, clock, schedules, units
+from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.spelling import Spelling
 
 _SMALLEST_PERCENT_LEVEL = 0.03
 RATES = ("rate", "dividend_yield", "foreign_rate")
@@ -164,7 +165,7 @@ class Parser:
 
     def _parse_curves(self, column: str, header: str, text: pl.Series) -> pl.DataFrame:
         # Chains use this module too, and are read without JAX.
-        from jaxpricer.io.values.curves import parse_curves
+        from jaxpricer.io.columns.curves import parse_curves
 
         parameters, cell = self.names.catalogue.parameters, pl.col("text")
         declared = parameters.get("dividend_yield" if column == "foreign_rate" else column)

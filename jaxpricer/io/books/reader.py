@@ -19,13 +19,13 @@ from jaxpricer.io.books.names import Names, current_names
 from jaxpricer.io.books.parser import Parser
 from jaxpricer.io.books.rows import RowReader
 from jaxpricer.io.books.valuation_date import refuse_later_dates, stated_moment, with_market_date
+from jaxpricer.io.columns import cells, curves, schedules, units
+from jaxpricer.io.columns.spelling import Spelling, infer_spelling
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import unique_names
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.tables.reader import Blocks, Subject, Table, open_table
-from jaxpricer.io.values import cells, curves, schedules, units
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.spelling import Spelling, infer_spelling
 
 SAMPLE_ROWS = 10_000
 _CHUNK_BYTES = 1 << 26

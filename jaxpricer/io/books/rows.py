@@ -23,10 +23,10 @@ from jaxpricer.io.books.parser import (
 )
 from jaxpricer.io.books.symbols import BookSymbols, listed
 from jaxpricer.io.books.underlyings import FromMarket, Overlaps, Underlyings
+from jaxpricer.io.columns import cells, schedules
+from jaxpricer.io.columns.curves import curve_column
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.values import cells, schedules
-from jaxpricer.io.values.curves import curve_column
 from jaxpricer.io.values.symbols import COINS
 
 _PRICES = ("mark", "bid", "ask", "last")

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import polars as pl
 
+from jaxpricer.io.columns import cells
 from jaxpricer.io.tables.headers import header_words
-from jaxpricer.io.values import cells
 
 SIDES = {
     **dict.fromkeys(("long", "l", "buy", "b", "bought", "bot", "zero", "flat"), 1.0),

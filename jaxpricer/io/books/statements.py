@@ -8,9 +8,9 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.names import current_names, names_holdings
+from jaxpricer.io.columns.cells import as_text
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.reader import Table
-from jaxpricer.io.values.cells import as_text
 from jaxpricer.io.values.symbols import SIZE_AND_SERIES, is_ticker, read_symbol
 
 Rows = list[list[str]]

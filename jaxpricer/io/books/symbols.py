@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from jaxpricer.io.books.parser import Cells, Parser, labelled, only_where, sound
-from jaxpricer.io.values import cells, futures, schedules
+from jaxpricer.io.columns import cells, schedules
+from jaxpricer.io.values import futures
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import ADJUSTED_ROOT, Symbol, ticker_of, usual_multiplier, usual_style

@@ -18,9 +18,9 @@ from jaxpricer.io.books.parser import (
     sound,
     with_problem,
 )
+from jaxpricer.io.columns import cells, schedules
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.term_words import SAYS_NONE
-from jaxpricer.io.values import cells, schedules
 
 # The cells as given and the header, by column.
 Given = Mapping[str, tuple[pl.Series, str]]

@@ -9,6 +9,7 @@ import polars as pl
 from jaxpricer.io.books.names import FALLBACKS, PAIRED, Names, keys_of
 from jaxpricer.io.books.parser import LEVELS, Parser, of_spot_column
 from jaxpricer.io.books.sizes import unused_sides
+from jaxpricer.io.columns import cells, schedules
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.term_words import (
     SAYS_NONE,
@@ -20,7 +21,6 @@ from jaxpricer.io.tables.term_words import (
     term_named,
     words_of,
 )
-from jaxpricer.io.values import cells, schedules
 
 # A header this like a known name, and at least this long, is taken for a misspelling of it, unless it is a word itself.
 _ALIKE, _SHORTEST_NAME = 0.84, 5

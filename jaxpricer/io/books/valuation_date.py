@@ -11,13 +11,13 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.parser import parse_days
+from jaxpricer.io.columns import cells
+from jaxpricer.io.columns.spelling import Spelling
+from jaxpricer.io.columns.titles import footers, read_titles, stamp_among
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.reader import Table
-from jaxpricer.io.values import cells
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import AmbiguousDate, dates_in_name, read_moment
-from jaxpricer.io.values.spelling import Spelling
-from jaxpricer.io.values.titles import footers, read_titles, stamp_among
 
 _AMERICAN_ZONE = re.compile(r"\b[ECMP][SD]?T\b")
 _LONGEST_WEEKEND = dt.timedelta(days=4)

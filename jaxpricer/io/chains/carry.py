@@ -11,11 +11,11 @@ import polars as pl
 from jaxpricer import curves
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
+from jaxpricer.io.columns import cells, schedules, units
+from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.tables.options import ReadOptions
-from jaxpricer.io.values import cells, schedules, units
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.spelling import Spelling
 
 
 def number_or_curve(flag: str, given: Any, today: dt.date | None, options: ReadOptions) -> float | Curve | None:

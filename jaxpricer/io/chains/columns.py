@@ -9,8 +9,8 @@ from typing import NamedTuple
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.columns.cells import SIGNS, as_text, symbol_share
 from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.values.cells import SIGNS, as_text, symbol_share
 
 # Vendors give several columns of one kind, so the names are in order of preference.
 _NAMES = {

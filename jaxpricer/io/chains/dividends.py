@@ -12,15 +12,15 @@ import polars as pl
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Schedule
+from jaxpricer.io.columns import cells, schedules
+from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.rates.points import own_spelling
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key, says_percent
 from jaxpricer.io.tables.options import MAX_DATES, ReadOptions
 from jaxpricer.io.tables.reader import Subject, open_table
-from jaxpricer.io.values import cells, schedules
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.spelling import Spelling
 
 # Each role's headers, the most exact first. The dates of record and of payment are not those of the drop.
 _HEADERS = {

@@ -7,10 +7,10 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.columns import Chain, role_of
+from jaxpricer.io.columns.cells import as_text, parse_numbers
+from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.tables.reader import Table
-from jaxpricer.io.values.cells import as_text, parse_numbers
 from jaxpricer.io.values.dates import AmbiguousDate, read_moment, read_tenor
-from jaxpricer.io.values.spelling import Spelling
 
 _NUMBER = re.compile(r"\$?\d[\d.,' \u00a0]*%?|atm")
 _LABEL_PREFIX = re.compile(r"^\s*(k|t|strike)\s*[=_ ]\s*", re.IGNORECASE)

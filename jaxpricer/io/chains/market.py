@@ -5,9 +5,9 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.columns import PRICE_ROLES
 from jaxpricer.io.chains.quotes import SAME_SPOT
-from jaxpricer.io.values import cells, schedules
+from jaxpricer.io.columns import cells, schedules
+from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.spelling import Spelling
 
 _SCALES = {100: "hundredths", 1000: "thousandths", 10_000: "ten-thousandths"}
 # Scaled strikes all lie above this many spots, and their median falls within this factor of the spot once divided.

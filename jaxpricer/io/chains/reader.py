@@ -16,15 +16,15 @@ from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes, Schedu
 from jaxpricer.io.chains.refusals import refuse_other_layouts, refuse_unread_terms
 from jaxpricer.io.chains.sections import HEADINGS, Sections, read_sections
 from jaxpricer.io.chains.values import ChainValues
+from jaxpricer.io.columns import cells
+from jaxpricer.io.columns.spelling import Spelling, infer_spelling
+from jaxpricer.io.columns.titles import Titles, read_titles, stamp_among
 from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_COLUMNS, MAX_TITLE_ROWS, ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
-from jaxpricer.io.values import cells
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import dates_in_name
-from jaxpricer.io.values.spelling import Spelling, infer_spelling
-from jaxpricer.io.values.titles import Titles, read_titles, stamp_among
 
 _SAMPLE_ROWS = 10_000
 _WANTED = "a strike or an option symbol, and a bid, ask, price or implied vol"

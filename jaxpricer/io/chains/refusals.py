@@ -11,9 +11,9 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.names import names_holdings
 from jaxpricer.io.chains import columns
+from jaxpricer.io.columns.cells import as_text
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.term_words import SAYS_NONE, Term, advice_on, term_named
-from jaxpricer.io.values.cells import as_text
 from jaxpricer.io.values.dates import read_moment, read_tenor
 
 Rows = Sequence[Sequence[str]]

@@ -8,12 +8,12 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains import columns
+from jaxpricer.io.columns.titles import is_unusual_size, read_titles
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.tables.reader import Table
 from jaxpricer.io.values.dates import find_date
 from jaxpricer.io.values.symbols import read_symbol
-from jaxpricer.io.values.titles import is_unusual_size, read_titles
 
 _NUMBER = r"^\s*[-+$(]*[\d.,]*\d[\d.,]*[%)]?\s*$"
 _PROSE = re.compile(r"[A-Za-z]{2}(:| [A-Za-z]{2})|^[A-Za-z]{5,}$")

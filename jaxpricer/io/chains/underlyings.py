@@ -7,7 +7,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Style
-from jaxpricer.io.values.cells import STYLES, parse_words
+from jaxpricer.io.columns.cells import STYLES, parse_words
 from jaxpricer.io.values.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, is_share_ticker, ticker_of
 
 # The tickers that optionsDX sells, whose files name them nowhere but in the file name.

@@ -7,12 +7,13 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.parser import parse_days
 from jaxpricer.io.chains.columns import PRICE_ROLES, VOL_ROLES, Chain
+from jaxpricer.io.columns import cells, units
+from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.tables.headers import header_key, says_percent
 from jaxpricer.io.tables.options import ReadOptions
-from jaxpricer.io.values import cells, clock, units
+from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import read_tenor
-from jaxpricer.io.values.spelling import Spelling
 from jaxpricer.io.values.symbols import COINS
 from jaxpricer.io.values.zones import NEW_YORK
 

@@ -9,8 +9,8 @@ from typing import Protocol
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.columns.cells import as_text
 from jaxpricer.io.output.atomic import check_writable, replacing, write_text_atomically, writing
-from jaxpricer.io.values.cells import as_text
 
 __all__ = ["Writer", "check_writable", "is_terminal", "open_output", "write_text_atomically"]
 

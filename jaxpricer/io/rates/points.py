@@ -7,14 +7,14 @@ from typing import NamedTuple
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.columns import cells
+from jaxpricer.io.columns.spelling import Spelling, infer_spelling
+from jaxpricer.io.columns.titles import read_titles
 from jaxpricer.io.rates import names
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Table
-from jaxpricer.io.values import cells
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
-from jaxpricer.io.values.spelling import Spelling, infer_spelling
-from jaxpricer.io.values.titles import read_titles
 
 # Besides the usual ones: the Federal Reserve's marks for a day with no rate, and a spreadsheet's.
 _NO_RATE = r"(?i)^(\.|nd|nan|#n/a)$"

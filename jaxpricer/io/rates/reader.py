@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError, InputWarning, choice
+from jaxpricer.io.columns.cells import parse_date
 from jaxpricer.io.rates import bootstrap, meaning, names
 from jaxpricer.io.rates.points import Point, read_points
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_DATES, ReadOptions
 from jaxpricer.io.tables.reader import Subject, open_table
-from jaxpricer.io.values.cells import parse_date
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
 _SUBJECT = Subject(

@@ -1,1 +1,1 @@
-"""What cells say: numbers, dates, lists of times and option symbols, however they are spelt."""
+"""Single values as people write them: dates, times, time zones and option symbols."""

@@ -1,0 +1,1 @@
+"""How a fit moves when its quotes do."""

@@ -1,0 +1,107 @@
+"""From a value's derivatives in a fit's parameters to its derivative in each quote's vol."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from jaxpricer.calibration.parametric import steps
+from jaxpricer.calibration.parametric.descent import Objective, pricer
+from jaxpricer.calibration.parametric.implicit import expand
+from jaxpricer.calibration.parametric.parameters import Box, as_vector, places
+from jaxpricer.calibration.parametric.search import finer_pricer
+from jaxpricer.calibration.quotes.surface import Surface, arrange
+from jaxpricer.calibration.results.fit import Fit
+from jaxpricer.calibration.results.saved import Loss
+from jaxpricer.calibration.sensitivity.refit import fitted_slices, quotes_of
+from jaxpricer.errors import InputError
+from jaxpricer.models import HestonSLV, LocalVol
+
+# By model column, each in the shape of the model's own value: a number, one for each step, or a grid.
+Derivatives = Mapping[str, np.ndarray]
+
+# A fit is at its best if Newton's step would gain less than this share of its loss, plus an error of 1e-6 in vol.
+_MOST_GAIN, _NEGLIGIBLE_LOSS = 1e-3, 1e-12
+# With a unit diagonal, the Hessian of a fit that the quotes determine has no eigenvalue below this.
+_LEAST_STIFFNESS = 1e-9
+
+
+def _title(fit: Fit) -> str:
+    return f"the {fit.model.name} fit" + (f" for {fit.underlying}" if fit.underlying else "")
+
+
+def require_quotes(fit: Fit) -> None:
+    if isinstance(fit.model, HestonSLV):
+        raise InputError(f"{_title(fit)} has no vega by quote; use a local_vol or a heston fit of the same quotes")
+    if fit.quotes is None or fit.loss is None:
+        raise InputError(
+            f"{_title(fit)} was saved without its quotes, which vega by quote needs; "
+            "refit it with this version's `jaxpricer calibrate`"
+        )
+
+
+def quote_vegas(fit: Fit) -> Callable[[Derivatives], np.ndarray]:
+    """A function from derivatives in the model's columns to those in the market vol of each row of `fit.quotes`.
+
+    The forwards, the weights and any premiums are held. The costly part is done here, once for any number of books.
+    """
+    require_quotes(fit)
+    assert fit.quotes is not None and fit.loss is not None
+    if isinstance(fit.model, LocalVol):
+        return _through_a_grid(fit, fit.loss)
+    return _through_parameters(fit, fit.loss, quotes_of(fit))
+
+
+def _not_the_best(fit: Fit) -> InputError:
+    return InputError(f"{_title(fit)} is not the best fit to its quotes, so it has no vega by quote; refit it")
+
+
+def _through_a_grid(fit: Fit, loss: Loss) -> Callable[[Derivatives], np.ndarray]:
+    from jaxpricer.calibration.local import rows
+
+    assert isinstance(fit.model, LocalVol)
+    values, arranged = np.asarray(fit.model.tables()[1]), fitted_slices(fit)
+    if arranged is None or fit.model.shift:
+        raise _not_the_best(fit)
+    # One step from the saved rows shows whether they are the best, and gives the density at each expiry.
+    march = rows.March.of(arranged.slices, np.float64(fit.spot), None, 1, loss.level, loss.ceiling_growth)
+    handed, found = zip(*march.fitted(values), strict=True)
+    if not all(row.settled for row in found):
+        raise _not_the_best(fit)
+
+    def vegas(derivatives: Derivatives) -> np.ndarray:
+        of_values = np.broadcast_to(derivatives.get(LocalVol.columns()["vols"], 0.0), values.shape)
+        return np.bincount(arranged.slots.ravel(), march.slopes_in_vols(handed, values, of_values).ravel())
+
+    return vegas
+
+
+def _through_parameters(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Derivatives], np.ndarray]:
+    (surface, slots), weight = arrange(*quotes, tight=True), quotes.weight
+    times = steps.intervals_for(fit.model, surface)
+    model = steps.on_intervals(fit.model, times)
+    box, parameters = Box.of(model, loss.bounds, loss.fixed), as_vector(model)
+    objective = Objective(surface, box, np.float64(loss.feller_penalty), np.float64(loss.step_penalty))
+
+    local = expand(method := pricer(type(model), "auto"), objective, parameters)
+    if finer := finer_pricer(method, local.loss, local.noise):
+        local = expand(finer, objective, parameters)
+    matrix, scales = local.balanced(local.loose(box, parameters))
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < _LEAST_STIFFNESS:
+        raise InputError(
+            f"{_title(fit)} has no vega by quote, since its quotes do not determine its parameters or it stopped "
+            "short of their best values; refit it, with --fix for any parameter that it warns of"
+        )
+    inverse = np.linalg.inv(matrix) * np.outer(scales, scales)
+    if local.gradient @ inverse @ local.gradient / 2 > _MOST_GAIN * local.loss + _NEGLIGIBLE_LOSS:
+        raise _not_the_best(fit)
+    by_quote = local.vol_slopes.reshape(len(parameters), -1)[:, np.unique(slots, return_index=True)[1]]
+    moves = inverse @ by_quote * (2 * weight / weight.sum())
+
+    def vegas(derivatives: Derivatives) -> np.ndarray:
+        total = np.zeros(len(weight))
+        for name, place in places(type(model), times).items():
+            given = np.atleast_1d(derivatives.get(model.columns()[name], 0.0))
+            total += given @ np.atleast_2d(moves[place])[: len(given)]
+        return total
+
+    return vegas

@@ -1,0 +1,1 @@
+"""Closed forms and series, for models whose diffusion is lognormal."""

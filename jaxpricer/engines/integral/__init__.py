@@ -1,0 +1,1 @@
+"""American options under a constant vol, from the integral equation for the exercise boundary."""

@@ -1,0 +1,1 @@
+"""Whole columns of cells, read as numbers, dates, schedules and curves."""

@@ -1,0 +1,152 @@
+"""Cells that hold times in years: one maturity, a list of dates, or a list of dividends."""
+
+import math
+from collections.abc import Callable
+
+import polars as pl
+
+from jaxpricer.io.columns.cells import NO_PROBLEM, by_distinct, complaint, parse_moments, parse_numbers
+from jaxpricer.io.columns.spelling import Spelling
+from jaxpricer.io.tables.options import MAX_DATES
+from jaxpricer.io.values import clock
+from jaxpricer.io.values.clock import Moment
+from jaxpricer.io.values.dates import read_tenor
+
+_VALUE, _PROBLEM = pl.col("value"), pl.col("problem")
+# A number that needs no tidying and is sure to be finite.
+_PLAIN = r"[0-9]{1,15}(\.[0-9]+)?(e-[0-9]{1,2})?"
+_PASSED = -math.inf
+_NO_LISTING = pl.DataFrame({"venue": [None], "root": [None]}, schema={"venue": pl.String, "root": pl.String})
+
+
+def parse_expiries(
+    column: pl.Series, spelling: Spelling, now: Moment | None, listing: pl.DataFrame = _NO_LISTING
+) -> pl.DataFrame:
+    """Dates as years after `now`, Act/365. `listing` has each row's `venue` and `root`, where a symbol gives them."""
+    parsed = parse_moments(column, spelling)
+    if now is None:
+        undated = pl.format("'{}' is a date, so the valuation date is needed; give --date", _VALUE.dt.date())
+        return parsed.select(value=pl.lit(None, pl.Float64), problem=pl.coalesce(_PROBLEM, undated))
+
+    # With neither a time of day nor a symbol to give one, only whole days can be counted.
+    spans = parsed.select((_VALUE.dt.date() - now.written.date()).cast(pl.Duration("us"))).to_series()
+    venues = listing["venue"].new_from_index(0, len(column)) if len(listing) == 1 else listing["venue"]
+    for venue in venues.unique():
+        if venue or now.has_time(venue):
+            ends = parse_moments(column, spelling, clock.zone_of(venue))["value"]
+            left = clock.time_left(ends, now, venue, listing["root"])
+            # An option that expired earlier today is still in the book, at its payoff.
+            today = pl.when(ends.dt.date() == now.at(venue).date()).then(pl.duration(seconds=0))
+            spans = pl.select(pl.max_horizontal(left, today)).to_series().zip_with(venues.eq_missing(venue), spans)
+    return parsed.with_columns(value=clock.span_to_years(spans))
+
+
+def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
+    """Years, written as a number, a tenor such as 6M, or a date."""
+    numbers = parse_numbers(column, spelling)
+    if spelling.in_days:
+        numbers = numbers.with_columns(clock.days_to_years(numbers["value"]))
+    if not numbers["problem"].count():
+        return numbers
+
+    def parse(text: pl.Series) -> pl.DataFrame:
+        tenor = pl.Series([read_tenor(cell or "") for cell in text], dtype=pl.Float64)
+        dated = parse_expiries(text, spelling, now)
+        return dated.select(
+            other=pl.coalesce(tenor, _VALUE), doubt=pl.when(_PROBLEM.str.contains("--date")).then(_PROBLEM)
+        )
+
+    failed = column.to_frame("cell").select(pl.when(numbers["problem"].is_not_null()).then("cell")).to_series()
+    return numbers.hstack(by_distinct(failed, parse)).select(
+        value=pl.coalesce(_VALUE, "other"),
+        problem=pl.when(pl.col("other").is_null()).then(pl.coalesce("doubt", _PROBLEM)),
+    )
+
+
+def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
+    """Lists of times, as `0.25|0.5|0.75`, without the dates that have passed."""
+    spelling = spelling if column.dtype == pl.String else Spelling(in_days=spelling.in_days)
+
+    def parse_entries(entries: pl.Series) -> pl.DataFrame:
+        times = parse_years(entries, spelling, now)
+        return times.with_columns(value=pl.when(_has_passed(times, entries, spelling)).then(_PASSED).otherwise(_VALUE))
+
+    def parse(text: pl.Series) -> pl.DataFrame:
+        lists = parse_lists(text, parse_entries).with_columns(_VALUE.list.filter(pl.element() != _PASSED), text=text)
+        is_spent = (_VALUE.list.len() == 0).fill_null(False)
+        spent = complaint("has no date left; enter the trade as what it has become")
+        return lists.select(pl.when(~is_spent).then(_VALUE), problem=pl.when(is_spent).then(spent).otherwise(_PROBLEM))
+
+    return by_distinct(column, parse)
+
+
+def _has_passed(times: pl.DataFrame, entries: pl.Series, spelling: Spelling) -> pl.Series:
+    """Which entries are dates before now. A negative number of years is a mistake, and stays to be refused."""
+    return (times["value"] < 0) & parse_numbers(entries, spelling)["value"].is_null()
+
+
+def start_of_day(now: Moment | None) -> Moment | None:
+    """The valuation date without its time, from which dates are whole days away."""
+    return now and Moment.on(now.at(None).date())
+
+
+def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
+    """Lists of `time:amount`, as lists of structs with those two fields."""
+    # A stock goes ex before it opens, so today's dividend has gone whatever the time.
+    today = start_of_day(now)
+
+    def parse(entries: pl.Series) -> pl.DataFrame:
+        parts = entries.str.extract_groups("^([^:]+):([^:%]+)$").struct.unnest()
+        times, amounts = parse_years(parts["1"], spelling, today), parse_numbers(parts["2"], spelling)
+        is_past = _has_passed(times, parts["1"], spelling)
+        times = times.with_columns(value=pl.when(is_past).then(0.0).otherwise(_VALUE))
+        incomplete = pl.when(times["value"].is_null() | amounts["value"].is_null()).then(
+            complaint("is not time:amount")
+        )
+        return entries.to_frame("text").select(
+            value=pl.struct(time=times["value"], amount=amounts["value"]),
+            problem=pl.coalesce(times["problem"], amounts["problem"], incomplete),
+        )
+
+    def parse_cells(text: pl.Series) -> pl.DataFrame:
+        if spelling.point_is_decimal and not spelling.in_days and (plain := _plain_dividends(text)) is not None:
+            return plain
+        # A lone zero is how people write "no dividends".
+        return parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse)
+
+    return by_distinct(column, parse_cells)
+
+
+def _plain_dividends(text: pl.Series) -> pl.DataFrame | None:
+    """The fast path, for cells that are all as a program writes them."""
+    if not text.str.contains(rf"^{_PLAIN}:{_PLAIN}(\|{_PLAIN}:{_PLAIN})*$").all():
+        return None
+    lists = text.str.split("|")
+    if (lists.list.len() > MAX_DATES).any():
+        return None
+    pair = pl.element().str.split_exact(":", 1).struct.rename_fields(["time", "amount"])
+    pairs = lists.list.eval(pair.cast(pl.Struct({"time": pl.Float64, "amount": pl.Float64})))
+    return pairs.to_frame("value").with_columns(NO_PROBLEM)
+
+
+def split_dividends(dividends: pl.Expr) -> dict[str, pl.Expr]:
+    """The times and the amounts of parsed dividends, as two columns of lists."""
+    return {f"dividend_{name}s": dividends.list.eval(pl.element().struct.field(name)) for name in ("time", "amount")}
+
+
+def parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
+    """Each text as the list of its entries' values, or the first of their problems."""
+    lists = text.str.strip_chars("[]|; ").str.replace_all(";|, ", "|").str.split("|")
+    cells = pl.DataFrame({"entry": lists, "count": lists.list.len()}).with_row_index()
+    entries = (
+        cells.filter(pl.col("count") <= MAX_DATES).explode("entry").filter(pl.col("entry").str.strip_chars() != "")
+    )
+    parsed = entries.hstack(parse(entries["entry"])).with_columns(text=pl.col("entry"))
+    problem = pl.coalesce(_PROBLEM, pl.when(_VALUE.is_null()).then(complaint("is not a number")))
+    gathered = parsed.with_columns(problem=problem).group_by("index").agg(_VALUE, _PROBLEM.drop_nulls().first())
+    too_many = pl.when(pl.col("count") > MAX_DATES).then(
+        pl.format(f"{{}} dates are beyond the limit of {MAX_DATES}", "count")
+    )
+    return cells.join(gathered, on="index", how="left", maintain_order="left").select(
+        value=pl.when(_PROBLEM.is_null()).then(_VALUE), problem=pl.coalesce(too_many, _PROBLEM)
+    )

@@ -1,0 +1,1 @@
+"""Complete a book's rows, turn them into contracts, and price them."""

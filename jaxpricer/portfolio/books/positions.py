@@ -1,0 +1,252 @@
+"""Turn a book's completed rows into contracts, check them, and split them into families."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.catalogue import Catalogue, columns_of
+from jaxpricer.contracts import Contract
+from jaxpricer.contracts.inspection import terms_of
+from jaxpricer.contracts.kinds import Kinds
+from jaxpricer.curves import Curve
+from jaxpricer.declarations.parameter import Form, Parameter
+from jaxpricer.declarations.record import Check, Record, checks, declared
+from jaxpricer.engines.case import Case, Family, Underlying
+from jaxpricer.engines.method import padded_length
+from jaxpricer.errors import InputError
+from jaxpricer.io.books.lines import STOCK
+from jaxpricer.io.columns.curves import Curves, curve_column
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.market import Market
+from jaxpricer.models import Model
+from jaxpricer.portfolio.books.identify import NO_SPOT, contract_for, model_for
+from jaxpricer.portfolio.markets.assets import Asset
+from jaxpricer.portfolio.markets.carry import IS_FUTURE
+from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, Snapshot
+
+SIZE = pl.col("quantity") * pl.col("multiplier")
+
+
+class Part(NamedTuple):
+    """Valid rows of one family. Every column has a value for each, but those of a grid, which have one row.
+
+    Attributes:
+        on_future: The yield is the rate, and moves with it.
+        asset: That whose fit gives the rows their whole model.
+        fit_curves: The curves that the rows take from a fit, by column.
+    """
+
+    rows: np.ndarray
+    family: Family
+    columns: Columns
+    on_future: bool = False
+    asset: Asset | None = None
+    fit_curves: Mapping[str, Curve] = MappingProxyType({})
+
+    @classmethod
+    def of(cls, rows: np.ndarray, case: Case) -> "Part":
+        family, columns = Family.split(case)
+        tails = {name: value.shape[-1:] if name in family.lists else () for name, value in columns.items()}
+        shapes = {name: (1 if name in family.grids else len(rows), *tail) for name, tail in tails.items()}
+        return cls(rows, family, {name: np.broadcast_to(value, shapes[name]) for name, value in columns.items()})
+
+    @property
+    def case(self) -> Case:
+        return self.family.case(self.columns)
+
+    @property
+    def by_row(self) -> Columns:
+        """The columns that have a value for each row."""
+        return {name: value for name, value in self.columns.items() if name not in self.family.grids}
+
+    def only(self, kept: np.ndarray) -> "Part":
+        """The rows where `kept` is true. A column that repeats one row, as a shared curve does, is not copied."""
+        if kept.all():
+            return self
+        count = np.count_nonzero(kept)
+        columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.by_row.items()}
+        return self._replace(rows=self.rows[kept], columns=self.columns | columns)
+
+
+class _Shape(NamedTuple):
+    """All that rows must have in common to be one contract, model and market, with arrays for their numbers."""
+
+    contract: type[Contract]
+    model: type[Model]
+    # By column: a word; the padded length of a list; or None for a number or a list that is absent.
+    fixed: tuple[tuple[str, Any], ...]
+    # The columns that are curves, with their padded lengths.
+    curved: tuple[tuple[str, int], ...]
+    on_future: bool
+    # The place of the asset that the rows refer to, and the columns that they take from it.
+    asset: int | None
+    taken: tuple[str, ...]
+
+
+def curves_in(values: pl.DataFrame, catalogue: Catalogue) -> dict[str, Curves]:
+    """The curves of each column that has any."""
+    cells = {column: values[curve_column(column)] for column, one in catalogue.parameters.items() if one.curve}
+    return {column: Curves.of(texts) for column, texts in cells.items() if texts.count()}
+
+
+def _state(values: pl.DataFrame, one: Parameter) -> pl.Series:
+    """What decides a row's shape in one column: its word, its list's padded length, or whether it is filled."""
+    column = values["dividend_times" if one.form is Form.DIVIDENDS else one.column].alias(one.column)
+    if one.form is Form.WORD:
+        return column
+    if one.form is Form.NUMBER:
+        # A rebate of 0 does not make a barrier option of a row.
+        return (
+            (column != one.default).fill_null(False)
+            if one.binding and one.default is not None
+            else column.is_not_null()
+        )
+    lengths = column.list.len().fill_null(0).to_numpy()
+    return pl.Series(one.column, np.where(lengths > 0, padded_length(lengths), 0) if lengths.any() else lengths)
+
+
+def _alike(
+    values: pl.DataFrame, options: pl.Series, catalogue: Catalogue, curves: dict[str, Curves]
+) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
+    """Each state that some options are in, with their rows. A column that no row fills is left out."""
+    used = (one for column, one in catalogue.parameters.items() if column != "style")
+    states = [_state(values, one) for one in used if one.form is Form.DIVIDENDS or values[one.column].count()]
+    states += [pl.Series(curve_column(column), found.padded_lengths()) for column, found in curves.items()]
+    keys = values.select("type", "style", "model", MARKET_OF, MODEL_OF, IS_FUTURE, *states)
+    groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
+    return zip(groups.drop("index").iter_rows(named=True), (rows.to_numpy() for rows in groups["index"]), strict=True)
+
+
+def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] | None) -> _Shape:
+    filled = {column for column, value in state.items() if (value is not None if column == MODEL_OF else value)}
+    contract = contract_for(catalogue, state, filled)
+    if "spot" not in filled:
+        raise InputError(NO_SPOT)
+    fixed = []
+    for one in (*declared(contract), *declared(Market)):
+        if one.form is Form.WORD or one.list_axes:
+            fixed.append((one.column, state.get(one.column) or one.default))
+        elif not one.required and one.default is None and one.column not in filled:
+            fixed.append((one.column, None))
+    read: list[type] = [contract, Market]
+    offered = ["rate", "dividend_yield"] * (state[MARKET_OF] is not None)
+    if model is None:
+        if MODEL_OF in filled:
+            offered += next(one for one in catalogue.models if one.name == state["model"]).columns().values()
+        model = model_for(catalogue, state["model"], filled | {*offered})
+        read.append(model)
+    lengths = ((column, state.get(curve_column(column))) for column in columns_of(*read))
+    curved = tuple((column, length) for column, length in lengths if length)
+    taken = tuple(name for name in offered if name not in filled)
+    return _Shape(contract, model, tuple(fixed), curved, state["underlying_type"], state[MARKET_OF], taken)
+
+
+def _matrix(lists: pl.Series, width: int, with_zeros: bool = False) -> np.ndarray:
+    """A list column, padded with each row's last entry."""
+    lengths = lists.list.len().to_numpy().astype(int)
+    places = np.minimum(np.arange(width), lengths[:, None] - 1)
+    matrix = lists.explode().to_numpy()[(np.cumsum(lengths) - lengths)[:, None] + places]
+    return np.where(np.arange(width) < lengths[:, None], matrix, 0.0) if with_zeros else matrix
+
+
+def _record(kind: Any, values: pl.DataFrame, rows: np.ndarray, fixed: dict[str, Any]) -> Any:
+    """A contract, a model or a market with these rows for its numbers, and not yet checked."""
+
+    def field(one: Parameter) -> Any:
+        if one.form is Form.KIND:
+            return Kinds.of_signs(values["sign"].to_numpy()[rows])
+        if one.column not in fixed:
+            column = values[one.column]
+            return (column if one.default is None else column.fill_null(one.default)).to_numpy()[rows]
+        if not one.list_axes or (width := fixed[one.column]) is None:
+            return fixed[one.column]
+        if one.form is Form.DATES:
+            return _matrix(values[one.column][rows], width)
+        times, amounts = values["dividend_times"][rows], values["dividend_amounts"][rows]
+        return np.stack([_matrix(times, width), _matrix(amounts, width, with_zeros=True)], axis=-1)
+
+    return kind.from_fields({one.column: field(one) for one in declared(kind)})
+
+
+def _by_column(record: Record) -> Iterator[Check]:
+    columns = {one.name: one.column for one in declared(type(record))}
+    return (check._replace(name=columns.get(check.name, check.name)) for check in checks(record))
+
+
+def _part(
+    values: pl.DataFrame,
+    rows: np.ndarray,
+    shape: _Shape,
+    shared: dict[str, Curve | Numeric],
+    messages: pl.Series,
+    has_model: bool,
+) -> Part:
+    """The valid rows. `messages` gets the reasons for the others. `shared` has the curves and a fit's values."""
+    fixed, count = dict(shape.fixed) | shared, len(rows)
+    contract, market = (_record(kind, values, rows, fixed) for kind in (shape.contract, Market))
+    if shape.on_future:
+        market = market.from_fields(market.fields() | {"dividend_yield": market.rate})
+    stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
+    model = _record(shape.model, values, rows, shared if has_model else stand_in)
+    conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
+    part = Part.of(rows, Case(terms_of(contract), model, Underlying.of(market)))._replace(on_future=shape.on_future)
+    valid = np.ones(count, dtype=bool)
+    for check in (*conditions, *part.case.terms.checks()):
+        if np.all(check.passed):
+            continue
+        # A curve that every row shares is checked once.
+        given, passed = (
+            np.broadcast_to(one, (count, *one.shape[1:])).reshape(count, -1)
+            for one in np.broadcast_arrays(check.value, check.passed)
+        )
+        failed = np.flatnonzero(valid & ~passed.all(axis=1))
+        culprits = pl.Series(given[failed, passed[failed].argmin(axis=1)], dtype=pl.Float64).cast(pl.String)
+        messages.scatter(rows[failed], f"{check.name} {check.demand}, not " + culprits)
+        valid[failed] = False
+    return part.only(valid)
+
+
+def _plain_faults() -> pl.Expr:
+    """What is wrong with a row of shares, or with an option that has expired."""
+    spot, days = pl.col("spot"), (-DAYS_PER_YEAR * pl.col("maturity")).round().cast(pl.Int64, strict=False)
+    negative = pl.when(spot <= 0).then(pl.format("spot must be positive, not {}", spot))
+    of_shares = pl.when(spot.is_null()).then(pl.coalesce("mark_problem", pl.lit(NO_SPOT))).otherwise(negative)
+    ago = "maturity must be finite and not negative, not {}: it expired {} days before the valuation date"
+    expired = pl.when((days > 0) & pl.col("style").ne_missing("perpetual")).then(pl.format(ago, "maturity", days))
+    return pl.when(pl.col("line") == STOCK).then(of_shares).otherwise(expired)
+
+
+def split(
+    values: pl.DataFrame, catalogue: Catalogue, snapshot: Snapshot, model: type[Model] | None = None
+) -> tuple[list[Part], pl.Series]:
+    """Completed options by family, and why each invalid row is so. With `model`, the caller has its parameters."""
+    messages = values.select(pl.coalesce("message", _plain_faults())).to_series()
+    by_shape: dict[_Shape, list[np.ndarray]] = defaultdict(list)
+    curves = curves_in(values, catalogue)
+    for state, rows in _alike(values, messages.is_null() & values["line"].is_null(), catalogue, curves):
+        try:
+            by_shape[_shape_for(state, catalogue, model)].append(rows)
+        except InputError as fault:
+            messages.scatter(rows, str(fault))
+    parts = []
+    for shape, groups in by_shape.items():
+        rows = np.sort(np.concatenate(groups), kind="stable")
+        shared = {column: curves[column].of_rows(rows) for column, _ in shape.curved}
+        asset = None if shape.asset is None else snapshot.assets[shape.asset]
+        offered = asset.carry | asset.model.fields() if asset else {}
+        taken = {column: offered[column] for column in shape.taken}
+        is_whole = model is None and all(one.column in taken for one in declared(shape.model) if one.required)
+        fit_curves = {column: value for column, value in taken.items() if isinstance(value, Curve)}
+        try:
+            # A bad row is reported by its check, and not by NumPy.
+            with np.errstate(all="ignore"):
+                part = _part(values, rows, shape, shared | taken, messages, has_model=model is None)
+            parts.append(part._replace(asset=asset if is_whole else None, fit_curves=fit_curves))
+        except InputError as fault:
+            messages.scatter(rows, str(fault))
+    return [part for part in parts if len(part.rows)], messages

@@ -1,0 +1,1 @@
+"""The market of a book on one date, by underlying."""

@@ -1,0 +1,86 @@
+"""Implied vols of concrete rows, each searched for only until it settles."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.grouping import take
+from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines.settings import Settings
+from jaxpricer.errors import InputError
+from jaxpricer.pricing.implied.european import as_european, european_vols, vega
+from jaxpricer.pricing.implied.search import MOST_STEPS, SETTLED, Search
+from jaxpricer.pricing.implied.statuses import NO_PRICE, SOLVED, status_of
+
+# Europeans are inverted this many at a time, so that one kernel serves any number.
+_BATCH = 1024
+# Time value must be this many times a price's estimated error.
+_ERROR_MARGIN = 3.0
+# With cash dividends or curves, this many rows pay for one more kernel: the search then begins at the `fast` accuracy,
+# for at most these many steps, until it has this precision.
+_MANY_ROWS, _ROUGH_STEPS, _ROUGH_PRECISION = 64, 8, 1e-5
+
+
+def has_one_vol(family: Family) -> bool:
+    """Whether the price rises with the vol, as that of a plain call or put with an expiry does."""
+    terms = family.terms
+    return terms.is_vanilla and terms.notional is None and terms.barrier is None and not family.is_perpetual
+
+
+def _as_europeans(european: Case, prices: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, ...]:
+    count, given = len(prices), (european, prices, rounding)
+    vols, statuses = np.empty(count), np.empty(count, dtype=int)
+    for start in range(0, count, _BATCH):
+        rows = np.minimum(np.arange(start, start + _BATCH), count - 1)
+        batch = jax.tree.map(lambda column, rows=rows: column.take(rows, mode="clip"), given)
+        vols[rows], statuses[rows] = european_vols(*batch)
+    return vols, statuses
+
+
+def implied_rows(
+    family: Family, columns: Columns, prices: np.ndarray, settings: Settings, rounding: Numeric = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vol and status of each Black-Scholes row, whose own vol is ignored. Prices may be off by their `rounding`."""
+    count, strike = len(prices), family.case(columns).terms.strike
+    rounding, errors = np.broadcast_to(np.float64(rounding), count), np.zeros(count)
+    european = as_european(family.case(columns))
+    vols, statuses = _as_europeans(european, prices, rounding)
+    if family.depends_only_on_expiry:
+        return vols, statuses
+
+    def price_at(vol: np.ndarray, rows: np.ndarray, settings: Settings) -> np.ndarray:
+        results = value_rows(family, take(columns, rows) | {family.model.vol_column: vol}, len(rows), settings)
+        for _, reason in results.refusals:
+            raise InputError(reason)
+        errors[rows] = results.outputs["error"]
+        return results.outputs["price"]
+
+    def searched(search: Search, rows: np.ndarray, settings: Settings, most: int, precision: float) -> Search:
+        """The first step follows the slope that the search already has."""
+        for taken in range(most):
+            if not len(rows):
+                break
+            active = Search(*(column[rows] for column in search))
+            excess = price_at(active.vol, rows, settings) - prices[rows]
+            active = active.after(excess, None if taken else active.slope, precision)
+            for column, values in zip(search, active, strict=True):
+                column[rows] = values
+            rows = rows[active.moving()]
+        return search
+
+    floor = price_at(np.zeros(1), np.arange(count), settings)
+    search = Search.starting(vols, floor - prices)
+    solvable = status_of(prices, floor, strike, search.vol, rounding) == SOLVED
+    rows = np.flatnonzero((statuses != NO_PRICE) & solvable)
+    with np.errstate(all="ignore"):
+        search.slope[:] = vega(european, search.vol)
+    if len(rows) >= _MANY_ROWS and (family.market.dividends or family.curves) and settings.accuracy != "fast":
+        rough = searched(search, rows, replace(settings, accuracy="fast"), _ROUGH_STEPS, _ROUGH_PRECISION)
+        search = Search.starting(rough.vol, floor - prices)._replace(slope=rough.slope)
+    search = searched(search, rows, settings, MOST_STEPS, SETTLED)
+    doubt = rounding + _ERROR_MARGIN * np.where(solvable, errors, 0.0) * strike
+    statuses = np.where(statuses == NO_PRICE, NO_PRICE, status_of(prices, floor, strike, search.vol, doubt))
+    return np.where(statuses == SOLVED, search.vol, np.nan), statuses

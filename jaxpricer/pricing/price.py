@@ -1,0 +1,173 @@
+"""Prices."""
+
+import math
+import warnings
+from collections.abc import Collection
+from itertools import chain
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxpricer.arrays import Columns, Floats, Numeric, is_traced
+from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.traced import value_traced
+from jaxpricer.contracts import Contract
+from jaxpricer.contracts.inspection import terms_of
+from jaxpricer.declarations.record import checks, shape_of, validate, with_float64
+from jaxpricer.engines.case import Case, Family, Underlying
+from jaxpricer.engines.grid import Grid
+from jaxpricer.engines.settings import Settings
+from jaxpricer.errors import AccuracyWarning, InputError
+from jaxpricer.forking import refuse_after_fork
+from jaxpricer.market import Market
+from jaxpricer.models import Model
+from jaxpricer.precision import for_caller, require_float64
+
+
+class Call(NamedTuple):
+    """A caller's inputs, checked. Each column is in float64: a NumPy scalar or array, or a tracer."""
+
+    family: Family
+    columns: Columns
+    shape: tuple[int, ...]
+    usable: Numeric  # which rows pass the checks that could only be traced
+
+    @property
+    def case(self) -> Case:
+        return self.family.case(self.columns)
+
+    def as_rows(self) -> Columns:
+        """Broadcast and flatten concrete columns, leaving a scalar as a single row."""
+
+        def rows(name: str, value: np.ndarray) -> np.ndarray:
+            if not value.ndim:
+                return value[None]
+            tail = value.shape[-1:] if name in self.family.lists else ()
+            full = value if value.size == math.prod(tail) else np.broadcast_to(value, self.shape + tail)
+            return full.reshape(-1, *tail)
+
+        return {name: rows(name, value) for name, value in self.columns.items()}
+
+
+def checked(option: Contract, model: Model, market: Market) -> Call:
+    for name, value, kind in (("option", option, Contract), ("model", model, Model), ("market", market, Market)):
+        if not isinstance(value, kind):
+            raise TypeError(
+                f"{name} must be a {kind.__name__} instance, not {value!r}; the order is option, model, market"
+            )
+    if is_traced(given := [vars(record) for record in (option, model, market)]):
+        require_float64(given)
+    option, model, market = with_float64(option), with_float64(model), with_float64(market)
+    shape = shape_of(option, model, market)
+    usable = validate(chain(checks(option), checks(model), checks(market)))
+    family, columns = Family.split(Case(terms_of(option), model, Underlying.of(market)))
+    return Call(family, columns, shape, validate(family.case(columns).terms.checks(), usable))
+
+
+def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
+    """The price and the Greeks named, with `error` in the price's own units and `accurate` beside it."""
+    refuse_after_fork("JAX")
+    family, shape = call.family, call.shape
+    if is_traced((call.columns, call.usable)):
+        require_float64(call.columns)
+        found, tolerance = value_traced(family, call.columns, settings, greeks, call.usable)
+        error, tolerance, size = (
+            jnp.broadcast_to(one, shape) for one in (found["error"], tolerance, call.case.terms.size)
+        )
+        found = {name: jnp.broadcast_to(value, shape) for name, value in found.items()}
+        return found | {"error": error * size, "accurate": error <= tolerance}
+
+    rows = call.as_rows()
+    results = value_rows(family, rows, math.prod(shape), settings, greeks)
+    for _, reason in results.refusals:
+        raise InputError(reason)
+    for _, note in results.notes:
+        warnings.warn(note, stacklevel=3)
+    errors = results.outputs["error"]
+    accurate = errors <= results.tolerance
+    if not accurate.all():
+        warnings.warn(
+            f"{np.count_nonzero(~accurate)} of {errors.size} prices may be inaccurate: the estimated error reaches "
+            f"{errors.max():.1e} of the {family.size_name}. jaxpricer.evaluate says which.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    columns = results.outputs | {"error": errors * rows[family.size_column], "accurate": accurate}
+    return {name: value.reshape(shape) for name, value in columns.items()}
+
+
+def price(
+    option: Contract,
+    model: Model,
+    market: Market,
+    *,
+    engine: str = "auto",
+    accuracy: str = "standard",
+    grid: Grid | None = None,
+    solver: str = "reduced",
+) -> Floats:
+    """The value today of each contract: the expectation of its discounted payments under the model.
+
+    It composes with `jit`, `vmap`, `grad`, `jacfwd` and `hessian` in every numeric field.
+
+    Args:
+        option: A contract, such as a `European`.
+        model: A model, such as a `Heston`.
+        market: The spot and its carry.
+        engine: "auto" for the fastest that meets the accuracy; or one of those in docs/engines.md.
+        accuracy: "fast", "standard" or "high". docs/accuracy.md has the errors that each allows.
+        grid: A resolution for the spectral engine, in place of its own choice.
+        solver: How the spectral engine solves resolvents: in a "reduced" basis, or "direct".
+
+    Returns:
+        The prices, in the shape that all the numeric fields broadcast to: a JAX array if JAX's 64-bit mode is on, and
+        otherwise a NumPy one.
+
+    Raises:
+        ValueError: A concrete input is invalid, or the engine cannot price the contract. Traced input gives NaN.
+
+    >>> import jaxpricer as jp
+    >>> option = jp.European(kind="call", strike=100.0, maturity=1.0)
+    >>> round(float(jp.price(option, jp.BlackScholes(vol=0.2), jp.Market(spot=100.0, rate=0.05))), 6)
+    10.450584
+    """
+    return for_caller(compute(checked(option, model, market), Settings(engine, accuracy, grid, solver))["price"])
+
+
+class Valuation(NamedTuple):
+    """The result of `evaluate`.
+
+    Attributes:
+        price: As `price` gives it.
+        error_estimate: The method's own estimate of its absolute error, in the units of the price.
+        accurate: Whether that meets the accuracy asked for.
+    """
+
+    price: Floats
+    error_estimate: Floats
+    accurate: Array | NDArray[np.bool_]
+
+
+def evaluate(
+    option: Contract,
+    model: Model,
+    market: Market,
+    *,
+    engine: str = "auto",
+    accuracy: str = "standard",
+    grid: Grid | None = None,
+    solver: str = "reduced",
+) -> Valuation:
+    """As `price`, with each price's own error estimate and whether that meets the accuracy. It works under `jit`.
+
+    >>> import jaxpricer as jp
+    >>> put, market = jp.European(kind="put", strike=100.0, maturity=1.0), jp.Market(spot=100.0, rate=0.05)
+    >>> found = jp.evaluate(put, jp.BlackScholes(vol=0.2), market)
+    >>> bool(found.accurate and found.error_estimate < 1e-9)
+    True
+    """
+    found = compute(checked(option, model, market), Settings(engine, accuracy, grid, solver))
+    return for_caller(Valuation(found["price"], found["error"], found["accurate"]))
