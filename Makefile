@@ -5,7 +5,7 @@ SEED ?= 0
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
-.PHONY: demo test lint slow sweep floors bench papers notebooks
+.PHONY: demo quick test optimised lint slow sweep floors bench papers notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -30,6 +30,13 @@ test: $(VENV)/installed-dev
 	$(BIN)/python -m compileall -q jaxpricer
 	$(BIN)/pytest -n 2 --dist worksteal -m '$(MARKS)'
 
+quick: lint
+	$(BIN)/python -m compileall -q jaxpricer
+	$(BIN)/pytest -n 2 --dist worksteal -m quick
+
+optimised: $(VENV)/installed-dev
+	JAXPRICER_OPTIMISE=always $(BIN)/pytest -n 2 --dist worksteal -m optimised
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -43,7 +50,7 @@ sweep: $(VENV)/installed-dev
 
 floors:
 	$(PYTHON) -m venv .venv-floors
-	sed -nE '/^dependencies|^cluster/,/]$$/ s/.*"([a-z]+)(\[[a-z]+\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml > .venv-floors/pins
+	sed -nE '/^dependencies|^cluster/,/]$$/ s/.*"([a-z0-9_-]+)(\[[a-z]+\])?>=([0-9.]+)[",].*/\1==\3/p' pyproject.toml > .venv-floors/pins
 	.venv-floors/bin/python -m pip install --quiet --only-binary :all: --constraint .venv-floors/pins --editable ".[dev]"
 	.venv-floors/bin/pytest -n 2 --dist worksteal
 

@@ -1,6 +1,5 @@
 """The models and contracts that a book can name, and the columns that follow from their declarations."""
 
-import inspect
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -20,23 +19,14 @@ CONTRACTS: list[type[Contract]] = sorted(
 
 
 def columns_of(*kinds: type) -> tuple[str, ...]:
-    """Those that a book may have."""
-    return tuple(dict.fromkeys(one.column for kind in kinds for one in declared(kind) if one.form is not Form.GRID))
+    """The book columns of these classes' parameters. Grids have none."""
+    fields = (field for kind in kinds for field in declared(kind))
+    return tuple(dict.fromkeys(field.column for field in fields if field.form is not Form.GRID))
 
 
 def grids_of(model: type[Model]) -> tuple[str, ...]:
     """The columns that no book has, and only a fit can give."""
-    return tuple(one.column for one in declared(model) if one.form is Form.GRID)
-
-
-def _acts_as(model: type[Model], base: type[Model]) -> bool:
-    """Whether it is the base, or a subclass that has the same parameters and overrides nothing that a price uses."""
-    members = [name for name in dir(base) if not name.startswith("_") and name not in base.columns()]
-    return (
-        issubclass(model, base)
-        and model.columns() == base.columns()
-        and all(inspect.getattr_static(model, name) is inspect.getattr_static(base, name) for name in members)
-    )
+    return tuple(field.column for field in declared(model) if field.form is Form.GRID)
 
 
 @dataclass(frozen=True)
@@ -49,17 +39,17 @@ class Catalogue:
         return _catalogue(tuple(MODELS.values()), tuple(CONTRACTS))
 
     def __reduce__(self) -> Any:
-        """A cluster's worker gets the classes, and so needs no registering of its own."""
+        """Pickle the classes themselves, so that a cluster's worker does not have to register them."""
         return _catalogue, (self.models, self.contracts)
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
-        """By column. Where several classes have one column, the first says how it is read."""
-        found: dict[str, Parameter] = {}
+        """The parameter of each column. Where several classes share a column, the first decides how it is read."""
+        by_column: dict[str, Parameter] = {}
         for kind in (*self.contracts, Market, *self.models):
-            for one in declared(kind):
-                found.setdefault(one.column, one)
-        return {column: one for column, one in found.items() if one.form not in (Form.KIND, Form.GRID)}
+            for field in declared(kind):
+                by_column.setdefault(field.column, field)
+        return {column: field for column, field in by_column.items() if field.form not in (Form.KIND, Form.GRID)}
 
     @cached_property
     def type_words(self) -> dict[str, str]:
@@ -82,24 +72,18 @@ class Catalogue:
 
     @cached_property
     def binding_columns(self) -> tuple[str, ...]:
-        return tuple(column for column, one in self.parameters.items() if one.binding)
+        return tuple(column for column, field in self.parameters.items() if field.binding)
 
     @cached_property
     def list_columns(self) -> tuple[str, ...]:
-        """Those whose cells list times."""
-        return tuple(column for column, one in self.parameters.items() if one.list_axes)
+        """The columns whose cells are lists of times."""
+        return tuple(column for column, field in self.parameters.items() if field.list_axes)
 
     @cached_property
     def special_columns(self) -> tuple[str, ...]:
-        """The columns of other contracts than calls and puts. On a row of another type they are the user's own."""
-        return tuple(
-            column
-            for column in columns_of(*self.contracts)
-            if "call" not in self.types_with(column) and column not in self.binding_columns
-        )
-
-    def can_price(self, model: type[Model]) -> bool:
-        return any(_acts_as(model, known) for known in self.models)
+        """The columns that calls and puts lack. On a row whose type does not use one, it is the user's own data."""
+        optional = (column for column in columns_of(*self.contracts) if column not in self.binding_columns)
+        return tuple(column for column in optional if "call" not in self.types_with(column))
 
     def types_with(self, column: str) -> list[str]:
         return [word for kind in self.contracts if column in columns_of(kind) for word in kind.types]

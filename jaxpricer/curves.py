@@ -22,7 +22,7 @@ from jaxpricer.errors import InputError
 
 # `Curve` says what each means.
 Rule = Literal["zero_rate", "implied_vol", "step"]
-# A total variance may fall by this share, as it can when a level one is written with twelve digits.
+# A total variance may fall by this fraction, as a constant one can when its vols are written with twelve digits.
 _ROUNDING = 1e-10
 
 
@@ -78,7 +78,7 @@ else:
 
 
 def as_curve(value: Any) -> Curve:
-    """A number becomes a level curve. Its pillars are today, so they are never dates on which something changes."""
+    """A number becomes a flat curve. Its pillars are at time zero, so that they add no dates to a solve."""
     if isinstance(value, Curve):
         return value
     number = in_float64(value)
@@ -86,60 +86,62 @@ def as_curve(value: Any) -> Curve:
 
 
 def at_least_two_pillars(curve: Curve) -> Curve:
-    """A kernel tells a list from a number by its length."""
+    """Repeat a single pillar, since a kernel would take a list of length one for a number."""
     if np.shape(curve.times)[-1] > 1:
         return curve
     return jax.tree.map(lambda leaf: namespace(leaf).repeat(leaf, 2, axis=-1), curve)
 
 
 def around(curve: Curve, time: Numeric) -> Curve:
-    """The last pillar before each time and the first that is not, which are all that matters there.
+    """The two pillars that bracket each time: the last one before it, and the first one at or after it.
 
-    Beyond an end, both are the pillar at that end.
+    Beyond either end of the curve, both are the pillar at that end.
     """
     xp = namespace((curve, time))
     times, values, moment = aligned(curve.times, curve.values, in_float64(time)[..., None])
     earlier = (times < moment).sum(axis=-1, keepdims=True)
-    places = xp.clip(xp.concatenate([earlier - 1, earlier], axis=-1), 0, times.shape[-1] - 1)
-    return Curve.unchecked(*(xp.take_along_axis(leaf, places, axis=-1) for leaf in (times, values)))
+    indices = xp.clip(xp.concatenate([earlier - 1, earlier], axis=-1), 0, times.shape[-1] - 1)
+    return Curve.unchecked(*(xp.take_along_axis(leaf, indices, axis=-1) for leaf in (times, values)))
 
 
-class _Reading(NamedTuple):
-    """A curve of means at some time."""
+class _Interpolated(NamedTuple):
+    """A curve of zero rates or of implied variances, at one time."""
 
-    mean: Numeric  # from today until then
-    in_force: Numeric  # just before then
+    mean: Numeric  # the average from today until that time
+    in_force: Numeric  # the forward value just before that time
 
 
-def _read_means(curve: Curve, time: Numeric, power: int) -> _Reading:
-    """For a curve whose values, to this power, are means over the time from today."""
+def _interpolate(curve: Curve, rule: Rule, time: Numeric) -> _Interpolated:
+    """Interpolate r(t) t or vol(t)^2 t linearly. For a vol the results are variances."""
     near, xp = around(curve, time), namespace((curve, time))
+    power = 1 if rule == "zero_rate" else 2
     start, end, first, last, time = aligned(
         near.times[..., 0], near.times[..., 1], near.values[..., 0] ** power, near.values[..., 1] ** power, time
     )
     between = end > start
     slope = (last * end - first * start) / xp.where(between, end - start, 1.0)
     mean = (first * start + slope * (time - start)) / xp.where(between, time, 1.0)
-    return _Reading(xp.where(between, mean, last), xp.where(between, slope, last))
+    return _Interpolated(xp.where(between, mean, last), xp.where(between, slope, last))
 
 
-def _root(variance: Numeric) -> Numeric:
-    """Zero for a variance that rounding has taken below zero, with a derivative that is a number."""
+def _safe_sqrt(variance: Numeric) -> Numeric:
+    """The square root, or zero with a finite derivative if rounding has taken the variance to zero or below."""
     xp = namespace(variance)
     return xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1.0)), 0.0)
 
 
 def in_force(value: Any, rule: Rule, time: Numeric) -> Numeric:
-    """What acts just before a time: the forward rate, the forward vol or the step. A number is itself."""
+    """The forward rate, forward vol or step value just before a time. A plain number is returned unchanged."""
     if not isinstance(value, Curve):
         return value
     if rule == "step":
         return around(value, time).values[..., 1]
-    return _read_means(value, time, 1).in_force if rule == "zero_rate" else _root(_read_means(value, time, 2).in_force)
+    forward = _interpolate(value, rule, time).in_force
+    return forward if rule == "zero_rate" else _safe_sqrt(forward)
 
 
 def averaged(value: Any, rule: Rule, time: Numeric) -> Numeric:
-    """The constant that stands for a curve from today to a time: the zero rate, the implied vol or the mean step."""
+    """The constant equivalent of a curve from today to a time: the zero rate, the implied vol or the mean step."""
     if not isinstance(value, Curve):
         return value
     if rule == "step":
@@ -148,25 +150,25 @@ def averaged(value: Any, rule: Rule, time: Numeric) -> Numeric:
         # Each change counts for the share of the time that lies after it.
         after = xp.maximum(moment - times[..., :-1], 0.0) / xp.where(moment > 0, moment, 1.0)
         return values[..., 0] + (xp.diff(values, axis=-1) * after).sum(axis=-1)
-    return _read_means(value, time, 1).mean if rule == "zero_rate" else _root(_read_means(value, time, 2).mean)
+    mean = _interpolate(value, rule, time).mean
+    return mean if rule == "zero_rate" else _safe_sqrt(mean)
 
 
 def seen_from(curve: Curve, rule: Rule, start: Numeric, end: Numeric) -> Curve:
-    """One curve as it will be at `start`, if what is in force on each day up to `end` does not change."""
+    """The forward curve as of `start`, which keeps the forward rate, vol or step of every day up to `end`."""
     xp = namespace((curve, start, end))
     times = xp.append(xp.clip(curve.times, start, end), end)
     if rule == "step":
         return Curve.unchecked(times - start, in_force(curve, rule, times))
-    power = 1 if rule == "zero_rate" else 2
-    gained = _read_means(curve, times, power).mean * times - _read_means(curve, start, power).mean * start
+    gained = _interpolate(curve, rule, times).mean * times - _interpolate(curve, rule, start).mean * start
     means = gained / xp.where(times > start, times - start, 1.0)
-    return Curve.unchecked(times - start, means if power == 1 else _root(means))
+    return Curve.unchecked(times - start, means if rule == "zero_rate" else _safe_sqrt(means))
 
 
 def aged(curve: Curve, elapsed: float) -> Curve | float:
-    """One concrete curve after some time, as theta has it: each pillar is nearer, and keeps its value.
+    """One concrete curve after some time has passed. As in theta, each pillar comes nearer and keeps its value.
 
-    With a single pillar left it is flat, and as a number it suits every engine.
+    If a single pillar is left the curve is flat, and is returned as a number, which every engine accepts.
     """
     times, values = np.asarray(curve.times) - elapsed, np.asarray(curve.values)
     ahead = times > SAME_TIME if elapsed else np.ones(len(times), dtype=bool)

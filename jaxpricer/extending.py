@@ -42,9 +42,8 @@ def register(kind: Extension) -> Extension:
     now = Catalogue.current()
     if kind in (*now.models, *now.contracts):
         return kind
-    models, contracts = (
-        (_with_model(now, kind), now.contracts) if issubclass(kind, Model) else (now.models, _with_contract(now, kind))
-    )
+    models = _with_model(now, kind) if issubclass(kind, Model) else now.models
+    contracts = now.contracts if issubclass(kind, Model) else _with_contract(now, kind)
     wanted = Catalogue(models, contracts)
     _check_columns(kind, wanted)
     Names.of(wanted)
@@ -54,11 +53,10 @@ def register(kind: Extension) -> Extension:
 
 
 def _with_model(now: Catalogue, model: type[Model]) -> tuple[type[Model], ...]:
-    for name in ("name", "vol_column", "stochastic_variance"):
-        if not hasattr(model, name):
-            raise InputError(f"{model.__name__} must set the class attribute {name}")
-    if model.vol_column not in columns_of(model):
-        raise InputError(f"the vol_column of {model.__name__}, {model.vol_column!r}, is not one of its columns")
+    if model.name == Model.name:
+        raise InputError(f"{model.__name__} must set the class attribute name")
+    if getattr(model, "vol_column", None) not in columns_of(model):
+        raise InputError(f"{model.__name__} must set vol_column to one of its columns")
     for word in Catalogue((model,), ()).model_words.keys() & _BUILT_IN.model_words:
         raise InputError(f"{model.__name__} cannot be named {word!r}, which is a built-in model")
     return (*(other for other in now.models if other.name != model.name), model)
@@ -73,8 +71,10 @@ def _with_contract(now: Catalogue, contract: type[Contract]) -> tuple[type[Contr
     words = [word.split("_") for word in types]
     if issubclass(contract, Option) and (len(words) != 2 or "put" in words[0] or "call" in words[1]):
         raise InputError(f"{contract.__name__} is an Option, so its `types` must be its call and then its put")
-    for one in (one for one in declared(contract) if one.form is Form.OTHER):
-        raise InputError(f"a book cannot fill {contract.__name__}.{one.name}; declare it with parameter, dates or word")
+    for field in (field for field in declared(contract) if field.form is Form.OTHER):
+        raise InputError(
+            f"a book cannot fill {contract.__name__}.{field.name}; declare it with parameter, dates or word"
+        )
     for word in Catalogue((), (contract,)).type_words.keys() & {*_BUILT_IN.type_words, "stock"}:
         raise InputError(f"{contract.__name__} cannot have the type {word!r}, which is a built-in one")
     kept = (
@@ -86,13 +86,13 @@ def _with_contract(now: Catalogue, contract: type[Contract]) -> tuple[type[Contr
 
 
 def _check_columns(kind: type, catalogue: Catalogue) -> None:
-    """A column has one meaning in a book, so a class may share one only with its own sort, and in the same form."""
+    """A column has one meaning, so only two models or two contracts may share it, and only in the same form."""
     others = catalogue.contracts if issubclass(kind, Model) else catalogue.models
     taken = {*columns_of(Market, *others), *RESERVED, *_OUTPUTS}
-    for one in (one for one in declared(kind) if one.form is not Form.KIND and one.column != "style"):
-        first = catalogue.parameters[one.column]
-        if one.column in taken or one.form is not first.form or not set(one.choices) <= set(first.choices):
+    for field in (field for field in declared(kind) if field.form is not Form.KIND and field.column != "style"):
+        first = catalogue.parameters[field.column]
+        if field.column in taken or field.form is not first.form or not set(field.choices) <= set(first.choices):
             raise InputError(
-                f"{kind.__name__} cannot have the column {one.column!r}, which means something else in a book; "
+                f"{kind.__name__} cannot have the column {field.column!r}, which means something else in a book; "
                 "give the parameter another, with column="
             )

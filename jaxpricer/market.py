@@ -1,9 +1,18 @@
 """The underlying and its carry."""
 
-from jaxpricer.arrays import Number, OptionalNumber
-from jaxpricer.curves import NumberOrCurve
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpricer import curves
+from jaxpricer.arrays import Number, Numeric, OptionalNumber
+from jaxpricer.curves import Curve, NumberOrCurve, Rule
 from jaxpricer.declarations.declare import cash_dividends, parameter
 from jaxpricer.declarations.record import Record
+from jaxpricer.pieces.pytree import pytree
 
 
 class Market(Record):
@@ -44,3 +53,54 @@ class Market(Record):
     dividends: OptionalNumber = cash_dividends(
         "Cash dividends, as '0.25:1.5|0.75:1.5'.", spellings="cash_dividends discrete_dividends"
     )
+
+
+@pytree
+class Dividends:
+    times: Number
+    amounts: Number
+
+
+@pytree
+class Underlying:
+    """A `Market` inside the engines: unchecked, and with its dividends as two lists.
+
+    The rate and the yield are both curves, or neither is.
+    """
+
+    spot: Number
+    rate: NumberOrCurve
+    dividend_yield: NumberOrCurve
+    dividends: Dividends | None = None
+
+    @classmethod
+    def of(cls, market: Market) -> "Underlying":
+        pairs = market.dividends
+        paid = None if pairs is None or np.size(pairs) == 0 else Dividends(pairs[..., 0], pairs[..., 1])
+        return cls(market.spot, market.rate, market.dividend_yield, paid)
+
+    @property
+    def has_curves(self) -> bool:
+        return isinstance(self.rate, Curve) or isinstance(self.dividend_yield, Curve)
+
+    def with_curves(self, change: Callable[[Any, Rule], Any]) -> "Underlying":
+        if not self.has_curves:
+            return self
+        rate, dividend_yield = (change(value, "zero_rate") for value in (self.rate, self.dividend_yield))
+        return replace(self, rate=rate, dividend_yield=dividend_yield)
+
+    def pillars(self) -> list[Array]:
+        return [self.rate.times, self.dividend_yield.times] if self.has_curves else []
+
+    def at(self, time: Numeric) -> "Underlying":
+        """The market with its curves replaced by the forward rates just before a time."""
+        return self.with_curves(lambda curve, rule: curves.in_force(curve, rule, time))
+
+    def averaged(self, time: Numeric) -> "Underlying":
+        """The market with its curves replaced by the zero rates to a time."""
+        return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, time))
+
+    @property
+    def carry(self) -> Array:
+        """The cost of carry. The rates must be flat."""
+        return self.rate - self.dividend_yield

@@ -1,7 +1,5 @@
 """Standard inputs, seeded draws and independent prices."""
 
-import hashlib
-import os
 import re
 import shlex
 import subprocess
@@ -82,14 +80,14 @@ def slope(function, at, step):
 
 def count_groups(monkeypatch):
     """A list that gets the number of groups in each job from now on."""
-    groups, plan = [], devices.plan
+    groups, group_rows = [], devices.group_rows
 
     def counted(*arguments):
-        found = plan(*arguments)
+        found = group_rows(*arguments)
         groups.append(len(found.slots))
         return found
 
-    monkeypatch.setattr(devices, "plan", counted)
+    monkeypatch.setattr(devices, "group_rows", counted)
     return groups
 
 
@@ -125,18 +123,12 @@ def examples(text):
 def run_examples(text):
     """Run them in the working folder, beside its `examples`, and say how many there were."""
     (scripts, commands), names = examples(text), {"__name__": __name__}
-    # Many pages have the same examples as in the released manual, and one pass in a run of the tests serves both.
-    files = [path.read_bytes() for path in sorted(Path("examples").glob("*.csv")) if path.name in text]
-    passed = Path(os.environ["JAXPRICER_CACHE"], hashlib.sha256(repr((scripts, commands, files)).encode()).hexdigest())
-    if passed.exists():
-        return len(scripts) + len(commands)
     for script in scripts:
         exec(script, names)
     for line in commands:
         done = command(*shlex.split(line, comments=True)[1:])
         # The example chain has far quotes with no bid, and so no vol.
         assert done.returncode == ("implied-vol" in line), done.stderr
-    passed.touch()
     return len(scripts) + len(commands)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import books, calibration, command, desk, harness, listed, local, single, start
+from experiments.benchmarks import books, calibration, command, desk, harness, listed, local, rough, single, start
 
 RACES = (
     single.european,
@@ -18,6 +18,7 @@ RACES = (
     listed.cash_dividends,
     books.one_model,
     books.own_models,
+    rough.rough_heston,
     desk.exotic_book,
     calibration.surface,
     local.local_vol,

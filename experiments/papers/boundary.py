@@ -12,9 +12,10 @@ from experiments.papers import systems, truth
 from experiments.papers.axes import differences
 from experiments.papers.integrators import crank_nicolson
 from experiments.papers.tables import Plot, Table
-from jaxpricer.engines.case import Case, Underlying
-from jaxpricer.engines.integral.boundary import Scheme
-from jaxpricer.engines.integral.engine import SCHEMES, american_value
+from jaxpricer.engines import Case
+from jaxpricer.engines.integral.boundary import Scheme, solve_boundary
+from jaxpricer.engines.integral.engine import SCHEMES, unit_put, value_from_boundary
+from jaxpricer.market import Underlying
 from jaxpricer.models import BlackScholes
 from jaxpricer.pieces import Exercise, Terms, Vanilla
 
@@ -56,6 +57,10 @@ TABLE_13 = {"rate": -0.000451, "spot": -0.009078, "dividend_yield": 0.000378, "v
 def as_case(row):
     terms = Terms(Vanilla(-np.ones(len(row["spot"]))), row["maturity"], row["strike"], exercise=Exercise())
     return Case(terms, BlackScholes.from_fields(row), Underlying(row["spot"], row["rate"], row["dividend_yield"]))
+
+
+def american_value(case, scheme):
+    return value_from_boundary(case, scheme, *solve_boundary(scheme, unit_put(case)))
 
 
 def puts(terms, scheme):

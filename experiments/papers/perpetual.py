@@ -58,7 +58,7 @@ def manufactured(degrees):
 def collocated(model, rate):
     """The library's put, as a function of the spots and one variance; None if Gauss-Newton does not settle."""
     solution = jax.jit(solve_put, static_argnums=3)(model, rate, 0.0, 0, model.v0)
-    if not solution.unsettled < 1e-8:
+    if not solution.last_step < 1e-8:
         return None
     price = jax.jit(type(solution).price)
     return lambda spots, variance: STRIKE * np.asarray(price(solution, np.log(spots / STRIKE), variance))

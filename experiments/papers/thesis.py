@@ -13,7 +13,7 @@ from experiments.papers.axes import collocation, differences, mesh_on
 from experiments.papers.integrators import crank_nicolson, etdrk4, laplace, updating
 from experiments.papers.tables import Plot, Table
 from jaxpricer.engines.spectral.jump_integral import jump_integral
-from jaxpricer.models.jumps import Jumps
+from jaxpricer.models.base import Jumps
 
 ERROR = Plot("largest error")
 

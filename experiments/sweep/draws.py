@@ -13,6 +13,7 @@ ORDINARY |= {"rate": (-0.01, 0.08), "dividend_yield": (0, 0.05), "maturity": (7 
 HARSH = {"v0": (0.003, 0.9), "kappa": (0.05, 20), "theta": (0.01, 0.6), "sigma": (0.03, 3.5), "rho": (-0.98, 0.7)}
 HARSH |= {"vol": (0.02, 1.5), "jump_intensity": (0.01, 8), "jump_mean": (-0.5, 0.2), "jump_std": (0.01, 0.5)}
 HARSH |= {"rate": (-0.03, 0.15), "dividend_yield": (-0.02, 0.1), "maturity": (1 / 365, 15)}
+ORDINARY["hurst"], HARSH["hurst"] = (0.05, 0.5), (0.005, 0.5)
 STICKY = {"v0": (0.003, 0.08), "kappa": (0.1, 3), "theta": (0.015, 0.2), "sigma": (0.3, 1.3), "maturity": (0.03, 5)}
 # What `calibrate` gave for SPX on 2011-01-24, 2019-05-10 and 2026-03-13, for Bitcoin on 2025-12-05, and for the DAX on
 # 2002-07-05.

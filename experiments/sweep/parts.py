@@ -118,6 +118,8 @@ PARTS = [
     Part(contracts.european, jp.Heston, 1e-7, (lewis,), "spectral", "high", count=600),
     Part(contracts.european, jp.Heston, 3e-5, (lewis,), "spectral", "fast", count=600),
     Part(contracts.european, jp.Heston, 1e-6, (ByEngine("fourier"),), "spectral", curves=True),
+    Part(contracts.european, jp.RoughHeston, 1e-6, (lewis,), count=400),
+    Part(contracts.digital, jp.RoughHeston, 1e-5, (lewis,), count=400),
     *_at_expiry(contracts.digital, 1e-8, 1e-5, (1e-4, 5e-4)),
     Part(contracts.digital, jp.Heston, 1e-5, (lewis,), "spectral", sticky=True, count=200),
     Part(contracts.barrier_at_expiry, jp.BlackScholes, 1e-6, (spread_less_a_digital,)),

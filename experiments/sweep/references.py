@@ -1,8 +1,11 @@
 """The values that the sweep trusts. Each takes `Rows` and gives their prices."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import gamma
 from scipy.stats import norm
 
 import jaxpricer as jp
@@ -39,7 +42,36 @@ def _european_terms(rows):
     return sign, forward, np.exp(-market["rate"] * rows.maturity)
 
 
+def _fractional_riccati(power, time, steps, v0, kappa, theta, sigma, rho, hurst):
+    """Rough Heston's log moment in El Euch and Rosenbaum's form, kappa theta I^1 h + v0 I^(1 - alpha) h."""
+    times, alpha = time * np.linspace(0, 1, steps + 1) ** 2, hurst + 0.5
+
+    def integral(order):
+        """Of a piecewise linear function that is zero at the start, as the sum of its ramps."""
+        ramps = np.maximum(times[:, None] - times, 0) ** (order + 1) / gamma(order + 2)
+        return -np.diff(-np.diff(ramps) / np.diff(times), append=0)
+
+    weights, source, slope = integral(alpha), power * (power - 1) / 2, rho * sigma * power - kappa
+    h, rest = np.zeros((2, steps, len(power)), complex)
+    for n, (row, now) in enumerate(zip(weights[1:], times[1:], strict=True)):
+        known, linear = source * now**alpha / gamma(alpha + 1) + row[:n] @ rest[:n], 1 - row[n] * slope
+        h[n] = 2 * known / (linear + np.sqrt(linear**2 - 2 * sigma**2 * row[n] * known))
+        rest[n] = h[n] * (slope + sigma**2 / 2 * h[n])
+    return (kappa * theta * integral(1)[-1] + v0 * integral(1 - alpha)[-1]) @ h
+
+
+@lru_cache(maxsize=64)
+def _rough_log_moment(time, **parameters):
+    """On Lewis's line, as a function of the frequency. It is smooth there, so a spline saves most of the solves."""
+    nodes = np.linspace(0, np.arcsinh(2e6), 600)
+    coarse, fine = (_fractional_riccati(0.5 + 1j * np.sinh(nodes), time, steps, **parameters) for steps in (200, 400))
+    spline = CubicSpline(nodes, (fine + (fine - coarse) / 3) / np.cosh(nodes))
+    return lambda frequency: spline(np.arcsinh(frequency)) * np.hypot(1, frequency)
+
+
 def _log_moment(power, time, vol=0.0, jump_intensity=0.0, jump_mean=0.0, jump_std=0.0, **variance):
+    if "hurst" in variance:
+        return _rough_log_moment(time, **variance)(power.imag)
     jumps = np.expm1(power * jump_mean + (power * jump_std) ** 2 / 2) - power * np.expm1(jump_mean + jump_std**2 / 2)
     found = time * (vol**2 * power * (power - 1) / 2 + jump_intensity * jumps)
     if not variance:

@@ -9,19 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxpricer.arrays import Columns
-from jaxpricer.batching.derivatives import Request, as_found, output_count, outputs
-from jaxpricer.batching.grouping import plan
+from jaxpricer.batching.derivatives import Request, as_outputs, output_count, outputs
+from jaxpricer.batching.grouping import group_rows
 from jaxpricer.batching.packing import Packing, is_real
+from jaxpricer.batching.plan import Batch
 from jaxpricer.batching.width import full_width, in_wide_calls
 from jaxpricer.compiling import threads
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.program import program
-from jaxpricer.engines.method import Found, Method
+from jaxpricer.engines import Method
+from jaxpricer.engines.method import Outputs
 from jaxpricer.numerics import platforms
 
-# Stacking the outputs takes the work before it into a loop of scalars. In groups this long that costs more than the
-# handing over of an array for each.
+# Stacking the outputs makes XLA fuse the work before it into a scalar loop. For groups of this many rows, that costs
+# more than returning a separate array for each output.
 _ROWS_FOR_OWN_ARRAYS = 2048
 
 
@@ -56,30 +57,27 @@ def all_groups(
 
 
 class Job:
-    """One method on some rows. Making it starts its kernel compiling, and `advance` starts the calls.
+    """One method applied to some rows. Creating a job starts its kernel compiling, and `advance` starts the calls."""
 
-    Each column has one row or `count` rows.
-    """
-
-    def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
-        self._layout, self._slots = plan(method, columns, count)
+    def __init__(self, method: Method, batch: Batch, request: Request) -> None:
+        self._layout, self._slots = group_rows(method, batch)
         devices = [chosen] if (chosen := platforms.chosen_device()) else jax.local_devices()
         self._devices = devices if len(self._slots) > self._layout.groups else devices[:1]
-        self._columns, self._packing = columns, Packing.of(method, columns)
+        self._columns, self._packing = batch.columns, Packing.of(method, batch.columns)
         self._method, self._request = method, request
-        self._table = np.empty((output_count(method, request), count))
+        self._table = np.empty((output_count(method, request), batch.size))
         self._calls: list[Future[None]] | None = None
 
     def _kernel_for(self, side_by_side: bool, arguments: tuple[np.ndarray, np.ndarray]) -> Kernel:
         static = (self._method, self._request, self._packing, side_by_side, len(self._devices))
         return all_groups.kernel(*static, *arguments, devices=self._devices)
 
-    def _keep(self, slots: np.ndarray, blocks: list[np.ndarray]) -> None:
-        found = [output for block in blocks for output in block[: len(slots)].swapaxes(0, 1)]
-        for kept, output in zip(self._table, found, strict=True):
-            kept[slots] = output
+    def _store(self, slots: np.ndarray, blocks: list[np.ndarray]) -> None:
+        arrays = [output for block in blocks for output in block[: len(slots)].swapaxes(0, 1)]
+        for row_of_table, output in zip(self._table, arrays, strict=True):
+            row_of_table[slots] = output
 
-    def advance(self, alone: bool) -> Future[Any] | None:
+    def advance(self, is_only_job: bool) -> Future[Any] | None:
         """Start what can be started. Return something to wait for, or None once the job is done."""
         raise NotImplementedError
 
@@ -87,21 +85,21 @@ class Job:
         for call in self._calls or ():
             call.cancel()
 
-    def results(self) -> Found:
+    def results(self) -> Outputs:
         for call in self._calls or ():
             call.result()
-        return as_found(self._method, self._request, list(self._table))
+        return as_outputs(self._method, self._request, list(self._table))
 
 
 class NarrowJob(Job):
     """On a CPU: calls that are small enough to stay in its cache, on every core."""
 
-    def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
-        super().__init__(method, columns, count, request)
+    def __init__(self, method: Method, batch: Batch, request: Request) -> None:
+        super().__init__(method, batch, request)
         self._groups_a_call = self._layout.groups * len(self._devices)
         self._first_arguments = self._arguments(0)
         self._kernel = self._kernel_for(self._layout.side_by_side, self._first_arguments)
-        self._kernel.prepare(large=method.is_large(count, len(self._slots)))
+        self._kernel.prepare(large=method.batching.is_large(batch.size, len(self._slots)))
 
     def _arguments(self, start: int) -> tuple[np.ndarray, np.ndarray]:
         size = self._groups_a_call
@@ -111,16 +109,16 @@ class NarrowJob(Job):
 
     def _call(self, start: int) -> None:
         real = self._slots[start : start + self._groups_a_call]
-        self._keep(real, self._kernel(*(self._arguments(start) if start else self._first_arguments)))
+        self._store(real, self._kernel(*(self._arguments(start) if start else self._first_arguments)))
 
-    def advance(self, alone: bool) -> Future[Any] | None:
+    def advance(self, is_only_job: bool) -> Future[Any] | None:
         if self._calls is None:
             if not (ready := self._kernel.ready).done():
                 return ready
             self._calls, starts = [], range(0, len(self._slots), self._groups_a_call)
             for start in starts:
                 # One call gains nothing from another thread, and calls that span devices must not overlap.
-                if (alone and len(starts) == 1) or len(self._devices) > 1:
+                if (is_only_job and len(starts) == 1) or len(self._devices) > 1:
                     self._call(start)
                 else:
                     self._calls.append(threads.submit(self._call, start))
@@ -130,18 +128,18 @@ class NarrowJob(Job):
 class WideJob(Job):
     """On accelerators: each call is as wide as the job, or as their memory allows."""
 
-    def __init__(self, method: Method, columns: Columns, count: int, request: Request) -> None:
-        super().__init__(method, columns, count, request)
+    def __init__(self, method: Method, batch: Batch, request: Request) -> None:
+        super().__init__(method, batch, request)
         self._groups_a_device = -(-len(self._slots) // len(self._devices))
         self._kernel = self._of_width(full_width(self._groups_a_device))
         if not self._kernel.ran_out_of_memory:
             self._kernel.prepare()
 
     def _wide_slots(self, start: int, width: int) -> np.ndarray:
-        """The last group fills the spare places. Rows that share nothing make one long group on each device."""
+        """Pad with the last group. Rows that share no work form one long group on each device."""
         devices = len(self._devices)
         slots = self._slots.take(devices * start + np.arange(devices * width), axis=0, mode="clip")
-        return slots.reshape(devices, -1) if self._method.row_columns is None else slots
+        return slots.reshape(devices, -1) if self._method.batching.row_columns is None else slots
 
     def _packed(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._packing.pack(self._method.family, self._columns, slots, len(slots))
@@ -151,9 +149,9 @@ class WideJob(Job):
 
     def _wide_call(self, start: int, width: int) -> None:
         arguments = self._packed(slots := self._wide_slots(start, width))
-        self._keep(slots, self._kernel_for(True, arguments)(*arguments))
+        self._store(slots, self._kernel_for(True, arguments)(*arguments))
 
-    def advance(self, alone: bool) -> Future[Any] | None:
+    def advance(self, is_only_job: bool) -> Future[Any] | None:
         if self._calls is None:
             if not (ready := self._kernel.ready).done():
                 return ready
@@ -162,6 +160,6 @@ class WideJob(Job):
         return None
 
 
-def start_job(method: Method, columns: Columns, count: int, request: Request) -> Job:
+def start_job(method: Method, batch: Batch, request: Request) -> Job:
     kind = NarrowJob if platforms.free_memory(platforms.first_device()) is None else WideJob
-    return kind(method, columns, count, request)
+    return kind(method, batch, request)

@@ -4,13 +4,14 @@ from collections.abc import Collection, Iterable
 
 from jaxpricer.arrays import Columns, Numeric, namespace
 from jaxpricer.batching.derivatives import TIME, Request, derivative_name
-from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines import Case, Family
 from jaxpricer.errors import InputError
 from jaxpricer.models import Model
+from jaxpricer.models.leverage import WithLeverage
 
 GREEKS = ("delta", "gamma", "vega", "theta", "rho", "vanna", "volga", "dividend_rho")
 BARRIERS = ("barrier_lower", "barrier_upper")
-_IN_A_BARRIER = [f"d_{name}" for name in BARRIERS]
+_BARRIER_GREEKS = [f"d_{name}" for name in BARRIERS]
 # A wrong gamma counts as the error that it would make over this move of the spot.
 _HEDGED_MOVE = 0.02
 
@@ -49,36 +50,36 @@ def chosen_greeks(
 
 
 def request_for(family: Family, greeks: Collection[str]) -> Request:
-    """What these Greeks need. Those that then cost next to nothing come too, so that few kernels are compiled."""
+    """The derivatives that these Greeks need. Nearly free ones are added, so that fewer kernels are compiled."""
     if not greeks:
         return Request()
     vol, wanted = family.model.vol_column, set(greeks)
     needed_by = {name: {f"d_{name}"} for name in (*parameter_columns(family), "maturity")}
     needed_by |= {vol: {"vega", "vanna", "volga", f"d_{vol}"}, "rate": {"rho"}, "dividend_yield": {"dividend_rho"}}
-    needed_by |= {name: {f"d_{side}" for side in BARRIERS} for name in BARRIERS if name in needed_by}
+    needed_by |= {name: set(_BARRIER_GREEKS) for name in BARRIERS if name in needed_by}
     first = ("spot", TIME, *(name for name, users in needed_by.items() if users & wanted))
     second = [("spot", "spot")] + [("spot", vol)] * (vol in first) + [(vol, vol)] * ("volga" in wanted)
     return Request(first, tuple(second))
 
 
 def _is_convex(family: Family) -> bool:
-    return family.terms.is_vanilla and not (family.terms.barrier or family.market.dividends or family.is_local)
+    return family.terms.is_vanilla and not (family.terms.barrier or family.market.dividends or family.has(WithLeverage))
 
 
-def ringing(family: Family, case: Case, derivatives: Columns) -> Numeric:
-    """The error that a gamma below zero betrays, as in an element that holds the exercise boundary."""
+def negative_gamma_error(family: Family, case: Case, derivatives: Columns) -> Numeric:
+    """A convex price has no negative gamma, so any is an error: a grid oscillating at the exercise boundary."""
     gamma = derivatives.get(derivative_name("spot", "spot"))
     if gamma is None or not family.terms.is_american or not _is_convex(family):
         return 0.0
     return (-gamma).clip(min=0.0) * (_HEDGED_MOVE * case.market.spot) ** 2 / 2 / case.terms.size
 
 
-def named_greeks(family: Family, columns: Columns, found: Columns, greeks: Collection[str]) -> Columns:
-    """The price, its error, and those of these Greeks that the family has, from the derivatives in `found`."""
-    named = {"price": found["price"], "error": found["error"]}
+def named_greeks(family: Family, columns: Columns, derivatives: Columns, greeks: Collection[str]) -> Columns:
+    """The price, its error, and each requested Greek that the family has, from the raw outputs."""
+    named = {"price": derivatives["price"], "error": derivatives["error"]}
     if not greeks:
         return named
-    vol, xp = family.model.vol_column, namespace((columns, found))
+    vol, xp = family.model.vol_column, namespace((columns, derivatives))
     directions = {f"d_{name}": (name,) for name in (*parameter_columns(family), "maturity")} | {
         "delta": ("spot",),
         "gamma": ("spot", "spot"),
@@ -89,15 +90,16 @@ def named_greeks(family: Family, columns: Columns, found: Columns, greeks: Colle
         "volga": (vol, vol),
         "dividend_rho": ("dividend_yield",),
     }
-    named |= {name: found[derivative_name(*directions[name])] for name in greeks if name in directions}
-    if family.model.stochastic_variance:
-        # These are reported in the root of the variance.
-        named |= {name: 2 * xp.sqrt(columns[vol]) * named[name] for name in ("vega", "vanna") if name in named}
+    named |= {name: derivatives[derivative_name(*directions[name])] for name in greeks if name in directions}
+    if named.keys() & {"vega", "vanna", "volga"}:
+        # These are reported in a vol, though the model's column may be a variance.
+        slope, curvature = family.model.vol_derivatives(columns[vol])
+        named |= {name: slope * named[name] for name in ("vega", "vanna") if name in named}
         if "volga" in named:
-            named["volga"] = 2 * found[derivative_name(vol)] + 4 * columns[vol] * named["volga"]
+            named["volga"] = curvature * derivatives[derivative_name(vol)] + slope**2 * named["volga"]
     # The pieces hold a barrier as a multiple of the strike.
-    named |= {name: named[name] / family.case(columns).terms.strike for name in _IN_A_BARRIER if name in named}
+    named |= {name: named[name] / family.case(columns).terms.strike for name in _BARRIER_GREEKS if name in named}
     if "gamma" in named and _is_convex(family):
-        # What is left below zero is rounding, or has been counted by `ringing`.
+        # Any negative gamma is rounding, or has been added to the error by `negative_gamma_error`.
         named["gamma"] = xp.maximum(named["gamma"], 0.0)
     return named

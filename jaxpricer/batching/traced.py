@@ -1,7 +1,7 @@
-"""Value rows under a JAX transformation. Work is shared along broadcast axes; nothing can be raised or warned of."""
+"""Value rows under a JAX transformation. Rows share work along broadcast axes, and failures become NaN."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import partial
 
 import equinox.internal as eqxi
@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.arrays import Columns, Numeric, is_traced
-from jaxpricer.batching.derivatives import Request, as_found, outputs
+from jaxpricer.batching.derivatives import Request, as_outputs, outputs
 from jaxpricer.batching.greeks import named_greeks, request_for
+from jaxpricer.batching.plan import Batch, plan, shape_of
 from jaxpricer.compiling.program import program
-from jaxpricer.engines.case import Family
-from jaxpricer.engines.method import Derivatives, Method
-from jaxpricer.engines.routing import routes
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Family, Method, Settings
+from jaxpricer.engines.method import Derivatives
 from jaxpricer.errors import InputError
 from jaxpricer.numerics.platforms import map_groups
 
@@ -25,16 +24,10 @@ from jaxpricer.numerics.platforms import map_groups
 MOST_TOLERANCES = 10.0
 
 
-def shape_of(family: Family, columns: Columns, names: Iterable[str] | None = None) -> tuple[int, ...]:
-    """The shape that the columns, or those named, broadcast to."""
-    chosen = columns if names is None else names
-    return np.broadcast_shapes(*(np.shape(columns[name])[: -1 if name in family.lists else None] for name in chosen))
-
-
 @program(static=2, title=lambda method, _: method.title)
 def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array]:
-    """The axes along which a shared column varies number the groups; the others number the rows of each."""
-    family, by_row = method.family, method.row_columns or columns.keys()
+    """Axes along which a shared column varies index the groups, and the other axes index the rows of a group."""
+    family, by_row = method.family, method.batching.row_columns or columns.keys()
     shape = shape_of(family, columns)
     shared = shape_of(family, columns, columns.keys() - by_row) or (1,) * len(shape)
     order = sorted(range(len(shape)), key=lambda axis: shared[axis] == 1)
@@ -48,32 +41,33 @@ def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array
     one_group = partial(outputs, method, request=request)
     groups = {name: arrange(name, value) for name, value in columns.items()}
     if math.prod(shared) == 1:
-        found = one_group({name: value[0] for name, value in groups.items()})
-    elif method.layouts[0].side_by_side:
-        found = jax.vmap(one_group)(groups)
+        values = one_group({name: value[0] for name, value in groups.items()})
+    elif method.batching.layouts[0].side_by_side:
+        values = jax.vmap(one_group)(groups)
     else:
-        found = map_groups(lambda _, group: one_group(group), (), groups)
-    return [value.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()) for value in found]
+        values = map_groups(lambda _, group: one_group(group), (), groups)
+    return [value.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()) for value in values]
 
 
-def by_legs(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
+def by_components(family: Family, method: Method, columns: Columns, request: Request) -> Columns:
     """The outputs of rows that are already routed to this method."""
-    shape, case, legs = shape_of(family, columns), family.case(columns), []
-    for (part, its_case, derivatives), asked in request.among(method.legs(case)):
-        own, wanted = part.family.columns(its_case), asked.within(part.family)
-        listed = _by_groups(part, wanted, lax.stop_gradient(own) if derivatives is Derivatives.NONE else own)
-        legs.append(asked.restore(as_found(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])))
-    found = method.combine(case, legs)
-    named = {name: found.derivatives[name] for name in request.names()}
-    return named | {"price": found.price, "error": lax.stop_gradient(found.error)}
+    shape, case, parts = shape_of(family, columns), family.case(columns), []
+    for (part, part_case, derivatives), asked in request.among(method.components(case)):
+        part_columns, wanted = part.family.columns(part_case), asked.within(part.family)
+        part_columns = lax.stop_gradient(part_columns) if derivatives is Derivatives.NONE else part_columns
+        listed = _by_groups(part, wanted, part_columns)
+        parts.append(asked.restore(as_outputs(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])))
+    combined = method.combine(case, parts)
+    named = {name: combined.derivatives[name] for name in request.names()}
+    return named | {"price": combined.price, "error": lax.stop_gradient(combined.error)}
 
 
 def _with_second_attempt(
     family: Family, method: Method, columns: Columns, request: Request, wanted: Numeric, limit: float
 ) -> Columns:
     """Wanted rows whose error is beyond the limit are priced again, if the method has a finer resolution for that."""
-    first, case = by_legs(family, method, columns, request), family.case(columns)
-    if (finer := method.second_attempt(case)) is None:
+    first, case = by_components(family, method, columns, request), family.case(columns)
+    if (finer := method.error_control.second_attempt(case)) is None:
         return first
     failed = jnp.broadcast_to(wanted, first["error"].shape) & (first["error"] > limit)
     if not is_traced(failed) and not failed.any():
@@ -85,16 +79,16 @@ def _with_second_attempt(
 def _priced_again(
     family: Family, method: Method, request: Request, columns: Columns, failed: Array, first: Columns
 ) -> Columns:
-    # A reverse pass would otherwise make room for every step of this attempt, even when it is not needed.
-    again = jax.checkpoint(lambda: by_legs(family, method, columns, request))
+    # Without the checkpoint, a reverse pass would allocate memory for this attempt even when it is skipped.
+    again = jax.checkpoint(lambda: by_components(family, method, columns, request))
     second = lax.cond(eqxi.unvmap_any(failed.any()), again, lambda: first)
     return {name: jnp.where(failed, second[name], first[name]) for name in first}
 
 
-def _differentiable_only(where: Numeric, family: Family, method: Method, columns: Columns) -> Columns:
-    """Cut the derivatives of rows that another route prices, so that a NaN here cannot leak into them."""
-    # Cutting what the rows share gives each its own copy, and so its own solve.
-    left_whole = columns.keys() - (method.row_columns or ()) if method.survives_any_row else set()
+def _stop_other_gradients(where: Numeric, family: Family, method: Method, columns: Columns) -> Columns:
+    """Stop the gradients of rows that another route prices, so that a NaN from this method cannot reach them."""
+    # Masking a shared column would give each row its own copy, and so its own solve. Avoid that where it is safe.
+    left_whole = columns.keys() - (method.batching.row_columns or ()) if method.batching.survives_any_row else set()
 
     def cut(name: str, value: Numeric) -> Numeric:
         if not is_traced(value) or name in left_whole:
@@ -105,10 +99,10 @@ def _differentiable_only(where: Numeric, family: Family, method: Method, columns
     return {name: cut(name, value) for name, value in columns.items()}
 
 
-def _made_safe(family: Family, columns: Columns, rank: int) -> Columns:
-    """With one rank throughout, since callers may have forbidden rank promotion.
+def _sanitised(family: Family, columns: Columns, rank: int) -> Columns:
+    """Give all columns the same rank, since callers may have forbidden rank promotion.
 
-    And with no bad spot or strike, which would spoil the other rows that share its grid.
+    Also replace any invalid spot or strike, which would spoil the other rows that share its grid.
     """
     safe = {
         name: value[(None,) * (rank + (name in family.lists) - np.ndim(value))] if rank else value
@@ -121,38 +115,35 @@ def _made_safe(family: Family, columns: Columns, rank: int) -> Columns:
 
 
 def value_traced(
-    family: Family, columns: Columns, settings: Settings, greeks: Collection[str] = (), usable: Numeric = np.True_
+    batch: Batch, settings: Settings, greeks: Collection[str] = (), usable: Numeric = np.True_
 ) -> tuple[Columns, Array]:
     """The outputs, and the tolerance that applies to each row. Rows that are refused, or not `usable`, are NaN."""
-    shape, request = shape_of(family, columns), request_for(family, greeks)
-    columns = _made_safe(family, columns, len(shape))
+    family, shape, request = batch.family, shape_of(batch.family, batch.columns), request_for(batch.family, greeks)
+    columns = _sanitised(family, batch.columns, len(shape))
     blank = {name: jnp.full(shape, jnp.nan) for name in ("price", "error", *request.names())}
     if 0 in shape:
         return named_greeks(family, columns, blank, greeks), jnp.zeros(shape)
-    results, tolerance, pending = blank, jnp.zeros(shape), np.True_
-    *special, general = routes(family, family.case(columns), settings)
-    for route in (*special, general):
-        if any(not is_traced(mask) and not np.any(mask) for mask in (route.where, pending)):
+    results, tolerance = blank, jnp.zeros(shape)
+    for chosen, assigned, message, takes_the_rest in plan(Batch(family, columns, shape), settings):
+        if assigned is None:
+            if takes_the_rest or not is_traced(chosen):
+                raise InputError(message)
             continue
-        chosen, pending = pending & route.where, pending & ~route.where
-        if route.method is None:
-            if route is general or (not is_traced(chosen) and np.any(chosen)):
-                raise InputError(route.message)
-            continue
-        method = route.method.for_tracing()
-        allowed, own = method.tolerance(settings.accuracy), _differentiable_only(chosen, family, method, columns)
-        compute = partial(_with_second_attempt, family, method, own, request, chosen, MOST_TOLERANCES * allowed)
-        if route is general or not is_traced(chosen):
-            found = compute()
+        method = assigned.error_control.for_tracing()
+        allowed = method.error_control.tolerance(settings.accuracy)
+        masked = _stop_other_gradients(chosen, family, method, columns)
+        compute = partial(_with_second_attempt, family, method, masked, request, chosen, MOST_TOLERANCES * allowed)
+        if takes_the_rest or not is_traced(chosen):
+            values = compute()
         else:
             # Under vmap a batched condition would run the branch whatever its value.
-            found = lax.cond(eqxi.unvmap_any(chosen.any()), compute, lambda: blank)
+            values = lax.cond(eqxi.unvmap_any(chosen.any()), compute, lambda: blank)
         chosen = jnp.broadcast_to(chosen, shape)
-        results = {name: jnp.where(chosen, found[name], results[name]) for name in results}
+        results = {name: jnp.where(chosen, values[name], results[name]) for name in results}
         tolerance = jnp.where(chosen, allowed, tolerance)
 
     results = named_greeks(family, columns, results, greeks)
     limit = MOST_TOLERANCES * tolerance if settings.grid is None else jnp.inf
-    poison = jnp.where(jnp.logical_and(*jnp.broadcast_arrays(usable, results["error"] <= limit)), 1.0, jnp.nan)
-    poisoned = {name: jnp.broadcast_to(value, poison.shape) for name, value in results.items()}
-    return {name: value if name == "error" else value * poison for name, value in poisoned.items()}, tolerance
+    one_or_nan = jnp.where(jnp.logical_and(*jnp.broadcast_arrays(usable, results["error"] <= limit)), 1.0, jnp.nan)
+    broadcast = {name: jnp.broadcast_to(value, one_or_nan.shape) for name, value in results.items()}
+    return {name: value if name == "error" else value * one_or_nan for name, value in broadcast.items()}, tolerance

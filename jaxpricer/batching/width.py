@@ -1,5 +1,6 @@
 """How many groups one call takes on an accelerator: all of them, or as many as its memory holds."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,16 +15,13 @@ Result = TypeVar("Result")
 
 # A call may fill this share of the free memory, since the compiler's figure leaves out the libraries' workspaces.
 _SHARE_OF_MEMORY = 0.5
-# Each call counts on that share, so the threads of a process take turns.
-_turn = threading.RLock()
+# Each call assumes that it has that share to itself, so calls from different threads take turns.
+_device_lock = threading.RLock()
 
 
 def full_width(least: float) -> int:
     """The next power of two. Each width is a kernel to compile, so there are few."""
-    power = 1
-    while power < least:
-        power *= 2
-    return power
+    return 2 ** math.ceil(math.log2(max(least, 1)))
 
 
 def in_wide_calls(
@@ -35,11 +33,11 @@ def in_wide_calls(
     while start < groups:
         kernel = kernel_for(width)
         try:
-            excess = 2.0 if kernel.ran_out_of_memory else _excess(kernel, device)
-            if excess > 1 and width > 1:
-                width = max(width // full_width(excess), 1)
+            ratio = 2.0 if kernel.ran_out_of_memory else _memory_ratio(kernel, device)
+            if ratio > 1 and width > 1:
+                width = max(width // full_width(ratio), 1)
                 continue
-            with _turn:
+            with _device_lock:
                 results.append(call(start, width))
             start += width
         except jax.errors.JaxRuntimeError as error:
@@ -54,8 +52,8 @@ def in_wide_calls(
     return results
 
 
-def _excess(kernel: Kernel, device: Any) -> float:
-    """What a call needs, over what it may have."""
+def _memory_ratio(kernel: Kernel, device: Any) -> float:
+    """The memory that a call needs, divided by the memory that it may use."""
     kernel.prepare()
     allowed = _SHARE_OF_MEMORY * max(platforms.free_memory(device) or 0, 1)
     return platforms.bytes_needed(kernel.ready.result().call) / allowed

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpricer.calibration.local.fit import fit_grid
-from jaxpricer.calibration.parametric.fit import Choices, fit_parameters
+from jaxpricer.calibration.parametric.fit import fit_parameters
+from jaxpricer.calibration.parametric.search import Choices
 from jaxpricer.calibration.quotes import premiums
 from jaxpricer.calibration.quotes.selection import Filters, Selection, select
 from jaxpricer.calibration.quotes.smiles import Smiles
@@ -14,7 +15,7 @@ from jaxpricer.calibration.results.misses import misses, reprices
 from jaxpricer.errors import InputError
 from jaxpricer.models import Heston, LocalVol
 
-# Heston's own premiums are slow to find, and are worth finding only if it meets this share of the quotes without them.
+# Heston's own exercise premiums are slow, so we compute them only if it meets this share of quotes first.
 _PROMISING_SHARE = 0.5
 
 
@@ -51,7 +52,7 @@ def _model_vols(fit: Fit) -> np.ndarray:
 
 
 def _vols_of_all(fit: Fit, fitted: Selection, everything: Selection, filters: Filters) -> np.ndarray:
-    """The model's vol for each usable quote, whether or not it was fitted. One that was wild counts as met."""
+    """The model's vol for each usable quote, whether or not it was fitted. An outlier counts as met."""
     smiles = everything.smiles
     vols = np.full(len(smiles.chain.strike), np.nan)
     in_window = select(smiles, filters).rows

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxpricer.calibration.parametric.descent import Optimiser, descend, pricer
-from jaxpricer.calibration.parametric.fit import Choices, fit_parameters
+from jaxpricer.calibration.parametric.descent import Optimiser
+from jaxpricer.calibration.parametric.fit import fit_parameters
 from jaxpricer.calibration.parametric.parameters import Bounds
-from jaxpricer.calibration.parametric.search import Progress
+from jaxpricer.calibration.parametric.search import Choices, Progress
 from jaxpricer.calibration.quotes.selection import Filters, as_smiles, select
 from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.calibration.results.saved import MAX_MIXING
 from jaxpricer.errors import FitWarning, InputError, choice
-from jaxpricer.models import MODELS, Heston, HestonSLV, Model
-from jaxpricer.models.local import Leveraged
+from jaxpricer.models import MODELS, Heston, Model
+from jaxpricer.models.leverage import WithLeverage
 
 if TYPE_CHECKING:
     import optax
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 MAX_STARTS = 1_000
 
 
-def _named(model: Any) -> Any:
-    """A model's class in place of its name. `auto` stays."""
+def _resolve_name(model: Any) -> Any:
+    """Replace a model's name by its class. Anything else, including "auto", is returned as it is."""
     if isinstance(model, str):
         choice("model", model, ("auto", *MODELS))
         return MODELS.get(model, model)
@@ -32,16 +32,10 @@ def _named(model: Any) -> Any:
 
 
 def _kind_of(model: Any) -> type:
-    """That which is fitted first."""
+    """The class of the model that is fitted first."""
     if isinstance(model, str):
         return Heston
     return model if isinstance(model, type) else type(model.model if isinstance(model, Fit) else model)
-
-
-def anticipate_fit(model: Any, engine: str, optimizer: "optax.GradientTransformation | str | None") -> None:
-    """Have the fit's kernel load from the cache while the quotes are being read."""
-    if issubclass(kind := _kind_of(_named(model)), Model) and not issubclass(kind, Leveraged):
-        descend.anticipate(pricer(kind, engine), Optimiser.of(optimizer or "lm"))
 
 
 def calibrate(
@@ -96,7 +90,7 @@ def calibrate(
     >>> round(float(jp.calibrate(quotes, jp.BlackScholes).model.vol), 8)
     0.25
     """
-    optimiser = None if optimizer is None else Optimiser.of(optimizer)
+    optimiser = None if optimizer is None else Optimiser(optimizer)
     for name, value, least in (
         ("feller_penalty", feller_penalty, 0),
         ("starts", starts, 1),
@@ -107,16 +101,15 @@ def calibrate(
             raise InputError(f"{name} must be at least {least}, not {value!r}")
     if starts and starts > MAX_STARTS:
         raise InputError(f"starts must be at most {MAX_STARTS:,}, not {starts:,}")
-    kind = _kind_of(model := _named(model))
-    if mixing is not None and not issubclass(kind, HestonSLV):
+    kind = _kind_of(model := _resolve_name(model))
+    if mixing is not None and not getattr(kind, "fitted_base", None):
         raise InputError("mixing scales the vol of variance of the heston_slv model; give --model heston_slv")
     if mixing is not None and not 0 <= mixing <= MAX_MIXING:
         raise InputError(f"mixing must be from 0 to {MAX_MIXING:g}, not {mixing!r}")
-    anticipate_fit(model, engine, optimizer)
     filters = Filters(weights, min_days, max_days, max_sd)
     choices = Choices(filters, engine, optimiser, fixed, bounds, feller_penalty, starts, seed, max_steps, progress)
     smiles = as_smiles(quotes)
-    if issubclass(kind, Leveraged):
+    if issubclass(kind, WithLeverage):
         from jaxpricer.calibration.local.fit import fit_grid
 
         mixing = model.mixing if mixing is None and isinstance(model, Fit) else mixing

@@ -10,14 +10,14 @@ import optax
 from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.calibration.parametric import steps
 from jaxpricer.calibration.parametric.descent import Objective, Optimiser, begin, descend, pricer
-from jaxpricer.calibration.parametric.implicit import at_the_best
+from jaxpricer.calibration.parametric.implicit import at_optimum
 from jaxpricer.calibration.parametric.least_squares import levenberg_marquardt
 from jaxpricer.calibration.parametric.parameters import Box, as_model, as_vector
 from jaxpricer.calibration.quotes.surface import Surface, start_from
 from jaxpricer.errors import InputError
 from jaxpricer.market import Market
-from jaxpricer.models import HestonSLV, Model
-from jaxpricer.models.local import Leveraged
+from jaxpricer.models import Model
+from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.precision import for_caller, require_float64
 
 _LEVENBERG_MARQUARDT = levenberg_marquardt()
@@ -58,38 +58,36 @@ def fit_surface(
     >>> round(float(jp.fit_surface(jp.prepare_surface(quotes), jp.BlackScholes).model.vol), 8)
     0.25
     """
-    if issubclass(model if isinstance(model, type) else type(model), Leveraged):
+    if issubclass(kind := model if isinstance(model, type) else type(model), WithLeverage):
         from jaxpricer.calibration.local.pure import fit_local_vol
 
-        if fixed or bounds or feller_penalty or model is HestonSLV or isinstance(model, HestonSLV):
+        if fixed or bounds or feller_penalty or kind.fitted_base:
             raise InputError(
                 "fit_surface fits a LocalVol with nothing fixed or bounded, and no HestonSLV; use calibrate"
             )
-        return for_caller(SurfaceFit(*fit_local_vol(surface, market, tolerance, max_steps)))
+        return for_caller(SurfaceFit(*fit_local_vol(kind, surface, market, tolerance, max_steps)))
     start = model if isinstance(model, Model) else start_from(surface, model, bounds)
     if is_traced((surface, start)):
         require_float64((surface, start))
-    kind, times = type(start), steps.intervals_for(start, surface)
+    times = steps.intervals_for(start, surface)
     start = steps.on_intervals(start, times)
     box = Box.of(start, steps.usual_bounds(start) | dict(bounds or {}), fixed)
-    optimiser = Optimiser.of("lm" if optimizer is _LEVENBERG_MARQUARDT else optimizer)
+    optimiser = Optimiser("lm" if optimizer is _LEVENBERG_MARQUARDT else optimizer)
     objective = Objective(surface, box, np.float64(feller_penalty))
-    # A derivative is that of the best fit, and not of the steps that led there.
-    searched, free = jax.tree.map(_constant, (objective, box.free(as_vector(start))))
-    state = descend(
-        pricer(kind, engine).for_tracing(), optimiser, searched, begin(optimiser, searched, free), max_steps
-    )
+    # The fit is differentiated at its optimum, and not through the optimiser's steps.
+    searched, free = jax.tree.map(_stop_gradient, (objective, box.free(as_vector(start))))
+    method = pricer(kind, engine).error_control.for_tracing()
+    state = descend(method, optimiser, searched, begin(optimiser, searched, free), max_steps)
     parameters, vols = state.best.parameters, state.best.vols
     if is_traced(objective):
-        parameters, vols = at_the_best(
-            pricer(kind, "auto").for_tracing(), objective, parameters, vols, state.stationary
-        )
+        method = pricer(kind, "auto").error_control.for_tracing()
+        parameters, vols = at_optimum(method, objective, parameters, vols, state.stationary)
     xp = namespace((surface, state, vols))
     used, errors = xp.asarray(surface.weight) > 0, vols - xp.asarray(surface.vol)
     rmse = xp.sqrt(xp.where(used, errors**2, 0.0).sum() / used.sum())
-    found = SurfaceFit(steps.without_padding(as_model(kind, parameters, times), times), rmse, state.stationary)
-    return for_caller(jax.tree.map(xp.asarray, found))
+    fit = SurfaceFit(steps.without_padding(as_model(kind, parameters, times), times), rmse, state.stationary)
+    return for_caller(jax.tree.map(xp.asarray, fit))
 
 
-def _constant(leaf: Numeric) -> Numeric:
+def _stop_gradient(leaf: Numeric) -> Numeric:
     return jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf

@@ -1,13 +1,17 @@
 """The flags that `price` and `risk` share: one for each book column, and those that say how to read the book."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
+
+from typer import Option
 
 from jaxpricer.cli import options as shared
 from jaxpricer.cli.declarations import read_declarations
 from jaxpricer.cli.options import text
+from jaxpricer.errors import InputError
 from jaxpricer.io.rates.flags import names_a_file
+
+_CLUSTER_CHUNK_ROWS = 10_000
 
 
 def _either(words: list[str]) -> str:
@@ -26,21 +30,21 @@ _COLUMNS = {
     "foreign_rate": ("The rate of a currency that is the underlying.", "X"),
     "multiplier": ("Units of the underlying in one option contract.", "X"),
 }
-_FLAGS = {
+FLAGS = {
     "market": Annotated[Path | None, text("A table with a row for each underlying, to fill empty cells.", "FILE")],
-    "fit": shared.Fits,
+    "fit": Annotated[
+        list[str] | None,
+        text("A saved fit, for empty model and market cells. Repeat it as NAME=FILE for each underlying.", "FIT.json"),
+    ],
     "date": shared.Date,
     **{name: Annotated[str | None, text(*help)] for name, help in _COLUMNS.items()},
     "rate_kind": shared.RateKind,
-    "scheduler": shared.Scheduler,
-    "chunk_rows": shared.ChunkRows,
+    "scheduler": Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")],
+    "chunk_rows": Annotated[
+        int | None, Option(min=1, help="Rows priced at a time: 100000, or 10000 on a cluster.", show_default=False)
+    ],
     **shared.READING,
 }
-
-
-def with_book_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command these flags, which it receives in its `**flags`."""
-    return shared.with_flags(command, _FLAGS)
 
 
 def column_defaults(flags: dict[str, Any]) -> dict[str, str]:
@@ -48,15 +52,30 @@ def column_defaults(flags: dict[str, Any]) -> dict[str, str]:
 
 
 def input_files(flags: dict[str, Any]) -> list[Path | None]:
-    """The files beside the book that no output may replace."""
+    """The input files other than the book, which no output may replace."""
     fits = (item if Path(item).exists() else item.partition("=")[2] or item for item in flags["fit"] or ())
     rates = [flags["rate"]] if flags["rate"] and names_a_file(flags["rate"]) else []
     return [flags["market"], *map(Path, (*fits, *rates))]
 
 
+def _parse_fits(given: list[str]) -> dict[str | None, Any]:
+    """NAME=FILE labels a fit; a bare file among several goes by the underlying that it records."""
+    from jaxpricer.portfolio.markets.snapshot import fits_by_underlying
+
+    bare = [item for item in given if "=" not in item or Path(item).exists()]
+    labelled = [item.split("=", 1) for item in given if item not in bare]
+    if len(dict(labelled)) < len(labelled):
+        raise InputError("--fit names one underlying twice")
+    fits = fits_by_underlying(bare)
+    for name in fits.keys() & dict(labelled).keys():
+        raise InputError(f"--fit gives two fits for {name}")
+    return fits | dict(labelled)
+
+
 def reading(flags: dict[str, Any]) -> dict[str, Any]:
-    """The flags as keywords of `price_book`."""
-    given = {name: flags[name] for name in ("market", "date", "rate_kind")}
-    return (
-        given | {"fit": shared.parse_fits(flags["fit"]), "options": shared.read_options(flags)} | column_defaults(flags)
-    )
+    """The flags as keywords of `open_book`."""
+    keywords = {name: flags[name] for name in ("market", "date", "rate_kind")}
+    keywords |= {"fit": _parse_fits(flags["fit"] or []), "options": shared.read_options(flags)}
+    if flags["chunk_rows"] or flags["scheduler"]:
+        keywords["chunk_rows"] = flags["chunk_rows"] or _CLUSTER_CHUNK_ROWS
+    return keywords | column_defaults(flags)

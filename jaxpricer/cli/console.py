@@ -11,7 +11,7 @@ from jaxpricer.compiling.notice import notice
 from jaxpricer.errors import InputWarning
 
 SOME_ROWS_FAILED, UNUSABLE = 1, 2
-# As a shell reports a signal: this plus its number.
+# The exit status after a signal is this plus the signal's number, as in a shell.
 SIGNALLED = 128
 _SECONDS_BETWEEN_LINES = 10
 
@@ -33,7 +33,10 @@ def notes_last(wait: bool) -> Iterator[list[str]]:
     waiting: list[tuple[Warning | str, type[Warning]]] = []
 
     def gather(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        notes.extend([str(message)] * issubclass(category, InputWarning))
+        if issubclass(category, InputWarning):
+            if str(message) in notes:  # `risk` may read its book up to three times
+                return
+            notes.append(str(message))
         if wait:
             waiting.append((message, category))
         else:
@@ -75,11 +78,8 @@ def progress(task: str) -> Iterator[Callable[..., None]]:
     from rich.console import Console
     from rich.progress import Progress, TextColumn, TimeElapsedColumn
 
-    columns = (
-        *Progress.get_default_columns()[:3],
-        TimeElapsedColumn(),
-        TextColumn("{task.fields[wait]}", markup=False),
-    )
+    waiting_for = TextColumn("{task.fields[wait]}", markup=False)
+    columns = (*Progress.get_default_columns()[:3], TimeElapsedColumn(), waiting_for)
     with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
         line = bar.add_task(task, total=None, wait="")
         with notice.shown_by(lambda text: bar.update(line, wait=text)):

@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.resources import files
 
 # The functions of `declarations.declare`, and what stands for the value of each in the help.
@@ -19,6 +20,7 @@ class Declarations:
 def _annotated_attributes() -> Iterator[tuple[str, ast.expr]]:
     package = files("jaxpricer")
     contracts, models = (sorted((package / folder).iterdir(), key=str) for folder in ("contracts", "models"))
+    models = [source for source in models if source.name != "base.py"]
     # The first declaration of a column gives its help.
     for source in (package / "contracts" / "base.py", package / "market.py", *models, *contracts):
         for kind in ast.parse(source.read_bytes()).body if source.name.endswith(".py") else ():
@@ -27,6 +29,7 @@ def _annotated_attributes() -> Iterator[tuple[str, ast.expr]]:
                     yield line.target.id, line.value
 
 
+@cache
 def read_declarations() -> Declarations:
     found = Declarations()
     for name, value in _annotated_attributes():

@@ -14,6 +14,7 @@ from jaxpricer.io.tables.headers import header_key
 from jaxpricer.portfolio.risk.currencies import by_currency, labelled_by_currency
 
 _MAIN_GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+_NOT_GREEKS = ("price", "error_estimate", "mark_vol", "status", "message")
 _STYLES = {"american": "Am", "bermudan": "Berm", "perpetual": "Perp"}
 _MOST_MESSAGES, _MOST_GRIDS = 8, 6
 _LONGEST_REMARK = 28
@@ -24,8 +25,8 @@ _VEGA_IN_V0 = (
 _EVERYTHING = "Give -o FILE, or use a pipe, for every"
 
 
-def named(results: pl.DataFrame, read: BookChunk, heston_flags: bool = False) -> pl.DataFrame:
-    """The results, after the `id`, `contract`, `quantity` and `own_heston` of those rows that can be shown."""
+def with_labels(results: pl.DataFrame, read: BookChunk, heston_flags: bool = False) -> pl.DataFrame:
+    """Put `id`, `contract`, `quantity` and `own_heston` before the results, for the rows that a terminal shows."""
     source, values = read.source.head(TERMINAL_ROWS), read.values.head(TERMINAL_ROWS)
 
     def text(name: str | None) -> list[str | None]:
@@ -47,9 +48,8 @@ def named(results: pl.DataFrame, read: BookChunk, heston_flags: bool = False) ->
 
 
 def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str | None) -> str:
-    if row["line"] not in (None, "stock") or (
-        row["line"] is None and (row["type"] is None or (row["sign"] and row["strike"] is None))
-    ):
+    is_incomplete = row["type"] is None or (row["sign"] and row["strike"] is None)
+    if row["line"] not in (None, "stock") or (row["line"] is None and is_incomplete):
         return textwrap.shorten(symbol or first_cell or "", _LONGEST_REMARK, placeholder="...")
     if symbol and symbol != row["underlying"] and row["line"] is None:
         return symbol
@@ -63,13 +63,13 @@ def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str
 
 
 def prices(rows: pl.DataFrame, height: int, chosen_greeks: bool) -> Iterator[str]:
-    """`rows` are the first of `height`, as `named` gives them."""
-    others = [
-        name for name in rows.columns[4:] if name not in ("price", "error_estimate", "mark_vol", "status", "message")
-    ]
+    """`rows` are the first of `height`, as `with_labels` gives them."""
+    others = [name for name in rows.columns[4:] if name not in _NOT_GREEKS]
     greeks = others if chosen_greeks else [name for name in others if name in _MAIN_GREEKS]
     names = plain(rows["id"]) if rows["id"].count() else [str(number + 1) for number in range(len(rows))]
-    labels = {"id" if rows["id"].count() else "#": names, "contract": plain(rows["contract"])}
+    labels = {"contract": plain(rows["contract"])}
+    if height != 1:  # a single option needs no number
+        labels = {"id" if rows["id"].count() else "#": names} | labels
     numbers = {"quantity": plain(rows["quantity"])} if rows["quantity"].count() else {}
     numbers["price"] = [
         figure if status == "ok" else f"~{figure}" if status == "inaccurate" else status
@@ -80,19 +80,17 @@ def prices(rows: pl.DataFrame, height: int, chosen_greeks: bool) -> Iterator[str
         numbers["mark_vol"] = figures(rows["mark_vol"], 4, 4)
     if "error_estimate" in rows:
         numbers["error"] = ["" if error is None else f"{error:.0e}" for error in rows["error_estimate"]]
-    if height == 1:  # one option from flags needs no number
-        labels = {"contract": labels["contract"]}
-    numbers = _fitted(labels, numbers, ("quantity", *(() if chosen_greeks else ("rho",)), "mark_vol"))
+    numbers = _within_width(labels, numbers, ("quantity", *(() if chosen_greeks else ("rho",)), "mark_vol"))
     yield from block(labels, numbers)
     messages = zip(names, rows["status"], rows["message"], strict=True)
     yield from _messages([f"{name}: {text}" for name, status, text in messages if text and status != "skipped"])
     if rows["own_heston"].any() and numbers.keys() & {"vega", "vanna", "volga"}:
         yield from ("", *paragraph(_VEGA_IN_V0))
-    yield from _rest(len(rows), height, [name for name in others if name not in numbers])
+    yield from _footer(len(rows), height, [name for name in others if name not in numbers])
 
 
-def _fitted(labels: Columns, numbers: dict[str, list[str]], spare: tuple[str, ...]) -> dict[str, list[str]]:
-    """Give up the spare columns, in order, until the labels have room to be read."""
+def _within_width(labels: Columns, numbers: dict[str, list[str]], spare: tuple[str, ...]) -> dict[str, list[str]]:
+    """Drop the `spare` columns, in order, until the labels have room to be read."""
     kept = dict(numbers)
     for name in spare:
         if min(terminal.width_of(labels), 40) + terminal.width_of(kept) + 2 > terminal.width():
@@ -108,7 +106,7 @@ def _messages(messages: list[str]) -> Iterator[str]:
         yield f"... and {len(messages) - _MOST_MESSAGES} more"
 
 
-def _rest(shown: int, height: int, hidden: list[str]) -> Iterator[str]:
+def _footer(shown: int, height: int, hidden: list[str]) -> Iterator[str]:
     if height > shown:
         yield from ("", *paragraph(f"These are the first {shown} of {height:,} rows. {_EVERYTHING} row and column."))
     elif hidden:
@@ -133,7 +131,7 @@ def risk(table: pl.DataFrame, chosen_greeks: bool) -> Iterator[str]:
     totals = pl.concat([base, *summed], how="diagonal")
     labels = {"underlying": plain(totals["underlying"])}
     numbers = {name: figures(totals[name], 5, 4) for name in ("value", *greeks)} | {"rows": plain(totals["rows"])}
-    numbers = _fitted(labels, numbers, ("rows",) if chosen_greeks else ("rows", "rho"))
+    numbers = _within_width(labels, numbers, ("rows",) if chosen_greeks else ("rows", "rho"))
     yield from block(labels, numbers)
     if len(table) > len(base):
         by_underlying = [(name, rows) for (name,), rows in table.group_by("underlying", maintain_order=True)]
@@ -142,7 +140,7 @@ def risk(table: pl.DataFrame, chosen_greeks: bool) -> Iterator[str]:
         for name, scenarios in grids:
             yield from ("", terminal.printable(f"Profit and loss: {name}"), *_grid(scenarios))
     hidden = [name for name in others if name not in numbers]
-    yield from _rest(0, 0, hidden + ["each underlying's pnl"] * (len(table) > len(base) > _MOST_GRIDS))
+    yield from _footer(0, 0, hidden + ["each underlying's pnl"] * (len(table) > len(base) > _MOST_GRIDS))
 
 
 def _grid(scenarios: pl.DataFrame) -> list[str]:
@@ -164,7 +162,7 @@ def vols(rows: pl.DataFrame, height: int) -> Iterator[str]:
     yield from block(labels, numbers)
     reasons = rows["message"].drop_nulls().value_counts(sort=True)
     yield from _messages([f"No vol for {count} of these: {reason}" for reason, count in reasons.iter_rows()])
-    yield from _rest(len(rows), height, [])
+    yield from _footer(len(rows), height, [])
 
 
 def speeds(rows: pl.DataFrame, _height: int) -> list[str]:

@@ -5,14 +5,16 @@ import os
 import re
 import stat
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Option
 
 from jaxpricer.errors import InputError
+
+Command = Callable[..., None]
 
 
 def text(help: str, metavar: str = "X") -> Any:
@@ -28,21 +30,8 @@ Engine = Annotated[
     Option(help="The pricing method."),
 ]
 Accuracy = Annotated[Literal["fast", "standard", "high"], Option(help="The accuracy to aim for.")]
-Fits = Annotated[
-    list[str] | None,
-    text("A saved fit, for empty model and market cells. Repeat it as NAME=FILE for each underlying.", "FIT.json"),
-]
 Date = Annotated[str | None, text("The valuation date, such as 2027-03-15, or '2027-03-15 10:00' in New York.", "D")]
-Rate = Annotated[
-    str | None,
-    text("The continuously compounded rate, as 0.05 or 5%; zero rates, as '0.5:4%|2:5%'; or a file of rates.", "R"),
-]
-Yield = Annotated[str | None, text("The continuously compounded dividend yield, or a curve of them.", "Q")]
 RateKind = Annotated[Literal["zero", "par"] | None, Option(help="Whether a rate file has zero rates or par yields.")]
-Scheduler = Annotated[str | None, text("A Dask scheduler's address, or 'local' to start one.", "ADDRESS")]
-ChunkRows = Annotated[
-    int | None, Option(min=1, help="Rows priced at a time: 100000, or 10000 on a cluster.", show_default=False)
-]
 # The parser has no flag whose value is optional, so `split_greeks` turns `--greeks NAMES` into this.
 OnlyGreeks = Annotated[str | None, Option("--only-greeks", hidden=True)]
 READING = {
@@ -58,16 +47,20 @@ READING = {
 }
 
 
-def with_flags(command: Callable[..., None], flags: Mapping[str, Any]) -> Callable[..., None]:
-    """Show Typer these optional flags in place of the command's `**flags`, where their values arrive."""
-    signature = inspect.signature(command)
-    *own, _ = signature.parameters.values()
+def with_flags(flags: Mapping[str, Any]) -> Callable[[Command], Command]:
+    """A decorator that shows Typer these optional flags in place of a command's `**flags`, which receives them."""
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         for name, annotation in flags.items()
     ]
-    command.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
-    return command
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command)
+        *own, _ = signature.parameters.values()
+        command.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
+        return command
+
+    return decorate
 
 
 def read_options(flags: Mapping[str, Any]) -> Any:
@@ -108,7 +101,7 @@ def parse_number(flag: str, given: str) -> float:
 
 def check_targets(sources: Iterable[Path | None], *targets: Path | None) -> None:
     """Refuse, before any work, an output that cannot be written or that would replace an input or another output."""
-    from jaxpricer.io.output.writers import check_writable
+    from jaxpricer.io.output.atomic import check_writable
 
     inputs = {_identity(source.expanduser()): source for source in sources if source}
     outputs = set()
@@ -126,35 +119,9 @@ def check_targets(sources: Iterable[Path | None], *targets: Path | None) -> None
 
 
 def _identity(path: Path) -> object:
-    """The same for every path to one file, through links or in another case."""
+    """A key that is the same for every path to one file, whether through links or in another letter case."""
     try:
         status = path.stat()
     except OSError:
         return os.path.realpath(path)
     return status.st_dev, status.st_ino
-
-
-def parse_fits(given: list[str] | None) -> Any:
-    """NAME=FILE labels a fit; a bare file among several goes by the underlying that it records."""
-    from jaxpricer.portfolio.markets.snapshot import fits_by_underlying
-
-    labelled = [item.split("=", 1) for item in given or () if "=" in item and not Path(item).exists()]
-    if len(dict(labelled)) < len(labelled):
-        raise InputError("--fit names one underlying twice")
-    bare = [item for item in given or () if "=" not in item or Path(item).exists()]
-    fits = fits_by_underlying(bare)
-    for name in fits.keys() & dict(labelled).keys():
-        raise InputError(f"--fit gives two fits for {name}")
-    return fits | dict(labelled)
-
-
-@contextmanager
-def cluster(scheduler: str | None, chunk_rows: int | None) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """A client if one was asked for, and the chunk size as a keyword."""
-    from jaxpricer.portfolio.books.cluster import connect
-
-    if scheduler is None:
-        yield None, {"chunk_rows": chunk_rows} if chunk_rows else {}
-    else:
-        with connect(scheduler) as client:
-            yield client, {"chunk_rows": chunk_rows or 10_000}

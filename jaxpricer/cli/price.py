@@ -13,7 +13,7 @@ from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress, tell
 from jaxpricer.errors import InputError
 
 
-@book_flags.with_book_flags
+@shared.with_flags(book_flags.FLAGS)
 def price(
     book: Annotated[Path | None, Argument(help="A book or a broker's export; leave it out for one option.")] = None,
     output: shared.Output = None,
@@ -40,33 +40,32 @@ def price(
         raise InputError("give a book, or one option's --type, --strike, --maturity, --spot and --vol; see --help")
     shared.check_targets([book, *book_flags.input_files(flags)], output)
     from jaxpricer.cli import display
-    from jaxpricer.engines.settings import Settings
+    from jaxpricer.engines import Settings
     from jaxpricer.io.output.writers import is_terminal, open_output
+    from jaxpricer.portfolio.books.cluster import connect
     from jaxpricer.portfolio.books.opening import BLANK_ROW, open_book
     from jaxpricer.portfolio.books.price import priced_chunks
 
     statuses: Counter[str] = Counter()
     with (
         notes_last(is_terminal(output)),
-        shared.cluster(flags["scheduler"], flags["chunk_rows"]) as (client, chunking),
+        connect(flags["scheduler"]) as client,
         open_output(output, partial(display.prices, chosen_greeks=only_greeks is not None)) as writer,
         progress("pricing") as show,
     ):
-        opened = open_book(book or BLANK_ROW, engine=engine, **book_flags.reading(flags), **chunking)
+        opened = open_book(book or BLANK_ROW, engine=engine, **book_flags.reading(flags))
         wanted = greeks if only_greeks is None else only_greeks
         for table, results, read in priced_chunks(opened, Settings(engine, accuracy), wanted, error_estimate, client):
             if book is None and results["status"][0] == "invalid":
                 raise InputError(results["message"][0])
             if is_terminal(output):
-                table = display.named(results, read, "heston_v0" in defaults)
+                table = display.with_labels(results, read, "heston_v0" in defaults)
             elif book is None:
                 table = BLANK_ROW.select(**{name: BLANK_ROW["id"].replace("1", defaults[name]) for name in defaults})
                 table = table.hstack(results)
             writer.write(table)
             statuses.update(dict(results["status"].value_counts().iter_rows()))
             show(read.progress, f"{statuses.total():,} rows")
-    if faults := ", ".join(
-        f"{statuses[status]:,} {status}" for status in ("inaccurate", "invalid") if statuses[status]
-    ):
-        tell(f"warning: of {statuses.total():,} rows, {faults}; the message column says why")
+    if faults := [f"{statuses[status]:,} {status}" for status in ("inaccurate", "invalid") if statuses[status]]:
+        tell(f"warning: of {statuses.total():,} rows, {', '.join(faults)}; the message column says why")
         raise typer.Exit(SOME_ROWS_FAILED)

@@ -1,11 +1,9 @@
 """`jaxpricer risk`."""
 
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -13,13 +11,11 @@ from typer import Argument, Option
 from jaxpricer.cli import book_flags, options as shared
 from jaxpricer.cli.console import SOME_ROWS_FAILED, notes_last, progress
 from jaxpricer.cli.options import parse_number, text
-from jaxpricer.errors import InputError, InputWarning
-
-if TYPE_CHECKING:
-    import polars as pl
+from jaxpricer.errors import InputError
 
 _SHOCKS = ("--spot-shocks", "--vol-shocks")
-_REPORT_GRID = ([-0.2, -0.1, -0.05, 0.05, 0.1, 0.2], [-0.05, 0.05])
+# The shocks of a report, if none are given.
+_REPORT_SPOT_SHOCKS, _REPORT_VOL_SHOCKS = [-0.2, -0.1, -0.05, 0.05, 0.1, 0.2], [-0.05, 0.05]
 
 
 def join_shocks(arguments: list[str]) -> list[str]:
@@ -33,16 +29,7 @@ def join_shocks(arguments: list[str]) -> list[str]:
     return joined
 
 
-@contextmanager
-def _without(notes: list[str]) -> Iterator[None]:
-    """Leave out the notes that an earlier reading of the book has given."""
-    with warnings.catch_warnings():
-        for note in notes:
-            warnings.filterwarnings("ignore", re.escape(note), InputWarning)
-        yield
-
-
-@book_flags.with_book_flags
+@shared.with_flags(book_flags.FLAGS)
 def risk(
     book: Annotated[Path, Argument(help="A broker's export, or a book with underlyings and quantities.")],
     spot_shocks: Annotated[list[str] | None, text("Relative moves of the spot, as -10% 10%.", "X ...")] = None,
@@ -79,7 +66,9 @@ def risk(
             raise InputError(f"cannot write {target}: the name given to {flag} must end in .csv or .parquet")
     from jaxpricer.batching.greeks import GREEKS
     from jaxpricer.cli import display
-    from jaxpricer.io.output.writers import is_terminal, open_output, write_text_atomically
+    from jaxpricer.io.output.atomic import write_text_atomically
+    from jaxpricer.io.output.writers import is_terminal, open_output
+    from jaxpricer.portfolio.books.cluster import connect
     from jaxpricer.portfolio.risk.pillars import risk_by_pillar
     from jaxpricer.portfolio.risk.quotes import risk_by_quote
     from jaxpricer.portfolio.risk.scenarios import risk as total_risk
@@ -88,43 +77,30 @@ def risk(
         [parse_number(flag, shock) for shock in " ".join(given or ()).replace(",", " ").split()]
         for flag, given in zip(_SHOCKS, (spot_shocks, vol_shocks), strict=True)
     ]
-    spots, vols = _REPORT_GRID if report and not any(shocks) else shocks
+    spots, vols = (_REPORT_SPOT_SHOCKS, _REPORT_VOL_SHOCKS) if report and not any(shocks) else shocks
+    wanted = GREEKS if only_greeks is None else only_greeks
     with (
         notes_last(is_terminal(output)) as notes,
-        shared.cluster(flags["scheduler"], flags["chunk_rows"]) as (client, chunking),
+        connect(flags["scheduler"]) as client,
         open_output(output, lambda table, _: display.risk(table, only_greeks is not None), rows=None) as writer,
         open_output(by_pillar) if by_pillar else nullcontext() as pillar_writer,
         open_output(by_quote) if by_quote else nullcontext() as quote_writer,
         progress("revaluing") as show,
     ):
         common = {"engine": engine, "accuracy": accuracy, "client": client, "progress": show}
-        common |= book_flags.reading(flags) | chunking
-        # This comes first, since it may refuse a fit.
-        vegas = risk_by_quote(book, **common) if quote_writer else None
-        with _without(notes):
-            table = total_risk(
-                book,
-                spot_shocks=spots,
-                vol_shocks=vols,
-                greeks=GREEKS if only_greeks is None else only_greeks,
-                **common,
-            )
-        with _without(notes):
-            pillars = risk_by_pillar(book, **common) if pillar_writer else None
-        faults = _has_faults(table)
-        for detail, detail_writer in ((vegas, quote_writer), (pillars, pillar_writer)):
-            if detail is not None and detail_writer:
-                detail_writer.write(detail)
-                faults |= _has_faults(detail)
+        common |= book_flags.reading(flags)
+        vegas = pillars = None
+        if quote_writer:  # first, since it may refuse a fit
+            quote_writer.write(vegas := risk_by_quote(book, **common))
+        table = total_risk(book, spot_shocks=spots, vol_shocks=vols, greeks=wanted, **common)
+        if pillar_writer:
+            pillar_writer.write(pillars := risk_by_pillar(book, **common))
         # The report comes first, since whoever reads a pipe may stop early.
         if report:
             from jaxpricer.report.risk import risk_report
 
             write_text_atomically(report, risk_report(table, book.name, notes, vegas))
         writer.write(table)
-    if faults:
+    written = [totals for totals in (table, vegas, pillars) if totals is not None]
+    if any((totals["invalid"] + totals["inaccurate"]).sum() for totals in written):
         raise typer.Exit(SOME_ROWS_FAILED)
-
-
-def _has_faults(totals: "pl.DataFrame") -> bool:
-    return bool((totals["invalid"] + totals["inaccurate"]).sum())

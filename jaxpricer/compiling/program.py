@@ -43,7 +43,6 @@ class Program:
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._lock = threading.Lock()
         self.kernels: OrderedDict[Any, Kernel] = OrderedDict()
-        self._anticipated = False
         update_wrapper(self, function)
 
     def kernel(self, *arguments: Any, devices: Sequence[Any] = ()) -> Kernel:
@@ -68,12 +67,6 @@ class Program:
             for _ in range(len(self.kernels) // 2):
                 self.kernels.popitem(last=False)
             gc.collect()
-
-    def anticipate(self, *static: Any) -> None:
-        """Say that a first call is coming, before its shapes are known, so that loading overlaps the caller's work."""
-        if not self.kernels and not self._anticipated:
-            self._anticipated = True
-            Recipe(self._function, static, (), (first_device(),)).anticipate()
 
     def __call__(self, *arguments: Any) -> Any:
         static, arrays = arguments[: self._static], arguments[self._static :]

@@ -4,7 +4,6 @@ import hashlib
 import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,15 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpricer.compiling import executables, store, threads
+from jaxpricer.compiling import executables, store
 from jaxpricer.compiling.executables import OPTIMISED, QUICK, Executable
 from jaxpricer.compiling.keys import entry_key
 from jaxpricer.compiling.source import is_own, source_digest
 from jaxpricer.numerics.elementary import library_routines
 from jaxpricer.precision import float64
-
-# An entry that was loaded on a guess. It is found by its whole content, so a wrong guess can never serve.
-_anticipated: dict[tuple[bytes | None, tuple[Any, ...]], Future[Executable | None]] = {}
 
 
 class _Lowered(NamedTuple):
@@ -62,7 +58,7 @@ class Recipe:
             # that JAX has never seen makes it compile afresh.
             novelty = f"_{secrets.token_hex(8)}" if store.cache_folder() else ""
             function.__name__ = self._function.__name__ + novelty
-            with self._settings(), library_routines(quick), threads.no_garbage_collection():
+            with self._settings(), library_routines(quick):
                 module = jax.jit(function).lower(*self._shapes)
             self._lowered, self._lowered_as_quick = _Lowered(module, module.as_text().replace(novelty, "")), quick
         return self._lowered
@@ -77,31 +73,14 @@ class Recipe:
         leaves, structure = jax.tree.flatten(self._shapes)
         arguments = f"{structure} {[(leaf.shape, leaf.dtype.name) for leaf in leaves]}"
         with self._settings():
-            key = entry_key(f"{program} {arguments}", OPTIMISED if optimised else QUICK, self.devices)
-        return self._key_prefix(source) + key
-
-    def _key_prefix(self, source: str | None) -> str:
-        """What the keys of this program share, whatever the shapes of its arguments."""
-        known_as = f"{source} {self._function.__qualname__} {self._static!r}"
-        return hashlib.sha256(known_as.encode()).hexdigest()[:16] if is_own(self._static) else ""
+            return entry_key(f"{program} {arguments}", OPTIMISED if optimised else QUICK, self.devices)
 
     def stored(self, optimised: bool) -> bytes | None:
         folder = store.cache_folder()
         key = self._key(optimised) if folder else None
         return store.read(folder, key) if folder and key else None
 
-    def anticipate(self) -> None:
-        """Begin to load this program at the shapes that it last had, on another core, in case they come again."""
-        folder, prefix = store.cache_folder(), self._key_prefix(source_digest())
-        if folder and prefix and (content := store.read_latest(folder, prefix)):
-            _anticipated.clear()
-            _anticipated[content, tuple(self.devices)] = threads.submit(self._load, content)
-
     def load(self, content: bytes | None) -> Executable | None:
-        begun = _anticipated.pop((content, tuple(self.devices)), None) if _anticipated else None
-        return self._load(content) if begun is None else begun.result()
-
-    def _load(self, content: bytes | None) -> Executable | None:
         # Whatever is wrong with an entry, compiling again mends it.
         with suppress(Exception), self._settings():
             return None if content is None else executables.from_bytes(content, self.devices)

@@ -98,19 +98,13 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
-def _files(folder: Path, suffix: str, prefix: str = "") -> dict[Path, os.stat_result]:
+def _files(folder: Path, suffix: str) -> dict[Path, os.stat_result]:
     found = {}
-    for path in folder.glob(f"{prefix}*{suffix}"):
+    for path in folder.glob(f"*{suffix}"):
         # Another process may have just removed it.
         with suppress(OSError):
             found[path] = path.stat()
     return found
-
-
-def read_latest(folder: Path, prefix: str) -> bytes | None:
-    """The entry used most recently among those whose key starts so."""
-    entries = _files(folder, _ENTRY, prefix)
-    return read(folder, max(entries, key=lambda path: entries[path].st_mtime_ns).stem) if entries else None
 
 
 def entry_sizes(folder: Path) -> list[int]:

@@ -1,6 +1,5 @@
 """Use every core, and leave the host process as it was found."""
 
-import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -32,32 +31,6 @@ def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     return done
 
 
-class _Borrowed:
-    """A setting of the whole process, changed by the first caller in and put back by the last one out.
-
-    `change` returns the function that puts it back.
-    """
-
-    def __init__(self, change: Callable[[], Callable[[], None]]) -> None:
-        self._change = change
-        self._lock = threading.Lock()
-        self._callers = 0
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._callers:
-                self._restore = self._change()
-            self._callers += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._callers -= 1
-                if not self._callers:
-                    self._restore()
-
-
 @cache
 def _blas() -> Any:
     """Only kernels that use LAPACK ask, so its BLAS is loaded by now."""
@@ -66,28 +39,34 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _limit_blas() -> Callable[[], None]:
-    def let_go() -> None:
-        """From threadpoolctl 3.8 only the first thread to set a limit may set another, and here any thread may."""
-        for library in _blas().lib_controllers:
-            getattr(library, "clear_controlling_thread", lambda: None)()
-
-    def restore() -> None:
-        limits.restore_original_limits()
-        let_go()
-
-    limits = _blas().limit(limits=1)
-    let_go()
-    return restore
+def _release_blas() -> None:
+    """From threadpoolctl 3.8 only the first thread to set a limit may set another, and here any thread may."""
+    for library in _blas().lib_controllers:
+        getattr(library, "clear_controlling_thread", lambda: None)()
 
 
-def _pause_garbage_collection() -> Callable[[], None]:
-    restore = gc.enable if gc.isenabled() else gc.disable
-    gc.disable()
-    return restore
+class _OneBlasThread:
+    """The limit applies to the whole process, so the first caller in sets it and the last one out lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limits = _blas().limit(limits=1)
+                _release_blas()
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limits.restore_original_limits()
+                    _release_blas()
 
 
 # BLAS's own threads only spin on matrices this small, and take the cores that other calls need.
-one_blas_thread = _Borrowed(_limit_blas)
-# Tracing makes millions of lasting objects, and searching them for garbage is a tenth of a first call.
-no_garbage_collection = _Borrowed(_pause_garbage_collection)
+one_blas_thread = _OneBlasThread()

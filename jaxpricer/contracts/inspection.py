@@ -1,5 +1,6 @@
-"""Check that what a user's own `terms` returns is well made, since the engines take that on trust."""
+"""Check that what a contract's `terms` returns is well made, since the engines take that on trust."""
 
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -16,21 +17,29 @@ from jaxpricer.pieces.pytree import is_one_array
 
 def terms_of(contract: Contract) -> Terms:
     kind = type(contract)
-    if not kind.terms.__module__.startswith("jaxpricer."):
-        # In a batch, a number for each contract could pass for a list of dates. In one contract it cannot.
+    # The structure of the terms may depend only on a contract's words, and on which of its fields are absent.
+    form = tuple([value if type(value) is str else value is None for value in vars(contract).values()])
+    if form not in _forms_that_passed(kind):
+        # Inspect only the first contract, since in a batch one number for each contract looks like a list of dates.
         first = {
             one.column: Kinds("call") if one.form is Form.KIND else value[(0,) * (np.ndim(value) - one.list_axes)]
             for one, value in numbers(contract)
             if np.size(value)
         }
-        if fault := _fault(
-            kind.from_fields(contract.fields() | first).terms(), len(first) == len([*numbers(contract)])
-        ):
+        is_one_contract = len(first) == len([*numbers(contract)])
+        if fault := _find_fault(kind.from_fields(contract.fields() | first).terms(), is_one_contract):
             raise InputError(f"in the terms of {kind.__name__}, {fault}")
+        if is_one_contract:
+            _forms_that_passed(kind).add(form)
     return contract.terms()
 
 
-def _fault(terms: Any, is_one_contract: bool) -> str | None:
+@lru_cache(maxsize=256)
+def _forms_that_passed(kind: Any) -> set[tuple[str | bool, ...]]:
+    return set()
+
+
+def _find_fault(terms: Any, is_one_contract: bool) -> str | None:
     if not isinstance(terms, Terms):
         return f"the result must be a pieces.Terms, not {terms!r}"
     if not isinstance(terms.events, list | tuple) or not all(isinstance(one, Pay | Redeem) for one in terms.events):
@@ -44,10 +53,8 @@ def _fault(terms: Any, is_one_contract: bool) -> str | None:
         return f"barrier must be a KnockOut or a KnockIn, not {terms.barrier!r}"
     if not isinstance(terms.exercise, Exercise | None):
         return f"exercise must be an Exercise, not {terms.exercise!r}"
-    if any(
-        isinstance(one, Payoff | KnockIn | KnockOut | Exercise)
-        for one in (terms.maturity, terms.strike, terms.notional)
-    ):
+    scalars = (terms.maturity, terms.strike, terms.notional)
+    if any(isinstance(value, Payoff | KnockIn | KnockOut | Exercise) for value in scalars):
         return (
             "the payoff is followed by three numbers, maturity, strike and notional; give the other pieces by keyword"
         )

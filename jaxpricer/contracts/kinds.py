@@ -10,83 +10,57 @@ from jax import lax
 from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.errors import InputError, choice
 
-# A call is marked by this and a put by its negative. `jax.grad` takes only floats, and a mark this large stays what it
-# is when a program bumps or scales every leaf of a contract.
-_MARK = 1e30
-_WORDS = np.array(["put", "call"], dtype=object)
-
-
-def _nested_tuple(words: np.ndarray) -> tuple[Any, ...]:
-    return tuple(words.tolist() if words.ndim == 1 else map(_nested_tuple, words))
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Kinds:
-    """One `word` for every option, which adds no leaf to a contract; or else `marks`, one for each."""
+    """One `word` for every option, which adds no leaf to a contract; or else a sign for each, in `repeated_signs`."""
 
     word: str | None = field(metadata={"static": True})
-    marks: Numeric = None
-    # The shape of the marks as they were given, and after `spread_over`.
+    repeated_signs: Numeric = None  # 1 for a call and -1 for a put, as floats since `jax.grad` takes nothing else
+    # Their shape as they were given, and after `spread_over`.
     shapes: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
 
     @classmethod
     def of(cls, given: Any) -> "Kinds":
         if isinstance(given, Kinds):
-            return cls(given.word, given._as_given())
+            return cls(given.word, None if given.word else given.signs())
         try:
-            words = np.asarray(given)
+            words = np.asarray(given, dtype=str)
         except ValueError:
             raise InputError(f"kind must be call, put or a rectangular list of them, not {given!r}") from None
-        if words.ndim == 0:
-            choice("kind", str(words), ("call", "put"))
-            return cls(str(words))
-        try:
-            calls, puts = words == "call", words == "put"
-        except TypeError:
-            # A missing value of pandas cannot be compared.
-            return cls.of(words.astype(str))
-        for word in words[~(calls | puts)][:1]:
+        calls = words == "call"
+        for word in words[~calls & (words != "put")][:1]:
             choice("kind", str(word), ("call", "put"))
-        return cls(None, (calls - 0.5) * (2 * _MARK))
-
-    @classmethod
-    def of_signs(cls, signs: np.ndarray) -> "Kinds":
-        return cls(None, signs * _MARK)
+        return cls(None, np.where(calls, 1.0, -1.0)) if words.ndim else cls(str(words))
 
     def spread_over(self, shape: tuple[int, ...]) -> "Kinds":
-        """Repeat the marks along the leading axes of the other fields' shape, so that `vmap` can take those away."""
-        given = np.shape(self.marks)
+        """Repeat the signs along the leading axes of the other fields' shape, so that `vmap` can map over those."""
+        signs, given = self.repeated_signs, np.shape(self.repeated_signs)
         if not shape or (len(given) == len(shape) and given[0] == shape[0]):
             return self
         spread = shape[: max(len(shape) - len(given), 1)] + given
-        return replace(self, marks=namespace(self.marks).broadcast_to(self.marks, spread), shapes=(given, spread))
-
-    def _as_given(self) -> Numeric:
-        if not self.shapes or np.shape(self.marks) != self.shapes[1] or 0 in self.shapes[1]:
-            return self.marks
-        return self.marks[(0,) * (len(self.shapes[1]) - len(self.shapes[0]))]
+        return replace(self, repeated_signs=namespace(signs).broadcast_to(signs, spread), shapes=(given, spread))
 
     def signs(self) -> Numeric:
-        """1 for a call and -1 for a put; NaN where a mark has been wiped, as in a gradient."""
+        """In the shape that they were given."""
         if self.word is not None:
             return np.float64(1 if self.word == "call" else -1)
-        marks, xp = self._as_given(), namespace(self.marks)
-        marks = xp.asarray(marks)
-        return xp.where(abs(marks) > 1, 2.0 * (marks > 0) - 1, np.nan)
+        signs = self.repeated_signs
+        signs = lax.stop_gradient(signs) if is_traced(signs) else np.asarray(signs, np.float64)
+        if not self.shapes or signs.shape != self.shapes[1] or 0 in self.shapes[1]:
+            return signs
+        return signs[(0,) * (len(self.shapes[1]) - len(self.shapes[0]))]
 
     def words(self) -> Any:
-        """The word, or tuples of them. Marks that are unknown or wiped have none, and are returned as they are."""
+        """The word, or an array of them. Under `jit` and in a gradient there are none, and this returns itself."""
         if self.word is not None:
             return self.word
-        if not isinstance(self.marks, np.ndarray | np.floating | jax.Array):
+        if not isinstance(self.repeated_signs, np.ndarray | np.floating | jax.Array):
             return self
-        # Under `grad` alone the values are still known.
-        known = replace(self, marks=lax.stop_gradient(self.marks)) if is_traced(self.marks) else self
-        if is_traced(known.marks) or np.isnan(signs := known.signs()).any():
+        if is_traced(signs := self.signs()) or np.any(np.abs(signs) != 1):
             return self
-        words = _WORDS[(signs > 0).astype(int)]
-        return words if isinstance(words, str) else _nested_tuple(words)
+        return np.where(np.asarray(signs) > 0, "call", "put")[()]
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         """A comparison that was simply false would read every call as a put."""

@@ -43,7 +43,7 @@ def spelt(words: Iterable[tuple[str, str]]) -> dict[str, str]:
 
 
 class Form(Enum):
-    """What one contract's value is."""
+    """The shape of a parameter's value for a single contract."""
 
     NUMBER = "number"
     DATES = "dates"  # a list of times in years, on a last axis
@@ -60,7 +60,7 @@ class Smile(NamedTuple):
     Attributes:
         short_variance: The square of the vol near the money, at the nearest expiries.
         long_variance: The same at the furthest.
-        skew: How fast the log of the vol rises for each deviation that the strike falls.
+        skew: How fast the log of the vol rises for each standard deviation that the strike falls.
     """
 
     short_variance: Any

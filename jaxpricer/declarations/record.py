@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
-from types import MethodType
 from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
@@ -21,7 +20,6 @@ from jaxpricer.errors import InputError, choice
 # The longest list of dates: twenty years of trading days.
 MAX_SCHEDULE = 5_000
 _NOT_NUMBERS = (Form.WORD, Form.KIND, Form.OTHER)
-_ON_EVERY_CALL = frozenset({"fields", "is_still", "averaged", "with_curves", "terms", "conditions"})
 
 
 class Check(NamedTuple):
@@ -51,35 +49,31 @@ class Check(NamedTuple):
 
 @lru_cache(maxsize=256)
 def declared(kind: type) -> tuple[Parameter, ...]:
-    """A class's parameters. A field with no declaration has the class's `_undeclared` form."""
-    found, form = [], getattr(kind, "_undeclared", Form.OTHER)
+    """A class's parameters, and any other fields with the form `OTHER`."""
+    parameters = []
     for field in dataclasses.fields(kind):
-        given = field.metadata.get("parameter") or Parameter(
-            field.name, column=field.metadata.get("column", ""), form=form
-        )
-        found.append(dataclasses.replace(given, name=field.name, column=given.column or field.name))
-    return tuple(found)
+        given = field.metadata.get("parameter") or Parameter(field.name, form=Form.OTHER)
+        parameters.append(dataclasses.replace(given, name=field.name, column=given.column or field.name))
+    return tuple(parameters)
 
 
 @dataclass_transform(field_specifiers=(parameter, dates, grid, word, as_field, eqx.field))
 class Record(eqx.Module):
     """An immutable pytree that is checked when built from concrete values."""
 
-    def __getattribute__(self, name: str) -> Any:
-        # Equinox makes a pytree of each method as it is looked up, which is slow beside a closed form's price.
-        found = object.__getattribute__(self, name)
-        return super().__getattribute__(name) if type(found) is MethodType and name not in _ON_EVERY_CALL else found
+    # Equinox would wrap each method in a pytree when it is looked up, which is slow compared with a closed-form price.
+    __getattribute__ = object.__getattribute__
 
     def fields(self) -> Columns:
         """The value of each parameter, by its column."""
         values = vars(self)
-        return {one.column: values[one.name] for one in declared(type(self))}
+        return {field.column: values[field.name] for field in declared(type(self))}
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> Self:
         """Build without checks, as unflattening does: the values may be derivatives, or already checked."""
         record = object.__new__(cls)
-        vars(record).update({one.name: fields[one.column] for one in declared(cls)})
+        vars(record).update({field.name: fields[field.column] for field in declared(cls)})
         return record
 
     def conditions(self) -> Iterable[Check]:
@@ -88,8 +82,8 @@ class Record(eqx.Module):
 
     def __check_init__(self) -> None:
         record = with_float64(self)
-        for one in declared(type(self)):
-            _check_form(one, vars(record)[one.name])
+        for field in declared(type(self)):
+            _check_form(field, vars(record)[field.name])
         shape_of(record)
         validate(checks(record))
 
@@ -97,18 +91,18 @@ class Record(eqx.Module):
 AnyRecord = TypeVar("AnyRecord", bound=Record)
 
 
-def _check_form(one: Parameter, value: Any) -> None:
-    if one.form is Form.WORD:
-        choice(one.name, value, one.choices)
+def _check_form(declaration: Parameter, value: Any) -> None:
+    if declaration.form is Form.WORD:
+        choice(declaration.name, value, declaration.choices)
     if isinstance(value, Curve):
-        check_length(one.name, np.shape(value.times)[-1])
-    if value is None or not one.list_axes or (one.form is Form.DIVIDENDS and np.size(value) == 0):
+        check_length(declaration.name, np.shape(value.times)[-1])
+    if value is None or not declaration.list_axes or (declaration.form is Form.DIVIDENDS and np.size(value) == 0):
         return
-    if one.form is Form.DIVIDENDS and (np.ndim(value) < 2 or np.shape(value)[-1] != 2):
-        raise InputError(f"{one.name} must be (time, amount) pairs, not {value!r}")
+    if declaration.form is Form.DIVIDENDS and (np.ndim(value) < 2 or np.shape(value)[-1] != 2):
+        raise InputError(f"{declaration.name} must be (time, amount) pairs, not {value!r}")
     if np.ndim(value) == 0 or np.shape(value)[-1] == 0:
-        raise InputError(f"{one.name} must be a list of at least one time, not {value!r}")
-    check_length(one.name, np.shape(value)[-one.list_axes])
+        raise InputError(f"{declaration.name} must be a list of at least one time, not {value!r}")
+    check_length(declaration.name, np.shape(value)[-declaration.list_axes])
 
 
 def check_length(name: str, length: int) -> None:
@@ -120,20 +114,22 @@ def check_length(name: str, length: int) -> None:
 def numbers(record: Record) -> Iterator[tuple[Parameter, Numeric]]:
     """Each numeric parameter that is given. Calls and puts count as their signs."""
     values = vars(record)
-    for one in declared(type(record)):
-        value = values[one.name]
-        if one.form is Form.KIND:
-            yield one, value.signs()
-        elif value is not None and one.form not in _NOT_NUMBERS and (one.form is not Form.DIVIDENDS or np.size(value)):
-            yield one, value
+    for field in declared(type(record)):
+        value = values[field.name]
+        if field.form is Form.KIND:
+            yield field, value.signs()
+        elif field.form is Form.DIVIDENDS and not np.size(value):
+            continue
+        elif value is not None and field.form not in _NOT_NUMBERS:
+            yield field, value
 
 
 def with_float64(record: AnyRecord) -> AnyRecord:
     """The same record with every concrete number in NumPy, so that arithmetic on it is exact and is never traced."""
     changed = {
-        one.column: jax.tree.map(in_float64, value) if isinstance(value, Curve) else in_float64(value)
-        for one, value in zip(declared(type(record)), record.fields().values(), strict=True)
-        if type(value) is not np.float64 and value is not None and one.form not in _NOT_NUMBERS
+        field.column: jax.tree.map(in_float64, value) if isinstance(value, Curve) else in_float64(value)
+        for field, value in zip(declared(type(record)), record.fields().values(), strict=True)
+        if type(value) is not np.float64 and value is not None and field.form not in _NOT_NUMBERS
     }
     return record.from_fields(record.fields() | changed) if changed else record
 
@@ -142,30 +138,31 @@ def shape_of(*records: Record) -> tuple[int, ...]:
     """The shape that all their numbers broadcast to."""
     return broadcast_shape(
         {
-            one.name: value.shape if isinstance(value, Curve) else np.shape(value)[: np.ndim(value) - one.list_axes]
+            field.name: value.shape if isinstance(value, Curve) else np.shape(value)[: np.ndim(value) - field.list_axes]
             for record in records
-            for one, value in numbers(record)
-            if type(value) is not np.float64 and one.form is not Form.GRID
+            for field, value in numbers(record)
+            if type(value) is not np.float64 and field.form is not Form.GRID
         }
     )
 
 
 def checks(record: Record) -> Iterator[Check]:
     """Every condition on a record."""
-    for one, value in numbers(record):
+    for field, value in numbers(record):
         if isinstance(value, Curve):
-            yield from curve_checks(one, value)
+            yield from curve_checks(field, value)
         else:
-            yield Check.of_range(one.name, value, one.valid, np.ndim(value) if one.form is Form.GRID else one.list_axes)
+            list_axes = np.ndim(value) if field.form is Form.GRID else field.list_axes
+            yield Check.of_range(field.name, value, field.valid, list_axes)
     yield from record.conditions()
 
 
-def curve_checks(one: Parameter, curve: Curve) -> Iterator[Check]:
-    if one.curve is None:
-        raise InputError(f"{one.name} must be a number here, not a curve")
-    yield Check.of_range(one.name, curve.values, one.valid, list_axes=1)
-    for shown, passed, demand in curves.conditions(curve, one.curve):
-        yield Check(one.name, shown, passed, demand, list_axes=1)
+def curve_checks(declaration: Parameter, curve: Curve) -> Iterator[Check]:
+    if declaration.curve is None:
+        raise InputError(f"{declaration.name} must be a number here, not a curve")
+    yield Check.of_range(declaration.name, curve.values, declaration.valid, list_axes=1)
+    for shown, passed, demand in curves.conditions(curve, declaration.curve):
+        yield Check(declaration.name, shown, passed, demand, list_axes=1)
 
 
 def validate(conditions: Iterable[Check], usable: Numeric = np.True_) -> Numeric:

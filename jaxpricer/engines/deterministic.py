@@ -1,7 +1,7 @@
-"""Any expiring contract when nothing is random: at expiry, with no volatility, or with a payoff of plain cash."""
+"""Any expiring contract when nothing is random: at expiry, at zero volatility, or with a payoff of plain cash."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,19 +9,22 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME, Numeric
-from jaxpricer.engines.case import Case, Dividends, Family
-from jaxpricer.engines.method import ROUNDING, Layout, Leg, Method, Solved, Value
-from jaxpricer.models import BlackScholes
+from jaxpricer.engines import Case, Family, Method, Solved, Value
+from jaxpricer.engines.batching import Batching, Layout
+from jaxpricer.engines.method import ROUNDING, Component
+from jaxpricer.market import Dividends
+from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.models.lognormal import Lognormal
 from jaxpricer.pieces import KnockOut, Payoff, Redeem
 from jaxpricer.pieces.barriers import Boundary
 
-_NEVER = 1e30
+_NEVER = 1e30  # the time of something that does not happen
 _EXPIRED = 1e-14  # years
-_WORTHLESS = 1e-300  # what is left of a stock that could not pay its dividend
+_WORTHLESS = 1e-300  # the price of a stock that could not pay its dividend in full
 
 
 class _Path(NamedTuple):
-    """The one path. In each stretch between dividends and pillars the spot is `base * exp(carry * t)`."""
+    """The spot's only path. In each interval between dividends and curve pillars it is `base * exp(carry * t)`."""
 
     case: Case
     starts: Array
@@ -36,26 +39,26 @@ class _Path(NamedTuple):
         amounts = jnp.where((paid.times > 0) & (paid.times <= maturity + SAME_TIME), paid.amounts, 0.0)
         times = jnp.concatenate([paid.times, *case.market.pillars()])
         order, amounts = jnp.argsort(times), jnp.pad(amounts, (0, len(times) - len(amounts)))
-        times = _by_maturity(times[order], maturity)
+        times = _tied_to_maturity(times[order], maturity)
         starts, ends = jnp.append(jnp.zeros(1), times), jnp.append(times, maturity)
         growth, in_force = case.market.averaged(starts).carry * starts, case.market.at((starts + ends) / 2)
-        taken = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order]) * jnp.exp(-growth))
+        paid_out = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order]) * jnp.exp(-growth))
         rates, carries = jnp.broadcast_arrays(in_force.rate, in_force.carry, starts)[:2]
-        bases = jnp.maximum((case.market.spot - taken) * jnp.exp(growth - carries * starts), _WORTHLESS)
+        bases = jnp.maximum((case.market.spot - paid_out) * jnp.exp(growth - carries * starts), _WORTHLESS)
         return cls(case, starts, ends, bases, rates, carries)
 
     def spot_at(self, dates: Array, after_dividend: bool = True) -> Array:
-        place = jnp.searchsorted(self.starts[1:], dates, "right" if after_dividend else "left", method="compare_all")
-        return self.bases[place] * jnp.exp(self.carries[place] * dates)
+        index = jnp.searchsorted(self.starts[1:], dates, "right" if after_dividend else "left", method="compare_all")
+        return self.bases[index] * jnp.exp(self.carries[index] * dates)
 
     def discount(self, dates: Array) -> Array:
         return jnp.exp(-self.case.market.averaged(dates).rate * dates)
 
-    def worth(self, payoff: Payoff, spots: Array, dates: Array) -> Array:
+    def present_value(self, payoff: Payoff, spots: Array, dates: Array) -> Array:
         return self.discount(dates) * payoff.at(spots, self.case.terms.strike)
 
     def time_to(self, spot: Array, possible: Array) -> Array:
-        """For each stretch, when its own curve reaches this spot."""
+        """For each interval, the time at which its exponential would reach this spot, even outside the interval."""
         carry = self.carries
         possible = possible & (carry != 0) & (self.bases > _WORTHLESS)
         ratio = jnp.where(possible, spot, 1.0) / jnp.where(possible, self.bases, 1.0)
@@ -64,98 +67,96 @@ class _Path(NamedTuple):
     def first_touch(self, barrier: Boundary) -> Array:
         carry, strike = self.carries, self.case.terms.strike
         if barrier.times is not None:
-            dates = _by_maturity(barrier.times, self.case.maturity)
+            dates = _tied_to_maturity(barrier.times, self.case.maturity)
             return jnp.where(barrier.outside().has_a_step_at(self.spot_at(dates) / strike), dates, _NEVER).min()
-        dropped = barrier.outside().has_a_step_at(self.bases * jnp.exp(carry * self.starts) / strike)
+        jumped_out = barrier.outside().has_a_step_at(self.bases * jnp.exp(carry * self.starts) / strike)
         ahead = jnp.where(carry > 0, barrier.upper, barrier.lower)
         exists = (ahead > 0) & jnp.isfinite(ahead)
         crossing = self.time_to(jnp.where(exists, ahead, 1.0) * strike, exists)
-        drifted = (crossing >= self.starts) & (crossing <= self.ends)
-        return jnp.where(dropped, self.starts, jnp.where(drifted, crossing, _NEVER)).min()
+        drifted_out = (crossing >= self.starts) & (crossing <= self.ends)
+        return jnp.where(jumped_out, self.starts, jnp.where(drifted_out, crossing, _NEVER)).min()
 
-    def best_moment(self, until: Array) -> Array:
-        """The most that exercising a call or a put at any time before `until` is worth."""
+    def best_exercise_value(self, until: Array) -> Array:
+        """The highest present value from exercising a call or a put at any time before `until`."""
         terms, rates, yields = self.case.terms, self.rates, self.rates - self.carries
-        # The discounted payoff turns where the interest on the strike equals the yield on the spot.
-        turns = rates * yields > 0
-        turning = self.time_to(terms.strike * rates / jnp.where(turns, yields, 1.0), turns)
+        # The discounted payoff is stationary where the interest on the strike equals the yield on the spot.
+        has_extremum = rates * yields > 0
+        extremum = self.time_to(terms.strike * rates / jnp.where(has_extremum, yields, 1.0), has_extremum)
         last = jnp.minimum(self.ends, until)
-        dates = jnp.stack([self.starts, last, jnp.clip(turning, self.starts, last)])
-        values = self.worth(terms.payoff, self.bases[None] * jnp.exp(self.carries[None] * dates), dates)
+        dates = jnp.stack([self.starts, last, jnp.clip(extremum, self.starts, last)])
+        values = self.present_value(terms.payoff, self.bases[None] * jnp.exp(self.carries[None] * dates), dates)
         return _best(jnp.where((self.starts < until)[None], values, 0.0).ravel())
 
 
-def _by_maturity(times: Array, maturity: Array) -> Array:
-    """A date on the maturity moves with it."""
+def _tied_to_maturity(times: Array, maturity: Array) -> Array:
+    """Replace a date at the maturity by the maturity itself, so that the derivative in the maturity moves both."""
     return jnp.where(times < maturity - SAME_TIME, times, maturity)
 
 
 def _best(choices: Array) -> Array:
-    """Unlike `max`, it takes the derivative of one choice where several tie."""
+    """The maximum. Where several choices tie, its derivative is that of the first and not their average."""
     return choices[jnp.argmax(choices)]
 
 
-class _Flows(NamedTuple):
-    """What events pay along the path, in today's money, and when they end the contract."""
+class _CashFlows(NamedTuple):
+    """The present values of what the events pay along the path, and the time at which an event ends the contract."""
 
     dates: Array
     values: Array
     end: Array
 
     @classmethod
-    def of(cls, path: _Path, knocked_out: Array) -> "_Flows":
+    def of(cls, path: _Path, knocked_out: Array) -> "_CashFlows":
         terms, dated, ends = path.case.terms, [], []
         for event in terms.events:
             times, happens = event.distinct_times()
-            dates = _by_maturity(times, path.case.maturity)
+            dates = _tied_to_maturity(times, path.case.maturity)
             spots = path.spot_at(dates)
             end = jnp.asarray(_NEVER)
             if isinstance(event, Redeem):
                 happens &= event.payoff.has_a_step_at(spots / terms.strike)
                 end = jnp.where(happens, dates, _NEVER).min()
             ends.append(end)
-            dated.append((dates, jnp.where(happens, path.worth(event.payoff, spots, dates), 0.0)))
+            dated.append((dates, jnp.where(happens, path.present_value(event.payoff, spots, dates), 0.0)))
         flows = [(jnp.zeros(0), jnp.zeros(0))]
-        for place, (dates, values) in enumerate(dated):
-            # On the date that the contract ends, the events up to the one that ends it still happen.
-            alive = dates < jnp.stack([knocked_out, *ends[:place]]).min() - SAME_TIME
-            alive &= dates < jnp.stack(ends[place:]).min() + SAME_TIME
+        for index, (dates, values) in enumerate(dated):
+            # On the date that the contract ends, the events listed up to and including the one that ends it still pay.
+            alive = dates < jnp.stack([knocked_out, *ends[:index]]).min() - SAME_TIME
+            alive &= dates < jnp.stack(ends[index:]).min() + SAME_TIME
             flows.append((dates, jnp.where(alive, values, 0.0)))
         dates, values = map(jnp.concatenate, zip(*flows, strict=True))
         return cls(dates, values, jnp.stack([jnp.asarray(_NEVER), *ends]).min())
 
 
-def _price(case: Case) -> Array:
-    """One row's."""
+def _price_of_row(case: Case) -> Array:
     terms, maturity, path = case.terms, case.maturity, _Path.of(case)
     barrier, never = terms.barrier, jnp.asarray(_NEVER)
     touch = never if barrier is None else path.first_touch(barrier)
-    flows = _Flows.of(path, touch if isinstance(barrier, KnockOut) else never)
+    flows = _CashFlows.of(path, touch if isinstance(barrier, KnockOut) else never)
 
-    last = path.worth(terms.payoff, path.bases[-1] * jnp.exp(path.carries[-1] * maturity), maturity)
+    terminal = path.present_value(terms.payoff, path.bases[-1] * jnp.exp(path.carries[-1] * maturity), maturity)
     if barrier is not None and not isinstance(barrier, KnockOut):
-        last = jnp.where(touch < _NEVER, last, barrier.rebate * terms.strike * path.discount(maturity))
-    last = jnp.where(flows.end < _NEVER, 0.0, last)
+        terminal = jnp.where(touch < _NEVER, terminal, barrier.rebate * terms.strike * path.discount(maturity))
+    terminal = jnp.where(flows.end < _NEVER, 0.0, terminal)
     if isinstance(barrier, KnockOut):
         is_out = (touch < _NEVER) & (touch <= flows.end + SAME_TIME)
-        last = jnp.where(is_out, barrier.rebate * terms.strike * path.discount(jnp.where(is_out, touch, 0.0)), last)
-    held = last + flows.values.sum()
+        rebate = barrier.rebate * terms.strike * path.discount(jnp.where(is_out, touch, 0.0))
+        terminal = jnp.where(is_out, rebate, terminal)
+    held = terminal + flows.values.sum()
 
     if terms.exercise is None:
         return held
     if terms.exercise.times is None:
-        return _best(jnp.stack([path.best_moment(touch), held]))
-    dates = _by_maturity(terms.exercise.times, maturity)
+        return _best(jnp.stack([path.best_exercise_value(touch), held]))
+    dates = _tied_to_maturity(terms.exercise.times, maturity)
     received = jnp.where(flows.dates[None] < dates[:, None] - SAME_TIME, flows.values[None], 0.0).sum(axis=1)
-    early = received + path.worth(terms.payoff, path.spot_at(dates, after_dividend=False), dates)
+    early = received + path.present_value(terms.payoff, path.spot_at(dates, after_dividend=False), dates)
     return _best(jnp.append(jnp.where(dates <= flows.end + SAME_TIME, early, -jnp.inf), held))
 
 
 @dataclass(frozen=True)
 class Deterministic(Method):
-    """Follows the one path, under whichever engine was named."""
-
-    layouts: ClassVar[tuple[Layout, ...]] = (Layout(1, 64), Layout(32, 512))
+    """Values the contract along the spot's only path, whichever engine was asked for."""
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
@@ -167,15 +168,22 @@ class Deterministic(Method):
     def is_certain(cls, family: Family, case: Case) -> Numeric:
         if cls.accepts(family):
             return np.True_
-        return (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_still()
+        return (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_deterministic()
 
-    def legs(self, case: Case) -> list[Leg]:
-        """A model's grid plays no part, and every row would have a copy of it."""
-        if not self.family.is_local:
-            return [Leg(self, case)]
-        plain = Deterministic(Family(self.family.terms, BlackScholes, self.family.market))
-        return [Leg(plain, case._replace(model=BlackScholes.from_fields({"vol": 0 * case.market.spot})))]
+    def choose_batching(self) -> Batching:
+        return Batching(self.family, layouts=(Layout(1, 64), Layout(32, 512)))
+
+    @property
+    def title(self) -> str:
+        return f"deterministic {self.family.contract_title}"
+
+    def components(self, case: Case) -> list[Component]:
+        """Drop any leverage grid, which has no effect here and would be copied for every row."""
+        if not self.family.has(WithLeverage):
+            return [Component(self, case)]
+        plain = Deterministic(Family(self.family.terms, Lognormal, self.family.market))
+        return [Component(plain, case._replace(model=Lognormal.from_fields({"vol": 0 * case.market.spot})))]
 
     def read(self, solved: Solved, case: Case) -> Value:
-        price = jax.vmap(lambda row: _price(row.with_shared_dates()))(case)
+        price = jax.vmap(lambda row: _price_of_row(row.with_shared_dates()))(case)
         return Value(price, jnp.full_like(price, ROUNDING))

@@ -1,17 +1,16 @@
-"""From undiscounted prices on the forward to a European's value. Any step outside its bounds counts as error."""
+"""Discount a European's forward price and clip it to its no-arbitrage bounds. Any clipping counts as error."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.case import Case
-from jaxpricer.engines.method import Value
+from jaxpricer.engines import Case, Value
 from jaxpricer.numerics.guards import hold_within
 
 
 def on_the_forward(case: Case) -> Any:
-    """What Europeans may differ in while they share a model and a maturity."""
+    """The inputs in which Europeans may differ while they share a model and a maturity."""
     return case.market, case.terms.payoff, case.terms.strike
 
 
@@ -21,7 +20,7 @@ def _discounted(case: Case, unit_price: Array, error: Array) -> Value:
 
 
 def vanilla_value(case: Case, unit_price: Array, error: Array) -> Value:
-    """From the undiscounted price for a unit strike."""
+    """The value of a call or a put, from its undiscounted price for a unit strike."""
     sign, moneyness = case.terms.sign, case.log_moneyness()
     floor, ceiling = jnp.maximum(sign * jnp.expm1(moneyness), 0.0), jnp.where(sign > 0, jnp.exp(moneyness), 1.0)
     bounded = hold_within(unit_price, floor, ceiling)
@@ -29,7 +28,7 @@ def vanilla_value(case: Case, unit_price: Array, error: Array) -> Value:
 
 
 class Digitals(NamedTuple):
-    """Undiscounted values of 1 and of spot / level, each paid only on one side of the level."""
+    """Undiscounted cash-or-nothing and asset-or-nothing prices, which pay 1 and spot / level."""
 
     cash: Array
     stock: Array
@@ -42,7 +41,7 @@ class Steps(NamedTuple):
     level: Array  # 1 in place of 0 or infinity, where a step is certain or impossible
     moneyness: Array  # ln(forward / level)
     certain: Array
-    impossible: Array
+    extreme: Array  # whether the step is certain or impossible
 
     @classmethod
     def of(cls, case: Case) -> "Steps":
@@ -50,16 +49,17 @@ class Steps(NamedTuple):
         side, level = jnp.stack([step.side for step in steps]), jnp.stack([step.level for step in steps])
         extreme = (level == 0) | jnp.isinf(level)
         certain, level = extreme & ((level == 0) == (side > 0)), jnp.where(extreme, 1.0, level)
-        return cls(side, level, case.log_moneyness()[None] - jnp.log(level), certain, extreme & ~certain)
+        return cls(side, level, case.log_moneyness()[None] - jnp.log(level), certain, extreme)
 
-    def value(self, case: Case, found: Digitals, errors: Digitals) -> Value:
+    def value(self, case: Case, digitals: Digitals, errors: Digitals) -> Value:
         """The payoff's value, from the digitals on each step's own side."""
         steps, cash = case.terms.payoff.parts()
         amounts = jnp.stack([step.cash for step in steps]), jnp.stack([step.stock for step in steps]) * self.level
-        price, error, exact = cash, jnp.zeros(()), self.certain | self.impossible
-        everywhere = Digitals(jnp.ones(()), jnp.exp(self.moneyness))
-        for amount, digital, doubt, whole in zip(amounts, found, errors, everywhere, strict=True):
-            bounded = hold_within(digital, 0.0, whole)
-            price += (amount * jnp.where(exact, self.certain * whole, bounded)).sum(axis=0)
-            error += (jnp.abs(amount) * jnp.where(exact, 0.0, jnp.maximum(doubt, jnp.abs(bounded - digital)))).sum(0)
+        price, error, exact = cash, jnp.zeros(()), self.extreme
+        upper_bounds = Digitals(jnp.ones(()), jnp.exp(self.moneyness))
+        for amount, digital, digital_error, upper_bound in zip(amounts, digitals, errors, upper_bounds, strict=True):
+            bounded = hold_within(digital, 0.0, upper_bound)
+            price += (amount * jnp.where(exact, self.certain * upper_bound, bounded)).sum(axis=0)
+            unit_error = jnp.maximum(digital_error, jnp.abs(bounded - digital))
+            error += (jnp.abs(amount) * jnp.where(exact, 0.0, unit_error)).sum(axis=0)
         return _discounted(case, price, error)

@@ -1,27 +1,32 @@
-"""Europeans from the characteristic function, integrated along a sinh-shaped contour.
+"""Europeans and digitals from the characteristic function, by integration along a sinh-shaped contour.
 
-With M(p) = E[exp(p X)] and x = ln(forward / strike), the put is the integral of M(p) exp(p x) / (p (p - 1)) / (2 pi i)
-up a line left of zero. The line is bent into p = centre + radius sin(tilt + i y), towards the side where the integrand
-dies, and the midpoint rule in y then converges exponentially whatever the maturity. The error that the poles at 0 and 1
-cause is known exactly, so the contour may pass on either side of them and needs no control variate.
+Let M(p) = E[exp(p X)] and x = ln(forward / strike). An undiscounted put with a unit strike is the integral of
+M(p) exp(p x) / (p (p - 1)) / (2 pi i) along a vertical line to the left of zero. We bend that line into
+p = centre + radius sin(tilt + i y), towards the side on which the integrand decays. The midpoint rule in y then
+converges exponentially at any maturity. The rule's error from the poles at 0 and 1 is known exactly and is subtracted,
+so the contour may pass on either side of them.
 
-A digital is the derivative of the same sum in x, whose terms are larger by the factor p. Where one expiry has
-hundreds of strikes, the sum is tabulated in x, and they are read from the table.
+`solve` chooses two contours for one model and maturity, one leaning each way, and weights their nodes. `read` sums over
+the nodes for each strike. A digital is the derivative of that sum in x. If one expiry has thousands of strikes, the sum
+is tabulated in x and interpolated.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines import Case, Family, Method, Solved, Value, degeneracy
+from jaxpricer.engines.batching import Batching, Layout
+from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.european import Digitals, Steps, on_the_forward, vanilla_value
-from jaxpricer.engines.method import ROUNDING, Layout, Method, Solved, Value
-from jaxpricer.models import Model
+from jaxpricer.engines.method import ROUNDING
+from jaxpricer.models import Model, moments
+from jaxpricer.models.capabilities import ApproximateCharacteristicFunction
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.complex import Complex
 from jaxpricer.numerics.fusion import stored
@@ -33,31 +38,73 @@ _WIDEST_TILT = 0.7
 _GROWTH, _DECAY = 4.0, math.log(1e-13)
 # The rule's error depends on the integrand at the edge of the cone of contours, which is larger than on its axis.
 _MARGIN = 40.0
+# The edge of the cone is vertical and passes through a pole, so its error does not fade with the distance from the
+# forward. It reaches the rule's full damping factor for a strike so far out that the nodes alias exp(p x) at a
+# frequency where the integrand is above this size. Nearer strikes have at most the second share of that.
+_ALIASED_SIZE, _OF_NEARER_STRIKES = 1e-2, 1e-3
+# For a model that may not decay in the widest cone: how many narrower ones are tried, and at how many points each.
+_TRIAL_CONES, _TRIAL_POINTS = 14, 96
 # Nodes at level 0, set by hand to meet 1e-9 on ordinary parameters; time is in proportion. Jumps narrow the cone.
 _NODES, _NODES_WITH_JUMPS = 48, 96
-# The survey's bisections run in the log of the power, from this low. Fewer would leave the cut-off too high,
-# and so spread the nodes more thinly; each one more costs three evaluations of the model.
+# The limits are found by bisection in the log of the power, from this lower end. With fewer steps the cut-off would be
+# too high and the nodes too sparse. Each further step costs three evaluations of the model.
 _LEAST_LOG_POWER, _BISECTIONS, _CUTOFF_MARGIN = -6.0, 6, 1.25
 # A group of this many calls and puts is read from a table. It then costs as much as this many rows summed one by one.
 _TABULATED_ROWS, _TABULATED_COST = 2048, 400.0
-# The table's points thin out beyond this many over the cut-off, and each piece spans at least this share of that. With
-# half the width, its error on ordinary parameters rises from 1e-13 to 2e-11.
+# The table's points are densest within a width of this number divided by the cut-off, and each of its pieces spans at
+# least this share of that width. At half the width, its error on ordinary parameters rises from 1e-13 to 2e-11.
 _TABLE_WIDTH, _LEAST_PIECE = 64.0, 0.1
+_LAYOUTS = (
+    *(Layout(*shape, side_by_side=True) for shape in ((2, 16), (32, 1), (1024, 1), (16, 16), (16, 256), (64, 256))),
+    Layout(16, _TABULATED_ROWS, True, _TABULATED_COST),
+)
+# For calls and puts. A digital is allowed ten times as much.
+_TOLERANCES = ByAccuracy(1e-7, 1e-9, 1e-11)
+_FINEST = 6
+# For an approximate characteristic function: the nodes at level 0, and a cap that keeps an error estimate finite.
+_FEWER_NODES, _LARGEST_LOG_ERROR = 40, 100.0
 
 
-class _Survey(NamedTuple):
+class _Limits(NamedTuple):
+    """Where a contour may go."""
+
     left: Array  # the usable powers run from -left to 1 + right
     right: Array
     cutoff: Array  # the frequency at which the integrand is negligible
-    watershed: Array  # above this moneyness the far integrand dies to the left, below it to the right
+    critical_x: Array  # above this moneyness the integrand decays to the left, and below it to the right
     widest_tilt: Array
+    margin: Array  # the integrand at the edge of the cone, as a multiple of its size on the contour
+
+    def radius(self, side: Array) -> Array:
+        """Of the contour that leans to the left (side -1) or to the right (side 1)."""
+        extent = jnp.where(side < 0, self.left, self.right)
+        extent = jnp.minimum(extent, _GROWTH / jnp.maximum(side * self.critical_x, 1e-30))
+        return (1 + extent) / elementary.sincos(self.widest_tilt)[0]
+
+
+def _in_a_safe_cone(model: Model, maturity: Array, limits: _Limits) -> _Limits:
+    """Narrow the cone until the integrand stays small along both of its edges. With narrow jumps it explodes there."""
+
+    def growth(tilt: Array, side: Array) -> Array:
+        radius = limits._replace(widest_tilt=tilt).radius(side)
+        y = jnp.linspace(0.0, jnp.arcsinh(limits.cutoff / radius), _TRIAL_POINTS)
+        power = Complex(
+            side * radius * jnp.sin(tilt) * jnp.cosh(y) + (1 - side) / 2, radius * jnp.cos(tilt) * jnp.sinh(y)
+        )
+        logs = moments.log_moment(model, power, maturity).re + power.re * limits.critical_x
+        return jnp.where(logs < jnp.inf, logs - logs[0], jnp.inf).max()
+
+    tilts = limits.widest_tilt * 0.7 ** jnp.arange(_TRIAL_CONES)
+    growths = jax.vmap(jax.vmap(growth, (None, 0)), (0, None))(tilts, jnp.array([-1.0, 1.0])).max(axis=1)
+    chosen = jnp.argmax((growths < _GROWTH).at[-1].set(True))
+    return limits._replace(widest_tilt=tilts[chosen], margin=_MARGIN * jnp.exp(jnp.clip(growths[chosen], _GROWTH, 300)))
 
 
 @partial(jax.jit, static_argnames=("wide", "digital"))  # traced once for all of a model's kernels
-def _survey(model: Model, maturity: Array, wide: bool, digital: bool) -> _Survey:
-    """Three bisections in the log of the power: along the real axis to each side, and up the imaginary one."""
+def _find_limits(model: Model, maturity: Array, wide: bool, digital: bool) -> _Limits:
+    """Search along the real axis to each side for the last usable moment, and up the imaginary axis for the cut-off."""
     jumps = model.jumps
-    natural = -0.5 * elementary.log(model.total_variance(maturity) + 1e-20)
+    log_scale = -0.5 * elementary.log(model.total_variance(maturity) + 1e-20)
 
     def search(direction: Array) -> tuple[Array, Array, Array]:
         upward = direction == 0
@@ -67,48 +114,51 @@ def _survey(model: Model, maturity: Array, wide: bool, digital: bool) -> _Survey
             middle = (low + high) / 2
             size = jnp.exp(middle)
             power = Complex((1 + direction) / 2 + direction * size, jnp.where(upward, size, 0.0))
-            moment = model.diffusion_log_moment(power, maturity)
-            growth = moment.re if jumps is None else moment.re + jumps.log_moment(power).re * maturity
-            usable = model.moment_exists(power.re, maturity) & (growth < _GROWTH)
-            alive = (moment.re if digital else moment.re - middle) > _DECAY
-            further = stored(jnp.where(jnp.where(upward, alive, usable), 1.0, 0.0)) > 0
+            moment = moments.diffusion_log_moment(model, power, maturity)
+            growth = moments.with_jumps(model, moment, power, maturity).re
+            usable = moments.moment_exists(model, power.re, maturity) & (growth < _GROWTH)
+            significant = (moment.re if digital else moment.re - middle) > _DECAY
+            further = stored(jnp.where(jnp.where(upward, significant, usable), 1.0, 0.0)) > 0
             return jnp.where(further, middle, low), jnp.where(further, high, middle), moment.im / size
 
-        low = jnp.where(upward, natural, _LEAST_LOG_POWER)
-        high = jnp.where(upward, jnp.clip(natural + 16, 20.0, 30.0), jnp.maximum(natural + 2, 0.0))
+        low = jnp.where(upward, log_scale, _LEAST_LOG_POWER)
+        high = jnp.where(upward, jnp.clip(log_scale + 16, 20.0, 30.0), jnp.maximum(log_scale + 2, 0.0))
         return lax.fori_loop(0, _BISECTIONS, halve, (jnp.minimum(low, high), high, 0 * low))
 
     # A wide batch of models vectorises best on its own; a narrow one gains more from taking fewer steps.
     directions = jnp.array([-1.0, 1.0, 0.0])
     low, high, phase = lax.map(search, directions) if wide else jax.vmap(search)(directions)
     left, right = jnp.where(low[:2] > _LEAST_LOG_POWER, jnp.exp(low[:2]), 0.0)
-    watershed, tilt = -phase[2], jnp.asarray(_WIDEST_TILT)
+    critical_x, tilt = -phase[2], jnp.asarray(_WIDEST_TILT)
     if jumps is not None:
         # Off the vertical, narrow jumps with a large mean grow doubly exponentially before they decay.
         allowed = jnp.sqrt(jnp.log1p(2 / (jumps.intensity * maturity + 1e-3)))
         sharpness = (jnp.abs(jumps.mean) + 1e-12) / (allowed * jumps.std + allowed**2 / jnp.exp(high[2]))
         tilt = jnp.minimum(tilt, elementary.atan2(jnp.ones_like(sharpness), jnp.hypot(sharpness, 1.2)))
-        watershed -= jumps.drift * maturity
-    return stored(_Survey(left, right, _CUTOFF_MARGIN * jnp.exp(high[2]), watershed, tilt))
+        critical_x -= jumps.drift * maturity
+    margin = jnp.asarray(_MARGIN if jumps is None else _MARGIN**2)
+    limits = _Limits(left, right, _CUTOFF_MARGIN * jnp.exp(high[2]), critical_x, tilt, margin)
+    return stored(_in_a_safe_cone(model, maturity, limits) if model.has_own_formula() else limits)
 
 
 class _Rule(NamedTuple):
-    """The integral at moneyness x is Re sum(exp(power (x - watershed) + log_weight)), apart from the poles."""
+    """The integral at moneyness x is Re sum(exp(power (x - critical_x) + log_weight)), apart from the poles."""
 
     power: Complex
     log_weight: Complex
     poles: Array  # how far to the right of the poles 0 and 1 the contour passes, scaled by 2 pi / step
     damping: Array  # the factor by which the rule's error is below the integrand
+    weight_error: Array | None  # in each log weight, where the characteristic function is approximate
+    radius: Array
+    step: Array
 
 
-def _rule(model: Model, maturity: Array, survey: _Survey, side: Array, count: int) -> _Rule:
+def _rule(method: "Fourier", case: Case, limits: _Limits, side: Array) -> _Rule:
     """The contour that leans to the left (side -1) or to the right (side 1)."""
-    reach = jnp.where(side < 0, survey.left, survey.right)
-    reach = jnp.minimum(reach, _GROWTH / jnp.maximum(side * survey.watershed, 1e-30))
-    radius, centre = (1 + reach) / elementary.sincos(survey.widest_tilt)[0], (1 - side) / 2
-    tilt = side * survey.widest_tilt / 2
+    count, radius, centre = method.node_count, limits.radius(side), (1 - side) / 2
+    tilt = side * limits.widest_tilt / 2
     sine, cosine = stored(elementary.sincos(tilt))
-    stretch = survey.cutoff / (radius * cosine)
+    stretch = limits.cutoff / (radius * cosine)
     step = elementary.log(stretch + jnp.sqrt(stretch**2 + 1)) / count
 
     radius, step = stored((radius, step))
@@ -118,11 +168,13 @@ def _rule(model: Model, maturity: Array, survey: _Survey, side: Array, count: in
     slope = Complex(cosine * cosh, -sine * sinh) * (step / math.pi)
     payoff = stored(slope / (power * (power - 1.0)))
     log_payoff = Complex(0.5 * elementary.log(payoff.norm()), elementary.atan2(payoff.im, payoff.re))
-    log_weight = model.log_moment(power, maturity) + power * survey.watershed + log_payoff
+    log_moment, moment_error = method.log_moment(case, power)
+    log_weight = log_moment + power * limits.critical_x + log_payoff
 
     height = jnp.clip((jnp.array([0.0, 1.0]) - centre) / radius, -1.0, 1.0)
     poles = 2 * math.pi / step * (tilt - elementary.atan2(height, jnp.sqrt(1 - height**2)))
-    return _Rule(power, stored(log_weight), poles, jnp.exp(-math.pi * survey.widest_tilt / step))
+    damping = jnp.exp(-math.pi * limits.widest_tilt / step)
+    return _Rule(power, stored(log_weight), poles, damping, moment_error, radius, step)
 
 
 class _Contours(NamedTuple):
@@ -130,7 +182,7 @@ class _Contours(NamedTuple):
 
     power: Complex
     poles: Array
-    watershed: Array
+    critical_x: Array
     leftward: Array  # which contour each row takes
     error: Array
 
@@ -138,67 +190,77 @@ class _Contours(NamedTuple):
         return jnp.where(self.leftward, both[0], both[-1])
 
 
+def _estimated_error(rule: _Rule, contours: _Contours, margin: Array, offset: Array, digital: bool) -> Array:
+    """For each row, from the quadrature, rounding, the cut-off and any error in the characteristic function."""
+    size, modulus = jnp.exp(lax.stop_gradient(rule.log_weight.re)), jnp.sqrt(rule.power.norm())
+    if digital:
+        size *= 1 + modulus
+    error = size.sum(axis=1) * (margin * rule.damping + ROUNDING) + size[:, -1]
+    if rule.weight_error is not None:
+        error += (size * jnp.expm1(jnp.minimum(rule.weight_error, _LARGEST_LOG_ERROR))).sum(axis=1)
+    # Each contour leans so that its terms shrink as x leaves its critical value, the first one most slowly.
+    error = contours.for_rows(error) * jnp.exp(contours.for_rows(rule.power.re[:, 0]) * offset)
+
+    highest = jnp.where(size * math.pi > _ALIASED_SIZE * rule.step[:, None], modulus, 0.0).max(axis=1)
+    is_aliased = jnp.abs(offset) > contours.for_rows(2 * math.pi / (rule.step * jnp.hypot(rule.radius, highest)))
+    residue = jnp.where(contours.leftward, jnp.exp(offset + contours.critical_x), 1.0)
+    return error + contours.for_rows(rule.damping) * residue * jnp.where(is_aliased, 1.0, _OF_NEARER_STRIKES)
+
+
 @dataclass(frozen=True)
 class Fourier(Method):
     engine: ClassVar[str] = "fourier"
     scope: ClassVar[str] = "Europeans with no barrier and no cash dividends"
-    layouts: ClassVar[tuple[Layout, ...]] = (
-        Layout(2, 16, True),
-        Layout(32, 1, True),
-        Layout(1024, 1, True),
-        Layout(16, 16, True),
-        Layout(16, 256, True),
-        Layout(64, 256, True),
-        Layout(16, _TABULATED_ROWS, True, _TABULATED_COST),
-    )
-    shared_cost: ClassVar[float] = 16.0
-    finest: ClassVar[int] = 6
-    level_step: ClassVar[int] = 2
-    traced_level: ClassVar[int] = 1
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return family.depends_only_on_expiry and not family.is_local
+        is_exact = moments.has_moments(family.model) and not family.has(ApproximateCharacteristicFunction)
+        return is_exact and family.depends_only_on_expiry
 
-    def tolerance(self, accuracy: str) -> float:
-        of_a_vanilla = {"fast": 1e-7, "standard": 1e-9, "high": 1e-11}[accuracy]
-        return of_a_vanilla if self.family.terms.is_vanilla else 10 * of_a_vanilla
+    def choose_batching(self) -> Batching:
+        return Batching(self.family, _LAYOUTS, shared_cost=16.0, by_row=on_the_forward, read_only=on_the_forward)
 
-    def second_attempt(self, case: Case) -> Method | None:
-        return self.at(self.finest)
+    def choose_error_control(self) -> ErrorControl:
+        return ErrorControl(
+            self,
+            _TOLERANCES.times(1 if self.family.terms.is_vanilla else 10),
+            finest=_FINEST,
+            step=2,
+            refined_error=partial(degeneracy.refined_error, is_finest=self.level == _FINEST),
+            traced_level=1,
+            retries=lambda _: True,
+        )
 
-    def by_row(self, case: Case) -> Any:
-        return on_the_forward(case)
+    @property
+    def node_count(self) -> int:
+        return (
+            _NODES_WITH_JUMPS if self.family.has_jumps or self.family.model.has_own_formula() else _NODES
+        ) * 2**self.level
 
-    def read_only(self, case: Case) -> Any:
-        return on_the_forward(case)
+    def log_moment(self, case: Case, power: Complex) -> tuple[Complex, Array | None]:
+        """With an estimate of its error, unless it is exact."""
+        return moments.log_moment(case.model, power, case.maturity), None
 
     def solve(self, case: Case) -> Solved:
         """The contours for one model and maturity, and the weight of each node."""
         model, maturity, digital = case.model, case.maturity, not case.terms.is_vanilla
         moneyness = lax.stop_gradient(Steps.of(case).moneyness.ravel() if digital else case.log_moneyness())
-        count = (_NODES if model.jumps is None else _NODES_WITH_JUMPS) * 2**self.level
-        survey = _survey(*lax.stop_gradient((model, maturity)), wide=len(moneyness) == 1, digital=digital)
-        offset = stored(moneyness - survey.watershed)
-        # A lone row needs only its own contour.
+        limits = _find_limits(*lax.stop_gradient((model, maturity)), wide=len(moneyness) == 1, digital=digital)
+        offset = stored(moneyness - limits.critical_x)
+        # A single row needs only its own contour.
         sides = jnp.where(offset > 0, -1.0, 1.0) if len(moneyness) == 1 else jnp.array([-1.0, 1.0])
-        rule = jax.vmap(lambda side: _rule(model, maturity, survey, side, count))(sides)
-        contours = _Contours(rule.power, rule.poles, survey.watershed, offset > 0, 0 * offset)
+        rule = jax.vmap(lambda side: _rule(self, case, limits, side))(sides)
+        contours = _Contours(rule.power, rule.poles, limits.critical_x, offset > 0, 0 * offset)
 
-        # Each contour leans so that its terms shrink away from the watershed, the first node's most slowly.
-        size, margin = jnp.exp(lax.stop_gradient(rule.log_weight.re)), _MARGIN if model.jumps is None else _MARGIN**2
-        if digital:
-            size *= 1 + jnp.sqrt(rule.power.norm())
-        error = size.sum(axis=1) * (margin * rule.damping + ROUNDING) + size[:, -1]
-        error = contours.for_rows(error) * jnp.exp(contours.for_rows(rule.power.re[:, 0]) * offset)
-        # A row that fails is refined, and so summed on its own.
+        error = _estimated_error(rule, contours, limits.margin, offset, digital)
+        # A row for which the table is not accurate enough is refined, and is then summed directly.
         if digital or self.level > 0 or len(moneyness) < _TABULATED_ROWS:
             return Solved(rule.log_weight, contours._replace(error=error))
-        table = _tabulated(rule.log_weight, contours, offset, _TABLE_WIDTH / survey.cutoff)
+        table = _tabulated(rule.log_weight, contours, offset, _TABLE_WIDTH / limits.cutoff)
         return Solved(table, contours._replace(error=error + table.error(offset)))
 
     def read(self, solved: Solved, case: Case) -> Value:
-        error = solved.fixed.error
+        error = solved.auxiliary.error
         if case.terms.is_vanilla:
             return vanilla_value(case, _unit_price(solved, case.terms.sign, case.log_moneyness()), error)
         steps = Steps.of(case)
@@ -206,6 +268,34 @@ class Fourier(Method):
         option, slope = jax.jvp(partial(_unit_price, solved, side), (moneyness,), (jnp.ones_like(moneyness),))
         cash, stock, error = (row.reshape(steps.side.shape) for row in (side * (slope - option), side * slope, error))
         return steps.value(case, Digitals(cash, stock), Digitals(error, error))
+
+
+@dataclass(frozen=True)
+class ApproximateFourier(Fourier):
+    """For a characteristic function that comes from a numerical scheme. A level refines that as well as the contour."""
+
+    scope: ClassVar[str] = ""
+
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return family.has(ApproximateCharacteristicFunction) and family.depends_only_on_expiry
+
+    def choose_batching(self) -> Batching:
+        layouts = (Layout(1, 32, True), Layout(5, 32, True), Layout(16, 1, True), Layout(4, 256, True))
+        return replace(super().choose_batching(), layouts=layouts, shared_cost=300.0)
+
+    def choose_error_control(self) -> ErrorControl:
+        tolerances = ByAccuracy(3e-5, 1e-6, 1e-8).times(1 if self.family.terms.is_vanilla else 10)
+        return ErrorControl(self, tolerances, ByAccuracy(0, 0, 2), finest=4, traced_level=1, retries=lambda _: True)
+
+    @property
+    def node_count(self) -> int:
+        return round((_NODES_WITH_JUMPS if self.family.has_jumps else _FEWER_NODES) * 1.6**self.level)
+
+    def log_moment(self, case: Case, power: Complex) -> tuple[Complex, Array | None]:
+        scheme = ApproximateCharacteristicFunction.of(case.model)
+        diffusion, error = scheme.approximate_log_moment(power, case.maturity, self.level)
+        return moments.with_jumps(case.model, diffusion, power, case.maturity), error
 
 
 def _integral(log_weights: Complex, contours: _Contours, offset: Array) -> Array:
@@ -219,15 +309,15 @@ def _integral(log_weights: Complex, contours: _Contours, offset: Array) -> Array
 
 
 def _tabulated(log_weights: Complex, contours: _Contours, offset: Array, width: Array) -> Table:
-    """The integral over the range of these offsets from the watershed."""
+    """The integral over the range of these offsets from the critical moneyness."""
     low, high = jnp.minimum(offset.min(), -_LEAST_PIECE * width), jnp.maximum(offset.max(), _LEAST_PIECE * width)
     return Table.of(lambda x: _integral(log_weights, contours._replace(leftward=x > 0), x), low, high, width)
 
 
 def _unit_price(solved: Solved, sign: Array, moneyness: Array) -> Array:
     """Undiscounted calls or puts with a unit strike."""
-    moving, contours = solved.moving, solved.fixed
-    offset = stored(moneyness - contours.watershed)
-    integral = moving.at(offset) if isinstance(moving, Table) else _integral(moving, contours, offset)
+    solution, contours = solved.solution, solved.auxiliary
+    offset = stored(moneyness - contours.critical_x)
+    integral = solution.at(offset) if isinstance(solution, Table) else _integral(solution, contours, offset)
     crossed = [jax.nn.sigmoid(-sign * contours.for_rows(pole)) for pole in contours.poles.T]
     return integral + sign * (jnp.exp(moneyness) * crossed[1] - crossed[0])

@@ -16,9 +16,9 @@ _LEAST = {
     "substeps": 1,
     "time_steps": 8,
 }
-# From this many steps the contour opens wider, to take in this sector.
+# With at least this many steps the contour opens wider, to enclose a sector of this half-angle.
 WIDE_CONTOUR_STEPS, _WIDE_SECTOR = 36, math.pi / 4
-# The coarser solve that checks another has this share of its elements, variance nodes and basis, and half its steps.
+# The coarser grid that checks a solve has these fractions of its elements, variance degree and basis.
 _COARSER_ELEMENTS, _COARSER_VARIANCE, _COARSER_BASIS = 0.65, 0.75, 0.8
 
 
@@ -56,17 +56,16 @@ class Grid:
                 raise InputError(f"{name} must be a whole number of at least {_LEAST[name]}, not {value!r}")
 
     def over(self, defaults: "Grid") -> "Grid":
-        return dataclasses.replace(
-            defaults, **{name: value for name, value in dataclasses.asdict(self).items() if value}
-        )
+        given = {name: value for name, value in dataclasses.asdict(self).items() if value}
+        return dataclasses.replace(defaults, **given)
 
     @property
     def sector(self) -> float:
-        """The angle from the negative real axis that the contour takes in. Steps that rounding would waste widen it."""
+        """The angle from the negative real axis that the contour encloses. Steps beyond full precision widen it."""
         return _WIDE_SECTOR if self.contour_steps >= WIDE_CONTOUR_STEPS else 0.0
 
     def coarser(self) -> "Grid":
-        """The grid whose answer is compared with this one's, where the solution is too rough to judge by itself."""
+        """The grid to compare with this one, where the solution is too rough to estimate its own error."""
         return dataclasses.replace(
             self,
             elements=max(round(_COARSER_ELEMENTS * self.elements), 4),

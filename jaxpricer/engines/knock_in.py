@@ -1,13 +1,15 @@
-"""A knock-in, from the contract with no barrier and a knock-out."""
+"""Knock-ins by in-out parity: the contract with no barrier (the plain side), less a knock-out."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from jaxpricer.arrays import Numeric, is_traced, namespace
-from jaxpricer.engines.case import Case
-from jaxpricer.engines.method import Found, Layout, Leg, Method
+from jaxpricer.arrays import is_traced, namespace
+from jaxpricer.engines import Case, Method
+from jaxpricer.engines.batching import Batching
+from jaxpricer.engines.error_control import ErrorControl
+from jaxpricer.engines.method import Component, Outputs
 from jaxpricer.engines.spectral.shared import SharedGrid, SpectralBook
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.pieces import KnockOut, Terms, Vanilla
@@ -22,51 +24,54 @@ def as_knock_out(terms: Terms) -> Terms:
     return replace(terms, barrier=KnockOut(**vars(terms.barrier)))
 
 
+class _ParityErrorControl(ErrorControl):
+    """The error control of `InOutParity`, which follows that of its knock-out."""
+
+    def at(self, level: int) -> Method:
+        plain, knock_out = (side.error_control.at(level) for side in (self.method.plain, self.method.knock_out))
+        return replace(self.method, level=level, plain=plain, knock_out=knock_out)
+
+    def for_tracing(self) -> Method:
+        return replace(self.method, plain=self.method.plain.error_control.for_tracing())
+
+    def second_attempt(self, case: Case) -> Method | None:
+        plain, finer = (side.error_control.second_attempt(case) for side in (self.method.plain, self.method.knock_out))
+        return finer and replace(self.method, plain=plain or self.method.plain, knock_out=finer)
+
+    def refined(self) -> Method | None:
+        if (finer := self.method.knock_out.error_control.refined()) is None:
+            return None
+        # The plain side stays on the levels that Europeans use, so that it shares their compiled kernels.
+        plain = self.method.plain_side_for(finer)
+        if finer.level >= plain.level + plain.error_control.step:
+            plain = plain.error_control.at(finer.level)
+        return replace(self.method, level=finer.level, plain=plain, knock_out=finer)
+
+
 @dataclass(frozen=True)
 class InOutParity(Method):
-    """The contract with no barrier, less a knock-out that pays at expiry what never touching takes away."""
+    """The knock-out pays the payoff less the rebate, so that the difference pays the rebate if there is no touch."""
 
     plain: Method = field(kw_only=True)
     knock_out: Method = field(kw_only=True)
 
-    @property
-    def layouts(self) -> tuple[Layout, ...]:  # type: ignore[override]
-        return self.knock_out.layouts
+    def choose_batching(self) -> Batching:
+        shared = self.knock_out.batching
+        return Batching(self.family, shared.layouts, by_row=shared.by_row, divide=shared.divide and self._divide)
 
-    def by_row(self, case: Case) -> Any:
-        return self.knock_out.by_row(case)
+    def choose_error_control(self) -> ErrorControl:
+        shared = self.knock_out.error_control
+        return _ParityErrorControl(self, shared.tolerances, refined_error=shared.refined_error)
 
-    def tolerance(self, accuracy: str) -> float:
-        return self.knock_out.tolerance(accuracy)
+    def _divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
+        divide = self.knock_out.batching.divide
+        parts = divide and divide(self._sides(case)[0], count)
+        return parts and [
+            (replace(self, knock_out=part, plain=self.plain_side_for(part)), rows) for part, rows in parts
+        ]
 
-    def at(self, level: int) -> Self:
-        return replace(self, level=level, plain=self.plain.at(level), knock_out=self.knock_out.at(level))
-
-    def for_tracing(self) -> Method:
-        return replace(self, plain=self.plain.for_tracing())
-
-    def second_attempt(self, case: Case) -> Method | None:
-        finer = self.knock_out.second_attempt(case)
-        return finer and replace(self, plain=self.plain.second_attempt(case) or self.plain, knock_out=finer)
-
-    def share_of_move(self, case: Case) -> Numeric:
-        return self.knock_out.share_of_move(case)
-
-    def refined(self) -> Method | None:
-        finer = self.knock_out.refined()
-        if finer is None:
-            return None
-        # The plain leg keeps to the levels that Europeans use, and so to their kernels.
-        behind = finer.level >= self.plain.level + self.plain.level_step
-        plain = self._plain_beside(finer)
-        return replace(self, level=finer.level, plain=plain.at(finer.level) if behind else plain, knock_out=finer)
-
-    def divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
-        parts = self.knock_out.divide(self._sides(case)[0], count)
-        return parts and [(replace(self, knock_out=part, plain=self._plain_beside(part)), rows) for part, rows in parts]
-
-    def _plain_beside(self, knock_out: Method) -> Method:
-        """A plain side that needs a grid shares one where the knock-out does."""
+    def plain_side_for(self, knock_out: Method) -> Method:
+        """If the plain side needs a grid, its rows share a grid wherever the knock-out's rows do."""
         if isinstance(self.plain, SpectralBook | SharedGrid):
             return replace(knock_out, family=self.plain.family, level=self.plain.level)
         return self.plain
@@ -75,27 +80,27 @@ class InOutParity(Method):
         terms = as_knock_out(case.terms)
         assert terms.barrier is not None
         payoff: Any = terms.payoff
-        lost = replace(
+        out_terms = replace(
             terms,
             payoff=replace(payoff, cash=payoff.cash - terms.barrier.rebate),
             barrier=replace(terms.barrier, rebate=0 * terms.barrier.rebate),
-            # Events pay the same with a touch and without, but can still end the contract.
+            # Events pay the same with or without a touch, so their amounts cancel. They can still end the contract.
             events=tuple(replace(event, payoff=event.payoff * 0.0) for event in terms.events),
         )
-        return case._replace(terms=lost), case._replace(terms=without_barrier(case.terms))
+        return case._replace(terms=out_terms), case._replace(terms=without_barrier(case.terms))
 
-    def legs(self, case: Case) -> list[Leg]:
-        """The plain side is last, since it alone can have a leg for the costly derivatives."""
-        lost, plain = self._sides(case)
-        return [*self.knock_out.legs(lost), *self.plain.legs(plain)]
+    def components(self, case: Case) -> list[Component]:
+        """The plain side is last, since only it can have an optional component for the costly derivatives."""
+        out_case, plain_case = self._sides(case)
+        return [*self.knock_out.components(out_case), *self.plain.components(plain_case)]
 
-    def combine(self, case: Case, legs: list[Found]) -> Found:
+    def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
         sides = self._sides(case)
-        count = len(self.knock_out.legs(sides[0]))
-        lost, plain = self.knock_out.combine(sides[0], legs[:count]), self.plain.combine(sides[1], legs[count:])
-        price, xp = plain.price - lost.price, namespace((case, legs))
+        count = len(self.knock_out.components(sides[0]))
+        out, plain = self.knock_out.combine(sides[0], parts[:count]), self.plain.combine(sides[1], parts[count:])
+        price, xp = plain.price - out.price, namespace((case, parts))
         # The difference of two nearly equal prices can round below zero.
         floor = xp.where(case.terms.is_never_negative() & (case.terms.payoff.parts()[1] >= 0), 0.0, -xp.inf)
-        price = hold_within(price, floor) if is_traced((case, legs)) else price.clip(min=floor)
-        derivatives = {name: plain.derivatives[name] - lost.derivatives[name] for name in lost.derivatives}
-        return Found(price, plain.error + lost.error, (), derivatives)
+        price = hold_within(price, floor) if is_traced((case, parts)) else price.clip(min=floor)
+        derivatives = {name: plain.derivatives[name] - out.derivatives[name] for name in out.derivatives}
+        return Outputs(price, plain.error + out.error, (), derivatives)

@@ -1,4 +1,4 @@
-"""The one table that picks a method for each contract, or says why there is none."""
+"""Choose the pricing method for each row, or give the reason why there is none."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,24 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpricer.arrays import Numeric
+from jaxpricer.engines import Case, Family, Method, Settings
 from jaxpricer.engines.analytic import perpetual
 from jaxpricer.engines.analytic.black import BlackFormula, MertonSeries
 from jaxpricer.engines.analytic.images import ImageSeries
 from jaxpricer.engines.analytic.perpetual import PerpetualFormula
-from jaxpricer.engines.case import Case, Family
 from jaxpricer.engines.deterministic import Deterministic
-from jaxpricer.engines.fourier import Fourier
+from jaxpricer.engines.fourier import ApproximateFourier, Fourier
 from jaxpricer.engines.integral.engine import BoundaryIntegral
 from jaxpricer.engines.knock_in import InOutParity, as_knock_out, without_barrier
 from jaxpricer.engines.lattice.engine import Lattice
-from jaxpricer.engines.method import Method
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines.spectral.engine import has_equation
 from jaxpricer.engines.spectral.european import SpectralEuropean
 from jaxpricer.engines.spectral.forward import Forward
 from jaxpricer.engines.spectral.landau import PerpetualCollocation
 from jaxpricer.engines.spectral.shared import SpectralBook
 from jaxpricer.engines.spectral.steady_state import PerpetualMarch
-from jaxpricer.models.heston import SquareRootVariance
+from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.models.moments import has_moments
+from jaxpricer.models.square_root import SquareRootVariance
 
 # The fastest first. A row takes the first method of an allowed engine that accepts it.
 METHODS: tuple[type[Method], ...] = (
@@ -34,6 +35,7 @@ METHODS: tuple[type[Method], ...] = (
     ImageSeries,
     PerpetualFormula,
     Fourier,
+    ApproximateFourier,
     BoundaryIntegral,
     Lattice,
     Forward,
@@ -54,10 +56,10 @@ class Route(NamedTuple):
 
 
 def routes(family: Family, case: Case, settings: Settings) -> list[Route]:
-    """The routes for these rows, in order; the last takes all. The conditions work on NumPy arrays and on tracers."""
+    """The routes in order, ending with one that takes all rows. Conditions work on NumPy arrays and on tracers."""
     chosen = []
     for where, method, message in _routes(family, case, settings):
-        chosen.append(Route(where, method and method.for_accuracy(settings.accuracy), message))
+        chosen.append(Route(where, method and method.error_control.for_accuracy(settings.accuracy), message))
         if where is _ALL:
             break
     return chosen
@@ -66,34 +68,29 @@ def routes(family: Family, case: Case, settings: Settings) -> list[Route]:
 def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
     if reason := why_not_priced(family):
         yield Route(_ALL, None, reason)
-    kinds = _accepting(family, settings)
+    terms, methods = family.terms, _accepting(family, settings)
     if not family.is_perpetual:
         yield Route(Deterministic.is_certain(family, case), Deterministic(family))
-    if family.is_perpetual and kinds:
-        for where, has_price, message in perpetual.limits(case, by_formula=kinds[0] is PerpetualFormula):
+    is_plain_american = terms.is_american and terms.barrier is None and not (family.dates or family.market.has_curves)
+    if family.is_perpetual and methods:
+        for where, has_price, message in perpetual.limits(case, by_formula=isinstance(methods[0], PerpetualFormula)):
             yield Route(where, PerpetualFormula(family) if has_price else None, message)
-    elif (
-        kinds
-        and family.terms.is_american
-        and family.terms.barrier is None
-        and not (family.dates or family.market.has_curves)
-    ):
-        # Exercise that earns nothing, and gives up no less, is never worth it.
-        earned, forgone = perpetual.earnings(case)
+    elif methods and is_plain_american:
+        # If exercise earns nothing, and forgoes at least as much, it is never optimal and the option is a European.
+        earned, forgone = perpetual.exercise_rates(case)
         closed_forms_too = replace(settings, engine="auto") if settings.engine in ("integral", "lattice") else settings
         yield Route((earned <= 0) & (forgone >= earned), _fastest(family.with_terms(exercise=None), closed_forms_too))
     elif family.knocks_in:
-        plain, out = (_fastest(replace(family, terms=leg(family.terms)), settings) for leg in _LEGS_OF_A_KNOCK_IN)
+        plain = _fastest(replace(family, terms=without_barrier(terms)), settings)
+        out = _fastest(replace(family, terms=as_knock_out(terms)), settings)
         if plain and out:
             yield Route(_ALL, InOutParity(family, plain=plain, knock_out=out))
-    yield from _in_turn(kinds, family, case, settings)
+    yield from _routes_by_priority(methods, family, case, settings)
 
 
-_LEGS_OF_A_KNOCK_IN = (without_barrier, as_knock_out)
-
-
+@lru_cache(maxsize=256)
 def why_not_priced(family: Family) -> str | None:
-    """The combinations of pieces that no method takes."""
+    """The reason, if no method takes this combination of pieces and model."""
     terms = family.terms
     if family.is_perpetual and not terms.is_american:
         return "a contract with no maturity must be one that can be exercised at any time"
@@ -102,9 +99,8 @@ def why_not_priced(family: Family) -> str | None:
     if terms.barrier is not None and terms.exercise is not None and (family.knocks_in or not terms.is_american):
         style, knock = "american" if terms.is_american else "bermudan", "in" if family.knocks_in else "out"
         return f"style {style} with knock {knock} is not priced: only an American knock-out may be exercised early"
-    is_known = not family.model.stochastic_variance or issubclass(family.model, SquareRootVariance)
-    if family.is_perpetual and (family.has_jumps or family.is_local or not is_known):
-        return f"perpetual options are not priced under the {family.model.name} model; use black_scholes or heston"
+    if reason := _what_the_model_lacks(family):
+        return reason
     if family.is_perpetual and family.curves:
         return f"a perpetual option cannot take a curve; {' and '.join(sorted(family.curves))} must be flat"
     if family.is_perpetual and (terms.barrier is not None or family.dates):
@@ -112,26 +108,45 @@ def why_not_priced(family: Family) -> str | None:
     return None
 
 
+def _what_the_model_lacks(family: Family) -> str | None:
+    model = f"the {family.model.name} model"
+    if not (has_moments(family.model) or family.has(WithLeverage)):
+        return f"{model} prices nothing, since it has no characteristic function for its own dynamics"
+    if not has_equation(family) and not family.depends_only_on_expiry:
+        return (
+            f"{model} prices only European calls, puts and digitals with no cash dividends; "
+            f"this contract ({family.contract_title}) needs a generator, and it has none"
+        )
+    is_solved = perpetual.has_constant_vol(family) or family.has(SquareRootVariance)
+    if family.is_perpetual and (family.has_jumps or family.has(WithLeverage) or not is_solved):
+        return f"perpetual options are not priced under {model}; use black_scholes or heston"
+    return None
+
+
 @lru_cache(maxsize=256)
-def _accepting(family: Family, settings: Settings) -> tuple[type[Method], ...]:
-    return tuple(kind for kind in METHODS if settings.allows(kind.engine) and kind.accepts(family))
+def _accepting(family: Family, settings: Settings) -> tuple[Method, ...]:
+    """The methods that accept a family. They are cached so that their batching and error control are built once."""
+    allowed = (kind for kind in METHODS if settings.allows(kind.engine))
+    return tuple(kind.using(family, settings) for kind in allowed if kind.accepts(family))
 
 
 def _fastest(family: Family, settings: Settings) -> Method | None:
-    """For a family with no early exercise, which no method takes only in part."""
+    """The first method that accepts a family with no early exercise. No method declines any of its rows."""
     if Deterministic.accepts(family):
         return Deterministic(family)
-    return next((kind.using(family, settings) for kind in _accepting(family, settings)), None)
+    return next(iter(_accepting(family, settings)), None)
 
 
-def _in_turn(kinds: Sequence[type[Method]], family: Family, case: Case, settings: Settings) -> Iterator[Route]:
-    """The first method for all rows, after the others for any that it declines."""
-    if not kinds:
-        scopes = "; ".join(kind.scope for kind in METHODS if kind.engine == settings.engine)
-        yield Route(_ALL, None, f"the {settings.engine} engine prices only {scopes}. Use engine auto or spectral")
+def _routes_by_priority(methods: Sequence[Method], family: Family, case: Case, settings: Settings) -> Iterator[Route]:
+    """Rows that the first method declines go to the later methods, and all the other rows go to the first."""
+    if not methods:
+        scopes = "; ".join(kind.scope for kind in METHODS if kind.scope and kind.engine == settings.engine)
+        reason = f"the {settings.engine} engine prices only {scopes}"
+        if settings.engine == "spectral" and not has_equation(family):
+            reason = f"the spectral engine needs a generator, and the {family.model.name} model has none"
+        yield Route(_ALL, None, f"{reason}. Use engine auto{' or spectral' * has_equation(family)}")
         return
-    if (declined := kinds[0].declines(case)) is not None:
-        yield from (
-            route._replace(where=route.where & declined) for route in _in_turn(kinds[1:], family, case, settings)
-        )
-    yield Route(_ALL, kinds[0].using(family, settings))
+    if (declined := methods[0].declines(case)) is not None:
+        for route in _routes_by_priority(methods[1:], family, case, settings):
+            yield route._replace(where=route.where & declined)
+    yield Route(_ALL, methods[0])

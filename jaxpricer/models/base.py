@@ -1,85 +1,152 @@
-"""What a model supplies to the engines. X is the log of the spot at maturity over its forward."""
+"""The base of every model: its parameters, any curves among them, and which capabilities it has."""
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpricer import curves
-from jaxpricer.arrays import SAME_TIME, Numeric
+from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.curves import Curve, Rule
 from jaxpricer.declarations.parameter import Form
 from jaxpricer.declarations.record import Check, Record, declared
 from jaxpricer.errors import InputError
-from jaxpricer.numerics.complex import Complex
-from jaxpricer.numerics.loops import repeat_while
+from jaxpricer.models.capabilities import DYNAMICS, CharacteristicFunction, DeterministicLimit, LogMoment
+from jaxpricer.models.moments import formula_checks
 
-if TYPE_CHECKING:
-    from jaxpricer.models.jumps import Jumps
 
-Carried = TypeVar("Carried")
-# The methods that are given a model's curves. The others see only numbers.
-_READ_CURVES = (
-    "total_variance",
-    "diffusion_log_moment",
-    "moment_exists",
-    "variance_range",
-    "is_delicate",
-    "sticks_at_zero",
-)
-# The search for a moment looks at this many powers, and takes this share of their log moments for rounding.
-_PATH_POINTS, _MOMENT_NOISE = 33, 1e-11
+class Jumps(NamedTuple):
+    """Jumps that arrive as a Poisson process. The log of each jump's factor is normal."""
+
+    intensity: Array
+    mean: Array
+    std: Array
+
+    @property
+    def log_growth(self) -> Array:
+        """The log of the mean jump factor."""
+        return self.mean + 0.5 * self.std**2
+
+    @property
+    def drift(self) -> Array:
+        """The drift that keeps the forward a martingale."""
+        return -self.intensity * jnp.expm1(self.log_growth)
 
 
 class Model(Record):
     """The base of every model. A subclass declares its fields with `parameter`, and sets the attributes below.
 
-    It defines `is_still` and `total_variance`, `diffusion_log_moment` for the Fourier engine and to size a grid, and
-    `generator` for the spectral engine. docs/extending.md works one through.
+    What it can price follows from the methods that it defines: a characteristic function gives Europeans, and a
+    generator as well gives every other contract. docs/extending.md works both through.
 
     Attributes:
         name: Its name in a book's `model` column and in a saved fit.
         spellings: Other names in a book, separated by spaces.
         vol_column: The column of the parameter that vega refers to.
-        stochastic_variance: Whether that parameter is a variance that moves, and so an axis of the grid.
+        stochastic_variance: Whether that parameter is today's value of a variance, and not a vol.
+        reads_curves: Whether its dynamics allow a `Curve` for the parameters that were declared with `curve`.
+        stepped: The parameters to which a fit gives a value for each interval of time.
+        without_steps: For a model with such parameters, the model from whose fit its own starts.
     """
 
-    # Every field of a model is a number.
-    _undeclared: ClassVar[Form] = Form.NUMBER
-
-    name: ClassVar[str]
+    name: ClassVar[str] = "custom"
     spellings: ClassVar[str] = ""
     vol_column: ClassVar[str]
-    stochastic_variance: ClassVar[bool]
+    stochastic_variance: ClassVar[bool] = False
+    reads_curves: ClassVar[bool] = False
+    stepped: ClassVar[tuple[str, ...]] = ()
+    without_steps: ClassVar[type["Model"]]
+    # As for a `Capability`, since a base class such as `Lognormal` serves as one too.
+    invalidated_by: ClassVar[tuple[str, ...]] = DYNAMICS
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        # A base's strip says nothing of another characteristic function.
-        if "diffusion_log_moment" in vars(cls) and "moment_exists" not in vars(cls):
-            cls.moment_exists = vars(Model)["moment_exists"]  # type: ignore[method-assign]
+    @classmethod
+    def has(cls, capability: Any) -> bool:
+        """Whether it has a `Capability`, or the dynamics of a base class such as `Lognormal`."""
+        return _has(cls, capability)
+
+    @classmethod
+    def has_own_formula(cls) -> bool:
+        """Whether its characteristic function is a closed form of which the engines know nothing in advance."""
+        return _redefines_its_base(cls) and (cls.has(CharacteristicFunction) or cls.has(LogMoment))
 
     @classmethod
     def columns(cls) -> dict[str, str]:
         """The book column of each parameter."""
         return {one.name: one.column for one in declared(cls)}
 
+    def conditions(self) -> Iterator[Check]:
+        kind = type(self)
+        for one in (one for one in declared(kind) if one.form is Form.OTHER):
+            raise InputError(f"declare {kind.__name__}.{one.name} with jaxpricer.parameter")
+        for column in self.curves:
+            if not kind.reads_curves or _redefines_its_base(kind):
+                raise InputError(f"{column} cannot be a curve under {kind.__name__}, which has its own dynamics")
+        if self.has_own_formula():
+            yield from formula_checks(self)
+
+    # Its dynamics
+
+    def is_deterministic(self) -> Numeric:
+        is_still = DeterministicLimit.of(self).is_still() if self.has(DeterministicLimit) else np.False_
+        if (jumps := self.jumps) is None:
+            return is_still
+        return is_still & ((jumps.intensity == 0) | ((jumps.mean == 0) & (jumps.std == 0)))
+
+    def total_variance(self, maturity: Array) -> Array:
+        """The variance of the log return without any lognormal jumps, from which the engines take their scales.
+
+        Unless a model defines it, it is a second difference of the cumulant generating function.
+        """
+        function = CharacteristicFunction.of(self).log_characteristic_function
+        low, middle, high = (function(jnp.asarray(-1j * power), maturity).real for power in (0.25, 0.5, 0.75))
+        return jnp.maximum(16 * (low - 2 * middle + high), 0.0)
+
+    @property
+    def jumps(self) -> Jumps | None:
+        return None
+
+    def near(self, spot: Array, maturity: Array) -> "Model":
+        """The model with no dependence on the level of the spot that is most like this one around a spot."""
+        return self
+
+    # What vega refers to
+
     @classmethod
     def vol_columns(cls) -> tuple[str, ...]:
-        """Those that set the level of the implied vols, at every maturity."""
+        """The columns that set the level of the implied vols, at every maturity."""
         return (cls.vol_column,)
+
+    @classmethod
+    def vol_exponent(cls) -> int:
+        """Each of those columns holds a vol to this power."""
+        return 2 if cls.stochastic_variance else 1
+
+    @classmethod
+    def vol_derivatives(cls, value: Numeric) -> tuple[Numeric, float]:
+        """The first and second derivatives of such a column in its vol, for the chain rule."""
+        return (2 * namespace(value).sqrt(value), 2.0) if cls.stochastic_variance else (1.0, 0.0)
+
+    @classmethod
+    def with_vol_shifted(cls, value: np.ndarray, shift: float) -> np.ndarray:
+        """Such a column after a shift of its vol."""
+        return np.maximum(value ** (1 / cls.vol_exponent()) + shift, 0.0) ** cls.vol_exponent()
+
+    def variance_today(self, spot: Numeric) -> Numeric:
+        return self.fields()[self.vol_column] ** (2 // self.vol_exponent())
+
+    # Its dependence on time
 
     @property
     def curves(self) -> dict[str, Curve]:
         """The parameters that depend on time, by column."""
         return {column: value for column, value in self.fields().items() if isinstance(value, Curve)}
 
-    def conditions(self) -> Iterator[Check]:
-        for column in self.curves:
-            if not all(getattr(type(self), name).__module__.startswith("jaxpricer.") for name in _READ_CURVES):
-                raise InputError(f"{column} cannot be a curve under {type(self).__name__}, which has its own dynamics")
-        yield from ()
+    def pillars(self) -> list[Array]:
+        """Lists of the times at which its coefficients change."""
+        return [curve.times for curve in self.curves.values()]
 
     def with_curves(self, change: Callable[[Curve, Rule], Any]) -> Self:
         """The model with something else in place of each curve."""
@@ -100,77 +167,40 @@ class Model(Record):
         """A concrete model after some time has passed, in the way that theta measures."""
         return self.with_curves(lambda curve, _: curves.aged(curve, elapsed))
 
-    def back_from(self, maturity: Array, step: Callable[[Self, Array, Carried], Carried], last: Carried) -> Carried:
-        """Carry something from a maturity back to today, by `step(model in force, duration, what it was later)`."""
-        pillars = jnp.concatenate([curve.times for curve in self.curves.values()])
+    def seen_from(self, time: Array, maturity: Array) -> Self:
+        """The model as it will be at a later time, if what is in force on each day until maturity does not change."""
+        return self.with_curves(lambda curve, rule: curves.seen_from(curve, rule, time, maturity))
 
-        def one_piece(state: tuple[Array, Carried]) -> tuple[Array, Carried]:
-            end, later = state
-            start = jnp.where(pillars < end - SAME_TIME, pillars, 0.0).max()
-            earlier = step(self.at(start + SAME_TIME / 2), end - start, later)
-            return start, jax.tree.map(lambda new, old: jnp.where(end > 0, new, old), earlier, later)
+    def in_normal_form(self) -> Self:
+        """The one form for which a kernel is compiled: if any parameter is a curve, so is each that could be."""
+        if not self.curves:
+            return self
+        fields = self.fields()
+        return self.from_fields(
+            fields | {one.column: curves.as_curve(fields[one.column]) for one in declared(type(self)) if one.curve}
+        )
 
-        return repeat_while(lambda state: state[0] > 0, one_piece, (jnp.asarray(maturity), last), len(pillars) + 1)[1]
 
-    @property
-    def jumps(self) -> "Jumps | None":
-        return None
+def _defined_at(kind: type, name: str) -> int:
+    """The position, among a class and its bases, of the first that defines a name. It is past the end if none does."""
+    return next((at for at, base in enumerate(kind.__mro__) if name in vars(base)), len(kind.__mro__))
 
-    def is_still(self) -> Numeric:
-        """True where nothing is random. Works on NumPy and JAX values alike."""
-        raise NotImplementedError
 
-    def is_delicate(self) -> Numeric:
-        """True where a grid's error in the variance does not stay local, and so must be judged strictly."""
-        return False
+def _is_inherited_whole(kind: type, position: int, methods: tuple[str, ...]) -> bool:
+    """Whether there is a base at this position, and no class before it redefines any of these methods."""
+    return position < len(kind.__mro__) and all(_defined_at(kind, name) >= position for name in methods)
 
-    def sticks_at_zero(self) -> Numeric:
-        """True where the variance spends long near zero, so that a jump in the value stays sharp on every grid."""
-        return False
 
-    def corner_weight(self, maturity: Array) -> Numeric:
-        """How much a grid errs where a jump in the value meets zero variance, up to a factor that the grid sets."""
-        return 0.0
+@lru_cache(maxsize=1024)
+def _redefines_its_base(kind: Any) -> bool:
+    """False for the models that keep the dynamics of `Lognormal` or `SquareRootVariance`, which read curves."""
+    return not _is_inherited_whole(kind, _defined_at(kind, "reads_curves"), DYNAMICS)
 
-    def feller_excess(self) -> Numeric:
-        """Positive where the variance can reach zero. A fit's `feller_penalty` weighs its square."""
-        return 0.0
 
-    def total_variance(self, maturity: Array) -> Array:
-        """The expected integrated variance of the diffusion."""
-        raise NotImplementedError
-
-    def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
-        """log E[exp(power X)] without jumps: the log characteristic function at u = -i power."""
-        raise NotImplementedError
-
-    def moment_exists(self, power: Array, maturity: Array) -> Array:
-        """Whether E[exp(power X)] is finite, for real powers outside 0 to 1. Unless overridden, this is searched for.
-
-        Past the edge of its strip a formula still gives numbers. But on the way there from the nearer of 0 and 1 it
-        turns complex or infinite, or passes a pole, beside which its second or fourth differences are negative.
-        """
-        start = jnp.clip(power, 0.0, 1.0)
-        path = jnp.linspace(start, power, _PATH_POINTS)
-        moments = self.diffusion_log_moment(Complex(path, 0 * path), maturity)
-        noise = _MOMENT_NOISE * (1 + jnp.abs(moments.re).max(axis=0))
-        is_real = (jnp.isfinite(moments.re) & (jnp.abs(moments.im) <= noise[None])).all(axis=0)
-        second, fourth = (jnp.diff(moments.re, order, axis=0).min(axis=0) for order in (2, 4))
-        return is_real & (jnp.minimum(second, fourth) >= -noise)
-
-    def variance_range(self, maturity: Array, deviations: float) -> tuple[Array, Array]:
-        """The band that the variance keeps to before maturity."""
-        raise NotImplementedError
-
-    def generator(self, variance: Array, noise: Array, first: Array, second: Array) -> Array:
-        """The diffusion's generator at zero carry, as the matrices in variance that go with u, u_x and u_xx.
-
-        The arguments are the variance axis's nodes, a factor (0 or 1) on the variance's own noise at each, and its
-        differentiation matrices. They mean nothing where the variance does not move.
-        """
-        raise NotImplementedError
-
-    def log_moment(self, power: Complex, maturity: Array) -> Complex:
-        """log E[exp(power X)]."""
-        diffusion = self.diffusion_log_moment(power, maturity)
-        return diffusion if self.jumps is None else diffusion + self.jumps.log_moment(power) * maturity
+@lru_cache(maxsize=1024)
+def _has(kind: type[Model], capability: Any) -> bool:
+    if issubclass(capability, Model):
+        position = kind.__mro__.index(capability) if issubclass(kind, capability) else len(kind.__mro__)
+    else:
+        position = max(_defined_at(kind, name) for name in capability.__abstractmethods__)
+    return _is_inherited_whole(kind, position, capability.invalidated_by)

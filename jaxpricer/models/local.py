@@ -1,142 +1,25 @@
-"""Models in which a function of the time and the spot, given on a grid, multiplies the spot's noise."""
+"""Local vol, and Heston stochastic local vol."""
 
-import math
-from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import SAME_TIME, ArrayLike, Floats, Number, Numeric, in_float64, is_traced, namespace
-from jaxpricer.compiling.program import program
+from jaxpricer.arrays import Number, Numeric
 from jaxpricer.declarations.declare import grid, parameter
-from jaxpricer.declarations.record import Check, check_length, with_float64
-from jaxpricer.errors import InputError
 from jaxpricer.models.base import Model
 from jaxpricer.models.black_scholes import BlackScholes
-from jaxpricer.models.heston import Heston, SquareRootVariance
-from jaxpricer.numerics.complex import Complex
-from jaxpricer.numerics.spline import spline
-from jaxpricer.precision import for_caller
+from jaxpricer.models.capabilities import Generator
+from jaxpricer.models.heston import Heston
+from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.models.square_root import SquareRootVariance
 
-# Beyond its grid the function carries on at its last slope, and levels off within this factor of its last value.
-WING_FACTOR = 1.5
 # A shift never takes a local vol below this share of itself.
 _LEAST_SHARE = 0.25
-# A kernel has room for at least this many times, and then for four times as many.
-_LEAST_TIMES = 16
 
 
-def with_wings(level: Array, beyond: Array) -> Array:
-    """The function, from the two parts of the spline through its logs."""
-    most = math.log(WING_FACTOR)
-    return jnp.exp(level + most * jnp.tanh(beyond / most))
-
-
-class Leveraged(Model):
-    """A plainer model whose spot's noise is multiplied by a leverage. `generator` is that of the plainer model."""
-
-    times: Number = grid("The time up to which each row of the grid is in force.", column="grid_times")
-    spots: Number = grid("The spot at each column of the grid, or at each cell.", column="grid_spots")
-
-    # The field that holds the grid's values.
-    table_name: ClassVar[str]
-
-    def stand_in(self, leverage: Array) -> Model:
-        """The model that a constant leverage would make of this one, which has no curves."""
-        raise NotImplementedError
-
-    def _shifted(self, values: Array) -> Array:
-        return values
-
-    # The plainer model's closed forms would ignore the leverage.
-
-    def total_variance(self, maturity: Array) -> Array:
-        raise NotImplementedError(
-            f"the {self.name} model has no closed form for its variance; `near` gives a rough one"
-        )
-
-    def diffusion_log_moment(self, power: Complex, maturity: Array) -> Complex:
-        raise NotImplementedError(f"the {self.name} model has no characteristic function")
-
-    def conditions(self) -> Iterator[Check]:
-        yield from super().conditions()
-        times, spots, table = self.times, self.spots, getattr(self, self.table_name)
-        if np.ndim(times) != 1 or np.ndim(table) != 2 or len(table) != len(times) or not len(times):
-            shapes = f"not shapes {np.shape(times)} and {np.shape(table)}"
-            raise InputError(f"times must be a list, and {self.table_name} a table with a row for each, {shapes}")
-        if np.shape(spots) not in (table.shape, table.shape[1:]) or table.shape[1] < 2:
-            shapes = f"not shapes {np.shape(spots)} and {table.shape}"
-            raise InputError(f"spots must have one for each column of {self.table_name}, at least two, {shapes}")
-        check_length("times", len(times))
-        yield Check("times", times[1:], times[1:] > times[:-1], "must each be later than the one before", 1)
-        rises = spots[..., 1:] > spots[..., :-1]
-        yield Check("spots", spots[..., 1:], rises, "must each be above the one before", spots.ndim)
-
-    def tables(self) -> tuple[Array, Array]:
-        """The spots and the values, with a row for each time."""
-        table = getattr(self, self.table_name).reshape(self.times.size, -1)
-        return namespace(self).broadcast_to(self.spots.reshape(-1, table.shape[1]), table.shape), table
-
-    def as_lists(self) -> Self:
-        """The form that a kernel takes: each table is one list, with its last row repeated to a usual length."""
-        model, count, columns = with_float64(self), self.times.size, self.columns()
-        places = _LEAST_TIMES * 4 ** max(math.ceil(math.log2(count / _LEAST_TIMES) / 2), 0)
-        rows, names = np.minimum(np.arange(places), count - 1), ("times", "spots", self.table_name)
-        lists = (table[rows].ravel() for table in (model.times.ravel(), *model.tables()))
-        return self.from_fields(model.fields() | {columns[name]: one for name, one in zip(names, lists, strict=True)})
-
-    def aged(self, elapsed: float) -> Self:
-        times, columns = np.asarray(self.times) - elapsed, self.columns()
-        # The last row is in force for ever, whatever its time.
-        times[-1] = times[-1] if times[-1] > SAME_TIME else self.times[-1]
-        ahead, names = times > SAME_TIME, ("times", "spots", self.table_name)
-        grid = {columns[name]: one[ahead] for name, one in zip(names, (times, *self.tables()), strict=True)}
-        return self.from_fields(super().aged(elapsed).fields() | grid)
-
-    def seen_from(self, time: Array) -> Self:
-        """The model as it will be at a later time. The rows that have passed by then are in force for no time."""
-        return self.from_fields(self.fields() | {self.columns()["times"]: jnp.maximum(self.times - time, 0.0)})
-
-    def leverage_at(self, time: Array, log_spots: Array) -> Array:
-        """What is in force just before one time."""
-        row = jnp.minimum((self.times < time - SAME_TIME / 4).sum(), len(self.times) - 1)
-        knots, logs = (jnp.log(jnp.asarray(table)[row]) for table in self.tables())
-        return self._shifted(with_wings(*spline(knots, logs[:, None], log_spots.ravel())).reshape(log_spots.shape))
-
-    def rough_leverage(self, maturity: Array, log_spots: Array) -> Array:
-        """Its root mean square up to a maturity, at a list of spots. It is near enough to lay out a grid."""
-        spots, table = self.tables()
-        values = jax.vmap(jnp.interp, (None, 0, 0))(log_spots, jnp.log(spots), table)
-        ends = jnp.append(jnp.minimum(self.times[:-1], maturity), maturity)
-        return jnp.sqrt(jnp.diff(ends, prepend=0.0) @ self._shifted(values) ** 2 / maturity)
-
-    def near(self, log_spot: Array, maturity: Array) -> tuple[Model, Array]:
-        """The plain model that is most like this one within a deviation of a spot, and its constant leverage."""
-        averaged = self.averaged(maturity)
-        deviation = jnp.sqrt(
-            averaged.stand_in(self.rough_leverage(maturity, log_spot[None])[0]).total_variance(maturity)
-        )
-        leverage = 1 / (1 / self.rough_leverage(maturity, log_spot + deviation * jnp.linspace(-1, 1, 5))).mean()
-        return averaged.stand_in(leverage), leverage
-
-    def sample(self, time: ArrayLike, spot: ArrayLike) -> Floats:
-        """The local vol, or the leverage, just before each time and at each spot. The two broadcast."""
-        xp = namespace((self, time, spot))
-        times, spots = xp.broadcast_arrays(in_float64(time), in_float64(spot))
-        if not is_traced((times, spots)) and not (np.all(times >= 0) and np.all(spots > 0)):
-            raise InputError("a surface is sampled at times that are not negative, and at positive spots")
-        return for_caller(_sample(self.as_lists(), times.ravel(), spots.ravel()).reshape(times.shape))
-
-
-@program(static=0, title=lambda: "a surface's values")
-def _sample(model: Leveraged, times: Array, spots: Array) -> Array:
-    return jax.vmap(model.leverage_at)(times, jnp.log(spots))
-
-
-class LocalVol(Leveraged):
+class LocalVol(WithLeverage):
     """A vol that depends on the time and the spot: dS / S = (r - q) dt + vol(t, S) dW.
 
     Each row of the grid is in force up to its time, and the last one for ever. Within a row, the log of the vol is the
@@ -164,23 +47,28 @@ class LocalVol(Leveraged):
 
     name: ClassVar[str] = "local_vol"
     vol_column: ClassVar[str] = "local_vol_shift"
-    stochastic_variance: ClassVar[bool] = False
     table_name: ClassVar[str] = "vols"
+    table_title: ClassVar[str] = "local vol"
+    table_holds_vols: ClassVar[bool] = True
 
-    def is_still(self) -> Numeric:
-        return np.False_
+    @classmethod
+    def with_vol_shifted(cls, value: np.ndarray, shift: float) -> np.ndarray:
+        return value + shift
 
-    def stand_in(self, leverage: Array) -> Model:
+    def variance_today(self, spot: Numeric) -> Numeric:
+        return self.sample(0.0, spot) ** 2
+
+    def at_constant_leverage(self, leverage: Numeric) -> Model:
         return BlackScholes.from_fields({"vol": leverage})
 
     def _shifted(self, values: Array) -> Array:
         return jnp.maximum(values + self.shift, _LEAST_SHARE * values)
 
-    def generator(self, variance: Array, noise: Array, first: Array, second: Array) -> Array:
-        return self.stand_in(jnp.ones(())).generator(variance, noise, first, second)
+    def generator(self, variance: Array, diffusion: Array, first: Array, second: Array) -> Array:
+        return Generator.of(self.at_constant_leverage(jnp.ones(()))).generator(variance, diffusion, first, second)
 
 
-class HestonSLV(Leveraged, SquareRootVariance):
+class HestonSLV(WithLeverage, SquareRootVariance):
     """Heston times a leverage: dS / S = (r - q) dt + leverage(t, S) sqrt(v) dW, with v as in `Heston`.
 
     Attributes:
@@ -201,7 +89,9 @@ class HestonSLV(Leveraged, SquareRootVariance):
 
     name: ClassVar[str] = "heston_slv"
     table_name: ClassVar[str] = "leverage"
+    table_title: ClassVar[str] = "leverage"
+    fitted_base: ClassVar[type[SquareRootVariance] | None] = Heston
 
-    def stand_in(self, leverage: Array) -> Model:
+    def at_constant_leverage(self, leverage: Numeric) -> Model:
         values = (self.v0 * leverage**2, self.kappa, self.theta * leverage**2, self.sigma * leverage, self.rho)
         return Heston.from_fields(dict(zip(Heston.columns().values(), values, strict=True)))

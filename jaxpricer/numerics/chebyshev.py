@@ -47,7 +47,7 @@ def resampling(degree: int, targets: np.ndarray) -> np.ndarray:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def cardinal(degree: int, x: Array) -> Array:
-    """The Lagrange polynomials at `x`, on a new last axis. Every derivative is exact, on a point too."""
+    """The Lagrange polynomials at `x`, on a new last axis. Every derivative is exact, even when `x` is a node."""
     gaps = x[..., None] - jnp.expand_dims(points(degree), range(x.ndim))
     terms = jnp.expand_dims(_weights(degree), range(x.ndim)) / jnp.where(gaps == 0, 1e-100, gaps)
     return terms / terms.sum(axis=-1, keepdims=True)
@@ -67,6 +67,6 @@ def from_inner(degree: int) -> np.ndarray:
 
 
 def tail(values: Array, axis: int) -> Array:
-    """The size of the last two Chebyshev coefficients along an axis: what the grid only just resolves."""
+    """The size of the last two Chebyshev coefficients along an axis, which estimates the truncation error."""
     last = to_coefficients(values.shape[axis] - 1)[-2:]
     return jnp.abs(jnp.tensordot(last, values, axes=(1, axis))).sum(axis=0)

@@ -115,7 +115,7 @@ def _sqrt(z: Complex) -> Complex:
 
 
 def _off_zero(z: Complex, squared_radius: float) -> tuple[Array, Complex]:
-    """Where a series takes over, and the argument with those places moved out of harm's way."""
+    """Where z is near enough to zero to use a series, and z with those entries moved so that dividing is safe."""
     near = z.norm() < squared_radius
     return near, select(near, z + 1.0, z)
 

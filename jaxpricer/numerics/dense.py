@@ -34,10 +34,10 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
-    """For a small positive definite matrix, which needs no pivoting. It spares a program the loading of LAPACK."""
+    """Gauss-Jordan for a small positive definite matrix, which needs no pivoting. It avoids loading LAPACK."""
 
-    def eliminate(place: Array, table: Array) -> Array:
-        row = table[place] / table[place, place]
-        return (table - table[:, place, None] * row[None]).at[place].set(row)
+    def eliminate(pivot: Array, table: Array) -> Array:
+        row = table[pivot] / table[pivot, pivot]
+        return (table - table[:, pivot, None] * row[None]).at[pivot].set(row)
 
     return lax.fori_loop(0, len(matrix), eliminate, jnp.column_stack([matrix, right]))[:, -1]

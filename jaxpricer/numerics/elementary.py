@@ -22,8 +22,8 @@ _ARTANH = [1 / (2 * k + 1) for k in range(10)]
 # Each step of Horner's rule waits for the last, so a longer polynomial is split into even and odd parts, which overlap.
 _LONGEST_CHAIN = 10
 
-# Code that is not optimised is not vectorised either. Within `library_routines(True)` each of these functions is one
-# library call, which then both compiles and runs sooner.
+# Unoptimised code is not vectorised either. So within `library_routines(True)` each of these functions is one library
+# call, which then both compiles and runs faster.
 library_routines = jax.make_user_context(False)  # type: ignore[attr-defined]
 
 
@@ -157,9 +157,8 @@ def _fit_mills_ratio(degree: int) -> list[float]:
             fraction = x + k / fraction
         return (x + 4) / fraction
 
-    return np.polynomial.chebyshev.cheb2poly(
-        np.polynomial.chebyshev.chebinterpolate(np.vectorize(exact), degree)
-    ).tolist()
+    coefficients = np.polynomial.chebyshev.chebinterpolate(np.vectorize(exact), degree)
+    return np.polynomial.chebyshev.cheb2poly(coefficients).tolist()
 
 
 _MILLS = _fit_mills_ratio(18)

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jaxpricer.numerics import chebyshev, dense
 
-# Break points nearer than this share of the least width have one edge. A kink's price then changes by the square of the
-# gap, and an element of its own would cost more in rounding.
+# Break points closer than this share of the smallest cluster width share one edge. That changes a kink's price by the
+# square of the gap, which is less than the rounding error that an element between them would cause.
 _LEAST_GAP = 1e-5
 # Enough to place an edge within a small share of the narrowest element on the longest axis.
 _BISECTIONS = 36
@@ -71,9 +71,9 @@ class Mesh:
 
 
 def completion(first: Array) -> Array:
-    """The matrix from inner nodes and the two end values to all edge values, by matching slopes at each edge.
+    """The matrix from the inner nodes and the two end values to all edge values, by matching slopes at each edge.
 
-    `first` is the first of `Mesh.derivatives`.
+    `first` holds the first-derivative matrices of `Mesh.derivatives`.
     """
     count = len(first)
     own = jnp.eye(count)
@@ -86,7 +86,7 @@ def completion(first: Array) -> Array:
 
 
 def single(low: Array, high: Array, centre: Array, width: Array, degree: int) -> Mesh:
-    """One element whose nodes gather within `width` of `centre`."""
+    """One element whose nodes cluster within `width` of `centre`."""
     edges = jnp.stack([low, high])
     arguments = lax.stop_gradient(jnp.arcsinh((edges - centre) / width))
     return Mesh(edges, arguments[:1], arguments[1:], degree)
@@ -111,22 +111,22 @@ def graded(low: Array, high: Array, breaks: Array, centres: Array, widths: Array
     fixed = lax.stop_gradient(anchors)
     marks = stretched(fixed)
 
-    # Each stretch between anchors gets one element, and the rest go by stretched length.
+    # Each segment between anchors gets one element. The rest are shared out in proportion to stretched length.
     used = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.where(jnp.diff(fixed) > 0, 1.0, 0.0))])
     first = used + jnp.round((count - used[-1]) * (marks - marks[0]) / (marks[-1] - marks[0]))
     index = jnp.arange(count, dtype=float)
-    stretch = jnp.searchsorted(first[1:], index, side="right", method="compare_all")
-    share = (index - first[stretch]) / jnp.diff(first)[stretch]
-    target = marks[stretch] + share * jnp.diff(marks)[stretch]
+    segment = jnp.searchsorted(first[1:], index, side="right", method="compare_all")
+    share = (index - first[segment]) / jnp.diff(first)[segment]
+    target = marks[segment] + share * jnp.diff(marks)[segment]
 
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         short = stretched(middle) < target
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    found = lax.fori_loop(0, _BISECTIONS, halve, (fixed[stretch], fixed[stretch + 1]))[0]
-    fraction = jnp.where(share == 0, 0.0, (found - fixed[stretch]) / jnp.diff(fixed)[stretch])
-    edges = jnp.append(anchors[stretch] + fraction * jnp.diff(anchors)[stretch], high)
+    bisected = lax.fori_loop(0, _BISECTIONS, halve, (fixed[segment], fixed[segment + 1]))[0]
+    fraction = jnp.where(share == 0, 0.0, (bisected - fixed[segment]) / jnp.diff(fixed)[segment])
+    edges = jnp.append(anchors[segment] + fraction * jnp.diff(anchors)[segment], high)
 
     ends = lax.stop_gradient(jnp.stack([edges[:-1], edges[1:]]))
     nearest = jnp.argmin((ends.mean(axis=0)[:, None] - centres[None]) ** 2 + widths[None] ** 2, axis=1)

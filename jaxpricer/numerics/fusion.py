@@ -11,7 +11,7 @@ Tree = TypeVar("Tree")
 
 
 def summed(terms: Array, weights: np.ndarray | None = None) -> Array:
-    """The sum over the first axis, as a matrix product: a reduction would take its terms into a loop of scalars."""
+    """The sum over the first axis, as a matrix product, because XLA would fuse a reduction into a scalar loop."""
     weights = np.ones(len(terms)) if weights is None else weights
     # A second row keeps XLA from turning the product back into a reduction.
     return jnp.tensordot(np.stack([weights, weights]), terms, 1)[0]

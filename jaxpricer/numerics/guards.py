@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 
 def hold_within(x: Array, low: ArrayLike = -jnp.inf, high: ArrayLike = jnp.inf) -> Array:
-    """Clip the value and keep the derivatives: for limits that only rounding or a removable singularity calls for."""
+    """Clip the value but keep its derivatives: for bounds crossed only by rounding or at a removable singularity."""
     fixed = lax.stop_gradient(x)
     return lax.stop_gradient(jnp.clip(fixed, low, high)) + (x - fixed)
 

@@ -27,9 +27,9 @@ _MOST_SWEEPS = 400
 class KroneckerSum:
     """A = I (x) across[0] + D (x) across[1] + D2 (x) across[2] + integral (x) I; or see `levered`."""
 
-    along: Array  # (3, element, node, node): identity, first and second derivative
-    across: Array  # (3, other, other)
-    completion: Array
+    along: Array  # (3, element, node, node): the identity, D and D2 on the first axis
+    across: Array  # (3, other, other): their coefficients, as matrices on the second axis
+    completion: Array  # see `elements.completion`
     integral: Array | None = None  # (element, inner node, element, node)
 
     @classmethod
@@ -39,9 +39,9 @@ class KroneckerSum:
         return cls(jnp.stack([identity, first, second]), across, completion(first), integral)
 
     def levered(self, generator: Array, leverage: Array, drift: Array, loss: Array) -> "KroneckerSum":
-        """On the same grid, a diffusion whose noise on the first axis is multiplied by `leverage` at each inner node.
+        """On the same grid, the operator whose diffusion on the first axis is scaled by `leverage` at each inner node.
 
-        The generator is that of a martingale's log, as the matrices across that go with u, u_x and u_xx.
+        `generator` is that of a martingale's log, as the matrices on the second axis that multiply u, u_x and u_xx.
         """
         (identity, first, second), unit = self.along, jnp.eye(generator.shape[1])
         scale = jnp.pad(leverage, ((0, 0), (1, 1)))[..., None]
@@ -66,7 +66,7 @@ class KroneckerSum:
         return self._on_values(self.complete(inner, ends))
 
     def on_ends(self, ends: Array) -> Array:
-        """As `apply`, with nothing at the inner nodes."""
+        """As `apply`, with zeros at the inner nodes."""
         edges = jnp.tile((self.completion[:, -2:] @ ends)[:, None, None], (1, 1, self.shape[2]))
         return self._on_values(jnp.concatenate([edges[:-1], jnp.zeros(self.shape), edges[1:]], axis=1))
 
@@ -90,14 +90,14 @@ class KroneckerSum:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Condensed:
-    """The inverse of I - shift * A without the integral term, by eliminating each element's inside on its own.
+    """The inverse of I - shift * A without the integral term, by static condensation of each element's interior.
 
     That costs elements * (nodes * other)^3, where factoring the whole matrix costs (elements * nodes * other)^3.
     """
 
-    inverse: Array  # each element's inside, with its edges held at zero
-    response: Array  # its inside, for unit values on its two edges
-    slopes: Array  # slopes at its two edges, from its inside
+    inverse: Array  # the inverse on each element's interior, with its edge values held at zero
+    response: Array  # the interior's response to unit values on the element's two edges
+    slopes: Array  # the slopes at those edges, from the interior values
     coupling: Solve  # inner edge values, from the jumps in slope across them
 
     @classmethod
@@ -120,10 +120,10 @@ class Condensed:
         return cls(inverse, response, slopes[..., 1:-1], coupling)
 
     def __call__(self, right: Array) -> Array:
-        held = each_times(self.inverse, right.reshape(len(right), -1)).reshape(right.shape)
-        slopes = (self.slopes[..., None] * held[:, None]).sum(axis=2)
+        interior = each_times(self.inverse, right.reshape(len(right), -1)).reshape(right.shape)
+        slopes = (self.slopes[..., None] * interior[:, None]).sum(axis=2)
         edges = self.coupling(slopes[:-1, 1] - slopes[1:, 0])
-        return held + each_times(self.response, on_both_sides(edges)).reshape(right.shape)
+        return interior + each_times(self.response, on_both_sides(edges)).reshape(right.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -144,7 +144,7 @@ class Factored:
 
     @classmethod
     def blank(cls, operator: KroneckerSum) -> "Factored":
-        """A placeholder of the right shapes, whose shift suits nothing."""
+        """A placeholder of the right shapes. Its shift matches no real one, so it is replaced before it is used."""
         shapes = jax.eval_shape(cls.of, operator, jnp.ones(()))
         return jax.tree.map(lambda leaf: jnp.full(leaf.shape, 1e-30), shapes)
 
@@ -155,16 +155,16 @@ class Factored:
         """The relative error that `solve` may be left with."""
         if operator.integral is None or not self._iterates(operator) or is_surely_a_cpu():
             return 0.0
-        pull = lax.stop_gradient(self.shift * operator.integral.sum(axis=(2, 3)).max())
-        return by_platform(pull, cpu=jnp.zeros_like, accelerator=lambda pull: (pull / (1 + pull)) ** sweeps)
+        jumps = lax.stop_gradient(self.shift * operator.integral.sum(axis=(2, 3)).max())
+        return by_platform(jumps, cpu=jnp.zeros_like, accelerator=lambda jumps: (jumps / (1 + jumps)) ** sweeps)
 
     def solve(
         self, operator: KroneckerSum, right: Array, transposed: bool = False, sweeps: int = _MOST_SWEEPS
     ) -> Array:
-        """An integral term that the factors leave out is added in by sweeps.
+        """Solve for `right`. An integral term that the factors omit is included by fixed-point iterations (sweeps).
 
-        A CPU sweeps until the correction is rounding. An accelerator would wait for the host to judge each one, so it
-        takes just this many.
+        A CPU iterates to convergence. An accelerator would wait for the host at each test, so it takes exactly
+        `sweeps`.
         """
         factors = self.factors
 
@@ -190,11 +190,11 @@ class Factored:
 
 
 def _sweep(inverse: Solve, product: Solve, sweeps: int, right: Array) -> Array:
-    return lax.fori_loop(0, sweeps, lambda _, found: found + inverse(right - product(found)), jnp.zeros_like(right))
+    return lax.fori_loop(0, sweeps, lambda _, x: x + inverse(right - product(x)), jnp.zeros_like(right))
 
 
 def _iterate(inverse: Solve, product: Solve, right: Array) -> Array:
-    """Add in the integral term, which is bounded and so contracts, until the correction is rounding."""
+    """Iterate until the correction is negligible. The integral term is bounded, so the iteration is a contraction."""
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         solution, change, sweeps = state

@@ -15,27 +15,29 @@ from jaxpricer.numerics.platforms import is_surely_a_cpu
 State = TypeVar("State")
 
 
-def only_if(needed: Array, change: Callable[[], State], held: State) -> State:
-    """`change()` where it is needed, and else `held`. Even under `vmap`, it is skipped if none needs it."""
+def only_if(needed: Array, change: Callable[[], State], unchanged: State) -> State:
+    """`change()` where it is needed, and otherwise `unchanged`. Under `vmap`, it is skipped if no row needs it."""
     if is_surely_a_cpu():
-        return lax.cond(needed, change, lambda: held)
+        return lax.cond(needed, change, lambda: unchanged)
     return lax.cond(
-        eqxi.unvmap_any(needed), lambda: jax.tree.map(partial(jnp.where, needed), change(), held), lambda: held
+        eqxi.unvmap_any(needed),
+        lambda: jax.tree.map(partial(jnp.where, needed), change(), unchanged),
+        lambda: unchanged,
     )
 
 
 def repeat_while(
     unfinished: Callable[[State], Array], step: Callable[[State], State], start: State, most: int
 ) -> State:
-    """Take up to about `most` steps, until nothing is unfinished. A step must not change what has finished.
+    """A while loop of at most about `most` steps. A step must leave the rows that have finished unchanged.
 
-    Steps go in blocks, so both skipping the rest and the memory of a reverse pass grow as the root of `most`.
+    Steps are taken in blocks, so the cost of skipped steps and the memory of reverse mode both grow as sqrt(`most`).
     """
 
     def if_unfinished(advance: Callable[[State], State], count: int) -> Callable[[State], State]:
         def once(state: State, _: None) -> tuple[State, None]:
             # Under vmap a batched condition would run the branch whatever its value.
-            return lax.cond(eqxi.unvmap_any(unfinished(state).any()), advance, lambda held: held, state), None
+            return lax.cond(eqxi.unvmap_any(unfinished(state).any()), advance, lambda unchanged: unchanged, state), None
 
         return lambda state: lax.scan(jax.checkpoint(once), state, length=count)[0]
 

@@ -1,6 +1,6 @@
 """What differs between a CPU and an accelerator.
 
-A CPU is quickest on one small problem at a time, which stays in its cache, and it takes a branch for nothing. An
+A CPU is quickest on one small problem at a time, which stays in its cache, and its branches cost nothing. An
 accelerator needs many problems side by side, and waits for the host at every branch that depends on the data.
 """
 
@@ -14,11 +14,11 @@ from jaxpricer.forking import refuse_after_fork
 
 Result = TypeVar("Result")
 
-# For a card whose allocator gives no figure.
+# The memory assumed for a device whose allocator reports none.
 _ASSUMED_MEMORY = 8 * 2**30
-# Under a trace, groups may fill this share of a card. The rest is for the caller's derivatives and other work.
+# Under a trace, groups may fill this share of a device's memory. The rest is left for the caller's derivatives.
 _TRACED_SHARE = 1 / 8
-# One group of any method stays below this, except at the finest levels. So a few groups need no measuring.
+# One group of any method needs less memory than this, except at the finest levels, so a few groups are not measured.
 _GENEROUS_BYTES = 2**27
 
 
@@ -34,7 +34,7 @@ def first_device() -> Any:
 
 
 def free_memory(device: Any) -> int | None:
-    """An accelerator's, in bytes. None for a CPU."""
+    """An accelerator's free memory in bytes, or None for a CPU."""
     if device.platform == "cpu":
         return None
     stats = device.memory_stats() or {}
@@ -50,13 +50,13 @@ def bytes_needed(compiled: jax.stages.Compiled) -> int:
 
 
 def is_surely_a_cpu() -> bool:
-    """Under a caller's own `jit` it is not known until the code is lowered."""
+    """False if the device is unknown, as it is under a caller's own `jit` until the code is lowered."""
     device = chosen_device()
     return device is not None and free_memory(device) is None
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]) -> Result:
-    """Only one is traced where the device is known, as it is in the package's own kernels."""
+    """Call the function for this platform. If the device is known, as in our own kernels, the other is not traced."""
     if chosen_device() is None:
         return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
     return (cpu if is_surely_a_cpu() else accelerator)(*operands)

@@ -25,7 +25,7 @@ def highest_modes(count: int) -> np.ndarray:
 
 @cache
 def projection_kernel(degree: int) -> np.ndarray:
-    """The weight in `projection` of a sample, per unit length, as a polynomial in its place: (inner point, point)."""
+    """The weight per unit length of a sample in `projection`, as a polynomial in its position: (inner point, point)."""
     modes = legendre.legvander(chebyshev.points(degree), degree - 2)
     return modes[1:-1] @ (modes * (np.arange(degree - 1) + 0.5)).T
 
@@ -34,7 +34,7 @@ def projection_kernel(degree: int) -> np.ndarray:
 def projection(degree: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Samples on [-1, 1], and the matrix from them to the inner Chebyshev points of their best polynomial fit.
 
-    The fit keeps the low moments of a function with a kink, and those are all that diffusion lets through.
+    The fit keeps the low moments of a function with a kink, which are all that survives diffusion.
     """
     nodes, weights = gauss(count)
     samples, orders = 2 * nodes - 1, np.arange(degree - 1)

@@ -1,4 +1,4 @@
-"""exp(tA) u by resolvent solves at the contour nodes: in full, or in a small shift-and-invert basis."""
+"""exp(tA) u from the resolvents (z - A)^-1 u on a Laplace contour: in full, or in a shift-and-invert Krylov basis."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,13 +11,17 @@ from jax import Array, lax
 from jaxpricer.numerics import dense
 from jaxpricer.numerics.contour import Contour
 
+# The shift for `reduced` is the time step over this. A longer shift favours the slow modes and a shorter one the fast
+# modes; about a tenth of the step is the usual balance.
+SHIFTS_PER_STEP = 11
+
 
 class Evolution(NamedTuple):
-    """The solution at each time is `coefficients @ basis`; `doubt` is the part of them that has not settled."""
+    """The solution at each time is `coefficients @ basis`, and `unconverged @ basis` estimates its error."""
 
     coefficients: Array  # (time, vector)
     rates: Array  # their derivatives in time
-    doubt: Array  # (time, vector)
+    unconverged: Array  # (time, vector)
     basis: Array  # (vector, unknown)
 
 
@@ -36,7 +40,7 @@ def arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[A
     """An orthonormal Krylov basis (by rows), the operator in that basis, and the length of `start`."""
 
     def normalised(vector: Array) -> tuple[Array, Array]:
-        # Once the space is exhausted the remainder is rounding, and the floor lets it fade instead of dividing by zero.
+        # Once the space is exhausted the remainder is rounding error. The floor avoids dividing it by zero.
         length = jnp.sqrt(vector @ vector + 1e-26)
         return vector / length, length
 
@@ -46,7 +50,7 @@ def arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[A
         image = apply(newest)
         column = basis @ image
         image = image - column @ basis
-        # Any basis of the space will do, so the second pass against rounding is a constant.
+        # Any basis of the space will do, so the reorthogonalisation needs no derivative.
         again = lax.stop_gradient(basis @ image)
         newest, length = normalised(image - again @ basis)
         return (basis, newest), column + again + jnp.where(jnp.arange(size) == index + 1, length, 0.0)
@@ -63,12 +67,11 @@ def reduced(
 
     With H that operator in the basis, (z - A)^-1 becomes shift ((shift z - 1) H + I)^-1 H.
     """
-    basis, small, length = arnoldi(solve, start, size)
-    matrix, identity, scale = (array.astype(complex) for array in (small, jnp.eye(size), shift))
+    basis, hessenberg, length = arnoldi(solve, start, size)
+    matrix, identity, scale = (array.astype(complex) for array in (hessenberg, jnp.eye(size), shift))
     resolvents = jax.vmap(lambda node: dense.solve((scale * node - 1) * matrix + identity, matrix[:, 0]))(contour.nodes)
-    coefficients, rates = (
-        shift * length * one.invert(resolvents, times) for one in (contour, contour.differentiated())
-    )
-    # The residual is a multiple of the last coefficients: what the next vector would have had to correct.
-    doubt = jnp.where(np.arange(size)[None] >= size - 2, lax.stop_gradient(coefficients), 0.0)
-    return Evolution(coefficients, rates, doubt, basis)
+    coefficients = shift * length * contour.invert(resolvents, times)
+    rates = shift * length * contour.differentiated().invert(resolvents, times)
+    # The residual is proportional to the last coefficients, so they estimate the error.
+    unconverged = jnp.where(np.arange(size)[None] >= size - 2, lax.stop_gradient(coefficients), 0.0)
+    return Evolution(coefficients, rates, unconverged, basis)

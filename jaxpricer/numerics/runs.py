@@ -1,4 +1,4 @@
-"""Bring equal rows together."""
+"""Group rows with equal keys into adjacent runs, by sorting a hash of the keys."""
 
 import numpy as np
 

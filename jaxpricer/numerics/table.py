@@ -20,7 +20,7 @@ _DEGREE = 39
 _TAIL = 3
 # Differentiating an interpolant costs three digits each time, so the first two derivatives have tables of their own.
 _ORDERS = 3
-# None is on zero, where the function may jump.
+# Chebyshev points of the first kind, so that none falls on zero, where the function may be discontinuous.
 _POINTS = np.polynomial.chebyshev.chebpts1(_DEGREE + 1)
 _TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_POINTS, _DEGREE))
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxpricer.numerics import dense
 
-# Up to this many unknowns the whole inverse is as quick to apply, and quicker to compile.
-_MOST_WHOLE = 320
+# Up to this many unknowns, a dense inverse is as quick to apply as `Dissected`, and quicker to compile.
+_MOST_DENSE = 320
 
 
 class Bands(NamedTuple):
@@ -29,7 +29,7 @@ class Bands(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Whole:
+class DenseInverse:
     inverse: Array
 
     def __call__(self, right: Array) -> Array:
@@ -39,12 +39,12 @@ class Whole:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dissected:
-    """Every few block rows, one separates those before it from those after. Each run between is eliminated alone."""
+    """One-level nested dissection: separator block rows split the matrix into runs, each eliminated on its own."""
 
-    inverse: Array  # each run's, with its separators held at zero
-    response: Array  # each run, for unit values on the separator before it and the one after
-    pull: Array  # each separator's row, on the block before it and the one after
-    separators: Whole
+    inverse: Array  # the inverse of each run, with its separators held at zero
+    response: Array  # each run's response to unit values on the separators before and after it
+    coupling: Array  # each separator's off-diagonal blocks, for the block rows before and after it
+    separators: DenseInverse
 
     @classmethod
     def of(cls, bands: Bands) -> "Dissected":
@@ -53,7 +53,7 @@ class Dissected:
         spare = -(count + 1) % period + 1
 
         def folded(band: Array, filler: float) -> Array:
-            """Rows that stand alone fill out the last run."""
+            """The band as (run, block row, row, column). Decoupled rows pad the last run."""
             rows = jnp.broadcast_to(filler * jnp.eye(size), (spare, size, size))
             return jnp.concatenate([band, rows]).reshape(-1, period, size, size)
 
@@ -62,18 +62,19 @@ class Dissected:
         inverse = jax.vmap(Bands.inverse)(Bands(lower[:, :-1], diagonal[:, :-1], upper[:, :-1]))
         response = -jnp.concatenate([inverse[..., :size] @ lower[:, 0], inverse[..., -size:] @ upper[:, -2]], axis=2)
         before, after = lower[:-1, -1] @ response[:-1, -size:], upper[:-1, -1] @ response[1:, :size]
-        left = Bands(before[..., :size], diagonal[:-1, -1] + before[..., size:] + after[..., :size], after[..., size:])
-        return cls(inverse, response, jnp.concatenate([lower[:-1, -1], upper[:-1, -1]], axis=2), Whole(left.inverse()))
+        schur = Bands(before[..., :size], diagonal[:-1, -1] + before[..., size:] + after[..., :size], after[..., size:])
+        coupling = jnp.concatenate([lower[:-1, -1], upper[:-1, -1]], axis=2)
+        return cls(inverse, response, coupling, DenseInverse(schur.inverse()))
 
     def __call__(self, right: Array) -> Array:
         (count, size), (runs, length, _) = right.shape, self.inverse.shape
         folded = jnp.pad(right.ravel(), (0, runs * (length + size) - right.size)).reshape(runs, -1)
-        held = each_times(self.inverse, folded[:, :length])
-        beside = jnp.concatenate([held[:-1, -size:], held[1:, :size]], axis=1)
-        separators = self.separators(folded[:-1, length:] - each_times(self.pull, beside))
+        interior = each_times(self.inverse, folded[:, :length])
+        neighbours = jnp.concatenate([interior[:-1, -size:], interior[1:, :size]], axis=1)
+        separators = self.separators(folded[:-1, length:] - each_times(self.coupling, neighbours))
         pairs = on_both_sides(separators)
-        found = jnp.concatenate([held + each_times(self.response, pairs), pairs[:, size:]], axis=1)
-        return found.reshape(-1, size)[:count]
+        solution = jnp.concatenate([interior + each_times(self.response, pairs), pairs[:, size:]], axis=1)
+        return solution.reshape(-1, size)[:count]
 
 
 def _blocks_kept(count: int, period: int) -> int:
@@ -86,11 +87,11 @@ def each_times(matrices: Array, vectors: Array) -> Array:
 
 
 def on_both_sides(between: Array) -> Array:
-    """From the values between some parts to each part's own: those before it, then those after. The ends have zero."""
+    """For each part, the interface values before it and then those after it. They are zero at the two outer ends."""
     return jnp.concatenate([jnp.pad(between, ((1, 0), (0, 0))), jnp.pad(between, ((0, 1), (0, 0)))], axis=1)
 
 
 def inverted(bands: Bands) -> Callable[[Array], Array]:
     """A pytree that takes a right-hand side, as (block row, row), to the solution."""
     count, size, _ = bands.diagonal.shape
-    return Whole(bands.inverse()) if count * size <= _MOST_WHOLE or count < 5 else Dissected.of(bands)
+    return DenseInverse(bands.inverse()) if count * size <= _MOST_DENSE or count < 5 else Dissected.of(bands)

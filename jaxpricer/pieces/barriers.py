@@ -1,4 +1,4 @@
-"""Levels whose touch ends a contract, or brings its payoff to life."""
+"""Barriers: levels at which a contract is knocked out or knocked in."""
 
 import math
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import field, replace
+from operator import add, mul
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,23 +12,13 @@ from jax import Array
 from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, aligned, in_float64, namespace
 from jaxpricer.pieces.pytree import by_default, pytree
 
-# A spot within this share of a level is on it. Dividing both by the strike can part them by rounding.
+# A spot within this fraction of a level counts as on it, since dividing both by the strike adds rounding error.
 _ON_THE_LEVEL = 1e-14
-
-
-def _plus(one: ArrayLike, other: ArrayLike) -> Numeric:
-    first, second = aligned(one, other)
-    return first + second
-
-
-def _times(one: ArrayLike, other: ArrayLike) -> Numeric:
-    first, second = aligned(one, other)
-    return first * second
 
 
 @pytree
 class Step:
-    """`cash + stock * x` on one `side` of a level: 1 for above and -1 for below. A `closed` one counts on it too."""
+    """Pays `cash + stock * x` above a level (`side` 1) or below it (-1). If `closed`, it pays on the level too."""
 
     side: Number
     level: Number
@@ -36,7 +27,7 @@ class Step:
     closed: bool = field(default=False, metadata={"static": True})
 
     def holds(self, x: Array) -> Array:
-        # Not `x - level`, which would be lost in an infinite level's margin.
+        # Comparing `x - level` with a margin would fail at an infinite level, where both are infinite.
         margin = 1 + self.side * (-_ON_THE_LEVEL if self.closed else _ON_THE_LEVEL)
         return self.side * x > self.side * self.level * margin
 
@@ -69,10 +60,10 @@ class Payoff:
         return sum(paid, cash * strike + 0 * spot)
 
     def has_a_step_at(self, x: Array) -> Array:
-        found = jnp.zeros(jnp.shape(x), bool)
+        holds = jnp.zeros(jnp.shape(x), bool)
         for step in self.parts()[0]:
-            found |= step.holds(x)
-        return found
+            holds |= step.holds(x)
+        return holds
 
     def piecewise(self) -> Piecewise:
         return Piecewise(*self.parts())
@@ -81,12 +72,15 @@ class Payoff:
         if not isinstance(other, Payoff):
             raise TypeError(f"only a payoff can be added to a payoff; for plain cash, add fixed({other!r})")
         (steps, cash), (more_steps, more_cash) = self.parts(), other.parts()
-        return Piecewise(steps + more_steps, _plus(cash, more_cash))
+        return Piecewise(steps + more_steps, add(*aligned(cash, more_cash)))
 
     def __mul__(self, factor: ArrayLike) -> Piecewise:
+        def scale(amount: ArrayLike) -> Numeric:
+            return mul(*aligned(amount, factor))
+
         steps, cash = self.parts()
-        scaled = (replace(step, cash=_times(step.cash, factor), stock=_times(step.stock, factor)) for step in steps)
-        return Piecewise(tuple(scaled), _times(cash, factor))
+        scaled = (replace(step, cash=scale(step.cash), stock=scale(step.stock)) for step in steps)
+        return Piecewise(tuple(scaled), scale(cash))
 
     __rmul__ = __mul__
 

@@ -53,7 +53,7 @@ class Terms:
 
     @property
     def sign(self) -> Array:
-        """A vanilla's: 1 for a call and -1 for a put."""
+        """1 for a call and -1 for a put. The payoff must be a `Vanilla`."""
         assert isinstance(self.payoff, Vanilla)
         return self.payoff.sign
 
@@ -85,7 +85,7 @@ class Terms:
         return replace(self, barrier=moved(self.barrier), exercise=moved(self.exercise), events=events)
 
     def steps(self) -> list[Step]:
-        """Those of the payoff and of every event. Their levels are where the value bends or jumps."""
+        """The steps of the payoff and of every event. Their levels are where the value has a kink or a jump."""
         return [step for payoff in (self.payoff, *(one.payoff for one in self.events)) for step in payoff.parts()[0]]
 
     def is_never_negative(self) -> Numeric:

@@ -49,37 +49,37 @@ def _random_book(name: str, count: int) -> tuple[Any, Any, Market]:
     return option, model, market
 
 
-def _places() -> dict[str, Any]:
+def _devices() -> dict[str, Any]:
     """By name: the CPU, then None for the accelerators that JAX uses by default."""
-    places = {}
+    devices = {}
     with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-        places["cpu"] = jax.local_devices(backend="cpu")[0]
+        devices["cpu"] = jax.local_devices(backend="cpu")[0]
     if (device := first_device()).platform != "cpu":
-        places[f"{jax.local_device_count()} x {device.device_kind}"] = None
-    return places
+        devices[f"{jax.local_device_count()} x {device.device_kind}"] = None
+    return devices
 
 
 def measure(name: str, scale: float) -> Iterator[dict[str, Any]]:
-    """A line of the table for each place. Times are of a whole call, from NumPy arrays to checked prices."""
+    """A line of the table for each device. Times are of a whole call, from NumPy arrays to checked prices."""
     count, on_the_cpu = max(round(scale * BOOKS[name]), 1), None
     book = _random_book(name, count)
-    for place, device in _places().items():
+    for label, device in _devices().items():
         seconds = []
         with nullcontext() if device is None else jax.default_device(device):
             for _ in range(1 + _WARM_RUNS):
                 start = time.perf_counter()
-                found = evaluate(*book)
-                prices = np.asarray(found.price)
+                result = evaluate(*book)
+                prices = np.asarray(result.price)
                 seconds.append(time.perf_counter() - start)
         warm = float(np.median(seconds[1:]))
         yield {
             "book": name,
-            "device": place,
+            "device": label,
             "rows": count,
             "first_seconds": seconds[0],
             "warm_seconds": warm,
             "rows_a_second": count / warm,
-            "inaccurate": count - int(np.sum(np.asarray(found.accurate))),
+            "inaccurate": count - int(np.sum(np.asarray(result.accurate))),
             "gap_to_cpu": None if on_the_cpu is None else float(abs(prices - on_the_cpu).max() / _STRIKE),
         }
         on_the_cpu = prices

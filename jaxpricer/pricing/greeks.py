@@ -7,8 +7,7 @@ import equinox as eqx
 from jaxpricer.arrays import Floats
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks, columns_by_name, every_greek, parameter_columns
 from jaxpricer.contracts import Contract
-from jaxpricer.engines.grid import Grid
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Grid, Settings
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller
@@ -27,7 +26,7 @@ class Greeks(eqx.Module):
         theta: The change in V per year as time passes, and every date comes nearer.
         rho, dividend_rho: dV/dr and dV/dq.
         parameters: The derivative in each model parameter and barrier, by book column. Each is an attribute too:
-            `d_heston_rho` or `d_rho`, and plain `kappa` where no Greek has the name.
+            `d_heston_rho`, or `d_rho`.
         d_maturity: dV/dT, which moves the expiry alone.
     """
 
@@ -48,7 +47,7 @@ class Greeks(eqx.Module):
     def __getattr__(self, name: str) -> Floats:
         wanted = name.removeprefix("d_")
         for column, value in vars(self).get("parameters", {}).items():
-            if wanted == column or (wanted, column) in vars(self)["_names"]:
+            if wanted != name and (wanted == column or (wanted, column) in vars(self)["_names"]):
                 return value
         raise AttributeError(f"these Greeks have no {name!r}")
 
@@ -81,10 +80,10 @@ def greeks(
     call = checked(option, model, market)
     columns = parameter_columns(call.family)
     wanted = every_greek(columns) if only is None else chosen_greeks(only, every_greek(columns), [type(model)])
-    found = compute(call, Settings(engine, accuracy, grid, solver), wanted)
-    found = for_caller({name: found[name] for name in ("price", *wanted)})
-    parameters = {column: found[f"d_{column}"] for column in columns if f"d_{column}" in found}
-    named = {name: found.get(name) for name in ("price", *GREEKS, "d_maturity")}
+    values = compute(call, Settings(engine, accuracy, grid, solver), wanted)
+    values = for_caller({name: values[name] for name in ("price", *wanted)})
+    parameters = {column: values[f"d_{column}"] for column in columns if f"d_{column}" in values}
+    named = {name: values.get(name) for name in ("price", *GREEKS, "d_maturity")}
     # Only those present, so that Greeks with the same parameters are the same kind of pytree under any model.
     names = tuple((name, column) for name, column in columns_by_name([type(model)]).items() if column in parameters)
     return Greeks(**named, parameters=parameters, _names=names)

@@ -1,8 +1,8 @@
 """Prices."""
 
-import math
 import warnings
 from collections.abc import Collection
+from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,45 +11,26 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxpricer.arrays import Columns, Floats, Numeric, is_traced
+from jaxpricer.arrays import Floats, Numeric, is_traced
 from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.plan import Batch
 from jaxpricer.batching.traced import value_traced
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.declarations.record import checks, shape_of, validate, with_float64
-from jaxpricer.engines.case import Case, Family, Underlying
-from jaxpricer.engines.grid import Grid
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Case, Family, Grid, Settings
 from jaxpricer.errors import AccuracyWarning, InputError
 from jaxpricer.forking import refuse_after_fork
-from jaxpricer.market import Market
+from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
 
 
-class Call(NamedTuple):
-    """A caller's inputs, checked. Each column is in float64: a NumPy scalar or array, or a tracer."""
+@dataclass(frozen=True)
+class Call(Batch):
+    """A caller's inputs, checked."""
 
-    family: Family
-    columns: Columns
-    shape: tuple[int, ...]
     usable: Numeric  # which rows pass the checks that could only be traced
-
-    @property
-    def case(self) -> Case:
-        return self.family.case(self.columns)
-
-    def as_rows(self) -> Columns:
-        """Broadcast and flatten concrete columns, leaving a scalar as a single row."""
-
-        def rows(name: str, value: np.ndarray) -> np.ndarray:
-            if not value.ndim:
-                return value[None]
-            tail = value.shape[-1:] if name in self.family.lists else ()
-            full = value if value.size == math.prod(tail) else np.broadcast_to(value, self.shape + tail)
-            return full.reshape(-1, *tail)
-
-        return {name: rows(name, value) for name, value in self.columns.items()}
 
 
 def checked(option: Contract, model: Model, market: Market) -> Call:
@@ -68,20 +49,20 @@ def checked(option: Contract, model: Model, market: Market) -> Call:
 
 
 def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
-    """The price and the Greeks named, with `error` in the price's own units and `accurate` beside it."""
+    """The price and the Greeks named, with the `error` in the price's own units and whether it is `accurate`."""
     refuse_after_fork("JAX")
     family, shape = call.family, call.shape
     if is_traced((call.columns, call.usable)):
         require_float64(call.columns)
-        found, tolerance = value_traced(family, call.columns, settings, greeks, call.usable)
+        values, tolerance = value_traced(call, settings, greeks, call.usable)
         error, tolerance, size = (
-            jnp.broadcast_to(one, shape) for one in (found["error"], tolerance, call.case.terms.size)
+            jnp.broadcast_to(array, shape) for array in (values["error"], tolerance, call.case.terms.size)
         )
-        found = {name: jnp.broadcast_to(value, shape) for name, value in found.items()}
-        return found | {"error": error * size, "accurate": error <= tolerance}
+        values = {name: jnp.broadcast_to(value, shape) for name, value in values.items()}
+        return values | {"error": error * size, "accurate": error <= tolerance}
 
-    rows = call.as_rows()
-    results = value_rows(family, rows, math.prod(shape), settings, greeks)
+    rows = call.flattened()
+    results = value_rows(rows, settings, greeks)
     for _, reason in results.refusals:
         raise InputError(reason)
     for _, note in results.notes:
@@ -95,7 +76,7 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
             AccuracyWarning,
             stacklevel=3,
         )
-    columns = results.outputs | {"error": errors * rows[family.size_column], "accurate": accurate}
+    columns = results.outputs | {"error": errors * rows.columns[family.size_column], "accurate": accurate}
     return {name: value.reshape(shape) for name, value in columns.items()}
 
 
@@ -165,9 +146,9 @@ def evaluate(
 
     >>> import jaxpricer as jp
     >>> put, market = jp.European(kind="put", strike=100.0, maturity=1.0), jp.Market(spot=100.0, rate=0.05)
-    >>> found = jp.evaluate(put, jp.BlackScholes(vol=0.2), market)
-    >>> bool(found.accurate and found.error_estimate < 1e-9)
+    >>> result = jp.evaluate(put, jp.BlackScholes(vol=0.2), market)
+    >>> bool(result.accurate and result.error_estimate < 1e-9)
     True
     """
-    found = compute(checked(option, model, market), Settings(engine, accuracy, grid, solver))
-    return for_caller(Valuation(found["price"], found["error"], found["accurate"]))
+    values = compute(checked(option, model, market), Settings(engine, accuracy, grid, solver))
+    return for_caller(Valuation(values["price"], values["error"], values["accurate"]))

@@ -8,22 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import ArrayLike, Columns, Floats, Numeric, is_traced, namespace
+from jaxpricer.arrays import ArrayLike, Columns, Floats, is_traced, namespace
 from jaxpricer.compiling.program import program
 from jaxpricer.contracts import Contract
 from jaxpricer.declarations.parameter import RANGES
 from jaxpricer.declarations.record import Check, validate
-from jaxpricer.engines.case import Case
-from jaxpricer.engines.grid import Grid
+from jaxpricer.engines import Grid, Settings
 from jaxpricer.engines.routing import why_not_priced
-from jaxpricer.engines.settings import Settings
 from jaxpricer.engines.spectral import estimate, timeline, today
-from jaxpricer.engines.spectral.engine import Spectral
+from jaxpricer.engines.spectral.engine import Spectral, has_equation
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
 from jaxpricer.market import Market
 from jaxpricer.models import Model
-from jaxpricer.models.local import Leveraged
+from jaxpricer.models.capabilities import VarianceAxis
 from jaxpricer.precision import for_caller
 from jaxpricer.pricing.price import Call, checked
 
@@ -44,25 +42,17 @@ def one_contract(option: Contract, model: Model, market: Market) -> Call:
     return call
 
 
-def todays_variance(case: Case) -> Numeric:
-    """Where that is not an axis of the grid, it only labels a result's one column. A local vol's is at the spot."""
-    if case.model.stochastic_variance:
-        return case.vol
-    vol = case.model.sample(0.0, case.market.spot) if isinstance(case.model, Leveraged) else case.averaged().vol
-    return vol**2
-
-
 @program(static=1, title=lambda method: f"the whole solution for {method.title}")
 def _solve(method: Spectral, columns: Columns, spots: Array, variances: Array) -> tuple[Array, Array]:
     case = method.family.case(columns)
     x = jnp.log(spots / case.terms.strike)
     problem = method.pose(case, x, method.resolution, Cover(variances=variances))
-    found = timeline.solve(problem, method.resolution, method.solver)
+    evolved = timeline.solve(problem, method.resolution, method.solver)
 
     def column(variance: Array) -> tuple[Array, Array]:
         space, y = problem.space, x + problem.space.speed * problem.maturity
-        error = estimate.error_at(case, space, found.state, y, variance)
-        solved = today.settle(problem, found, x, variance, error, barriers=True)
+        error = estimate.error_at(case, space, evolved.state, y, variance)
+        solved = today.to_solved(problem, evolved, x, variance, error, barriers=True)
         return today.price(solved, case, x, problem.maturity, variance), error
 
     prices, errors = jax.vmap(column, out_axes=1)(variances)
@@ -95,6 +85,8 @@ def solve(
     [[13.589108], [7.965567]]
     """
     call, settings = one_contract(option, model, market), Settings("spectral", accuracy, grid, solver)
+    if not has_equation(call.family):
+        raise InputError(f"solve needs a generator, and the {model.name} model has none")
     if not Spectral.accepts(call.family):
         raise InputError(
             "solve takes an expiring option with no knock-in, which a one-touch paid at expiry is too; "
@@ -103,16 +95,18 @@ def solve(
     if reason := why_not_priced(call.family):
         raise InputError(reason)
     case = call.case.averaged()
-    if not is_traced(case) and (case.maturity == 0 or case.model.is_still()):
+    if not is_traced(case) and (case.maturity == 0 or case.model.is_deterministic()):
         raise InputError("with no maturity or no volatility there is no equation to solve; use price")
-    if variances is None or not model.stochastic_variance:
-        variances = todays_variance(case) * (np.linspace(0.25, 2, 15) if model.stochastic_variance else 1.0)
+    if variances is None or not model.has(VarianceAxis):
+        variances = case.model.variance_today(case.market.spot) * (
+            np.linspace(0.25, 2, 15) if model.has(VarianceAxis) else 1.0
+        )
     given = (case.market.spot * np.linspace(0.5, 1.5, 101) if spots is None else spots, variances)
     axes = [namespace(axis).asarray(axis, np.float64).ravel() for axis in given]
     validate([Check.of_range("spot", axes[0], RANGES["positive"]), Check.of_range("variances", axes[1])])
-    method = Spectral.using(call.family, settings).for_accuracy(accuracy)
+    method = Spectral.using(call.family, settings).error_control.for_accuracy(accuracy)
     prices, errors = _solve(method, call.columns, *axes)
-    if call.family.is_local:
+    if call.family.grids:
         # A solution's own coefficients cannot show the detail of a leverage that its grid has missed.
         errors = errors + abs(prices - _solve(replace(method, checking=True), call.columns, *axes)[0])
     return Solution(*for_caller((*axes, prices, errors)))

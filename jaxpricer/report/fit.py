@@ -1,7 +1,5 @@
 """The report of a calibration."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import polars as pl
 from matplotlib import colormaps
@@ -13,10 +11,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.models import LocalVol
-from jaxpricer.models.local import Leveraged
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.report.densities import Density, densities
-from jaxpricer.report.page import page, picture, table, tag
+from jaxpricer.report.page import render
 
 _MOST_SMILES, _COLUMNS = 24, 4
 # Densities and rows of a grid are drawn for this many expiries.
@@ -25,15 +23,15 @@ _MOST_CURVES, _DENSITY_COLUMNS = 6, 3
 _VISIBLE = 2e-3
 # A grid is sampled at this many spots for each expiry, and a few extreme values may run off the ends of its colours.
 _SAMPLES, _COLOURED_SHARE = 120, 0.99
-# A lone strike still has a row to draw: this many deviations on each side of the forward.
+# A lone strike still has a row to draw: this many standard deviations on each side of the forward.
 _LEAST_REACH = 1.0
 _TITLES = {"black_scholes": "Black-Scholes", "local_vol": "Local vol", "heston_slv": "Heston SLV"}
 
 
 def _labelled(figure: Figure, maturities: list[float], across: str, up: str) -> Figure:
-    """A figure that has a panel for each expiry."""
+    """Label a figure that has a panel for each expiry."""
     for axes, maturity in zip(figure.axes, maturities, strict=True):
-        axes.set_title(f"{365 * maturity:.1f} days", fontsize=9)
+        axes.set_title(f"{DAYS_PER_YEAR * maturity:.1f} days", fontsize=9)
         axes.tick_params(labelsize=7)
         axes.locator_params(nbins=4)
     figure.axes[0].legend(fontsize=7)
@@ -62,14 +60,16 @@ def _residuals(quotes: pl.DataFrame) -> Figure:
     axes, errors = figure.subplots(), 100 * (quotes["model_vol"] - quotes["market_vol"]).to_numpy()
     standard = (quotes["strike"] / quotes["forward"]).log() / (quotes["market_vol"] * quotes["maturity"].sqrt())
     limit = max(np.quantile(np.abs(errors), 0.98), 1e-6)
-    points = axes.scatter(standard, 365 * quotes["maturity"], c=errors, cmap="coolwarm", vmin=-limit, vmax=limit, s=18)
+    points = axes.scatter(
+        standard, DAYS_PER_YEAR * quotes["maturity"], c=errors, cmap="coolwarm", vmin=-limit, vmax=limit, s=18
+    )
     axes.set(xlabel="ln(strike / forward), in standard deviations", ylabel="days to expiry", yscale="log")
     figure.colorbar(points, label="model less market, vol points")
     return figure
 
 
 def _spread_out(expiries: list[pl.DataFrame]) -> list[pl.DataFrame]:
-    """A few, near a geometric series from the first to the last, since a chain's expiries crowd at the short end."""
+    """Pick a few expiries near a geometric series, since a chain's expiries crowd at the short end."""
     if len(expiries) <= _MOST_CURVES:
         return expiries
     logs = np.log([quotes["maturity"][0] for quotes in expiries])
@@ -80,7 +80,7 @@ def _spread_out(expiries: list[pl.DataFrame]) -> list[pl.DataFrame]:
 def _steps(steps: dict[str, Curve]) -> Figure:
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     for at, (name, curve) in enumerate(steps.items()):
-        axes, ends = figure.add_subplot(1, len(steps), at + 1), 365 * np.asarray(curve.times)
+        axes, ends = figure.add_subplot(1, len(steps), at + 1), DAYS_PER_YEAR * np.asarray(curve.times)
         # Today has no place on a log scale.
         axes.stairs(curve.values, [ends[0] / 2, *ends], baseline=None, color="#d1495b", linewidth=1.5)
         axes.set(title=name, xlabel="days", xscale="log")
@@ -102,15 +102,16 @@ def _quoted_spots(quotes: pl.DataFrame) -> np.ndarray:
     return np.geomspace(spots.min(), spots.max(), _SAMPLES)
 
 
-def _grid(model: Leveraged, expiries: list[pl.DataFrame], label: str, scale: float) -> Figure:
+def _grid(model: WithLeverage, expiries: list[pl.DataFrame]) -> Figure:
     """Every expiry's row as a band of colour, and a few of them as curves."""
     maturities = np.array([quotes["maturity"][0] for quotes in expiries])
     spots = np.array([_quoted_spots(quotes) for quotes in expiries])
+    unit, scale = (", %", 100.0) if model.table_holds_vols else ("", 1.0)
     values = scale * np.asarray(model.sample(maturities[:, None], spots))
     figure = Figure(figsize=(10, 4.2), layout="constrained")
     surface, rows = figure.subplots(1, 2, sharex=True)
     low, high = np.quantile(values, [1 - _COLOURED_SHARE, _COLOURED_SHARE])
-    norm, edges = LogNorm(0.99 * low, 1.01 * high), 365 * np.append(maturities[0] / 2, maturities)
+    norm, edges = LogNorm(0.99 * low, 1.01 * high), DAYS_PER_YEAR * np.append(maturities[0] / 2, maturities)
     for at, row in enumerate(values):
         cells = surface.pcolormesh(spots[at], edges[at : at + 2], np.sqrt(row[1:] * row[:-1])[None], norm=norm)
     surface.set(xlabel="spot", ylabel="days", yscale="log")
@@ -119,54 +120,26 @@ def _grid(model: Leveraged, expiries: list[pl.DataFrame], label: str, scale: flo
 
     drawn = np.searchsorted(maturities, [quotes["maturity"][0] for quotes in _spread_out(expiries)])
     for at, colour in zip(drawn, colormaps["plasma"](np.linspace(0, 0.85, len(drawn))), strict=True):
-        rows.plot(spots[at], values[at], color=colour, linewidth=1.2, label=f"to {365 * maturities[at]:.1f} days")
-    rows.set(xlabel="spot", ylabel=label, ylim=(0, None))
+        rows.plot(
+            spots[at], values[at], color=colour, linewidth=1.2, label=f"to {DAYS_PER_YEAR * maturities[at]:.1f} days"
+        )
+    rows.set(xlabel="spot", ylabel=model.table_title + unit, ylim=(0, None))
     rows.locator_params(axis="x", nbins=5)
     rows.legend(fontsize=7)
     return figure
 
 
-def _densities(found: list[Density]) -> Figure:
-    columns, rows = min(len(found), _DENSITY_COLUMNS), -(-len(found) // _DENSITY_COLUMNS)
+def _densities(curves: list[Density]) -> Figure:
+    columns, rows = min(len(curves), _DENSITY_COLUMNS), -(-len(curves) // _DENSITY_COLUMNS)
     figure = Figure(figsize=(10, 0.6 + 2.4 * rows), layout="constrained")
-    for at, density in enumerate(found):
+    for at, density in enumerate(curves):
         axes = figure.add_subplot(rows, columns, at + 1)
         axes.axvspan(*density.quoted, color="#e4edf8", linewidth=0, label="quoted strikes")
         axes.plot(density.spots, density.lognormal, ":", color="#1f4e8c", linewidth=1, label="lognormal")
         axes.plot(density.spots, density.values, color="#d1495b", linewidth=1.2, label="model")
         either = np.fmax(density.values, density.lognormal)
         axes.set_xlim(*density.spots[either > _VISIBLE * either.max()][[0, -1]])
-    return _labelled(figure, [density.maturity for density in found], "spot at expiry", "density")
-
-
-def _model_sections(fit: Fit, expiries: list[pl.DataFrame]) -> Iterator[str]:
-    """The parameters that are numbers or steps, and a picture of any steps or grid."""
-    rows = [(label, f"{value:.6g}", _number(error, ".2g")) for label, value, error in fit.estimates()]
-    if fit.mixing is not None:
-        rows.append(("mixing (included in sigma)", f"{fit.mixing:.6g}", "-"))
-    if rows:
-        yield tag("h2", "Parameters")
-        yield table(("parameter", "value", "standard error"), rows)
-    if steps := {name: value for name, value in fit.parameters.items() if isinstance(value, Curve)}:
-        yield picture(_steps(steps), "The steps of each parameter through time")
-    if isinstance(fit.model, Leveraged):
-        name, unit, scale = ("local vol", ", %", 100.0) if isinstance(fit.model, LocalVol) else ("leverage", "", 1.0)
-        times, spots = fit.model.tables()[1].shape
-        yield tag("h2", name.capitalize())
-        yield picture(_grid(fit.model, expiries, name + unit, scale), f"The {name} by spot and time")
-        yield tag(
-            "p",
-            f"The grid is {times} times by {spots} spots. Each row is drawn where its expiry is quoted, and"
-            " at least a deviation on each side of the forward.",
-        )
-
-
-def _density_sections(fit: Fit, expiries: list[pl.DataFrame]) -> Iterator[str]:
-    yield tag("h2", "Implied densities")
-    yield picture(_densities(densities(fit, _spread_out(expiries))), "The density of the spot at a few expiries")
-    yield tag("p", "From the model's European prices. The lognormal has the market's vol at the money.")
-    if fit.dividends:
-        yield tag("p", "Here a smooth yield that gives the same forwards takes the place of the cash dividends.")
+    return _labelled(figure, [density.maturity for density in curves], "spot at expiry", "density")
 
 
 def _number(value: float | None, form: str, scale: float = 1.0) -> str:
@@ -180,27 +153,27 @@ def fit_report(fit: Fit) -> str:
     expiries = fit.quotes.sort("maturity", "strike").partition_by("maturity", maintain_order=True)
     shown = [expiries[at] for at in np.unique(np.linspace(0, len(expiries) - 1, _MOST_SMILES).round().astype(int))]
     by_expiry = (
-        (f"{365 * maturity:.1f}", f"{forward:,.4f}", f"{discount:.6f}", count, _number(error, ".3f", 100))
+        (f"{DAYS_PER_YEAR * maturity:.1f}", f"{forward:,.4f}", f"{discount:.6f}", count, _number(error, ".3f", 100))
         for maturity, forward, discount, count, error in fit.expiries.iter_rows()
     )
-    paid = [(f"{365 * time:.1f}", f"{amount:.6g}") for time, amount in fit.dividends]
-    sections = [
-        tag("p", fit.headline()),
-        *(tag("p", warning, "warning") for warning in fit.warnings),
-        *_model_sections(fit, expiries),
-        tag("h2", "Smiles" if len(shown) == len(expiries) else f"Smiles ({len(shown)} of {len(expiries)} expiries)"),
-        picture(_smiles(shown), "Market and model implied vols by strike, for each expiry"),
-        tag("h2", "Residuals"),
-        picture(_residuals(fit.quotes), "Implied-vol error by moneyness and expiry"),
-        *_density_sections(fit, expiries),
-        tag("h2", "Expiries"),
-        table(("days", "forward", "discount factor", "quotes", "error, vol points"), by_expiry),
-        *([tag("h2", "Cash dividends"), table(("days", "amount"), paid)] if paid else []),
-        tag("h2", "Dropped quotes"),
-        table(("reason", "quotes"), fit.dropped.items()) if fit.dropped else tag("p", "None."),
-        tag("h2", "Assumptions"),
-        *(tag("p", note) for note in fit.notes or ("None.",)),
-    ]
+    parameters = [(label, f"{value:.6g}", _number(error, ".2g")) for label, value, error in fit.estimates()]
+    if fit.mixing is not None:
+        parameters.append(("mixing (included in sigma)", f"{fit.mixing:.6g}", "-"))
+    steps = {name: value for name, value in fit.parameters.items() if isinstance(value, Curve)}
     subject = " ".join(str(part) for part in (fit.underlying, fit.date) if part)
     name = _TITLES.get(fit.model.name) or fit.model.name.replace("_", " ").title()
-    return page(f"{name} fit" + f": {subject}" * bool(subject), sections)
+    return render(
+        "fit.html",
+        title=f"{name} fit: {subject}" if subject else f"{name} fit",
+        fit=fit,
+        parameters=parameters,
+        steps=steps and _steps(steps),
+        grid=fit.grid and _grid(fit.grid, expiries),
+        shown=len(shown),
+        quoted=len(expiries),
+        smiles=_smiles(shown),
+        residuals=_residuals(fit.quotes),
+        densities=_densities(densities(fit, _spread_out(expiries))),
+        expiries=by_expiry,
+        dividends=[(f"{DAYS_PER_YEAR * time:.1f}", f"{amount:.6g}") for time, amount in fit.dividends],
+    )

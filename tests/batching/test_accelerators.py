@@ -12,12 +12,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
-from jaxpricer.batching import devices, traced
+from jaxpricer.batching import devices, reverse, traced
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.numerics import platforms
 from jaxpricer.portfolio import speed
 from jaxpricer.portfolio.books import cluster
-from jaxpricer.portfolio.risk import reverse
 from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, black_scholes, command
 
 GB = 10**9
@@ -92,7 +91,7 @@ def first_kernel(monkeypatch, *call):
     *static, by_row, shared = stopped.value.args
     with jax.default_device(jax.devices()[0]):
         code = for_cuda(partial(devices.all_groups.__wrapped__, *static), by_row, shared)
-    return by_row.shape[-1] if static[0].row_columns is None else len(by_row), code
+    return by_row.shape[-1] if static[0].batching.row_columns is None else len(by_row), code
 
 
 def with_lengths_as_constants(code):
@@ -269,5 +268,5 @@ def test_speed_writes_a_table_and_compares_a_card_with_the_cpu(tmp_path, monkeyp
     assert table.select("book", "device", "rows", "inaccurate").rows() == [("analytic", "cpu", 1000, 0)]
     assert "a book must be one of" in command("speed", "quantum").stderr
     assert "--scale must be above 0" in command("speed", "--scale", "nan").stderr
-    monkeypatch.setattr(speed, "_places", lambda: {"cpu": jax.devices()[0], "card": None})
+    monkeypatch.setattr(speed, "_devices", lambda: {"cpu": jax.devices()[0], "card": None})
     assert [line["gap_to_cpu"] for line in speed.measure("analytic", 0.001)] == [None, 0.0]

@@ -75,6 +75,7 @@ def test_implied_vol_round_trips_and_its_derivative_is_one_over_vega(contract):
 
 
 @pytest.mark.parametrize("model", [HESTON, MERTON], ids=["heston", "merton"])
+@pytest.mark.quick
 def test_noise_free_quotes_give_back_the_parameters_and_the_curve(model):
     fit = jp.calibrate(chain(model), type(model))
     assert fit.converged and not fit.warnings and worst_error(fit, model) < 1e-6
@@ -112,6 +113,7 @@ def test_levenberg_marquardt_composes_with_optax():
     assert fit.converged and fit.steps < 30 and worst_error(fit, HESTON) < 1e-6
 
 
+@pytest.mark.quick
 def test_fixed_parameters_bounds_feller_and_warm_start():
     quotes = chain()
     held = jp.calibrate(quotes, jp.Heston, fixed={"kappa": 3.0}, bounds={"rho": (-0.5, 0.0)})
@@ -148,7 +150,7 @@ def test_degenerate_quotes_end_in_a_warning_or_a_refusal():
     assert flat.rmse_vol < 1e-5 and abs(flat.model.v0 - 0.04) < 1e-4 and flat.warnings
     single = jp.calibrate(chain(maturities=(0.5,)), jp.Heston)
     assert single.rmse_vol < 1e-4 and any("one expiry" in text for text in single.warnings)
-    assert all(json.loads(fit.to_json())["format"] == 1 for fit in (flat, single))
+    assert all(json.loads(fit.to_json())["format"] == 2 for fit in (flat, single))
     with pytest.raises(ValueError, match="3 usable quotes cannot determine 5"):
         jp.calibrate(jp.read_quotes(chain()[6:9], rate=0.04), jp.Heston)
 

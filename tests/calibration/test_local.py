@@ -45,6 +45,7 @@ def saved(fit, folder):
     return jp.load_fit(folder / "fit.json")
 
 
+@pytest.mark.quick
 def test_a_saved_local_vol_reprices_its_table(tmp_path):
     fit = saved(first := fitted(quotes := table()), tmp_path)
     assert fit.converged and not fit.warnings and fit.to_json() == first.to_json()

@@ -26,6 +26,7 @@ def test_help_has_examples_and_does_not_import_jax(name):
     assert "jaxlib" not in done.stderr
 
 
+@pytest.mark.quick
 def test_one_option():
     done = command("price", *ONE, "--greeks", "--error-estimate", env=os.environ)
     row = table(done).row(0, named=True)
@@ -33,6 +34,7 @@ def test_one_option():
     assert_allclose(row["price"], black_scholes(-1, 100, 100, 1, 0.05, 0, 0.2), rtol=1e-14)
 
 
+@pytest.mark.quick
 def test_a_book_with_a_bad_row_exits_1_and_keeps_every_row(tmp_path):
     (tmp_path / "book.csv").write_text("id,type,strike,desk\n007,C,100,=SUM(A1)\n008,P,oops,x\n")
     done = command("price", tmp_path / "book.csv", *ONE[4:])

@@ -13,7 +13,7 @@ from jaxpricer.cli import app
 from jaxpricer.io.output import writers as output
 from tests.support import EXAMPLES, black_scholes, command, python
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::UserWarning")]
 POSITIONS = (EXAMPLES / "positions.csv", "--market", EXAMPLES / "market.csv")
 
 

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 from collections import Counter, OrderedDict
-from concurrent.futures import wait
 from typing import ClassVar
 
 import jax
@@ -19,11 +18,10 @@ from numpy.testing import assert_allclose
 
 import jaxpricer as jp
 from jaxpricer.batching.devices import all_groups
-from jaxpricer.compiling import executables, keys, recipe, source, store
+from jaxpricer.compiling import executables, keys, source, store
 from jaxpricer.compiling.program import Program
 from jaxpricer.compiling.recipe import Recipe
-from jaxpricer.engines.analytic.inversion import implied_deviation
-from jaxpricer.models.black_scholes import ConstantVol
+from jaxpricer.models.lognormal import Lognormal
 from tests.support import BLACK_SCHOLES, MARKET, ROOT, black_scholes, command, python
 
 PUT = jp.European("put", 100.0, 1.0)
@@ -67,22 +65,6 @@ def test_a_stored_kernel_needs_neither_tracing_nor_compiling_and_no_setting_chan
     assert jax.config.values == settings and os.environ == environment
 
 
-def test_a_kernel_loaded_on_a_guess_serves_only_the_shapes_that_it_was_made_for(folder, monkeypatch):
-    loads, from_bytes = [], executables.from_bytes
-    monkeypatch.setattr(executables, "from_bytes", lambda *given: loads.append(1) or from_bytes(*given))
-
-    def vols(count):
-        """As a new process would, with the guess made first."""
-        fresh = Program(implied_deviation.fun, 0, lambda: "a test")
-        fresh.anticipate()
-        return fresh(np.full(count, black_scholes(1, 1, 1, 1, 0, 0, 0.25)), np.zeros(count))
-
-    for count, loaded in ((3, 0), (3, 1), (5, 2), (3, 4)):
-        assert_allclose(vols(count), np.full(count, 0.25), rtol=1e-12)
-        wait(recipe._anticipated.values())
-        assert len(loads) == loaded
-
-
 @pytest.mark.parametrize(
     "change",
     [
@@ -120,7 +102,7 @@ def test_a_user_s_model_is_known_by_all_that_it_computes(afresh):
         # JAX 0.12 leaves a constant this large out of a program's text.
         table = np.full(5000, scale)
 
-        class Scaled(ConstantVol):
+        class Scaled(Lognormal):
             name: ClassVar[str] = "scaled"
 
             def total_variance(self, maturity):
@@ -136,7 +118,7 @@ def test_a_user_s_model_is_known_by_all_that_it_computes(afresh):
 
 def test_a_patched_model_of_the_package_counts_as_the_user_s(monkeypatch):
     assert source.is_own((jp.Heston, jp.Bates, jp.Merton, jp.BlackScholes, jp.Grid()))
-    monkeypatch.setattr(ConstantVol, "total_variance", lambda self, maturity: maturity)
+    monkeypatch.setattr(Lognormal, "total_variance", lambda self, maturity: maturity)
     assert not source.is_own(jp.Merton) and source.is_own(jp.Heston)
 
 
@@ -147,7 +129,7 @@ import jaxpricer as jp
 print(jp.price(jp.European("put", 100.0, 1.0), jp.BlackScholes(0.25), jp.Market(100.0, 0.04, 0.01)))
 """
     assert_allclose(float(python("-B", "-c", script, cwd=tmp_path).stdout), EXPECTED)
-    formula = tmp_path / "jaxpricer" / "engines" / "analytic.py"
+    formula = tmp_path / "jaxpricer" / "engines" / "analytic" / "black.py"
     formula.write_text(formula.read_text().replace(".vol * jnp.sqrt", ".vol * 2 * jnp.sqrt"))
     edited = float(python("-B", "-c", script, cwd=tmp_path).stdout)
     assert_allclose(edited, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.5))
@@ -247,6 +229,8 @@ def test_a_new_process_runs_stored_kernels_that_sort_and_use_lapack():
     script = """
 import jaxpricer as jp
 from jaxpricer.compiling.recipe import Recipe
+
+pytestmark = pytest.mark.quick
 Recipe.trace = None
 print(jp.price(jp.Bermudan("put", 100.0, 1.0, [0.5]), jp.BlackScholes(0.25), jp.Market(100.0, 0.04, 0.01)))
 """

@@ -1,7 +1,6 @@
 """What gets compiled, how well, and at what cost to the process around it."""
 
 import dataclasses
-import gc
 import io
 import os
 import sys
@@ -179,7 +178,7 @@ def test_a_failed_compilation_is_raised_and_tried_again(nothing_compiled, monkey
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(executables, "compile_with", lambda *_: 1 / 0)
         jp.price(PUT, BLACK_SCHOLES, MARKET)
-    assert jp.price(PUT, BLACK_SCHOLES, MARKET) > 0 and gc.isenabled()
+    assert jp.price(PUT, BLACK_SCHOLES, MARKET) > 0
 
 
 def test_a_book_s_kernels_compile_side_by_side(nothing_compiled, monkeypatch):

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
+from jaxpricer.models.moments import log_moment
 from jaxpricer.numerics.complex import Complex
 from tests.support import (
     BATES,
@@ -41,7 +42,7 @@ def test_characteristic_function_solves_the_riccati_equations_off_the_axis(chang
         0.5 + np.outer([0.3, 3, 30], np.exp(1j * np.pi / 2 + 0.35j * np.arange(-1, 2))).ravel(),
     )
     for maturity in (0.01, 10.0):
-        found = model.log_moment(Complex(jnp.array(powers.real), jnp.array(powers.imag)), jnp.array(maturity))
+        found = log_moment(model, Complex(jnp.array(powers.real), jnp.array(powers.imag)), jnp.array(maturity))
         assert_allclose(
             found.re + 1j * found.im,
             [riccati_log_moment(model, power, maturity) for power in powers],

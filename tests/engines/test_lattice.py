@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
+from jaxpricer.engines import Settings
 from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.routing import routes
-from jaxpricer.engines.settings import Settings
 from jaxpricer.pricing.price import checked
 from tests.support import BLACK_SCHOLES, HESTON, MARKET, black_scholes, lognormal_mean, slope
 

@@ -13,9 +13,11 @@ from jaxpricer.catalogue import Catalogue
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.reader import read_book
 from jaxpricer.io.chains.reader import read_quotes
-from jaxpricer.io.columns.cells import parse_date
+from jaxpricer.io.columns.cells import parse_date_flag
 from jaxpricer.io.tables import delimited
 from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_DATES, ReadOptions
+
+pytestmark = pytest.mark.quick
 
 TODAY = dt.date(2026, 1, 2)
 TYPES = list(dict.fromkeys(Catalogue.current().type_words.values()))
@@ -97,7 +99,7 @@ def test_number_spellings(cell, number):
     ],
 )  # fmt: skip
 def test_date_spellings(cell):
-    assert parse_date(cell) == dt.date(2027, 3, 19)
+    assert parse_date_flag(cell, ReadOptions()).day(None) == dt.date(2027, 3, 19)
     assert one_cell("expiry", cell)["maturity"] == 441 / 365
 
 
@@ -157,7 +159,7 @@ def test_doubts_name_the_flag_that_settles_them(column, cell, flag, options, fie
 def test_an_expiry_needs_a_date():
     assert "give --date" in one_cell("expiry", "2027-01-02", date=None)["message"]
     with pytest.raises(InputError, match="--date-order"):
-        parse_date("03/04/2027")
+        parse_date_flag("03/04/2027", ReadOptions())
 
 
 def test_other_rows_settle_a_doubt_whatever_the_chunk(save):
@@ -209,9 +211,30 @@ def test_a_total_row_is_no_contract(save):
     assert read["message"].to_list() == [None, None, "the row is a total, not a contract"]
 
 
-def test_a_stray_legacy_byte_spoils_nothing_else(save):
-    book = save("type,strike,underlying\nc,\uff11\uff12,Nestlé\n".encode() + "c,1,Möller\n".encode("cp1252"))
-    assert values(book).select("strike", "underlying").rows() == [(12, "Nestlé"), (1, "Möller")]
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["ACME", "Nestlé", "Möller", "Ørsted", "€", "“A”"])
+@pytest.mark.parametrize("rows_above", [0, 10_000])
+def test_one_accent_is_read_wherever_it_is(save, encoding, name, rows_above):
+    (chunk,) = read_book(save("type,strike,id\n" + "call,100,A\n" * rows_above + f"put,100,{name}\n", encoding))
+    assert chunk.source.columns[0] == "type" and chunk.source["id"][-1] == name
+    assert bool(chunk.notes) == (encoding == "cp1252" and not name.isascii())
+
+
+def test_utf_8_is_not_taken_for_a_code_page(save):
+    assert values(save("type,strike,rate\nput,100,\u22120.07\n"))["rate"][0] == -0.07
+    for shift in range(3):  # so that the sample ends at each byte of a character
+        (chunk,) = read_book(save("type,strike,id" + " " * shift + "\n" + f"put,100,{'€' * 90}\n" * 300))
+        assert chunk.source[-1, 2] == "€" * 90
+
+
+def test_a_byte_order_mark_comes_before_the_flag(save):
+    book = save("type,strike,underlying\nc,1,Газ\n", "utf-8-sig")
+    assert values(book, options=ReadOptions(encoding="cp1251"))["underlying"][0] == "Газ"
+
+
+def test_spaces_may_surround_a_quoted_cell(save):
+    read = values(save('type, strike, spot\nc, "1,234.5" , 2\n'))
+    assert read.select("strike", "spot", "message").rows() == [(1234.5, 2, None)]
 
 
 def test_repeated_and_blank_headers_pass_through(save):
@@ -234,7 +257,8 @@ UNUSABLE = {
     "both mean strike": "type,strike,Strike Price\nc,1,1\n",
     "columns; the limit": "type,strike" + ",x" * MAX_COLUMNS + "\n",
     "cell under 'strike'": "type,strike\nc," + "1" * (MAX_CELL_CHARACTERS + 1),
-    "line beyond the limit": "type,strike\nc," + "1" * 2 * delimited.BLOCK_CHARACTERS,
+    "line beyond the limit": "type,strike\nc," + "1," * delimited.BLOCK_CHARACTERS,
+    "a cell beyond the limit": "type,strike\nc," + "1" * 2 * delimited.BLOCK_CHARACTERS,
     "unpack it": b"\x1f\x8b\x08\x00\x00\x00\x00\x00",
     "workbook": b"PK\x03\x04 not one",
     "cannot read": b"PAR1 not one",

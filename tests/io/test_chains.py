@@ -13,6 +13,8 @@ from jaxpricer.io.chains.reader import read_quotes
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.values.symbols import Symbol, read_symbol
 
+pytestmark = pytest.mark.quick
+
 MARKET = Path(__file__).resolve().parents[3] / "shared" / "market"
 
 
@@ -287,3 +289,9 @@ def test_a_pandas_pivot_and_a_grid_with_forwards(read):
     quotes = read("Put prices", "Days \\ Strike,forward,90,110", "10,101,1,11")
     assert quotes.spot is None
     assert quotes.table.select("sign", "strike", "maturity", "price", "forward").row(1) == (-1, 110, 10 / 365, 11, 101)
+
+
+def test_spellings_of_one_ticker_are_one_underlying():
+    names = ["ACME", "acme", "\uff21\uff23\uff2d\uff25"]
+    table = pl.DataFrame({"underlying": names, "strike": [90, 100, 110], "maturity": 1.0, "implied_vol": 0.2})
+    assert read_quotes(table, spot=100).underlying == "ACME"

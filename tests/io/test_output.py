@@ -7,8 +7,11 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.output.writers import check_writable, open_output, write_text_atomically
+from jaxpricer.io.output.atomic import check_writable, write_text_atomically
+from jaxpricer.io.output.writers import open_output
 from tests.support import EXAMPLES
+
+pytestmark = pytest.mark.quick
 
 FRAME = pl.DataFrame({"id": ["007", "a,b", None], "price": [1 / 3, -1e-300, None]})
 

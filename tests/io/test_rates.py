@@ -11,6 +11,8 @@ from jaxpricer.io.rates.flags import names_a_file
 from jaxpricer.io.rates.reader import rate_curve
 from tests.support import MARKET_FILES
 
+pytestmark = pytest.mark.quick
+
 DAY = dt.date(2027, 1, 8)
 TENORS, PAR = [1 / 12, 0.25, 0.5, 1, 2, 5, 10, 30], [3.11, 3.25, 3.48, 3.9, 4.35, 4.6, 4.52, 4.95]
 TREASURY = f"""Date,"1 Mo","3 Mo","4 Mo","6 Mo","1 Yr","2 Yr","5 Yr","10 Yr","30 Yr"

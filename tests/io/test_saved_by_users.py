@@ -11,7 +11,10 @@ from pytest import approx
 import jaxpricer as jp
 from tests.support import DATA, black_scholes, command, lognormal_mean, quote_vols, slope
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.InputWarning", "ignore::jaxpricer.FitWarning")
+pytestmark = [
+    pytest.mark.quick,
+    pytest.mark.filterwarnings("ignore::jaxpricer.InputWarning", "ignore::jaxpricer.FitWarning"),
+]
 FIELD, DATE = DATA / "field", "2027-01-15"
 MARKET = FIELD / "market.csv"
 

@@ -9,6 +9,8 @@ from pytest import approx
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.reader import read_quotes
 
+pytestmark = pytest.mark.quick
+
 DATE, NOW, EXPIRY, YEARS = "2027-01-15", 1800046800, 1807833600, 91 / 365
 CALL, PUT = {"strike": 100.0, "bid": 4.4, "ask": 4.5}, {"strike": 100.0, "bid": 3.4, "ask": 3.5}
 QUOTES = [(-1, 100, YEARS, 3.4, 3.5), (1, 100, YEARS, 4.4, 4.5)]

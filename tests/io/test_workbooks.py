@@ -8,8 +8,10 @@ import xlsxwriter
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.reader import read_book
 from jaxpricer.io.chains.reader import read_quotes
-from jaxpricer.io.tables import xlsx
+from jaxpricer.io.tables import workbooks
 from jaxpricer.io.tables.options import ReadOptions
+
+pytestmark = pytest.mark.quick
 
 HEADER, ROW = (
     ["underlying", "type", "strike", "expiry", "rate", "vol"],
@@ -67,6 +69,23 @@ def test_a_formula_that_was_never_calculated_is_not_an_empty_cell(workbook):
     ]
 
 
+def test_a_text_formula_with_no_result_is_not_an_empty_cell(workbook):
+    add_table(workbook, [HEADER, ROW]).write_formula(1, 4, "=A1", None, "NONE")
+    rewrite(workbook, lambda xml: xml.replace("<v>NONE</v>", ""))
+    assert read(workbook).values["message"][0] == "rate: '#UNCALCULATED!' is not a number"
+
+
+def test_a_carriage_return_in_a_cell_is_padding(workbook):
+    add_table(workbook, [["type", "strike"], ["call\r\n", "100\r"]])
+    assert read(workbook).values.select("strike", "message").rows() == [(100, None)]
+
+
+def test_rows_beyond_a_sheet_s_stated_size_are_read(workbook):
+    add_table(workbook, [HEADER, ROW, ROW])
+    rewrite(workbook, lambda xml: xml.replace('ref="A1:F3"', 'ref="A1:B2"'))
+    assert read(workbook).values["vol"].to_list() == [0.2, 0.2]
+
+
 @pytest.mark.parametrize("unit", [None, "percent"])
 @pytest.mark.parametrize(
     ("code", "stored"), [(9, 0.07), (10, 0.07), ("0.0%;[Red]-0.0%", 0.07), ('0.0"%"', 7), (r"0\%", 7), ("0.00_%", 7)]
@@ -76,6 +95,16 @@ def test_a_percentage_is_divided_once(workbook, code, stored, unit):
     sheet.write(1, 2, stored, shown := workbook.add_format({"num_format": code}))
     sheet.write_formula(1, 3, "=C2", shown, stored)
     assert read(workbook, vol_unit=unit).values.select("rate", "vol").row(0) == (0.07, 0.07)
+
+
+def test_thousands_typed_as_text_are_not_taken_for_decimals(workbook):
+    header, row = ["type", "strike", "vol", "quantity"], ["call", 70, "0,25", "1.000"]
+    add_table(workbook, [header, row], "Text")
+    add_table(workbook, [header, row, ["put", 70.5, 0.2, 1]], "Mixed")
+    for sheet in ("Text", "Mixed"):
+        assert "quantity: '1.000' could have" in read(workbook, sheet=sheet).values["message"][0]
+    assert read(workbook, sheet="Text", decimal=",").values["quantity"][0] == 1000
+    assert read(workbook, sheet="Mixed", decimal=",").values["quantity"][0] is None
 
 
 def test_a_grid_of_percentages(workbook):
@@ -143,6 +172,6 @@ def test_a_damaged_or_huge_workbook_is_refused(workbook, monkeypatch):
     rewrite(workbook, lambda xml: xml[: xml.index("</row>") + 20])
     with pytest.raises(InputError, match="damaged"):
         read(workbook)
-    monkeypatch.setattr(xlsx, "MAX_WHOLE_BYTES", 100)
+    monkeypatch.setattr(workbooks, "MAX_WHOLE_BYTES", 100)
     with pytest.raises(InputError, match="unpacks to more than"):
         read(workbook)

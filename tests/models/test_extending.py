@@ -1,6 +1,5 @@
 """A contract and a model from outside the package, which use only its public names."""
 
-import ast
 import dataclasses
 import pickle
 from dataclasses import replace
@@ -18,8 +17,7 @@ import jaxpricer as jp
 from jaxpricer import pieces
 from jaxpricer.catalogue import Catalogue
 from jaxpricer.cli.declarations import read_declarations
-from jaxpricer.declarations.record import declared
-from jaxpricer.fields import number
+from jaxpricer.models.moments import moment_exists
 from tests.dated_reference import dated_price
 from tests.support import BLACK_SCHOLES, HESTON, MARKET, ROOT, black_scholes, python, slope
 
@@ -268,22 +266,47 @@ def test_a_market_may_carry_fields_of_its_own():
     assert_allclose(found.price, black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25))
 
 
-def test_a_fit_of_a_subclass_prices_a_book_unless_it_has_other_dynamics():
-    class Described(jp.BlackScholes):
-        def describe(self):
-            return f"vol {self.vol}"
+class ExponentialJumps(jp.BlackScholes):
+    """Its moments end at a pole, at a power of -8, beyond which the formula is real again."""
 
-    class Doubled(jp.BlackScholes):
-        def total_variance(self, maturity):
-            return 2 * self.vol**2 * maturity
+    def diffusion_log_moment(self, power, maturity):
+        jumps = power * (1 / 9) - power / (power + 8.0)
+        return super().diffusion_log_moment(power, maturity) + jumps * (0.3 * maturity)
 
+
+class Doubled(jp.BlackScholes):
+    """Its characteristic function follows the new variance, but the generator that it inherits does not."""
+
+    name: ClassVar[str] = "doubled"
+
+    def total_variance(self, maturity):
+        return 2 * self.vol**2 * maturity
+
+
+def test_a_fit_of_a_model_that_is_not_registered_is_refused_in_a_book():
     table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
     fit = jp.calibrate(jp.read_quotes(table, spot=100.0, rate=0.04, dividend_yield=0.01), jp.BlackScholes)
     book = pl.DataFrame({"type": ["put"], "strike": 100.0, "maturity": 1.0})
-    priced = jp.price_book(book, fit=dataclasses.replace(fit, model=Described(0.25)))
-    assert_allclose(priced["price"], black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25))
     with pytest.raises(jp.InputError, match="register"):
         jp.price_book(book, fit=dataclasses.replace(fit, model=Doubled(0.25)))
+
+
+def test_a_pole_ends_the_strip_of_moments():
+    powers = jnp.array([-9.0, -8.2, -7.5, -1.0, 20.5, 50.0])
+    assert moment_exists(ExponentialJumps(0.2), powers, 0.05).tolist() == [False, False] + [True] * 4
+
+
+def test_a_subclass_with_other_dynamics_inherits_no_formula_for_the_old_ones():
+    put = jp.European("put", 100.0, 1.0)
+    assert_allclose(jp.price(put, Doubled(0.25), MARKET), black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25 * 2**0.5))
+    with_more_jumps = type("More", (jp.WithJumps, ExponentialJumps), {})(0.0, 0.0, 0.0, 0.0)
+    assert jp.price(put, with_more_jumps, MARKET) == pytest.approx(jp.price(put, ExponentialJumps(0.0), MARKET))
+    assert jp.price(put, with_more_jumps, MARKET) > 0.5
+    for model in (Doubled(0.25), ExponentialJumps(0.25)):
+        with pytest.raises(jp.InputError, match="needs a generator"):
+            jp.price(jp.Barrier("put", 100.0, 1.0, lower=80.0), model, MARKET)
+    with pytest.raises(jp.InputError, match="cannot be a curve"):
+        Doubled(jp.Curve([1.0, 2.0], [0.2, 0.3]))
 
 
 def test_greeks_of_different_models_add_as_pytrees():
@@ -292,16 +315,17 @@ def test_greeks_of_different_models_add_as_pytrees():
     assert jax.tree.map(np.add, one, other).delta == one.delta + other.delta
 
 
-def test_a_model_in_the_released_style_keeps_its_range_and_bounds():
-    class Old(jp.Heston):
-        rho: float = number("rho", metadata={"column": "heston_rho"})
+def test_a_model_must_declare_its_fields_and_its_vol():
+    class Undeclared(jp.BlackScholes):
+        extra: float
 
-    assert jp.price(jp.European("put", 100.0, 1.0), Old(**vars(HESTON)), MARKET) == pytest.approx(
-        jp.price(jp.European("put", 100.0, 1.0), HESTON, MARKET)
-    )
-    with pytest.raises(ValueError, match="rho must lie between"):
-        Old(**vars(HESTON) | {"rho": -2.0})
-    assert declared(Old)[-1].bounds == declared(jp.Heston)[-1].bounds
+    class NoVol(jp.Model):
+        size: jp.Number = jp.parameter("Anything.")
+
+    with pytest.raises(jp.InputError, match=r"declare Undeclared\.extra"):
+        Undeclared(0.2, 1.0)
+    with pytest.raises(jp.InputError, match="must set vol_column"):
+        jp.price(jp.European("put", 100.0, 1.0), NoVol(1.0), MARKET)
 
 
 def test_the_flags_read_from_the_source_are_the_declared_columns():
@@ -312,49 +336,3 @@ def test_the_flags_read_from_the_source_are_the_declared_columns():
         {*catalogue.type_words.values()},
         {*catalogue.model_words.values()},
     )
-
-
-def test_type_checkers_are_shown_the_names_that_load():
-    module = ast.parse((ROOT / "jaxpricer" / "__init__.py").read_text())
-    (shown,) = (node.body for node in module.body if isinstance(node, ast.If))
-    imports = {(node.module.removeprefix("jaxpricer."), alias.name) for node in shown for alias in node.names}
-    loaded = {(module, name) for module, names in jp._PUBLIC.items() for name in names}
-    assert imports == loaded | {(name, "*") for name in jp._WHOLE_PACKAGES} | {("jaxpricer", "pieces")}
-
-
-class VarianceGamma(jp.Model):
-    """Its moments end at branch points."""
-
-    vol: jp.Number = jp.parameter("Of the Brownian motion.")
-    nu: jp.Number = jp.parameter("The variance of the clock.")
-    drift: jp.Number = jp.parameter("Of the Brownian motion.", valid="finite")
-
-    name: ClassVar[str] = "variance_gamma"
-    vol_column: ClassVar[str] = "vol"
-    stochastic_variance: ClassVar[bool] = False
-
-    def is_still(self):
-        return self.vol == 0
-
-    def total_variance(self, maturity):
-        return (self.vol**2 + self.drift**2 * self.nu) * maturity
-
-    def diffusion_log_moment(self, power, maturity):
-        z = (power * self.drift + power * power * (self.vol**2 / 2)) * -self.nu
-        compensation = jnp.log1p(-self.nu * (self.drift + self.vol**2 / 2))
-        return (power * compensation - z * z.log_ratio()) * (maturity / self.nu)
-
-
-class ExponentialJumps(jp.BlackScholes):
-    """Its moments end at a pole, at a power of -8, beyond which the formula is real again."""
-
-    def diffusion_log_moment(self, power, maturity):
-        jumps = power * (1 / 9) - power / (power + 8.0)
-        return super().diffusion_log_moment(power, maturity) + jumps * (0.3 * maturity)
-
-
-def test_the_strip_of_a_model_s_moments_is_found():
-    model, powers = VarianceGamma(vol=0.2, nu=0.3, drift=-0.25), jnp.array([-9.0, -8.2, -8.0, -1.0, 20.5, 20.7, 50.0])
-    assert model.moment_exists(powers, 0.05).tolist() == [False, False, True, True, True, False, False]
-    assert ExponentialJumps(0.2).moment_exists(powers, 0.05).tolist() == [False, False, False] + [True] * 4
-    assert abs(jp.price(jp.European("put", 100.0, 0.05), model, jp.Market(100.0, 0.03)) - 1.33988) < 1e-5

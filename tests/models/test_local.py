@@ -137,8 +137,6 @@ def test_what_cannot_be_priced_is_refused(model):
         jp.price(jp.Barrier(**BARRIER), model, MARKET, engine="forward")
     with pytest.raises(jp.InputError, match=f"perpetual options are not priced under the {model.name}"):
         jp.price(jp.Perpetual("put", 100.0), model, MARKET)
-    with pytest.raises(NotImplementedError, match="no closed form"):
-        model.total_variance(1.0)
 
 
 @pytest.mark.parametrize(

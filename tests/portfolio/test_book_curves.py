@@ -11,6 +11,8 @@ import jaxpricer as jp
 from jaxpricer.portfolio.books.opening import open_book
 from tests.support import VARIANCE, black_scholes, command, parts_of
 
+pytestmark = pytest.mark.quick
+
 ROW = {"type": "put", "strike": "100", "maturity": "1", "spot": "100", "rate": "0.04", "vol": "0.25"}
 HESTON_CELLS = {f"heston_{name}": str(value) for name, value in VARIANCE.items()} | {"vol": None}
 # At one year these give a zero rate of 4.5% and a variance of 0.0775.

@@ -15,8 +15,8 @@ from polars.testing import assert_frame_equal
 import jaxpricer as jp
 from jaxpricer.batching import devices
 from jaxpricer.batching.derivatives import Request
+from jaxpricer.engines import Settings
 from jaxpricer.engines.analytic.black import BlackFormula
-from jaxpricer.engines.settings import Settings
 from jaxpricer.portfolio.books.opening import open_book
 from jaxpricer.portfolio.books.price import priced_chunks
 from jaxpricer.pricing.price import checked
@@ -111,9 +111,10 @@ def test_rows_share_work_and_compilations_do_not_grow_with_the_book(monkeypatch)
     kernels = [
         static for static, *_ in devices.all_groups.kernels if static[:2] == (method, Request()) and not static[3]
     ]
-    assert 0 < len(kernels) <= len(method.layouts)
+    assert 0 < len(kernels) <= len(method.batching.layouts)
 
 
+@pytest.mark.quick
 def test_fits_supply_the_model_the_spot_and_the_curve_by_underlying():
     fit = jp.load_fit(DATA / "fit_format_1.json")
     other = dataclasses.replace(fit, model=BLACK_SCHOLES)
@@ -136,6 +137,7 @@ def test_fits_supply_the_model_the_spot_and_the_curve_by_underlying():
     assert priced["status"][3] == "invalid"
 
 
+@pytest.mark.quick
 def test_risk_totals_and_scenarios_match_direct_repricing():
     book = pl.read_csv(EXAMPLES / "book.csv")
     with pytest.warns(jp.AccuracyWarning, match="ACME leaves out 1 invalid of 4 rows"):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import jaxpricer as jp
-from jaxpricer.portfolio.risk import reverse
+from jaxpricer.batching import reverse
 from tests.portfolio.test_book_curves import RATE, RATES, VOLS, book_of, put
 from tests.support import EXAMPLES, VARIANCE, command
 

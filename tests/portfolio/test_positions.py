@@ -16,7 +16,7 @@ from jaxpricer.io.books.reader import read_book
 from jaxpricer.io.values.symbols import read_symbol
 from tests.support import BLACK_SCHOLES, DATA, VARIANCE, black_scholes
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.InputWarning")
+pytestmark = [pytest.mark.quick, pytest.mark.filterwarnings("ignore::jaxpricer.InputWarning")]
 DATE, YEARS = "2027-01-15", 91 / 365
 MARKET = pl.DataFrame({"underlying": ["ACME", "ZETA"], "spot": [100.0, 50.0], "rate": 0.04, "vol": [0.2, 0.3]})
 # With no dividends an American call is a European one. The put's value is the one given with data/field/symbols.csv.

@@ -85,11 +85,11 @@ def test_each_underlying_has_its_own_fit_and_its_own_invalid_rows(table, fit):
     assert vegas.filter(underlying="C")["vega"].to_list() == [None]
 
 
-def test_a_saved_fit_holds_its_quotes_and_stays_format_1(fit, tmp_path):
+def test_a_saved_fit_holds_its_quotes(fit, tmp_path):
     fit.save(tmp_path / "fit.json")
     loaded, record = jp.load_fit(tmp_path / "fit.json"), json.loads(fit.to_json())
     assert_frame_equal(loaded.quotes, fit.quotes)
-    assert record["format"] == 1 and loaded.loss == fit.loss
+    assert record["format"] == 2 and loaded.loss == fit.loss
     record["quotes"][0]["weight"].pop()
     (tmp_path / "fit.json").write_text(json.dumps(record))
     with pytest.raises(jp.InputError, match=r"damaged.*one weight for each strike"):

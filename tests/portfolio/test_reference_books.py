@@ -8,6 +8,8 @@ import jaxpricer as jp
 from tests.support import DATA
 
 SLOW = pytest.mark.slow
+# Between them these books use every engine.
+EVERY_ENGINE = (pytest.mark.quick, pytest.mark.optimised)
 
 
 def misses(book, priced, floor):
@@ -43,18 +45,16 @@ def misses(book, priced, floor):
     ("name", "options", "floor"),
     [
         *(
-            (name, {"greeks": True}, 0)
-            for name in ("european_bs", "european_heston", "european_heston_harsh", "european_jumps", "barrier_bs")
+            pytest.param(name, {"greeks": True}, 0, marks=EVERY_ENGINE)
+            for name in ("european_bs", "european_heston", "european_jumps", "barrier_bs")
         ),
         *(
-            (name, {}, 0)
-            for name in ("published_european", "published_barrier", "barrier_discrete", "barrier_heston", "american_bs")
+            pytest.param(name, {}, 0, marks=EVERY_ENGINE)
+            for name in ("barrier_heston", "american_bs", "dividends_bermudan", "rough")
         ),
-        *(
-            (name, {}, 0)
-            for name in ("american_heston", "published_american", "dividends_bermudan", "perpetual", "edge_cases")
-        ),
-        ("curves", {}, 0),
+        ("european_heston_harsh", {"greeks": True}, 0),
+        *((name, {}, 0) for name in ("published_european", "published_barrier", "barrier_discrete", "curves")),
+        *((name, {}, 0) for name in ("american_heston", "published_american", "perpetual", "edge_cases")),
         ("listed_options", {"greeks": "theta"}, 0),
         pytest.param("listed_options", {"engine": "spectral", "greeks": "theta"}, 0, marks=SLOW),
         pytest.param("curves", {"engine": "spectral"}, 1e-6, marks=SLOW),

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 import jaxpricer as jp
 from jaxpricer.batching.devices import all_groups
+from jaxpricer.models.moments import log_moment
 from jaxpricer.numerics.complex import Complex
 from tests.support import BLACK_SCHOLES, HESTON, JUMPS, MARKET, MERTON, VARIANCE, black_scholes, slope
 
@@ -84,7 +85,7 @@ def test_heston_steps_match_integrated_riccati_equations(power):
             return [bent, kappa * theta * weight]
 
         state = solve_ivp(change, (0, end - start), state, method="DOP853", rtol=1e-12, atol=1e-14).y[:, -1]
-    found = jax.jit(lambda model, re, im: model.log_moment(Complex(re, im), 1.2))(STEPS, power.real, power.imag)
+    found = jax.jit(lambda model, re, im: log_moment(model, Complex(re, im), 1.2))(STEPS, power.real, power.imag)
     assert_allclose(found.re + 1j * found.im, state[1] + 0.04 * state[0], rtol=1e-9)
 
 

@@ -13,6 +13,8 @@ import jaxpricer as jp
 from jaxpricer.cli.options import split_greeks
 from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, MERTON, black_scholes, command, slope
 
+pytestmark = pytest.mark.quick
+
 PUTS = jp.European("put", [90.0, 100.0, 110.0], 1.0)
 CHEAP = ["delta", "gamma", "theta"]
 

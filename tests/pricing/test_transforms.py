@@ -36,6 +36,7 @@ def test_jit_vmap_grad_jacfwd_and_hessian_with_the_spot_on_the_strike(engine, sl
     )
 
 
+@pytest.mark.quick
 def test_gradient_in_every_field_of_the_contract_and_market():
     option = jp.Barrier(kind="call", strike=95.0, maturity=1.0, lower=80.0, upper=140.0, rebate=2.0)
     by_option, by_market = jax.jit(jax.grad(lambda option, market: jp.price(option, BLACK_SCHOLES, market), (0, 1)))(
@@ -51,6 +52,7 @@ def test_gradient_in_every_field_of_the_contract_and_market():
     assert_allclose(by_market.rate, jp.greeks(option, BLACK_SCHOLES, MARKET).rho, rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_traced_broadcasting_matches_plain_calls():
     option = jp.European(
         kind=["call", "put", "put"], strike=[90.0, 100.0, 110.0], maturity=np.array([0.0, 0.5])[:, None, None]

@@ -1,27 +1,16 @@
 """What programs can rely on: names, signatures, attributes and flags.
 
-`python -m tests.released.surface` prints them, as `surface.json` holds them for the release.
+`surface.json` holds those that the manual of the release shows, in the form that these functions give.
 """
 
 import dataclasses
 import importlib
 import inspect
-import json
 import typing
 
 import typer
 
-import jaxpricer as jp
 from jaxpricer.cli import app
-
-# What "Adding a model" imports or names.
-OTHER_NAMES = (
-    "jaxpricer.fields.number",
-    "jaxpricer.models.Model",
-    "jaxpricer.models.jumps.WithJumps",
-)
-# How inputs reach the engines. The manual never named these.
-PLUMBING = ("terms", "fields", "from_fields")
 
 
 def parameters(function):
@@ -41,7 +30,7 @@ def _members(kind):
     """Public fields, and public attributes that the package itself defines, with the parameters of each method."""
     names = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     names += [name for base in kind.__mro__ if base.__module__.startswith("jaxpricer") for name in vars(base)]
-    found = {name: getattr(kind, name, None) for name in sorted(names) if name[0] != "_" and name not in PLUMBING}
+    found = {name: getattr(kind, name, None) for name in sorted(names) if name[0] != "_"}
     return {name: parameters(value) if inspect.isroutine(value) else None for name, value in found.items()}
 
 
@@ -80,9 +69,3 @@ def commands():
         }
         for name, command in typer.main.get_command(app).commands.items()
     }
-
-
-if __name__ == "__main__":
-    names = [*(f"jaxpricer.{name}" for name in jp.__all__), *OTHER_NAMES]
-    entries = {name: describe(find(name)) for name in names} | {"commands": commands()}
-    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in entries.items()) + "\n}")

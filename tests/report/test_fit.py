@@ -59,15 +59,16 @@ def test_a_local_vol_is_drawn_even_from_one_strike_and_the_dividends_are_explain
     assert "Parameters" not in page
 
 
-def test_steps_and_a_leverage_are_listed_and_drawn():
+def test_steps_and_a_leverage_are_listed_and_drawn(monkeypatch):
     """Without their densities, each of which would compile a kernel."""
+    flat = densities_of(fit_by_hand(FLAT))
+    monkeypatch.setattr(report, "densities", lambda *_: flat)
     variance = {"v0": 0.04, "kappa": 1.5, "sigma": 0.5, "rho": -0.7}
     steps = jp.PiecewiseHeston(**variance, theta=jp.Curve(MATURITIES, [0.03, 0.06]))
     fit = fit_by_hand(steps, standard_errors={"theta": [0.0012, None]})
-    expiries = fit.quotes.partition_by("maturity")
-    page = "".join(report._model_sections(fit, expiries))
+    page = report.fit_report(fit)
     assert "<td>theta to 36 days</td><td>0.03</td><td>0.0012</td>" in page and 'alt="The steps' in page
 
     mixture = jp.HestonSLV(**variance, theta=0.04, **GRID, leverage=np.ones((2, 3)))
-    page = "".join(report._model_sections(replace(fit, model=mixture, standard_errors={}, mixing=0.6), expiries))
+    page = report.fit_report(replace(fit, model=mixture, standard_errors={}, mixing=0.6))
     assert "mixing (included in sigma)</td><td>0.6<" in page and 'alt="The leverage by' in page

@@ -1,1 +1,4 @@
-"""Fits of a local vol or a leverage: one row of its grid for each expiry, found in turn on the forward equation."""
+"""Calibration of a local vol or a leverage function, by bootstrapping on the forward equation.
+
+The function is a table with one row of spline knots for each expiry, and each row is fitted given those before it.
+"""

@@ -9,73 +9,76 @@ import numpy as np
 from jaxpricer.calibration.local import repricing
 from jaxpricer.calibration.local.expiry import Row
 from jaxpricer.calibration.local.loss import CEILING_GROWTH, LOWEST, ceiling
-from jaxpricer.calibration.local.rows import March, mixed, stacked
+from jaxpricer.calibration.local.rows import Bootstrap, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_for, trust_in
-from jaxpricer.calibration.parametric.fit import Choices, fit_parameters
+from jaxpricer.calibration.parametric.fit import fit_parameters
+from jaxpricer.calibration.parametric.search import Choices
 from jaxpricer.calibration.quotes import premiums
 from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
-from jaxpricer.calibration.quotes.selection import DAYS, Selection, select
+from jaxpricer.calibration.quotes.selection import Selection, select
 from jaxpricer.calibration.quotes.smiles import Smiles
 from jaxpricer.calibration.results import diagnostics, outliers
 from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.calibration.results.misses import misses
 from jaxpricer.calibration.results.outcome import fit_of
 from jaxpricer.calibration.results.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
-from jaxpricer.engines.case import Underlying
 from jaxpricer.errors import InputError, choice
-from jaxpricer.models import BlackScholes, Heston, HestonSLV
-from jaxpricer.models.local import Leveraged
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.market import Underlying
+from jaxpricer.models import BlackScholes, Heston, Model
+from jaxpricer.models.leverage import WithLeverage
 
-_WILD_ROUNDS, _PREMIUM_ROUNDS = 3, 5
-# Premiums have settled when another round would move the vols by this share of what they allow, or by this much.
+_OUTLIER_ROUNDS, _PREMIUM_ROUNDS = 3, 5
+# Premiums have converged when another round would move the vols by less than this share of tolerance, or this amount.
 _SETTLED_SHARE, _SETTLED_VOL = 0.1, 2e-5
-# A fit is made again on a finer grid if repricing adds this much to its mean error, in units of what quotes allow.
-# Or if it takes this share of them outside their bid-ask.
+# A fit is repeated on a finer grid if repricing adds this much to its mean error, in units of the quotes' tolerances,
+# or moves this share of the quotes outside their bid-ask.
 _VISIBLE_GAP, _VISIBLE_LOSS = 0.15, 0.02
-# The grid cannot follow a forward that leaves the spot by more than this many deviations.
+# The grid cannot follow a first forward that is more than this many standard deviations from the spot.
 _STEEPEST_START = 2.0
 # Premiums start from those of Heston, or of a flat vol if there are fewer quotes than this.
 _QUOTES_FOR_HESTON = 10
 _MOST_NAMED = 4
 
 
-class _Found(NamedTuple):
+class _TableFit(NamedTuple):
     selection: Selection
-    march: March
+    bootstrap: Bootstrap
     rows: Row  # each member has an axis for the expiries
     tolerance: float
     own_vols: np.ndarray  # by quote, on the grid that was fitted on
     trust: np.ndarray
-    places: np.ndarray
+    places: np.ndarray  # as in `Arranged`
 
     @property
-    def model(self) -> Leveraged:
-        return self.march.model(self.rows.values)
+    def model(self) -> WithLeverage:
+        return self.bootstrap.model(self.rows.values)
 
     def repriced(self) -> np.ndarray:
         """The vols on a finer grid, since a fit can exploit the error of its own."""
-        prices = self.march._replace(level=self.march.level + 1).prices(self.rows.values)
-        return repricing.vols_of(prices.ravel()[self.places], *_places(self.selection))
+        prices = self.bootstrap._replace(level=self.bootstrap.level + 1).prices(self.rows.values)
+        return repricing.vols_of(prices.ravel()[self.places], *_coordinates(self.selection))
 
 
-def _places(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
+def _coordinates(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
     """The maturity and the moneyness of each quote."""
     return selection.smiles.chain.maturity[selection.rows], selection.by_quote(selection.surface.moneyness)
 
 
 def _usable_curve(selection: Selection) -> ForwardCurve:
-    """Without the first expiries, if they are not fitted and a stale spot has to jump to reach their forwards."""
-    curve, (maturity, _) = selection.smiles.curve, _places(selection)
-    deviations = np.median(selection.vols[0][maturity == maturity.min()]) * np.sqrt(curve.maturities)
-    gentle = abs(np.log(curve.forwards / curve.spot)) <= _STEEPEST_START * deviations
+    """The forward curve, less any unfitted first expiries whose forwards a stale spot would have to jump to reach."""
+    curve, (maturity, _) = selection.smiles.curve, _coordinates(selection)
+    std_devs = np.median(selection.vols[0][maturity == maturity.min()]) * np.sqrt(curve.maturities)
+    gentle = abs(np.log(curve.forwards / curve.spot)) <= _STEEPEST_START * std_devs
     first = np.argmax(gentle | (curve.maturities >= maturity.min()))
     return ForwardCurve(curve.spot, curve.maturities[first:], curve.forwards[first:], curve.discounts[first:])
 
 
 @dataclass(frozen=True)
 class _Fitter:
-    heston: Heston | None
+    kind: type[WithLeverage]
+    base: Model | None  # what the leverage multiplies, unless the grid is a local vol
     choices: Choices
     curve: ForwardCurve
     level: int
@@ -87,87 +90,89 @@ class _Fitter:
             return half_spread(weight)
         if np.isfinite(ask - bid).any():
             return float(np.nanmedian(ask - bid)) / 2
-        return tolerance_for(scatter(*_places(selection), mid), self.heston is not None)
+        return tolerance_for(scatter(*_coordinates(selection), mid), self.base is not None)
 
-    def run(self, selection: Selection, near: _Found | None = None) -> _Found:
+    def run(self, selection: Selection, near: _TableFit | None = None) -> _TableFit:
         curve, weight = self.curve, selection.by_quote(selection.surface.weight)
-        trust = trust_in(weight, self._tolerance(selection, weight), self.heston is not None)
-        slices, _, places = arrange(*_places(selection), selection.vols[0], trust, repricing.smooth_market(curve))
-        march = March.of(slices, np.float64(curve.spot), self.heston, self.choices.max_steps, self.level)
-        found: list[Row] = []
-        for _, row in march.fitted(None if near is None else near.rows.values):
+        trust = trust_in(weight, self._tolerance(selection, weight), self.base is not None)
+        slices, _, places = arrange(*_coordinates(selection), selection.vols[0], trust, repricing.smooth_market(curve))
+        spot = np.float64(curve.spot)
+        bootstrap = Bootstrap.of(self.kind, slices, spot, self.base, self.choices.max_steps, self.level)
+        fitted: list[Row] = []
+        for _, row in bootstrap.fitted(None if near is None else near.rows.values):
             if not np.isfinite(row.prices).all():
-                days = DAYS * slices.maturity[len(found)]
+                days = DAYS_PER_YEAR * slices.maturity[len(fitted)]
                 raise InputError(f"the quotes at {days:.0f} days cannot be fitted; check them, or try --max-sd")
-            found.append(row)
+            fitted.append(row)
             if self.choices.progress:
-                self.choices.progress(sum(int(one.steps) for one in found), np.nan)
-        rows = stacked(found)
-        vols = repricing.vols_of(rows.prices.ravel()[places], *_places(selection))
-        return _Found(selection, march, rows, float(np.mean(trust**2) ** -0.5), vols, trust, places)
+                self.choices.progress(sum(int(one.steps) for one in fitted), np.nan)
+        rows = stacked(fitted)
+        vols = repricing.vols_of(rows.prices.ravel()[places], *_coordinates(selection))
+        return _TableFit(selection, bootstrap, rows, float(np.mean(trust**2) ** -0.5), vols, trust, places)
 
 
-def _without_wild_quotes(fitter: _Fitter, selection: Selection) -> _Found:
-    found = fitter.run(selection)
-    for _ in range(_WILD_ROUNDS):
-        wild = outliers.wild_quotes(found.selection, found.own_vols)
-        if not wild.any() or wild.all():
+def _without_outliers(fitter: _Fitter, selection: Selection) -> _TableFit:
+    result = fitter.run(selection)
+    for _ in range(_OUTLIER_ROUNDS):
+        is_outlier = outliers.find_outliers(result.selection, result.own_vols)
+        if not is_outlier.any() or is_outlier.all():
             break
-        found = fitter.run(found.selection.without(wild))
-    return found
+        result = fitter.run(result.selection.without(is_outlier))
+    return result
 
 
-def _resolved(fitter: _Fitter, found: _Found) -> tuple[_Fitter, _Found, np.ndarray]:
-    """The fit on a grid that is fine enough, and its vols."""
+def _resolved(fitter: _Fitter, result: _TableFit) -> tuple[_Fitter, _TableFit, np.ndarray]:
+    """Refit on finer grids until repricing agrees. Returns the last fitter, its result and the repriced vols."""
     while True:
-        vols, market = found.repriced(), found.selection.vols[0]
-        gap = np.mean(found.trust * (abs(vols - market) - abs(found.own_vols - market)))
-        lost = np.mean(misses(found.selection, found.own_vols) == 0) - np.mean(misses(found.selection, vols) == 0)
+        vols, market = result.repriced(), result.selection.vols[0]
+        gap = np.mean(result.trust * (abs(vols - market) - abs(result.own_vols - market)))
+        lost = np.mean(misses(result.selection, result.own_vols) == 0) - np.mean(misses(result.selection, vols) == 0)
         if not (gap > _VISIBLE_GAP or lost > _VISIBLE_LOSS) or fitter.level == FINEST_LEVEL:
-            return fitter, found, vols
+            return fitter, result, vols
         fitter = replace(fitter, level=fitter.level + 1)
-        found = fitter.run(found.selection, found)
+        result = fitter.run(result.selection, result)
 
 
-def _with_own_premiums(fitter: _Fitter, found: _Found, vols: np.ndarray) -> tuple[_Found, np.ndarray, list[str]]:
-    """The quotes come stripped of a simpler model's premiums. Put the grid's own in their place, until they settle."""
-    selection, applied = found.selection, np.zeros(len(vols))
-    market = Underlying.of(replace(fit_of(selection, found.model, vols, (), ()), curve=fitter.curve).market())
+def _with_own_premiums(fitter: _Fitter, result: _TableFit, vols: np.ndarray) -> tuple[_TableFit, np.ndarray, list[str]]:
+    """Replace a simpler model's early-exercise premiums by the fitted model's own, and refit until they converge."""
+    selection, applied = result.selection, np.zeros(len(vols))
+    market = Underlying.of(replace(fit_of(selection, result.model, vols, (), ()), curve=fitter.curve).market())
     for done in range(_PREMIUM_ROUNDS + 1):
-        gaps = repricing.premium_gaps(selection, found.model, market, vols)
+        gaps = repricing.premium_gaps(selection, result.model, market, vols)
         moves = gaps - applied
-        size, share = (float(np.mean(one**2)) ** 0.5 for one in (moves, moves * found.trust))
+        size, share = (float(np.mean(one**2)) ** 0.5 for one in (moves, moves * result.trust))
         settled = size < _SETTLED_VOL or share < _SETTLED_SHARE
         if settled or done == _PREMIUM_ROUNDS:
             break
-        found, applied = fitter.run(replace(selection, vols=selection.vols - gaps), found), gaps
-        vols = found.repriced()
-    doubt = f"the premiums did not settle: another round would move the vols by {100 * size:.2g} points"
-    return found, vols + moves, [] if settled else [doubt]
+        result, applied = fitter.run(replace(selection, vols=selection.vols - gaps), result), gaps
+        vols = result.repriced()
+    warning = f"the premiums did not settle: another round would move the vols by {100 * size:.2g} points"
+    return result, vols + moves, [] if settled else [warning]
 
 
-def _named(maturities: np.ndarray) -> str:
-    days = [f"{DAYS * maturity:.0f}" for maturity in maturities]
+def _in_days(maturities: np.ndarray) -> str:
+    days = [f"{DAYS_PER_YEAR * maturity:.0f}" for maturity in maturities]
     return ", ".join(days[:_MOST_NAMED] + ["..."] * (len(days) > _MOST_NAMED)) + " days"
 
 
-def _stalled(found: _Found, vols: np.ndarray) -> np.ndarray:
-    """The expiries whose search ran out of steps while some quote was still further off than it allows."""
-    missed = found.trust * abs(vols - found.selection.vols[0]) > 1
-    return np.intersect1d(found.march.slices.maturity[~found.rows.settled], _places(found.selection)[0][missed])
+def _stalled(result: _TableFit, vols: np.ndarray) -> np.ndarray:
+    """The expiries whose search ran out of steps while some quote was still outside its tolerance."""
+    missed = result.trust * abs(vols - result.selection.vols[0]) > 1
+    unsettled = result.bootstrap.slices.maturity[~result.rows.settled]
+    return np.intersect1d(unsettled, _coordinates(result.selection)[0][missed])
 
 
-def _grid_warnings(found: _Found, what: str) -> Iterator[str]:
-    slices, values, expiries = found.march.slices, found.rows.values, np.unique(_places(found.selection)[0])
+def _grid_warnings(result: _TableFit, what: str) -> Iterator[str]:
+    slices, values, expiries = result.bootstrap.slices, result.rows.values, np.unique(_coordinates(result.selection)[0])
     if len(expiries) == 1:
         yield f"there is only one expiry, so the {what} is the same at all times; other maturities are a guess"
-    usual = 1.0 if isinstance(found.model, HestonSLV) else slices.usual_vol[:, None]
+    usual = slices.usual_vol[:, None] if result.model.table_holds_vols else 1.0
     low, high = (side(slices.log_strikes, axis=1, keepdims=True) for side in (np.min, np.max))
-    highest = ceiling((slices.knots - slices.log_forward[:, None]) / slices.deviation[:, None], CEILING_GROWTH)
+    highest = ceiling((slices.knots - slices.log_forward[:, None]) / slices.std_dev[:, None], CEILING_GROWTH)
     extreme = (slices.knots >= low) & (slices.knots <= high) & ((values < LOWEST * usual) | (values > highest * usual))
     if len(maturities := np.intersect1d(slices.maturity[extreme.any(axis=1)], expiries)):
         yield (
-            f"the {what} is at its limit among the strikes at {_named(maturities)}, "
+            f"the {what} is at its limit among the strikes at {_in_days(maturities)}, "
             "where the quotes have arbitrage or come near it"
         )
 
@@ -178,22 +183,22 @@ def _check_for_local_vol(choices: Choices) -> None:
         raise InputError(f"{flag} does not apply to local_vol, which is a grid that is fitted one expiry at a time")
 
 
-def _plain_fit(selection: Selection, model: Any, kind: type[Leveraged], choices: Choices) -> tuple[Fit, Selection]:
-    """The Heston that a leverage multiplies; or for a local vol, a model that gives first premiums and forwards."""
-    if not issubclass(kind, HestonSLV):
+def _plain_fit(selection: Selection, model: Any, kind: type[WithLeverage], choices: Choices) -> tuple[Fit, Selection]:
+    """The base model that a leverage multiplies; or for a local vol, a model that gives first premiums and forwards."""
+    if (base := kind.fitted_base) is None:
         simple = Heston if len(selection.rows) >= _QUOTES_FOR_HESTON else BlackScholes
         return fit_parameters(selection, simple, Choices(choices.filters, progress=choices.progress))
     start = model.model if isinstance(model, Fit) else model
-    if isinstance(start, HestonSLV):
+    if isinstance(start, kind):
         earlier = model.mixing if isinstance(model, Fit) and model.mixing is not None else 1.0
-        start = mixed(start, 1 / earlier) if earlier else Heston
-    return fit_parameters(selection, start if isinstance(start, Heston) else Heston, choices)
+        start = base.from_fields(start.fields()).mixed(1 / earlier) if earlier else base
+    return fit_parameters(selection, start if isinstance(start, base) else base, choices)
 
 
-def fit_grid(smiles: Smiles, model: Any, kind: type[Leveraged], choices: Choices, mixing: float) -> Fit:
+def fit_grid(smiles: Smiles, model: Any, kind: type[WithLeverage], choices: Choices, mixing: float) -> Fit:
     """`model` is the caller's start, of this `kind`."""
-    is_leverage, has_premium = issubclass(kind, HestonSLV), premiums.has_premium(smiles)
-    what, heston, extras = "leverage" if is_leverage else "local vol", None, dict[str, Any]()
+    is_leverage, has_premium = kind.fitted_base is not None, premiums.has_premium(smiles)
+    what, base, extras = kind.table_title, None, dict[str, Any]()
     loss = Loss({})
     if not is_leverage:
         _check_for_local_vol(choices)
@@ -202,29 +207,31 @@ def fit_grid(smiles: Smiles, model: Any, kind: type[Leveraged], choices: Choices
         plain, stripped = _plain_fit(select(smiles, choices.filters), model, kind, choices)
         smiles = stripped.smiles
     selection = select(smiles, choices.filters.unlimited())
-    doubts = list(diagnostics.quote_warnings(selection, f"the shape of the {what} rests"))
+    warnings = list(diagnostics.quote_warnings(selection, f"the shape of the {what} rests"))
     if is_leverage:
-        heston, errors, loss = mixed(plain.model, mixing), plain.standard_errors, plain.loss or loss
+        assert kind.fitted_base
+        base = kind.fitted_base.from_fields(plain.model.fields()).mixed(mixing)
+        errors, loss = plain.standard_errors, plain.loss or loss
         extras = {"mixing": mixing, "standard_errors": errors | {"sigma": errors["sigma"] and mixing * errors["sigma"]}}
-        doubts += [f"under the leverage, {text}" for text in plain.warnings if text.split()[0] in Heston.columns()]
+        warnings += [f"under the leverage, {text}" for text in plain.warnings if text.split()[0] in base.columns()]
 
-    fitter = _Fitter(heston, choices, curve := _usable_curve(selection), COARSEST_LEVEL if is_leverage else 0)
-    fitter, found, vols = _resolved(fitter, _without_wild_quotes(fitter, selection))
+    fitter = _Fitter(kind, base, choices, curve := _usable_curve(selection), COARSEST_LEVEL if is_leverage else 0)
+    fitter, result, vols = _resolved(fitter, _without_outliers(fitter, selection))
     if has_premium:
-        found, vols, unsettled = _with_own_premiums(fitter, found, vols)
-        doubts += unsettled
-    stalled = _stalled(found, vols)
+        result, vols, unsettled = _with_own_premiums(fitter, result, vols)
+        warnings += unsettled
+    stalled = _stalled(result, vols)
     fit = fit_of(
-        found.selection,
-        found.model,
+        result.selection,
+        result.model,
         vols,
-        faults=[f"the fit did not converge at {_named(stalled)}; try more --max-steps"] * bool(len(stalled)),
-        doubts=(*doubts, *_grid_warnings(found, what)),
+        faults=[f"the fit did not converge at {_in_days(stalled)}; try more --max-steps"] * bool(len(stalled)),
+        warnings=(*warnings, *_grid_warnings(result, what)),
         engine=choices.engine,
-        steps=int(found.rows.steps.sum()),
-        loss=loss._replace(tolerance=found.tolerance, level=fitter.level, ceiling_growth=CEILING_GROWTH),
+        steps=int(result.rows.steps.sum()),
+        loss=loss._replace(tolerance=result.tolerance, level=fitter.level, ceiling_growth=CEILING_GROWTH),
         **extras,
     )
     lost = np.setdiff1d(fit.curve.maturities, curve.maturities)
-    note = f"The forwards at {_named(lost)} are too far from the spot for a {what} to follow, and were left out."
+    note = f"The forwards at {_in_days(lost)} are too far from the spot for a {what} to follow, and were left out."
     return replace(fit, curve=curve, notes=fit.notes + (note,) * bool(len(lost)))

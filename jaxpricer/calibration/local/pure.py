@@ -4,22 +4,22 @@ import numpy as np
 
 from jaxpricer.arrays import Numeric, is_traced, namespace
 from jaxpricer.calibration.local.repricing import vols_of
-from jaxpricer.calibration.local.rows import March, stacked
+from jaxpricer.calibration.local.rows import Bootstrap, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, trust_in
 from jaxpricer.calibration.quotes.surface import Surface
 from jaxpricer.declarations.record import shape_of, with_float64
-from jaxpricer.engines.case import Underlying
 from jaxpricer.errors import InputError
-from jaxpricer.market import Market
+from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
+from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.precision import require_float64
 
-_FOR_EQUAL_WEIGHTS = 1e-4
+_EQUAL_WEIGHTS_TOLERANCE = 1e-4
 
 
 def fit_local_vol(
-    surface: Surface, market: Market | None, tolerance: float | None, most_steps: int
+    kind: type[WithLeverage], surface: Surface, market: Market | None, tolerance: float | None, most_steps: int
 ) -> tuple[Model, Numeric, Numeric]:
     """The model, its error in vol, and whether it converged."""
     if market is None or is_traced((market, surface._replace(vol=None))) or shape_of(market):
@@ -36,9 +36,9 @@ def fit_local_vol(
     if traced := is_traced(surface.vol):
         require_float64(surface.vol)
     vol = (surface.vol if traced else np.asarray(surface.vol, float))[used]
-    tolerance = tolerance or (half_spread(weight) if np.ptp(weight) else _FOR_EQUAL_WEIGHTS)
+    tolerance = tolerance or (half_spread(weight) if np.ptp(weight) else _EQUAL_WEIGHTS_TOLERANCE)
     slices, _, places = arrange(maturity, moneyness, vol, trust_in(weight, tolerance, False), underlying)
-    march = March.of(slices, underlying.spot, None, most_steps)
-    rows = march.traced() if traced else stacked(row for _, row in march.fitted())
+    bootstrap = Bootstrap.of(kind, slices, underlying.spot, None, most_steps)
+    rows = bootstrap.traced() if traced else stacked(row for _, row in bootstrap.fitted())
     errors = vols_of(rows.prices.ravel()[places], maturity, moneyness) - vol
-    return march.model(rows.values), namespace(errors).sqrt((errors**2).mean()), rows.settled.all()
+    return bootstrap.model(rows.values), namespace(errors).sqrt((errors**2).mean()), rows.settled.all()

@@ -5,24 +5,25 @@ import numpy as np
 from jaxpricer import curves
 from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.plan import Batch
 from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
 from jaxpricer.calibration.quotes.selection import Selection
 from jaxpricer.compiling.program import program
-from jaxpricer.engines.analytic.inversion import implied_deviation
-from jaxpricer.engines.case import Case, Family, Underlying
-from jaxpricer.engines.method import padded_length
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Case, Settings
+from jaxpricer.engines.analytic.inversion import implied_std_dev
+from jaxpricer.engines.batching import padded_length
 from jaxpricer.errors import InputError
+from jaxpricer.market import Underlying
 from jaxpricer.models import Model
 from jaxpricer.pieces import Exercise, Terms, Vanilla
 
 # A premium is found at this many strikes of each expiry and type, if it has more, and interpolated between them.
 _PREMIUM_STRIKES = 6
-# A far option's price is lost in a grid's error below this share of the spot, and has no premium to speak of.
+# Below this share of the spot, a price is lost in the grid's error, and its early-exercise premium is negligible.
 _RESOLVED = 1e-4
-_LEAST_PRICE, _LEAST_PLACES = 1e-14, 1024
+_LEAST_PRICE, _LEAST_CAPACITY = 1e-14, 1024
 
-_deviations = program(static=0, title=lambda: "implied vols")(implied_deviation.fun)
+_implied_std_devs = program(static=0, title=lambda: "implied vols")(implied_std_dev.fun)
 
 
 def smooth_market(curve: ForwardCurve) -> Underlying:
@@ -32,22 +33,22 @@ def smooth_market(curve: ForwardCurve) -> Underlying:
 
 
 def _prices(terms: Terms, model: Model, market: Underlying, settings: Settings) -> np.ndarray:
-    family, rows = Family.split_rows(Case(terms, model, market))
-    return value_rows(family, rows, np.size(terms.strike), settings).outputs["price"]
+    return value_rows(Batch.of(Case(terms, model, market)).flattened(), settings).outputs["price"]
 
 
 def vols_of(prices: Numeric, maturity: np.ndarray, moneyness: np.ndarray) -> Numeric:
-    """Of undiscounted prices out of the money, for a unit strike."""
+    """The implied vols of undiscounted out-of-the-money prices for a unit strike."""
     within = namespace(prices).clip(prices, _LEAST_PRICE, (1 - 1e-9) * np.exp(np.minimum(moneyness, 0.0)))
-    # Few lengths, so that few kernels are compiled.
-    places = np.minimum(np.arange(int(padded_length(max(len(within), _LEAST_PLACES)))), len(within) - 1)
-    return _deviations(within[places], moneyness[places])[: len(within)] / np.sqrt(maturity)
+    # Pad to one of a few lengths, so that few kernels are compiled.
+    indices = np.minimum(np.arange(int(padded_length(max(len(within), _LEAST_CAPACITY)))), len(within) - 1)
+    return _implied_std_devs(within[indices], moneyness[indices])[: len(within)] / np.sqrt(maturity)
 
 
 def premium_gaps(selection: Selection, model: Model, market: Underlying, european: np.ndarray) -> np.ndarray:
-    """What each quote's vol gains when the model's true price is stripped of the premium that the market's was.
+    """For each quote, the vol of the model's full price less the market's assumed premium, minus its `european` vol.
 
-    `european` is the model's vol for each on the smooth market. A true price takes a solve for each strike.
+    `european` holds the model's vols on `smooth_market`. A full price has early exercise and cash dividends, and
+    takes a solve for each strike.
     """
     smiles, chain, rows = selection.smiles, selection.smiles.chain, selection.rows
     side, strike = (chain.sign * chain.maturity)[rows], chain.strike[rows]
@@ -69,7 +70,7 @@ def premium_gaps(selection: Selection, model: Model, market: Underlying, europea
 
 
 def _spread_out(strikes: np.ndarray) -> np.ndarray:
-    """The places of a few of them, from the lowest to the highest."""
+    """The indices of a few evenly spaced strikes, from the lowest to the highest."""
     if len(strikes) <= _PREMIUM_STRIKES:
         return np.arange(len(strikes))
     targets = np.linspace(strikes.min(), strikes.max(), _PREMIUM_STRIKES)

@@ -1,21 +1,21 @@
-"""How closely a grid should follow each quote. It could follow any noise, so it has to be told."""
+"""The tolerance in vol to which each quote is fitted. A table is flexible enough to fit noise, so it needs one."""
 
 import math
 
 import numpy as np
 
-# No quote is trusted to less than this in vol. A leverage's grid resolves less than a local vol's.
+# The smallest tolerance, keyed by whether the table is a leverage, whose grid is less accurate than a local vol's.
 _LEAST_TOLERANCE = {False: 4e-5, True: 2e-4}
 # Scatter is read from fourth differences, which need five strikes. With fewer, it is taken to be this.
 _STENCIL, _UNKNOWN_SCATTER = 5, 4e-4
-# A smile's own bends inflate some differences, so the lower quartile is used. This is that of |N(0, 1)|.
+# A smile's own curvature inflates some differences, so we use their lower quartile. This is the quartile of |N(0, 1)|.
 _LOWER_QUARTILE = 0.3186
-# Scatter well below this is likelier the shape of a smoothed table than noise, and is followed closely.
+# Scatter well below this is more likely the shape of a smoothed table than noise, so it is fitted closely.
 _REAL_NOISE = 1.2e-3
 
 
 def scatter(maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray) -> float:
-    """The deviation of the vols about smooth smiles, or between the quotes of one strike if that is more."""
+    """The standard deviation of the vols about smooth smiles, or among the quotes of one strike if that is larger."""
     points, point = np.unique(np.stack([maturity, moneyness], axis=1), axis=0, return_inverse=True)
     means = np.bincount(point, vol) / np.bincount(point)
     repeats = np.sqrt(((vol - means[point]) ** 2).sum() / max(len(vol) - len(points), 1))
@@ -35,16 +35,16 @@ def _along_strikes(points: np.ndarray, vol: np.ndarray) -> float:
 
 
 def tolerance_for(scatter: float, is_leverage: bool) -> float:
-    """For quotes with no bid and ask. It goes in doublings, so that a small change in a quote does not move it."""
+    """The tolerance for quotes with no bid and ask. It moves in factors of two, so a small bump leaves it unchanged."""
     least, wanted = _LEAST_TOLERANCE[is_leverage], scatter**2 / (scatter + _REAL_NOISE)
     return least * 2.0 ** round(math.log2(max(wanted / least, 1.0)))
 
 
 def half_spread(weight: np.ndarray) -> float:
-    """That of a quote of the mean weight, where weights are by spread."""
+    """Half the bid-ask spread of a quote of the mean weight, when weights are about 1 / spread^2."""
     return 0.5 / float(np.sqrt(weight.mean()))
 
 
 def trust_in(weight: np.ndarray, tolerance: float, is_leverage: bool) -> np.ndarray:
-    """One over the error that each quote allows, where that is `tolerance` for a quote of the mean weight."""
+    """One over each quote's tolerance, given the `tolerance` of a quote of the mean weight."""
     return np.sqrt(weight / weight.mean()) / max(tolerance, _LEAST_TOLERANCE[is_leverage])

@@ -18,7 +18,7 @@ _DAMPING_RANGE = (1e-16, 1e12)
 
 
 class Marquardt(NamedTuple):
-    """The best point so far with its local model, and the gain that the model promised for the latest trial."""
+    """The best point so far with its quadratic model, and the gain that this predicted for the latest trial."""
 
     point: Array
     value: Array
@@ -29,7 +29,7 @@ class Marquardt(NamedTuple):
 
 
 def memory_within(state: Any) -> Marquardt | None:
-    """Its state inside that of any optimiser built on it, such as by `optax.chain`."""
+    """Find the Levenberg-Marquardt state inside the state of an optimiser that wraps it, such as `optax.chain`."""
     leaves = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, Marquardt))
     return next((leaf for leaf in leaves if isinstance(leaf, Marquardt)), None)
 

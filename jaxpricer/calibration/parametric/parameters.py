@@ -16,45 +16,39 @@ from jaxpricer.models import Model
 
 Bounds = Mapping[str, tuple[float, float]]
 
-# Lets a bound of zero stand on a log scale.
+# Added before taking logs, so that a bound may be zero.
 _OFFSET = 1e-4
 # A start on a bound moves this far inside its range, since there the loss is flat in the unconstrained number.
 _INSIDE = 0.02
 # Within this share of its range from a bound, a parameter counts as on it.
 NEAR_BOUND = 2e-3
-# Further starts are scattered by these deviations: in a parameter that has a sign, and in the log of any other.
+# The standard deviations of further starts: of a parameter that may be negative, and of the log of any other.
 _SCATTER, _LOG_SCATTER = 0.25, 0.9
-# The parameters that have a value on each interval, in a fit that has intervals.
-STEPPED = ("theta", "sigma", "rho")
 
 
-def places(kind: type[Model], times: Numeric | None) -> dict[str, int | slice]:
-    """Where each parameter is in a vector of them all. With `times`, a stepped one has a place for each."""
-    found: dict[str, int | slice] = {}
+def vector_indices(kind: type[Model], times: Numeric | None) -> dict[str, int | slice]:
+    """Where each parameter is in the vector of them all. With `times`, a stepped parameter has a slice."""
+    indices: dict[str, int | slice] = {}
     start = 0
     for name in kind.columns():
-        width = len(times) if times is not None and name in STEPPED else 0
-        found[name], start = slice(start, start + width) if width else start, start + max(width, 1)
-    return found
-
-
-def _times_of(model: Model) -> Numeric | None:
-    return next((curve.times for curve in model.curves.values()), None)
+        width = len(times) if times is not None and name in kind.stepped else 0
+        indices[name], start = slice(start, start + width) if width else start, start + max(width, 1)
+    return indices
 
 
 def _owners(model: Model) -> np.ndarray:
-    """For each place in the model's vector, the number of its parameter."""
+    """For each entry of the model's vector, the index of the parameter that it belongs to."""
     widths = [len(value.times) if isinstance(value, Curve) else 1 for value in model.fields().values()]
     return np.repeat(np.arange(len(widths)), widths)
 
 
 def _signed(model: Model) -> np.ndarray:
-    """Which places may be negative."""
+    """Which entries of the model's vector may be negative."""
     return np.array([one.valid.low < 0 for one in declared(type(model))])[_owners(model)]
 
 
 class Box(NamedTuple):
-    """Each parameter runs between its bounds along a logistic curve: on a log scale, unless it has a sign."""
+    """Maps the real line to each parameter's bounds by a logistic curve, on a log scale unless it is `signed`."""
 
     low: Numeric
     high: Numeric
@@ -77,12 +71,12 @@ class Box(NamedTuple):
         pairs |= dict.fromkeys(fixed, (0.0, 0.0))
         for name in (name for name, pair in pairs.items() if pair is None):
             raise InputError(f"{name} has no bounds for a fit; declare them with the parameter, or give `bounds`")
-        owners, times = _owners(start), _times_of(start)
+        owners, times = _owners(start), next((curve.times for curve in start.curves.values()), None)
         low, high = np.asarray(list(pairs.values()), dtype=np.float64)[owners].T
         held = np.array([name in fixed for name in parameters])[owners]
         if times is not None:
-            for name in STEPPED:
-                held[places(type(start), times)[name]] |= np.diff(times, prepend=0.0) == 0
+            for name in start.stepped:
+                held[vector_indices(type(start), times)[name]] |= np.diff(times, prepend=0.0) == 0
         if held.any():
             values = as_vector(start)
             low, high = (namespace(values).where(held, values, side) for side in (low, high))
@@ -122,7 +116,7 @@ def as_vector(model: Model) -> Numeric:
 
 def by_interval(kind: type[Model], values: Numeric, times: Numeric | None) -> Model:
     """The model with an array in place of each curve of steps. Padding repeats the last interval's value."""
-    fields = {kind.columns()[name]: values[place] for name, place in places(kind, times).items()}
+    fields = {kind.columns()[name]: values[index] for name, index in vector_indices(kind, times).items()}
     if times is not None:
         first_alike = (times[None, :] < times[:, None]).sum(axis=1)
         fields |= {column: value[first_alike] for column, value in fields.items() if np.ndim(value)}
@@ -139,5 +133,5 @@ def as_model(kind: type[Model], values: Numeric, times: Numeric | None = None) -
 def scattered(start: Model, count: int, seed: int) -> np.ndarray:
     """Further starts around this one: (start, parameter)."""
     centre = as_vector(start)
-    noise = np.random.default_rng(seed).normal(size=(count, len(start.columns())))[:, _owners(start)]
-    return np.where(_signed(start), centre + _SCATTER * noise, centre * np.exp(_LOG_SCATTER * noise))
+    draws = np.random.default_rng(seed).normal(size=(count, len(start.columns())))[:, _owners(start)]
+    return np.where(_signed(start), centre + _SCATTER * draws, centre * np.exp(_LOG_SCATTER * draws))

@@ -1,4 +1,4 @@
-"""Fit again and again with the fitted model's own premiums stripped from the quotes, until they settle."""
+"""De-Americanisation: strip the fitted model's own premiums from the quotes and refit, until the premiums settle."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,18 +7,18 @@ import numpy as np
 
 from jaxpricer.arrays import Numeric
 from jaxpricer.calibration.parametric.descent import Descent
-from jaxpricer.calibration.parametric.search import Search, without_wild_quotes
+from jaxpricer.calibration.parametric.search import Search, without_outliers
 from jaxpricer.calibration.quotes import premiums
-from jaxpricer.calibration.quotes.selection import Filters, Selection, select
+from jaxpricer.calibration.quotes.selection import Selection, select
 from jaxpricer.errors import InputError
 from jaxpricer.models import Model
 
-# Premiums have settled when the fitted model's would move the vols by less than this share of its error, or than this.
+# Premiums have settled when another round would move the vols by less than this share of the fit's error, or this vol.
 _SETTLED_SHARE, _SETTLED_VOL, _PREMIUM_ROUNDS = 0.02, 1e-5, 30
-# Curves may be thinned as far as would move a vol by this many times that, at the very most.
+# Pillars may be dropped from the curves as long as no vol moves by more than this multiple of that threshold.
 _THINNING = 2.0
-# Curves that only parity gave double the cost of a premium, and move vols by a few hundredths of a point. A fit whose
-# error is above this would not show that, and takes each expiry's flat rates, for one round.
+# Rate curves implied by parity alone double the cost of a premium, and move vols by a few hundredths of a point. A fit
+# with a larger vol error than this would not show the difference, so it uses flat rates to each expiry, for one round.
 _TOO_ROUGH_FOR_CURVES, _FLAT_ROUNDS = 0.003, 1
 
 
@@ -28,30 +28,30 @@ class Stripped(NamedTuple):
     selection: Selection
     state: Descent
     model_vols: np.ndarray
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
-def _refit(search: Search, selection: Selection, near: Numeric) -> tuple[Selection, Descent]:
-    return without_wild_quotes(search, selection, search.run(selection.surface, near), lambda _: near)
+def _refit(search: Search, selection: Selection, start: Numeric) -> tuple[Selection, Descent]:
+    return without_outliers(search, selection, search.run(selection.surface, start), lambda _: start)
 
 
-def _stripping(selection: Selection, model: Model, rows: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, float]:
-    """The premiums, with the model's own for these rows, and how far those would move the vols that are fitted."""
+def _own_premiums(selection: Selection, model: Model, rows: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, float]:
+    """Put the model's own premiums in these rows. Also returns the weighted RMS move that they cause in the vols."""
     smiles, premium = selection.smiles, selection.smiles.premium.copy()
-    found = prices[rows] - smiles.prices(model, rows)
-    if not np.isfinite(found).all():
+    own = prices[rows] - smiles.prices(model, rows)
+    if not np.isfinite(own).all():
         raise InputError(f"the fitted {model.name} model cannot price these quotes' premiums; try tighter bounds")
-    premium[rows] = found if smiles.chain.quotes.dividends else np.maximum(found, 0.0)
+    premium[rows] = own if smiles.chain.quotes.dividends else np.maximum(own, 0.0)
     moves = smiles.with_premium(premium).vols(smiles.chain.price)[selection.rows] - selection.vols[0]
     return premium, np.average(np.nan_to_num(moves) ** 2, weights=selection.by_quote(selection.surface.weight)) ** 0.5
 
 
-def with_own_premiums(search: Search, filters: Filters, selection: Selection, state: Descent) -> Stripped:
+def with_own_premiums(search: Search, selection: Selection, state: Descent) -> Stripped:
     """Strip the premiums that the fitted model gives and fit again, until they settle.
 
-    That takes many rounds on curves, so there they use a coarse grid, plus what the standard one last added to it.
+    On curves that takes many rounds, so we use a coarse grid, corrected by its last difference from the standard grid.
     """
-    mixing, wanted = premiums.Mixing(), premiums.rows_that_matter(selection)
+    anderson, wanted = premiums.Anderson(), premiums.rows_that_matter(selection)
     flat = not selection.smiles.chain.has_term_structure and state.best.loss > _TOO_ROUGH_FOR_CURVES**2
     correction, last = np.zeros(len(wanted)), _FLAT_ROUNDS if flat else _PREMIUM_ROUNDS
     for done in range(last + 1):
@@ -62,16 +62,17 @@ def with_own_premiums(search: Search, filters: Filters, selection: Selection, st
         priced = partial(premiums.model_prices, smiles, model, rows, np.inf if flat else _THINNING * settled)
         if not flat:
             prices[rows] = priced("fast") + correction[rows]
-            premium, move = _stripping(selection, model, rows, prices)
+            premium, move = _own_premiums(selection, model, rows, prices)
         if move <= settled or done == last:
             exact = priced("standard")
-            mixing.shift(change := np.nan_to_num(exact - prices[rows]))
+            anderson.shift(change := np.nan_to_num(exact - prices[rows]))
             prices[rows], correction[rows] = exact, correction[rows] + change
-            premium, move = _stripping(selection, model, rows, prices)
+            premium, move = _own_premiums(selection, model, rows, prices)
             if (done and move <= settled) or done == last:
                 break
-        premium[rows] = mixing.next(smiles.premium[rows], premium[rows])
-        selection, state = _refit(search, select(smiles.with_premium(premium), filters), state.best.free[None])
+        premium[rows] = anderson.next(smiles.premium[rows], premium[rows])
+        selection = select(smiles.with_premium(premium), search.choices.filters)
+        selection, state = _refit(search, selection, state.best.free[None])
 
     true_vols = smiles.vols(prices)[used]
     # A far option's price can be below the grid's error, and then it has no premium to speak of.

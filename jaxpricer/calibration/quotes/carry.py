@@ -12,14 +12,14 @@ _MOST_ROUNDS, _EXACT = 2000, 1e-15
 
 
 def zero_rate(given: float | Curve | None, time: np.ndarray) -> np.ndarray:
-    """To each time; NaN if nothing is given."""
+    """The zero rate to each time, or NaN if none is given."""
     if isinstance(given, Curve):
         return np.asarray(curves.averaged(given, "zero_rate", time))
     return np.full(np.shape(time), np.nan if given is None else given)
 
 
 def paid_by(schedule: Schedule, maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The times and amounts of the dividends in each life, on a last axis, with zeros for the others."""
+    """The times and amounts of the dividends up to each maturity, on a last axis, with zeros for later ones."""
     times, amounts = np.reshape(schedule, (-1, 2)).T
     due = times <= maturity[..., None] + SAME_TIME
     return np.where(due, times, 0.0), np.where(due, amounts, 0.0)
@@ -60,9 +60,9 @@ def flat_yield(rate: Curve, dividend_yield: Curve, schedule: Schedule, spot: flo
 
 
 def thinned(paths: tuple[Curve, ...], maturities: np.ndarray, tolerance: Numeric, most: int) -> np.ndarray:
-    """For each maturity, the few pillars that keep every curve's rate times time within its tolerance until then.
+    """For each maturity, a few pillars that keep every curve's rate times time within its tolerance until then.
 
-    Each pillar costs a solver an interval. A row has at most `most` before the maturity, and then repeats that.
+    Each pillar costs the solver an interval. A row has at most `most` before its maturity, and is padded with that.
     """
     every = np.unique(np.concatenate([path.times for path in paths]))
     pillars = np.repeat(maturities[:, None], most + 1, axis=1)

@@ -8,7 +8,7 @@ import polars as pl
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.calibration.quotes.carry import paid_by
 from jaxpricer.curves import Curve
-from jaxpricer.engines.method import padded_length
+from jaxpricer.engines.batching import padded_length
 from jaxpricer.io.chains.quotes import SAME_SPOT, Quotes
 from jaxpricer.pricing.implied.statuses import rounding_of
 
@@ -50,20 +50,8 @@ class Chain:
             faults |= {"no price": ~(price > 0), "no type": ~typed}
             bid = ask = np.full_like(price, np.nan)
         faulty = np.logical_or.reduce(list(faults.values()))
-        return cls(
-            quotes,
-            sign,
-            strike,
-            maturity,
-            bid,
-            ask,
-            np.where(faulty | vols_only, np.nan, price),
-            vol,
-            faults,
-            vols_only,
-            spot,
-            rounding,
-        )
+        price = np.where(faulty | vols_only, np.nan, price)
+        return cls(quotes, sign, strike, maturity, bid, ask, price, vol, faults, vols_only, spot, rounding)
 
     def stated(self, column: str) -> np.ndarray:
         """A column of the quotes, with NaN where it is empty."""
@@ -103,6 +91,10 @@ class Chain:
         """Whether the caller gave a curve or dividends, and so said what happens on the way to an expiry."""
         quotes = self.quotes
         return bool(quotes.dividends) or isinstance(quotes.rate, Curve) or isinstance(quotes.dividend_yield, Curve)
+
+    @property
+    def is_american(self) -> bool:
+        return self.quotes.style == "american"
 
     @property
     def has_market(self) -> bool:

@@ -12,13 +12,13 @@ from jaxpricer.calibration.quotes.smiles import Smiles
 from jaxpricer.errors import InputError
 from jaxpricer.models import BlackScholes
 
-# Premiums and the curve are found in turn, until no forward or discount factor moves by more than this share.
+# We alternate between premiums and the curve until no forward or discount factor moves by this relative amount.
 _PREMIUM_ROUNDS, _SETTLED, _FORWARD_ROUNDS = 12, 2e-5, 3
 _TOLERABLE_RATE_ERROR = 0.01
 
 
 def imply_smiles(chain: Chain, own_markets: bool = False) -> Smiles:
-    needs_premium = chain.quotes.style == "american" and not chain.vols_only
+    needs_premium = chain.is_american and not chain.vols_only
     try:
         market = imply_curve(chain, chain.price, own_markets=own_markets)
     except AbsurdRate:
@@ -29,7 +29,7 @@ def imply_smiles(chain: Chain, own_markets: bool = False) -> Smiles:
     if chain.vols_only and chain.dividends()[1].any() and chain.quotes.dividends and not own_markets:
         return _as_prices(smiles)
     # A deep American call is exercised before an ex-date, and so says nothing of the forward.
-    exercised = chain.quotes.dividends and chain.quotes.style == "american"
+    exercised = chain.quotes.dividends and chain.is_american
     if market.one_sided and not own_markets and not exercised:
         smiles = _with_revealed_forwards(smiles)
     # Where the spot alone fixes the forwards, no premium can move them.
@@ -37,7 +37,7 @@ def imply_smiles(chain: Chain, own_markets: bool = False) -> Smiles:
 
 
 def _when_hard_to_borrow(chain: Chain, own_markets: bool) -> Smiles:
-    """Calls are then exercised early, and parity gives no rate until their premiums have been stripped."""
+    """A high borrow fee makes calls worth exercising early, so parity gives no rate until premiums are stripped."""
     market = imply_curve(replace(chain, quotes=replace(chain.quotes, rate=0.0)), chain.price, None, own_markets)
     fee = borrow_fee(market.curve.forwards, market.spots, market.curve.maturities)
     try:
@@ -50,7 +50,7 @@ def _when_hard_to_borrow(chain: Chain, own_markets: bool) -> Smiles:
 
 
 def _as_prices(given: Smiles) -> Smiles:
-    """A table of vols as the European prices that they stand for, since a premium is stripped from a price."""
+    """Convert a table of vols to European prices, since a premium can only be stripped from a price."""
     chain, note = given.chain, "The vols were taken as those of Europeans on each expiry's forward."
     rows = np.flatnonzero(~np.logical_or.reduce(list(chain.faults.values())))
     quotes = replace(chain.quotes, style="european", notes=(*chain.quotes.notes, note))
@@ -61,7 +61,7 @@ def _as_prices(given: Smiles) -> Smiles:
 
 
 def _with_revealed_forwards(given: Smiles) -> Smiles:
-    """Keep the forwards of the given spot unless deep quotes contradict them. Depth depends on them, so repeat."""
+    """Keep the given spot's forwards unless deep quotes contradict them. Depth depends on the forward, so iterate."""
     stated, quotes = given.curve.forwards, given.chain.quotes
     first_gap = one_sided.gap_by_slope(given)
     smiles = given.implied_again(given.premium, stated * np.exp(first_gap)) if first_gap else given

@@ -13,7 +13,7 @@ from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import SAME_SPOT
 
-# How far one expiry's rate is believed to stray from the others', before its own quotes are heard.
+# The prior standard deviation of one expiry's rate around the common rate of all the expiries.
 _RATE_SPREAD = 0.005
 
 
@@ -33,14 +33,14 @@ def _pairs(chain: Chain, prices: np.ndarray, rows: np.ndarray, american: bool) -
     spread = np.nan_to_num(chain.ask - chain.bid) + 1e-4 * chain.strike
     pairs = _Pairs(strike, prices[calls] - prices[puts], np.hypot(spread[calls], spread[puts]))
     if american and len(strike) > 4:
-        # Deep in the money the exercise premium swamps what parity has to say.
-        lean = np.abs(pairs.difference) / (prices[calls] + prices[puts])
-        return _Pairs(*(column[lean <= max(0.8, np.sort(lean)[3])] for column in pairs))
+        # Deep in the money, the early-exercise premium swamps the information in parity.
+        depth = np.abs(pairs.difference) / (prices[calls] + prices[puts])
+        return _Pairs(*(column[depth <= max(0.8, np.sort(depth)[3])] for column in pairs))
     return pairs
 
 
 def _robust_weights(residuals: np.ndarray, uncertainty: np.ndarray) -> np.ndarray:
-    """Tukey's biweight: a stale quote gets no say at all."""
+    """Tukey's biweight, which gives a stale quote no weight at all."""
     standard = np.abs(residuals) / uncertainty
     return np.maximum(1 - (standard / (7 * np.median(standard) + 1e-9)) ** 2, 0.0) ** 2 / uncertainty**2
 
@@ -54,15 +54,15 @@ def _discount(pairs: _Pairs, least_scatter: float) -> tuple[float, float]:
     for _ in range(4):
         weights = _robust_weights(residuals, uncertainty)
         x, y = (values - np.average(values, weights=weights) for values in (strike, difference))
-        leverage = weights @ x**2 + 1e-300
-        slope = weights @ (x * y) / leverage
+        strike_variation = weights @ x**2 + 1e-300
+        slope = weights @ (x * y) / strike_variation
         residuals = y - slope * x
     scatter = weights @ residuals**2 / (len(strike) - 2) if len(strike) > 3 else 0.1
-    return float(-slope), float(max(scatter, least_scatter) / leverage + 1e-30)
+    return float(-slope), float(max(scatter, least_scatter) / strike_variation + 1e-30)
 
 
 def _rates(pairs: list[_Pairs], maturities: np.ndarray, given: np.ndarray, quoted: bool) -> np.ndarray:
-    """A short expiry says almost nothing about the rate, so each leans on the others as far as it is unsure."""
+    """The rate to each expiry. A short expiry hardly determines it, so each is shrunk towards a weighted median."""
     rates, variances = given.copy(), np.where(np.isfinite(given), 1e-30, np.inf)
     slopes = []
     for at in (at for at, one in enumerate(pairs) if len(one.strike) >= 2):
@@ -73,21 +73,17 @@ def _rates(pairs: list[_Pairs], maturities: np.ndarray, given: np.ndarray, quote
             rates[at] = -np.log(discount) / maturities[at]
             variances[at] = variance / (discount * maturities[at]) ** 2
     plausibility.check_parity(np.array(slopes))
-    rates = np.where(
-        np.isnan(given), plausibility.sensible_rates(np.where(np.isnan(given), rates, np.nan), maturities), given
-    )
+    sensible = plausibility.sensible_rates(np.where(np.isnan(given), rates, np.nan), maturities)
+    rates = np.where(np.isnan(given), sensible, given)
     known = np.isfinite(rates)
     if not known.any() or np.isfinite(given).all():
         return rates
     order = np.flatnonzero(known)[np.argsort(rates[known])]
-    belief = np.cumsum(1 / (variances[order] + _RATE_SPREAD**2))
-    common = rates[order[np.searchsorted(belief, belief[-1] / 2)]]
+    precision = np.cumsum(1 / (variances[order] + _RATE_SPREAD**2))
+    common = rates[order[np.searchsorted(precision, precision[-1] / 2)]]
     own = _RATE_SPREAD**2 / (_RATE_SPREAD**2 + 4 * variances)
-    return np.where(
-        known,
-        common + own * (rates - common),
-        np.interp(maturities, maturities[known], common + (own * (rates - common))[known]),
-    )
+    shrunk = common + own * (rates - common)
+    return np.where(known, shrunk, np.interp(maturities, maturities[known], shrunk[known]))
 
 
 def robust_mean(values: np.ndarray, uncertainty: np.ndarray) -> float:
@@ -99,7 +95,7 @@ class Implied(NamedTuple):
     spots: np.ndarray  # the spot at which each expiry was quoted
     one_sided: bool  # every forward follows from the spot, since the quotes gave none
     notes: list[str]  # the assumptions that were needed
-    doubts: list[str]
+    warnings: list[str]
 
 
 class _Expiries:
@@ -131,7 +127,7 @@ def parity_rows(chain: Chain, prices: np.ndarray) -> np.ndarray:
 
 
 def rate_error(chain: Chain) -> float:
-    """The standard error of the rate that the rounding of American quotes leaves, at the expiry that tells most."""
+    """The standard error in the rate from the rounding of American quotes, at the most informative expiry."""
     expiries = _Expiries(chain)
     strikes = (_pairs(chain, chain.price, rows, american=True).strike for rows in expiries.rows)
     leverages = [np.sqrt(len(one)) * one.std() if len(one) else 0.0 for one in strikes]
@@ -153,7 +149,7 @@ def imply_curve(
     the given rate and yield, or from the other expiries.
 
     Args:
-        revealed: Each expiry's forward, where a one-sided chain has given it away.
+        revealed: Each expiry's forward, if it was inferred from the shape of a one-sided chain.
         own_markets: A yield or dividends that the file or the caller gives come before parity too.
     """
     quotes, notes, expiries = chain.quotes, [], _Expiries(chain)
@@ -173,7 +169,7 @@ def imply_curve(
     no_parity |= own_markets & has_rate & (expiries.extremes(is_stated)[0] > 0)
     fresh = np.where(chain.is_stale(), np.nan, prices)
     pairs = [
-        _pairs(chain, fresh, rows[:0] if unfit else rows, quotes.style == "american")
+        _pairs(chain, fresh, rows[:0] if unfit else rows, chain.is_american)
         for rows, unfit in zip(expiries.rows, no_parity, strict=True)
     ]
     rates = _rates(pairs, maturities, given_rates, chain.has_market)
@@ -204,16 +200,14 @@ def imply_curve(
     expected = carried * np.exp(-np.nan_to_num(yields) * maturities)
     on_futures = np.isfinite(given_forwards) | (quotes.underlying == "VIX")
     forwards = plausibility.sensible_forwards(forwards, expected, maturities, on_futures)
-    doubts = plausibility.spot_doubts(np.where(on_futures, np.nan, forwards), expected, spots, maturities)
+    warnings = plausibility.spot_warnings(np.where(on_futures, np.nan, forwards), expected, spots, maturities)
 
     known = np.isfinite(forwards)
     if known.any():
-        nearby = ForwardCurve(1.0, maturities[known], (forwards / carried / discounts)[known], discounts[known]).rates(
-            maturities
-        )[1]
-        yields = np.where(np.isnan(yields), nearby, yields)
+        growth = ForwardCurve(1.0, maturities[known], (forwards / carried / discounts)[known], discounts[known])
+        yields = np.where(np.isnan(yields), growth.rates(maturities)[1], yields)
     elif np.isnan(yields).any() and not chain.vols_only and not amounts.any():
         notes.append("The chain is one-sided and no yield was given, so 0 is assumed; set it with --dividend-yield.")
     forwards = np.where(known, forwards, carried * np.exp(-np.nan_to_num(yields) * maturities))
     one_sided = not (known.any() or chain.vols_only or (highest > (1 + SAME_SPOT) * lowest).any())
-    return Implied(ForwardCurve(spot, maturities, forwards, discounts), spots, one_sided, notes, doubts)
+    return Implied(ForwardCurve(spot, maturities, forwards, discounts), spots, one_sided, notes, warnings)

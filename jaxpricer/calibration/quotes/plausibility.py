@@ -3,16 +3,17 @@
 import numpy as np
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
 # Wide enough for the lira, and for stocks that are hard to borrow.
 _LOWEST_RATE, _HIGHEST_RATE, _HIGHEST_GIVEN_RATE = -0.25, 0.75, 3.0
 # A discount factor this near 1 is no evidence of a rate, however short the expiry.
 _NEGLIGIBLE_DISCOUNT = 0.01
-# How far ln(forward / spot) may be from the interest: at once, and for each year. A future has its own level.
+# The largest plausible |ln(forward / expected)|: a constant, a term per year, and the constant for futures.
 _FORWARD_GAP, _FORWARD_DRIFT, _FUTURE_GAP = 0.2, 0.3, 1.5
-# A spot disagrees with the forwards beyond this share, once the yield has been allowed to be between these two.
+# A spot disagrees with the forwards if no yield in this range brings them within this relative distance.
 _SPOT_SLACK, _LEAST_YIELD, _MOST_YIELD = 0.003, -0.02, 0.08
-# A borrow fee is at most this, and explains all but this share of the nearest forward's gap.
+# The highest plausible borrow fee, and the share of the nearest forward's gap that a fee may leave unexplained.
 _HIGHEST_FEE, _FEE_SLACK = 10.0, 0.5
 # No chain has all of its strikes beyond this factor of the forward.
 _FARTHEST_STRIKES = 5.0
@@ -37,7 +38,7 @@ def check_given_rates(rates: np.ndarray, name: str) -> None:
 
 
 def check_parity(discounts: np.ndarray) -> None:
-    """Each is the slope of put minus call in the strike, over the discount factor expected; so about 1."""
+    """`discounts` are the slopes of put minus call in the strike over the expected discount factors, so near 1."""
     if len(discounts) and not 0.25 < (typical := np.median(discounts)) < 2:
         cause = "calls and puts may be swapped" if typical < -0.25 else "strikes and prices may be in different units"
         raise InputError(
@@ -58,7 +59,7 @@ def sensible_rates(rates: np.ndarray, maturities: np.ndarray) -> np.ndarray:
 
 
 def borrow_fee(forwards: np.ndarray, expected: np.ndarray, maturities: np.ndarray) -> float:
-    """The yield that explains low forwards, if their gap grows from nothing with time. A wrong spot's does not."""
+    """The yield that explains low forwards, or 0. A fee's gap grows from zero with time, unlike a wrong spot's."""
     known = np.flatnonzero(forwards > 0)
     if len(known) < 2:
         return 0.0
@@ -72,7 +73,7 @@ def borrow_fee(forwards: np.ndarray, expected: np.ndarray, maturities: np.ndarra
 def sensible_forwards(
     forwards: np.ndarray, expected: np.ndarray, maturities: np.ndarray, on_futures: np.ndarray
 ) -> np.ndarray:
-    """The forwards, with NaN for a few that are absurd beside those `expected` of the spot. If most are, an error."""
+    """Put NaN for forwards that are absurdly far from those `expected` from the spot. Raise if most of them are."""
     with np.errstate(invalid="ignore", divide="ignore"):
         gap = np.where(forwards <= 0, np.inf, np.abs(np.log(forwards / expected)))
         # A fee may be expected to last, or to end at any time.
@@ -84,13 +85,14 @@ def sensible_forwards(
     if 2 * nearest.sum() > len(nearest) or 2 * absurd.sum() > np.isfinite(forwards).sum():
         at = np.flatnonzero(absurd)[0]
         raise InputError(
-            f"these quotes have an absurd forward of {forwards[at]:.6g} at {365 * maturities[at]:.3g} days, where the "
-            f"spot gives {expected[at]:.6g}; check --spot and the units of the strikes, or give a forward column"
+            f"these quotes have an absurd forward of {forwards[at]:.6g} at {DAYS_PER_YEAR * maturities[at]:.3g} days, "
+            f"where the spot gives {expected[at]:.6g}; check --spot and the units of the strikes, "
+            "or give a forward column"
         )
     return np.where(absurd, np.nan, forwards)
 
 
-def spot_doubts(forwards: np.ndarray, expected: np.ndarray, spots: np.ndarray, maturities: np.ndarray) -> list[str]:
+def spot_warnings(forwards: np.ndarray, expected: np.ndarray, spots: np.ndarray, maturities: np.ndarray) -> list[str]:
     """Say so if the nearest forwards that the quotes imply all need another spot."""
     near = np.flatnonzero(np.isfinite(forwards))[:2]
     gap, years = np.log(forwards / expected)[near], maturities[near]

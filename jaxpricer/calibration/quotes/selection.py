@@ -14,14 +14,11 @@ from jaxpricer.errors import InputError, choice
 from jaxpricer.forking import refuse_after_fork
 from jaxpricer.io.chains.quotes import Quotes
 from jaxpricer.io.chains.reader import read_quotes
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
-DAYS = 365.0
 # The reasons for dropping a quote that say it is wrong, and not merely unwanted.
-OUT_OF_BOUNDS, ARBITRAGE, WILD = SUSPECT = (
-    "outside the no-arbitrage bounds",
-    "arbitrage across strikes",
-    "stale or wild",
-)
+OUT_OF_BOUNDS, ARBITRAGE, OUTLIER = "outside the no-arbitrage bounds", "arbitrage across strikes", "stale or wild"
+SUSPECT = (OUT_OF_BOUNDS, ARBITRAGE, OUTLIER)
 TOO_NEAR, TOO_FAR_OUT = "too near expiry", "too far from the money"
 # A model with few parameters cannot follow the first days or the far wings, which would only spoil its fit to the rest.
 USUAL_MIN_DAYS, USUAL_MAX_SD = 7.0, 2.0
@@ -31,9 +28,11 @@ _LEAST_TIME_VALUE = 10.0
 
 @dataclass(frozen=True)
 class Filters:
-    """None is the default for the kind of file and model. A table is used whole with equal weights. A chain with bids
-    and asks is weighted by spread, and a model with few parameters takes its quotes from a week out and within two
-    standard deviations."""
+    """Which quotes to fit, and how to weight them. None takes the default for the kind of file and model.
+
+    A table is used whole, with equal weights. A chain with bids and asks is weighted by spread, and a parametric model
+    takes only its quotes from a week out and within two standard deviations.
+    """
 
     weights: str | None = None
     min_days: float | None = None
@@ -57,24 +56,21 @@ class Selection:
     rows: np.ndarray
     vols: np.ndarray  # (mid, bid or ask; used quote)
     surface: Surface
-    places: np.ndarray  # where each used quote is in the flattened surface
+    indices: np.ndarray  # where each used quote is in the flattened surface
     dropped: dict[str, int]
 
     def by_quote(self, on_surface: Any) -> np.ndarray:
-        return np.asarray(on_surface).ravel()[self.places]
+        return np.asarray(on_surface).ravel()[self.indices]
 
-    def without(self, wild: np.ndarray) -> "Selection":
-        """The surface keeps its shape, so that nothing is compiled again."""
-        weight = self.surface.weight.copy()
-        weight.flat[self.places[wild]] = 0.0
-        return replace(
-            self,
-            rows=self.rows[~wild],
-            vols=self.vols[:, ~wild],
-            surface=self.surface._replace(weight=weight),
-            places=self.places[~wild],
-            dropped=self.dropped | ({WILD: self.dropped.get(WILD, 0) + int(wild.sum())} if wild.any() else {}),
-        )
+    def without(self, outliers: np.ndarray) -> "Selection":
+        """Drop outliers by zeroing their weights. The surface keeps its shape, so that nothing is compiled again."""
+        if not outliers.any():
+            return self
+        kept, weight = ~outliers, self.surface.weight.copy()
+        weight.flat[self.indices[outliers]] = 0.0
+        surface = self.surface._replace(weight=weight)
+        dropped = self.dropped | {OUTLIER: self.dropped.get(OUTLIER, 0) + int(outliers.sum())}
+        return Selection(self.smiles, self.rows[kept], self.vols[:, kept], surface, self.indices[kept], dropped)
 
 
 def describe_dropped(dropped: dict[str, int]) -> str:
@@ -86,39 +82,36 @@ def _arbitrage(smiles: Smiles, rows: np.ndarray, vol: np.ndarray) -> np.ndarray:
     chain, forward = smiles.chain, smiles.forwards()
     growth = np.exp(smiles.rates()[0] * chain.maturity)
     # Without a bid and an ask, prices may have been rounded.
-    low, high = (
-        (chain.bid, chain.ask) if chain.has_market else (chain.price - 5e-5 * forward, chain.price + 5e-5 * forward)
-    )
+    rounding = 5e-5 * forward
+    low, high = (chain.bid, chain.ask) if chain.has_market else (chain.price - rounding, chain.price + rounding)
     as_call = np.where(chain.sign < 0, forward - chain.strike, 0.0)
     low, high = ((side - smiles.premium) * growth + as_call for side in (low, high))
     rows, dropped = rows[np.lexsort((chain.strike[rows], chain.maturity[rows]))], np.zeros(len(vol), dtype=bool)
     while len(rows) >= 3:
         left, middle, right = triple = np.stack([rows[:-2], rows[1:-1], rows[2:]])
-        share = (chain.strike[right] - chain.strike[middle]) / np.maximum(
-            chain.strike[right] - chain.strike[left], 1e-12
-        )
+        width = np.maximum(chain.strike[right] - chain.strike[left], 1e-12)
+        share = (chain.strike[right] - chain.strike[middle]) / width
         slack = 1e-9 * forward[middle]
         broken = low[middle] > share * high[left] + (1 - share) * high[right] + slack
         for near, far in ((left, middle), (middle, right)):
-            broken |= (low[far] > high[near] + slack) | (
-                low[near] > high[far] + chain.strike[far] - chain.strike[near] + slack
-            )
+            broken |= low[far] > high[near] + slack
+            broken |= low[near] > high[far] + chain.strike[far] - chain.strike[near] + slack
         broken &= chain.maturity[left] == chain.maturity[right]
         if not broken.any():
             break
         # Of the three, blame the vol that is furthest from the median of its neighbours.
         around = rows[np.clip(np.arange(len(rows))[:, None] + np.arange(-2, 3), 0, len(rows) - 1)]
         neighbours = np.where(chain.maturity[around] == chain.maturity[rows, None], vol[around], np.nan)
-        oddness = np.zeros(len(vol))
-        oddness[rows] = np.abs(vol[rows] - np.nanmedian(neighbours, axis=1))
+        distance = np.zeros(len(vol))
+        distance[rows] = np.abs(vol[rows] - np.nanmedian(neighbours, axis=1))
         suspects = triple[:, broken]
-        dropped[np.take_along_axis(suspects, oddness[suspects].argmax(axis=0)[None], axis=0)] = True
+        dropped[np.take_along_axis(suspects, distance[suspects].argmax(axis=0)[None], axis=0)] = True
         rows = rows[~dropped[rows]]
     return dropped
 
 
-def _has_better_twin(chain: Chain, usable: np.ndarray, in_the_money: np.ndarray) -> np.ndarray:
-    """In-the-money quotes go if their expiry has out-of-the-money ones on that side of the forward."""
+def _has_otm_alternative(chain: Chain, usable: np.ndarray, in_the_money: np.ndarray) -> np.ndarray:
+    """The in-the-money quotes whose expiry has out-of-the-money quotes on the same side of the forward."""
     side = np.where(in_the_money, -chain.sign, chain.sign) * chain.maturity
     return in_the_money & np.isin(side, side[usable & ~in_the_money])
 
@@ -147,7 +140,7 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
     for reason, rows in chain.faults.items():
         drop(reason, rows)
     drop("not traded that day", chain.is_stale())
-    days, market = chain.maturity * DAYS, chain.has_market
+    days, market = chain.maturity * DAYS_PER_YEAR, chain.has_market
     min_days = filters.min_days
     if min_days is None:
         longest = days[usable & (days <= (filters.max_days or np.inf))].max(initial=0)
@@ -160,7 +153,7 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
         vol = chain.quoted_vol if chain.vols_only else smiles.vols(chain.price)
         if not chain.vols_only:
             in_the_money = (chain.sign > 0) == (moneyness > 0)
-            drop("in the money", _has_better_twin(chain, usable, in_the_money))
+            drop("in the money", _has_otm_alternative(chain, usable, in_the_money))
             drop("too little time value", _lacks_time_value(smiles))
             drop(OUT_OF_BOUNDS, ~(vol > 0))
             drop(ARBITRAGE, _arbitrage(smiles, np.flatnonzero(usable), vol))
@@ -180,9 +173,8 @@ def select(smiles: Smiles, filters: Filters, tight: bool = True) -> Selection:
         # The floor keeps a few locked markets from taking over the fit.
         weight = 1 / (spread**2 + (0.5 * np.median(spread)) ** 2 + 1e-8)
     surface, slots = arrange(chain.maturity[rows], moneyness[rows], vol[rows], weight, tight)
-    return Selection(
-        smiles, rows, np.stack([vol[rows], *sides]), surface, np.unique(slots, return_index=True)[1], dropped
-    )
+    indices = np.unique(slots, return_index=True)[1]
+    return Selection(smiles, rows, np.stack([vol[rows], *sides]), surface, indices, dropped)
 
 
 def as_smiles(quotes: Any, own_markets: bool = False) -> Smiles:
@@ -193,6 +185,6 @@ def as_smiles(quotes: Any, own_markets: bool = False) -> Smiles:
 def prepare_surface(quotes: Any, **filters: Any) -> Surface:
     """The surface that `calibrate` would fit, given the same `weights`, `min_days`, `max_days` and `max_sd`.
 
-    Wild quotes, which only a fit can tell, are still in it.
+    Outliers, which only a fit can detect, are still in it.
     """
     return select(as_smiles(quotes), Filters(**filters), tight=False).surface

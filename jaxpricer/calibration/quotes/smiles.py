@@ -9,12 +9,13 @@ import numpy as np
 from jaxpricer import curves
 from jaxpricer.arrays import Numeric
 from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.plan import Batch
 from jaxpricer.calibration.quotes import carry
 from jaxpricer.calibration.quotes.chain import Chain
 from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
 from jaxpricer.calibration.quotes.parity import Implied, imply_curve, rate_path
-from jaxpricer.engines.case import Case, Dividends, Family, Underlying
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Case, Settings
+from jaxpricer.market import Dividends, Underlying
 from jaxpricer.models import BlackScholes, Model
 from jaxpricer.pieces import Exercise, Terms, Vanilla
 from jaxpricer.pricing.implied.rows import implied_rows
@@ -22,7 +23,7 @@ from jaxpricer.pricing.implied.statuses import NO_PRICE
 
 # Quotes are far coarser than the error of the standard grid.
 _SETTINGS = Settings(refine_grid=False)
-# For a quote's own vol, curves are thinned no further than would move it by about this, or than to these many pillars.
+# To imply a quote's vol, curves are thinned to within about this much vol, and to at most this many pillars.
 _VOL_TOLERANCE, _MOST_PILLARS = 1e-6, 24
 
 
@@ -52,8 +53,9 @@ class Smiles:
 
     def with_premium(self, premium: np.ndarray) -> "Smiles":
         """Cash dividends add as much to a European call as to its put, so only Americans' premiums move the curve."""
-        is_american = self.chain.quotes.style == "american"
-        return self.implied_again(premium, self.revealed) if is_american else replace(self, premium=premium)
+        if self.chain.is_american:
+            return self.implied_again(premium, self.revealed)
+        return replace(self, premium=premium)
 
     def notes(self) -> list[str]:
         notes = list(self.market.notes)
@@ -78,13 +80,13 @@ class Smiles:
         return np.interp(self.chain.maturity, self.curve.maturities, by_expiry)
 
     def _cash_dividends(self) -> tuple[np.ndarray, np.ndarray]:
-        """On the curve, they are part of the yield."""
+        """The times and amounts. The amounts are zero unless `own_markets`, since the curve's yield includes them."""
         times, amounts = self.chain.dividends()
         return times, amounts * self.own_markets
 
     @property
     def follows_curves(self) -> bool:
-        """Whether Black-Scholes prices use the whole curves. Those of a fit are only a first guess, and stay flat."""
+        """Whether Black-Scholes prices use the whole curves. In a fit they are a first guess, and use flat rates."""
         return self.own_markets and self.chain.has_term_structure
 
     def _paths(self) -> tuple[curves.Curve, curves.Curve]:
@@ -96,7 +98,7 @@ class Smiles:
         return rate, carry.residual_yield(self.market.spots, curve.forwards, curve.maturities, rate, quotes.dividends)
 
     def _states_yields(self) -> bool:
-        """Where some quotes state what they pay, an empty cell means nothing, and not what its neighbours pay."""
+        """Whether yields are stated. If so, an empty cell means no yield, and not the yield of its neighbours."""
         table, given = self.chain.quotes.table, self.chain.quotes.dividend_yield
         is_whole = given is not None and self.chain.has_term_structure and not table["forward"].count()
         return is_whole or "dividend_times" in table or table["dividend_yield"].count() > 0
@@ -109,17 +111,17 @@ class Smiles:
         dividend_yield = dividend_yield + np.log(self._by_quote(self.market.spots) / self.curve.spot) / life
         if not self.own_markets:
             return rate, dividend_yield
-        rate = _or(chain.stated("rate"), carry.zero_rate(quotes.rate, chain.maturity), rate)
+        rate = _first_known(chain.stated("rate"), carry.zero_rate(quotes.rate, chain.maturity), rate)
         by_forward = rate - np.log(chain.stated("forward") / self.spots()) / life
         by_forward = np.where(chain.dividends()[1].any(axis=1), np.nan, by_forward)
         if self._states_yields():
             dividend_yield = np.nan_to_num(carry.zero_rate(quotes.dividend_yield, chain.maturity))
         elif quotes.dividends:
             dividend_yield = carry.zero_rate(self._paths()[1], chain.maturity)
-        return rate, _or(by_forward, chain.stated("dividend_yield"), dividend_yield)
+        return rate, _first_known(by_forward, chain.stated("dividend_yield"), dividend_yield)
 
     def _zero_rates(self, rows: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
-        """The rate and the yield to a list of times for each row. A quote's own shifts the whole of its curve."""
+        """The rate and the yield to a list of times for each row. A quote's own rate shifts its whole curve."""
         paths, maturity = self._paths(), self.chain.maturity[rows]
         on_paths = [carry.zero_rate(path, times) for path in paths]
         if not self.own_markets:
@@ -168,8 +170,8 @@ class Smiles:
         usable = np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
         paying = self._cash_dividends()[1].any(axis=1)
         for rows in (rows for rows in map(np.flatnonzero, (usable & ~paying, usable & paying)) if len(rows)):
-            family, columns = Family.split_rows(self._options(BlackScholes(vol=0.0), rows, style))
-            vols[rows], statuses[rows] = implied_rows(family, columns, prices[rows], _SETTINGS, rounding)
+            options = Batch.of(self._options(BlackScholes(vol=0.0), rows, style)).flattened()
+            vols[rows], statuses[rows] = implied_rows(options, prices[rows], _SETTINGS, rounding)
         return vols, statuses
 
     def vols(self, prices: np.ndarray) -> np.ndarray:
@@ -178,9 +180,10 @@ class Smiles:
 
 
 def prices_of(case: Case, count: int, accuracy: str = "standard") -> np.ndarray:
-    return value_rows(*Family.split_rows(case), count, replace(_SETTINGS, accuracy=accuracy)).outputs["price"]
+    rows = replace(Batch.of(case), shape=(count,)).flattened()
+    return value_rows(rows, replace(_SETTINGS, accuracy=accuracy)).outputs["price"]
 
 
-def _or(*choices: Numeric) -> np.ndarray:
-    """Place by place, the first that is not NaN."""
+def _first_known(*choices: Numeric) -> np.ndarray:
+    """Element by element, the first value that is not NaN."""
     return reduce(lambda first, second: np.where(np.isnan(first), second, first), choices)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpricer.arrays import Numeric, namespace
-from jaxpricer.batching.grouping import first_places, plan_runs
+from jaxpricer.batching.grouping import first_slots, group_runs
 from jaxpricer.declarations.parameter import Parameter, Smile
 from jaxpricer.declarations.record import declared
-from jaxpricer.engines.method import Layout
+from jaxpricer.engines.batching import Layout
 from jaxpricer.models import Model
 
 _LAYOUTS = tuple(Layout(8, rows, side_by_side=True) for rows in (16, 64, 256))
@@ -29,10 +29,10 @@ class Surface(NamedTuple):
 def arrange(
     maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray, weight: np.ndarray, tight: bool
 ) -> tuple[Surface, np.ndarray]:
-    """The surface of a list of quotes, and the quote in each of its places."""
-    plan = plan_runs([maturity], len(maturity), _TIGHT_LAYOUTS if tight else _LAYOUTS, shared_cost=16.0)
+    """The surface of a list of quotes, and the index of the quote in each of its slots."""
+    plan = group_runs([maturity], len(maturity), _TIGHT_LAYOUTS if tight else _LAYOUTS, shared_cost=16.0)
     slots = np.pad(plan.slots, ((0, -len(plan.slots) % plan.layout.groups), (0, 0)), mode="edge")
-    return Surface(maturity[slots[:, 0]], moneyness[slots], vol[slots], weight[slots] * first_places(slots)), slots
+    return Surface(maturity[slots[:, 0]], moneyness[slots], vol[slots], weight[slots] * first_slots(slots)), slots
 
 
 def start_from(surface: Surface, kind: type[Model], bounds: Mapping[str, tuple[float, float]] | None = None) -> Model:

@@ -6,16 +6,17 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from jaxpricer.calibration.quotes.selection import DAYS, Selection
+from jaxpricer.calibration.quotes.selection import Selection
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
-# A smile of this many strikes has nothing to spare, once it has given a level, a slope and a bend.
+# A level, a slope and a curvature fit this many strikes exactly.
 _FEW_STRIKES = 3
-# Vol by which an expiry must exceed what the next allows, so that interpolation between strikes is not blamed.
+# Calendar arbitrage is reported only above this much vol, since less could come from interpolation in strike.
 _CALENDAR_SLACK = 0.005
 
 
 def quote_warnings(selection: Selection, what_rests: str) -> Iterator[str]:
-    """Steps and grids bend to quotes that a constant model would pass by, so their faults are worth saying."""
+    """Warn of sparse quotes and calendar arbitrage, which bend steps and grids though not a constant model."""
     chain, rows, (mid, bid, ask) = selection.smiles.chain, selection.rows, selection.vols
     maturity, moneyness = chain.maturity[rows], selection.by_quote(selection.surface.moneyness)
     smiles = [np.flatnonzero(maturity == expiry) for expiry in np.unique(maturity)]
@@ -27,20 +28,21 @@ def quote_warnings(selection: Selection, what_rests: str) -> Iterator[str]:
         ceiling = np.interp(moneyness[near], moneyness[far], high[far], left=np.inf, right=np.inf)
         excess = low[near] - ceiling * np.sqrt(maturity[far[0]] / maturity[near[0]])
         if (excess > _CALENDAR_SLACK).any():
-            crossings.append(f"from {DAYS * maturity[near[0]]:.0f} to {DAYS * maturity[far[0]]:.0f} days")
+            start, end = DAYS_PER_YEAR * maturity[[near[0], far[0]]]
+            crossings.append(f"from {start:.0f} to {end:.0f} days")
     if crossings:
         yield f"the quotes have calendar arbitrage, which no model fits: total variance falls {', '.join(crossings)}"
 
 
 def quote_table(selection: Selection, model_vols: np.ndarray) -> pl.DataFrame:
     chain, rows, (vol, bid, ask) = selection.smiles.chain, selection.rows, selection.vols
+    weight = selection.by_quote(selection.surface.weight)
     columns = {
         "maturity": chain.maturity[rows],
         "strike": chain.strike[rows],
         "forward": selection.smiles.forwards()[rows],
     }
     columns |= {"bid_vol": bid, "ask_vol": ask, "market_vol": vol, "model_vol": model_vols}
-    weight = selection.by_quote(selection.surface.weight)
     return pl.DataFrame(columns | {"weight": weight / weight.mean()}, nan_to_null=True)
 
 

@@ -20,13 +20,13 @@ from jaxpricer.calibration.results import saved
 from jaxpricer.calibration.results.saved import Loss
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Schedule
-from jaxpricer.io.output.writers import write_text_atomically
+from jaxpricer.io.output.atomic import write_text_atomically
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Market
-from jaxpricer.models import LocalVol, Model
-from jaxpricer.models.local import Leveraged
+from jaxpricer.models import Model
+from jaxpricer.models.leverage import WithLeverage
 
-# The newest format. A fit is saved in it only if a release that reads format 1 would misprice it or fail to read it.
+# The format in which fits are saved. Format 1 is a subset of it.
 FORMAT = 2
 FAR = "the fit is far from its quotes"
 _LABEL_WIDTH = 15
@@ -84,6 +84,11 @@ class Fit:
         return self.curve.spot
 
     @property
+    def grid(self) -> WithLeverage | None:
+        """The model, if it is given on a grid of times and spots."""
+        return self.model if isinstance(self.model, WithLeverage) else None
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """By name: a float, a `Curve` of steps, or an array of a grid."""
         values = {name: getattr(self.model, name) for name in self.model.columns()}
@@ -95,7 +100,7 @@ class Fit:
         """The label, the value and the standard error of each parameter that is a number, and of each step."""
         for name, value in self.parameters.items():
             errors = self.standard_errors.get(name)
-            if isinstance(value, float) and not isinstance(self.model, LocalVol):
+            if isinstance(value, float) and (name in self.standard_errors or not self.grid):
                 yield name, value, errors
             elif isinstance(value, curves.Curve):
                 for at, (end, step) in enumerate(zip(value.times, value.values, strict=True)):
@@ -104,14 +109,9 @@ class Fit:
     @property
     def expiries(self) -> pl.DataFrame:
         """Each expiry's maturity, forward, discount factor, number of quotes used and error."""
-        counts, errors = zip(
-            *(self.expiry_errors.get(maturity, (0, None)) for maturity in self.curve.maturities), strict=True
-        )
-        columns = {
-            "maturity": self.curve.maturities,
-            "forward": self.curve.forwards,
-            "discount_factor": self.curve.discounts,
-        }
+        curve = self.curve
+        counts, errors = zip(*(self.expiry_errors.get(time, (0, None)) for time in curve.maturities), strict=True)
+        columns = {"maturity": curve.maturities, "forward": curve.forwards, "discount_factor": curve.discounts}
         return pl.DataFrame(columns | {"quotes": counts, "rmse_vol": pl.Series(errors, dtype=pl.Float64)})
 
     def market(self, maturity: Numeric = None) -> Market:
@@ -155,19 +155,14 @@ class Fit:
             lines.append(f"  {label:<{width}}{value:>12.6g}" + ("" if error is None else f"  +/- {error:.2g}"))
         if self.mixing is not None:
             lines.append(f"  {'mixing':<{width}}{self.mixing:>12.6g}  (included in sigma)")
-        if isinstance(self.model, Leveraged):
-            values = self.model.tables()[1]
+        if self.grid:
+            values = self.grid.tables()[1]
             size = f"{len(values)} times by {values.shape[1]} spots, from {values.min():.3g} to {values.max():.3g}"
-            lines.append(f"  {self.model.table_name:<{width}}{size}")
+            lines.append(f"  {self.grid.table_name:<{width}}{size}")
         return "\n".join([*lines, self.headline()])
 
     def to_json(self) -> str:
-        only_numbers = all(isinstance(value, float) for value in self.parameters.values())
-        head = {
-            "format": 1 if only_numbers and not self.dividends else FORMAT,
-            **saved.model_record(self.model),
-            "standard_errors": self.standard_errors,
-        }
+        head = {"format": FORMAT, **saved.model_record(self.model), "standard_errors": self.standard_errors}
         market = {"date": self.date and self.date.isoformat(), "spot": self.spot, "expiries": self.expiries.to_dicts()}
         if self.quoted_at:
             market["quoted_at"] = self.quoted_at.isoformat()

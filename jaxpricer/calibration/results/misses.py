@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxpricer.calibration.quotes.selection import DAYS, TOO_FAR_OUT, TOO_NEAR, Selection
+from jaxpricer.calibration.quotes.selection import TOO_FAR_OUT, TOO_NEAR, Selection
+from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
 # With no bid and ask, a quote is met to within this much vol, or the rounding of its price.
 _ALLOWED_VOL = 0.001
@@ -22,8 +23,8 @@ def misses(selection: Selection, model_vols: np.ndarray) -> np.ndarray:
 
 def _vegas(selection: Selection) -> np.ndarray:
     chain, rows = selection.smiles.chain, selection.rows
-    deviation = selection.vols[0] * np.sqrt(chain.maturity[rows])
-    d2 = selection.by_quote(selection.surface.moneyness) / deviation - deviation / 2
+    std_dev = selection.vols[0] * np.sqrt(chain.maturity[rows])
+    d2 = selection.by_quote(selection.surface.moneyness) / std_dev - std_dev / 2
     return chain.strike[rows] * np.exp(-(d2**2) / 2) * np.sqrt(chain.maturity[rows] / (2 * np.pi)) + 1e-300
 
 
@@ -36,25 +37,25 @@ def reprices(selection: Selection, model_vols: np.ndarray) -> bool:
 
 def describe_misses(name: str, selection: Selection, model_vols: np.ndarray) -> list[str]:
     """Sentences about the quotes that the model misses, and those that it was never shown."""
+    if reprices(selection, model_vols):
+        return []
     chain, rows, gaps = selection.smiles.chain, selection.rows, 100 * misses(selection, model_vols)
-    notes = []
-    if not reprices(selection, model_vols):
-        days, expiry, counts = np.unique(DAYS * chain.maturity[rows], return_inverse=True, return_counts=True)
-        missed, total = np.bincount(expiry, gaps != 0), np.bincount(expiry, abs(gaps))
-        expiries = "; ".join(
-            f"at {days[at]:.0f} days, {missed[at]:.0f} of {counts[at]} by {total[at] / missed[at]:.2g} on average"
-            for at in np.argsort(-total / counts)[:_EXPIRIES_NAMED]
-            if missed[at]
-        )
-        worst = np.argmax(abs(gaps))
-        measure = "outside the bid-ask" if chain.has_market else f"more than {100 * _ALLOWED_VOL:g} vol points away"
-        notes.append(
-            f"The {name} model is {measure} on {missed.sum():,.0f} of {len(rows):,} quotes. The largest misses, in "
-            f"vol points, are {expiries}. The worst is the strike of {chain.strike[rows[worst]]:g} at "
-            f"{days[expiry[worst]]:.0f} days, where it is {abs(gaps[worst]):.2g} too "
-            f"{'high' if gaps[worst] > 0 else 'low'}."
-        )
-    if notes and (unseen := sum(selection.dropped.get(reason, 0) for reason in (TOO_NEAR, TOO_FAR_OUT))):
+    days, expiry, counts = np.unique(DAYS_PER_YEAR * chain.maturity[rows], return_inverse=True, return_counts=True)
+    missed, total = np.bincount(expiry, gaps != 0), np.bincount(expiry, abs(gaps))
+    expiries = "; ".join(
+        f"at {days[at]:.0f} days, {missed[at]:.0f} of {counts[at]} by {total[at] / missed[at]:.2g} on average"
+        for at in np.argsort(-total / counts)[:_EXPIRIES_NAMED]
+        if missed[at]
+    )
+    worst = np.argmax(abs(gaps))
+    side = "high" if gaps[worst] > 0 else "low"
+    measure = "outside the bid-ask" if chain.has_market else f"more than {100 * _ALLOWED_VOL:g} vol points away"
+    notes = [
+        f"The {name} model is {measure} on {missed.sum():,.0f} of {len(rows):,} quotes. The largest misses, in "
+        f"vol points, are {expiries}. The worst is the strike of {chain.strike[rows[worst]]:g} at "
+        f"{days[expiry[worst]]:.0f} days, where it is {abs(gaps[worst]):.2g} too {side}."
+    ]
+    if unseen := sum(selection.dropped.get(reason, 0) for reason in (TOO_NEAR, TOO_FAR_OUT)):
         notes.append(
             f"It was not fitted to {unseen:,} quotes that are near expiry or far from the money, and may miss those "
             "by more; --min-days and --max-sd choose them."

@@ -17,10 +17,10 @@ def fit_of(
     model: Model,
     model_vols: np.ndarray,
     faults: Iterable[str],
-    doubts: Iterable[str],
+    warnings: Iterable[str],
     **rest: Any,
 ) -> Fit:
-    """Both `faults` and `doubts` are warnings, but a fit with a fault has not converged."""
+    """A fault is reported as a warning too, and also marks the fit as not converged."""
     smiles, errors = selection.smiles, model_vols - selection.vols[0]
     source, faults = smiles.chain.quotes, (*outliers.reasons_to_reject(selection, model_vols), *faults)
     return Fit(
@@ -37,7 +37,7 @@ def fit_of(
         inside_spread=diagnostics.share_inside_spread(selection, model_vols),
         dropped=selection.dropped,
         notes=(*source.notes, *smiles.notes(), *describe_misses(model.name, selection, model_vols)),
-        warnings=(*faults, *smiles.market.doubts, *doubts),
+        warnings=(*faults, *smiles.market.warnings, *warnings),
         quotes=diagnostics.quote_table(selection, model_vols),
         dividends=source.dividends,
         **rest,

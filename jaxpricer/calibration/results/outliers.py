@@ -1,4 +1,4 @@
-"""Quotes that a fit should not believe, and fits that nobody should."""
+"""Find outliers among the quotes, and reject a fit that is far from its quotes."""
 
 from collections.abc import Iterator
 
@@ -7,12 +7,15 @@ import numpy as np
 from jaxpricer.calibration.quotes.selection import SUSPECT, Selection
 from jaxpricer.calibration.results.fit import FAR
 
-_DEVIATIONS_PER_MEDIAN = 1.4826
-# A quote is wild if it misses its neighbours by this many of the usual deviations, this many vol points and this share
-# of its vol. Smooth misfit is the model's fault, and must be far larger to be blamed on the quotes.
+# The standard deviation of a normal variable over its median absolute deviation.
+_STD_DEV_PER_MAD = 1.4826
+# A quote is an outlier if its error differs from its neighbours' by this many standard deviations, and also by this
+# much vol and this share of its vol.
 _ROUGH, _LEAST_MISS, _LEAST_SHARE = 6.0, 0.02, 0.1
+# An error that its neighbours share is usually the model's, and must be far larger to be blamed on the quote.
 _SMOOTH, _SMOOTH_SHARE = 8.0, 0.5
-_MOST_WILD, _WORST = 0.25, 0.1
+# If more than the first share are outliers, the worst have dragged the fit, so only the second share is dropped.
+_MOST_OUTLIERS, _WORST = 0.25, 0.1
 # A fit is far from its quotes if it misses their bid-ask by both this much vol and this share of it.
 _FAR_MISS, _FAR_SHARE = 0.03, 0.15
 
@@ -24,18 +27,17 @@ def _beyond_spread(selection: Selection, model_vols: np.ndarray) -> np.ndarray:
     return np.fmax(np.fmax(bid - model_vols, model_vols - ask), 0.0)
 
 
-def wild_quotes(selection: Selection, model_vols: np.ndarray) -> np.ndarray:
-    """Which of the quotes used stand apart from both the model and the rest."""
+def find_outliers(selection: Selection, model_vols: np.ndarray) -> np.ndarray:
+    """Which of the quotes used are outliers: far from both the model and the other quotes."""
     errors, miss = selection.vols[0] - model_vols, _beyond_spread(selection, model_vols)
     least = np.maximum(_LEAST_MISS, _LEAST_SHARE * model_vols)
     if not (miss > least).any():
         return np.zeros(len(errors), dtype=bool)
     roughness = _roughness(selection, errors)
-    rough = (miss > least) & (roughness > np.maximum(least, _ROUGH * _DEVIATIONS_PER_MEDIAN * np.median(roughness)))
-    smooth = miss > np.maximum(_SMOOTH_SHARE * model_vols, _SMOOTH * _DEVIATIONS_PER_MEDIAN * np.median(np.abs(errors)))
-    wild = rough | smooth
-    # If very many stand apart, the worst have dragged the fit away from the others.
-    return wild if wild.mean() <= _MOST_WILD else wild & (miss > np.quantile(miss, 1 - _WORST))
+    rough = (miss > least) & (roughness > np.maximum(least, _ROUGH * _STD_DEV_PER_MAD * np.median(roughness)))
+    smooth = miss > np.maximum(_SMOOTH_SHARE * model_vols, _SMOOTH * _STD_DEV_PER_MAD * np.median(np.abs(errors)))
+    outliers = rough | smooth
+    return outliers if outliers.mean() <= _MOST_OUTLIERS else outliers & (miss > np.quantile(miss, 1 - _WORST))
 
 
 def _roughness(selection: Selection, errors: np.ndarray) -> np.ndarray:
@@ -48,12 +50,12 @@ def _roughness(selection: Selection, errors: np.ndarray) -> np.ndarray:
         rows, width = rows[np.argsort(strike[rows])], min(5, len(rows))
         first = np.clip(np.arange(len(rows)) - width // 2, 0, len(rows) - width)
         roughness[rows] = np.abs(errors[rows] - np.median(errors[rows][first[:, None] + np.arange(width)], axis=1))
-        # In a wing a model's error grows steadily, so a quote that carries on its neighbours' line is not rough.
+        # In a wing the model's error grows steadily, so a quote that continues its neighbours' trend is not rough.
         for inward in (rows, rows[::-1]) if width == 5 else ():
             outer, next_in, beyond = inward[:2], inward[1:3], inward[2:4]
             steps = np.abs(strike[outer] - strike[next_in]) / (np.abs(strike[next_in] - strike[beyond]) + 1e-12)
-            line = errors[next_in] + (errors[next_in] - errors[beyond]) * steps
-            roughness[outer] = np.minimum(roughness[outer], np.abs(errors[outer] - line))
+            extrapolated = errors[next_in] + (errors[next_in] - errors[beyond]) * steps
+            roughness[outer] = np.minimum(roughness[outer], np.abs(errors[outer] - extrapolated))
     return roughness
 
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import shape_of
 from jaxpricer.models import MODELS, Model
 
-# Quotes that share these are saved as one line, with a list for each other column.
+# Quotes that share these are saved as one record, with a list for each other column.
 _SHARED = ("maturity", "forward")
 _LISTED = ("strike", "bid_vol", "ask_vol", "market_vol", "model_vol", "weight")
 _POSITIVE = (*_SHARED, "strike", "market_vol", "weight")
@@ -21,7 +20,6 @@ _POSITIVE = (*_SHARED, "strike", "market_vol", "weight")
 _DIGITS = 10
 COARSEST_LEVEL, FINEST_LEVEL = -1, 2
 MAX_MIXING = 2.0
-_LIST_OF_NUMBERS = re.compile(r"\[\n[-+\de.,\s]+\]")
 
 
 class Loss(NamedTuple):
@@ -79,16 +77,12 @@ def model_from(record: Mapping[str, Any]) -> Model:
 
 
 def as_json(record: Mapping[str, Any], quotes: pl.DataFrame | None) -> str:
-    """Indented for a person to read, with a line for each list of numbers. The quotes come last, by expiry."""
-    text = json.dumps(record, indent=2, allow_nan=False)
-    text = _LIST_OF_NUMBERS.sub(lambda found: json.dumps(json.loads(found[0])), text)
-    if quotes is None:
-        return text + "\n"
-    listed = [name for name in _LISTED if name in quotes and quotes[name].count()]
-    rounded = quotes.with_columns(pl.col(name).round_sig_figs(_DIGITS) for name in listed if name != "strike")
-    expiries = rounded.group_by(_SHARED, maintain_order=True).agg(listed).iter_rows(named=True)
-    lines = ",\n".join("    " + json.dumps(expiry, separators=(",", ":"), allow_nan=False) for expiry in expiries)
-    return text.removesuffix("\n}") + f',\n  "quotes": [\n{lines}\n  ]\n}}\n'
+    """The quotes come last, grouped by expiry."""
+    if quotes is not None:
+        listed = [name for name in _LISTED if name in quotes and quotes[name].count()]
+        rounded = quotes.with_columns(pl.col(name).round_sig_figs(_DIGITS) for name in listed if name != "strike")
+        record = {**record, "quotes": rounded.group_by(_SHARED, maintain_order=True).agg(listed).to_dicts()}
+    return json.dumps(record, indent=2, allow_nan=False) + "\n"
 
 
 def quotes_from(expiries: list[Mapping[str, Any]]) -> pl.DataFrame:

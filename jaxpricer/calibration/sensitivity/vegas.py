@@ -1,4 +1,4 @@
-"""From a value's derivatives in a fit's parameters to its derivative in each quote's vol."""
+"""Vega by quote: the chain rule from derivatives in a fit's parameters to derivatives in each quote's vol."""
 
 from collections.abc import Callable, Mapping
 
@@ -7,14 +7,13 @@ import numpy as np
 from jaxpricer.calibration.parametric import steps
 from jaxpricer.calibration.parametric.descent import Objective, pricer
 from jaxpricer.calibration.parametric.implicit import expand
-from jaxpricer.calibration.parametric.parameters import Box, as_vector, places
+from jaxpricer.calibration.parametric.parameters import Box, as_vector, vector_indices
 from jaxpricer.calibration.parametric.search import finer_pricer
 from jaxpricer.calibration.quotes.surface import Surface, arrange
 from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.calibration.results.saved import Loss
 from jaxpricer.calibration.sensitivity.refit import fitted_slices, quotes_of
 from jaxpricer.errors import InputError
-from jaxpricer.models import HestonSLV, LocalVol
 
 # By model column, each in the shape of the model's own value: a number, one for each step, or a grid.
 Derivatives = Mapping[str, np.ndarray]
@@ -22,7 +21,7 @@ Derivatives = Mapping[str, np.ndarray]
 # A fit is at its best if Newton's step would gain less than this share of its loss, plus an error of 1e-6 in vol.
 _MOST_GAIN, _NEGLIGIBLE_LOSS = 1e-3, 1e-12
 # With a unit diagonal, the Hessian of a fit that the quotes determine has no eigenvalue below this.
-_LEAST_STIFFNESS = 1e-9
+_LEAST_EIGENVALUE = 1e-9
 
 
 def _title(fit: Fit) -> str:
@@ -30,7 +29,7 @@ def _title(fit: Fit) -> str:
 
 
 def require_quotes(fit: Fit) -> None:
-    if isinstance(fit.model, HestonSLV):
+    if fit.grid and fit.grid.fitted_base:
         raise InputError(f"{_title(fit)} has no vega by quote; use a local_vol or a heston fit of the same quotes")
     if fit.quotes is None or fit.loss is None:
         raise InputError(
@@ -46,7 +45,7 @@ def quote_vegas(fit: Fit) -> Callable[[Derivatives], np.ndarray]:
     """
     require_quotes(fit)
     assert fit.quotes is not None and fit.loss is not None
-    if isinstance(fit.model, LocalVol):
+    if fit.grid:
         return _through_a_grid(fit, fit.loss)
     return _through_parameters(fit, fit.loss, quotes_of(fit))
 
@@ -58,19 +57,22 @@ def _not_the_best(fit: Fit) -> InputError:
 def _through_a_grid(fit: Fit, loss: Loss) -> Callable[[Derivatives], np.ndarray]:
     from jaxpricer.calibration.local import rows
 
-    assert isinstance(fit.model, LocalVol)
-    values, arranged = np.asarray(fit.model.tables()[1]), fitted_slices(fit)
-    if arranged is None or fit.model.shift:
+    model = fit.grid
+    assert model
+    values, arranged = np.asarray(model.tables()[1]), fitted_slices(fit)
+    if arranged is None or model.fields()[model.vol_column]:
         raise _not_the_best(fit)
     # One step from the saved rows shows whether they are the best, and gives the density at each expiry.
-    march = rows.March.of(arranged.slices, np.float64(fit.spot), None, 1, loss.level, loss.ceiling_growth)
-    handed, found = zip(*march.fitted(values), strict=True)
-    if not all(row.settled for row in found):
+    bootstrap = rows.Bootstrap.of(
+        type(model), arranged.slices, np.float64(fit.spot), None, 1, loss.level, loss.ceiling_growth
+    )
+    handed, refitted = zip(*bootstrap.fitted(values), strict=True)
+    if not all(row.settled for row in refitted):
         raise _not_the_best(fit)
 
     def vegas(derivatives: Derivatives) -> np.ndarray:
-        of_values = np.broadcast_to(derivatives.get(LocalVol.columns()["vols"], 0.0), values.shape)
-        return np.bincount(arranged.slots.ravel(), march.slopes_in_vols(handed, values, of_values).ravel())
+        of_values = np.broadcast_to(derivatives.get(model.columns()[model.table_name], 0.0), values.shape)
+        return np.bincount(arranged.slots.ravel(), bootstrap.gradient_in_vols(handed, values, of_values).ravel())
 
     return vegas
 
@@ -82,26 +84,26 @@ def _through_parameters(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Deri
     box, parameters = Box.of(model, loss.bounds, loss.fixed), as_vector(model)
     objective = Objective(surface, box, np.float64(loss.feller_penalty), np.float64(loss.step_penalty))
 
-    local = expand(method := pricer(type(model), "auto"), objective, parameters)
-    if finer := finer_pricer(method, local.loss, local.noise):
-        local = expand(finer, objective, parameters)
-    matrix, scales = local.balanced(local.loose(box, parameters))
-    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < _LEAST_STIFFNESS:
+    expansion = expand(method := pricer(type(model), "auto"), objective, parameters)
+    if finer := finer_pricer(method, expansion.loss, expansion.pricer_error):
+        expansion = expand(finer, objective, parameters)
+    matrix, scales = expansion.scaled_hessian(expansion.interior(box, parameters))
+    if not np.isfinite(matrix).all() or np.linalg.eigvalsh(matrix)[0] < _LEAST_EIGENVALUE:
         raise InputError(
             f"{_title(fit)} has no vega by quote, since its quotes do not determine its parameters or it stopped "
             "short of their best values; refit it, with --fix for any parameter that it warns of"
         )
     inverse = np.linalg.inv(matrix) * np.outer(scales, scales)
-    if local.gradient @ inverse @ local.gradient / 2 > _MOST_GAIN * local.loss + _NEGLIGIBLE_LOSS:
+    if expansion.gradient @ inverse @ expansion.gradient / 2 > _MOST_GAIN * expansion.loss + _NEGLIGIBLE_LOSS:
         raise _not_the_best(fit)
-    by_quote = local.vol_slopes.reshape(len(parameters), -1)[:, np.unique(slots, return_index=True)[1]]
+    by_quote = expansion.vol_slopes.reshape(len(parameters), -1)[:, np.unique(slots, return_index=True)[1]]
     moves = inverse @ by_quote * (2 * weight / weight.sum())
 
     def vegas(derivatives: Derivatives) -> np.ndarray:
         total = np.zeros(len(weight))
-        for name, place in places(type(model), times).items():
+        for name, index in vector_indices(type(model), times).items():
             given = np.atleast_1d(derivatives.get(model.columns()[name], 0.0))
-            total += given @ np.atleast_2d(moves[place])[: len(given)]
+            total += given @ np.atleast_2d(moves[index])[: len(given)]
         return total
 
     return vegas

@@ -1,4 +1,4 @@
-"""The Black formula inverted for its deviation, vol * sqrt(maturity)."""
+"""Invert Black's formula for the standard deviation, vol * sqrt(maturity). `moneyness` is ln(forward / strike)."""
 
 import math
 
@@ -16,42 +16,42 @@ def out_of_the_money(moneyness: Numeric) -> Numeric:
     return namespace(moneyness).where(moneyness > 0, -1.0, 1.0)
 
 
-def unit_vega(moneyness: Array, deviation: Array) -> Array:
-    return normal_pdf(moneyness / deviation - deviation / 2)
+def unit_vega(moneyness: Array, std_dev: Array) -> Array:
+    return normal_pdf(moneyness / std_dev - std_dev / 2)
 
 
 @jax.custom_jvp
-def implied_deviation(time_value: Array, moneyness: Array) -> Array:
-    """For an undiscounted unit-strike time value strictly between 0 and min(1, exp(moneyness)).
+def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
+    """From an undiscounted time value for a unit strike, which must lie strictly between 0 and min(1, exp(moneyness)).
 
-    Halley's method on the log of the distance to the nearer bound, which is close to linear in both wings.
+    This is Halley's method on the log of the distance to the nearer bound, which is close to linear in both wings.
     """
     distance = jnp.abs(moneyness)
-    share = time_value * jnp.exp(jnp.maximum(-moneyness, 0.0))  # of its upper bound
-    high = share > 0.5
-    target = jnp.log(jnp.where(high, 1 - share, share))
+    fraction = time_value * jnp.exp(jnp.maximum(-moneyness, 0.0))  # of its upper bound
+    is_high = fraction > 0.5
+    target = jnp.log(jnp.where(is_high, 1 - fraction, fraction))
     tail = jnp.sqrt(-2 * target)
     reach = jnp.sqrt(tail**2 + 2 * distance)
-    low_start = jnp.maximum(2 * distance / (reach + tail), share * math.sqrt(2 * math.pi))
+    low_start = jnp.maximum(2 * distance / (reach + tail), fraction * math.sqrt(2 * math.pi))
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        deviation, _, count = state
-        upper = deviation / 2 - distance / deviation
-        side = jnp.where(high, -1.0, 1.0)
-        gap = jnp.maximum(normal_cdf(side * upper) - side * jnp.exp(distance) * normal_cdf(upper - deviation), 1e-305)
-        slope = side * jnp.maximum(normal_pdf(upper), 1e-305) / gap
+        std_dev, _, count = state
+        d1 = std_dev / 2 - distance / std_dev
+        side = jnp.where(is_high, -1.0, 1.0)
+        gap = jnp.maximum(normal_cdf(side * d1) - side * jnp.exp(distance) * normal_cdf(d1 - std_dev), 1e-305)
+        slope = side * jnp.maximum(normal_pdf(d1), 1e-305) / gap
         newton = (target - jnp.log(gap)) / slope
-        bend = distance**2 / deviation**3 - deviation / 4 - slope
-        step = jnp.clip(newton / jnp.clip(1 + newton * bend / 2, 0.4, 2.5), -deviation / 2, 2 * deviation)
-        return deviation + step, jnp.nanmax(jnp.abs(step) / deviation, initial=0.0), count + 1
+        curvature = distance**2 / std_dev**3 - std_dev / 4 - slope
+        step = jnp.clip(newton / jnp.clip(1 + newton * curvature / 2, 0.4, 2.5), -std_dev / 2, 2 * std_dev)
+        return std_dev + step, jnp.nanmax(jnp.abs(step) / std_dev, initial=0.0), count + 1
 
-    first = (jnp.where(high, reach + tail / 2, low_start), jnp.array(1.0), jnp.array(0))
-    # Convergence is cubic, so after a step of 1e-6 the next would be rounding.
+    first = (jnp.where(is_high, reach + tail / 2, low_start), jnp.array(1.0), jnp.array(0))
+    # Convergence is cubic, so after a relative step of 1e-6 the next would be lost in rounding.
     return lax.while_loop(lambda state: (state[1] > 1e-6) & (state[2] < 30), improve, first)[0]
 
 
-@implied_deviation.defjvp
+@implied_std_dev.defjvp
 def _implicit_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    deviation, moneyness = implied_deviation(*primals), primals[1]
-    moved = jax.jvp(lambda x: black(out_of_the_money(x), x, deviation), (moneyness,), tangents[1:])[1]
-    return deviation, (tangents[0] - moved) / unit_vega(moneyness, deviation)
+    std_dev, moneyness = implied_std_dev(*primals), primals[1]
+    price_tangent = jax.jvp(lambda x: black(out_of_the_money(x), x, std_dev), (moneyness,), tangents[1:])[1]
+    return std_dev, (tangents[0] - price_tangent) / unit_vega(moneyness, std_dev)

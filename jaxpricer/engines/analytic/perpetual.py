@@ -1,4 +1,4 @@
-"""Perpetual options at a constant vol, in closed form; and which perpetuals have a price at all."""
+"""Perpetual options at a constant vol, in closed form, and the limiting cases of perpetuals under any model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,39 +9,47 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.arrays import Numeric, namespace
-from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.method import ROUNDING, Method, Solved, Value
-from jaxpricer.models.heston import SquareRootVariance
+from jaxpricer.engines import Case, Family, Method, Solved, Value
+from jaxpricer.engines.method import ROUNDING
+from jaxpricer.models.capabilities import Generator, VarianceAxis
+from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.models.square_root import SquareRootVariance
 from jaxpricer.numerics.guards import hold_within
 
 
-def earnings(case: Case) -> tuple[Numeric, Numeric]:
-    """The rate that exercising a call or a put earns, and the rate that it gives up."""
+def exercise_rates(case: Case) -> tuple[Numeric, Numeric]:
+    """The rates that exercise earns and forgoes: (rate, yield) for a put, and (yield, rate) for a call."""
     call, rate, dividend_yield = case.terms.sign > 0, case.market.rate, case.market.dividend_yield
     where = namespace((call, rate, dividend_yield)).where
     return where(call, dividend_yield, rate), where(call, rate, dividend_yield)
 
 
 def perpetual_powers(rate: Array, dividend_yield: Array, variance: Array) -> tuple[Array, Array]:
-    """The powers of the spot that solve the stationary equation, the lower one first."""
+    """The roots p of variance p (p - 1) / 2 + (rate - yield) p = rate, lower first. Each spot^p is a solution."""
     variance = hold_within(variance, 1e-24)
     drift = rate - dividend_yield - variance / 2
     root = jnp.sqrt(hold_within(drift**2 + 2 * rate * variance, 1e-60))
     larger = jnp.where(drift > 0, -drift - root, root - drift)
-    one, other = larger / variance, -2 * rate / larger
-    return jnp.where(drift > 0, one, other), jnp.where(drift > 0, other, one)
+    first, second = larger / variance, -2 * rate / larger
+    return jnp.where(drift > 0, first, second), jnp.where(drift > 0, second, first)
+
+
+def has_constant_vol(family: Family) -> bool:
+    """A generator with no variance axis, no leverage and no jumps is that of a constant vol."""
+    is_plain = family.model.vol_exponent() == 1 and not (family.has(WithLeverage) or family.has_jumps)
+    return is_plain and family.has(Generator)
 
 
 @dataclass(frozen=True)
 class PerpetualFormula(Method):
-    """A power of the spot on each side of the exercise region, which has a lower end too at a negative rate."""
+    """Outside the exercise region the value is a power of the spot. At a negative rate the region has two ends."""
 
     engine: ClassVar[str] = "analytic"
     scope: ClassVar[str] = "Black-Scholes perpetuals"
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return family.is_perpetual and not family.model.stochastic_variance
+        return family.is_perpetual and has_constant_vol(family)
 
     def read(self, solved: Solved, case: Case) -> Value:
         put = case.as_put()
@@ -49,14 +57,14 @@ class PerpetualFormula(Method):
         variance = case.model.total_variance(jnp.ones(()))
         falling, rising = perpetual_powers(put.market.rate, put.market.dividend_yield, variance)
 
-        def beyond(power: Array, side: float) -> tuple[Array, Array]:
+        def continuation(power: Array, side: float) -> tuple[Array, Array]:
             exists = power < 0
             power = jnp.where(exists, power, -1.0)
             distance = moneyness + jnp.log1p(-1 / power)
-            outside = exists & (side * distance > 0)
-            return outside, jnp.exp(power * jnp.where(outside, distance, 0.0)) / (1 - power)
+            is_held = exists & (side * distance > 0)
+            return is_held, jnp.exp(power * jnp.where(is_held, distance, 0.0)) / (1 - power)
 
-        (above, value_above), (below, value_below) = beyond(falling, 1.0), beyond(rising, -1.0)
+        (above, value_above), (below, value_below) = continuation(falling, 1.0), continuation(rising, -1.0)
         price = jnp.where(above, value_above, jnp.where(below, value_below, -jnp.expm1(moneyness)))
         # With no interest to earn, waiting is never worse and the value tends to the strike.
         price = jnp.where(falling < 0, price, 1.0)
@@ -64,7 +72,7 @@ class PerpetualFormula(Method):
 
 
 class Limit(NamedTuple):
-    """Rows that no solver should see: the formula gives their price, or they have none."""
+    """Rows that must not reach a numerical solver, because the formula gives their price or they have none."""
 
     where: Numeric
     has_price: bool
@@ -72,22 +80,21 @@ class Limit(NamedTuple):
 
 
 def limits(case: Case, by_formula: bool) -> Iterator[Limit]:
-    """In order of precedence. `by_formula` says that the other rows will take the formula too."""
-    model, (earned, forgone) = case.model, earnings(case)
-    variance = 0.0 if model.stochastic_variance else model.total_variance(np.float64(1))  # type: ignore[arg-type]
+    """The limiting cases, in order of precedence. `by_formula` is true if all other rows use the formula too."""
+    model, (earned, forgone) = case.model, exercise_rates(case)
+    variance = 0.0 if model.has(VarianceAxis) else model.total_variance(np.float64(1))  # type: ignore[arg-type]
     drift = earned - forgone - variance / 2
     unbounded = (earned < 0) & ((drift <= 0) | (drift**2 + 2 * earned * variance < 0))
-    yield Limit(
-        unbounded, False, "this perpetual has no finite value: at these negative rates waiting gains without limit"
-    )
+    infinite = "this perpetual has no finite value: at these negative rates waiting gains without limit"
+    yield Limit(unbounded, False, infinite)
     never = "this perpetual is never exercised; the price is its limit (the spot for a call, the strike for a put)"
-    # With no carry, the spot sinks to nothing only if its variance lasts.
-    lasting = model.kappa * model.theta > 0 if isinstance(model, SquareRootVariance) else ~model.is_still()
+    # With no drift, the spot tends to zero only if its variance never dies out.
+    lasting = model.kappa * model.theta > 0 if isinstance(model, SquareRootVariance) else ~model.is_deterministic()
     yield Limit((earned == 0) & ((drift < 0) | ((drift == 0) & lasting)), True, never)
     if isinstance(model, SquareRootVariance):
-        yield Limit(model.is_still(), True)
+        yield Limit(model.is_deterministic(), True)
         yield Limit(earned <= 0, False, "a Heston perpetual needs a positive rate (a put) or dividend_yield (a call)")
         explosive = (case.terms.sign > 0) & (model.kappa <= model.rho * model.sigma)
         yield Limit(explosive, False, "a Heston perpetual call needs kappa above rho * sigma")
     elif not by_formula:
-        yield Limit((earned <= 0) | model.is_still(), True)
+        yield Limit((earned <= 0) | model.is_deterministic(), True)

@@ -1,4 +1,4 @@
-"""What a date does to the values: the stock drops, the holder may exercise first, and the nodes draw closer."""
+"""The jump conditions at a date: the stock drops by its dividend, and the holder may exercise just before."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -8,40 +8,41 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines.analytic.black import black
-from jaxpricer.engines.lattice.course import Course, Date
-from jaxpricer.engines.lattice.nodes import Nodes, logs_of
-from jaxpricer.numerics.elementary import normal_pdf
+from jaxpricer.engines.lattice.nodes import Nodes
+from jaxpricer.engines.lattice.schedule import Date, Schedule
+from jaxpricer.numerics import elementary
 from jaxpricer.numerics.fusion import stored
 
-# What is left of a stock that could not pay its dividend.
+# The level of a stock that could not pay its dividend in full.
 _WORTHLESS = 1e-30
-# The last date may be so near expiry that the payoff's kink is still sharp, and a dividend's width from the kink that
-# exercise makes. So it is sampled this many times in each cell.
+# The last date may be so near expiry that the payoff's kink is still sharp, and lies only a dividend away from the kink
+# that exercise makes. So that date is sampled this many times in each cell.
 _SAMPLES = 4
-# The points to each side that the correction for a kink looks at.
+# The correction for a kink uses this many points on each side.
 _MARGIN = 2
-# A kink that has been smoothed by a variance of this many squared spacings is resolved, to 1e-8 of the stock.
-RESOLVED = 0.5
+# Diffusion by this variance, in squared node spacings, smooths a kink until sampling it errs by 1e-8 of the stock.
+SMOOTHING_VARIANCE = 0.5
 
 
-def european(course: Course, logs: Array, variance: Array, blur: Array | None = None) -> Array:
-    """Black's formula with this variance left. `blur` is added to it and then taken off to first order.
+def european(schedule: Schedule, logs: Array, variance: Array, smoothing: Array | None = None) -> Array:
+    """Black's formula with this remaining variance, at the levels whose logs are given.
 
-    That changes no low moment, and leaves nothing that is too sharp for the nodes.
+    `smoothing` is added to the variance and its first-order effect is subtracted. This keeps the low moments, and
+    removes any feature that is too sharp for the nodes.
     """
-    final = course.claims(course.maturity)
+    final = schedule.claims(schedule.maturity)
     moneyness = stored(jnp.log(final.stock / final.strike))[None] + logs
-    deviation = stored(jnp.sqrt(jnp.maximum(variance if blur is None else variance + blur, 1e-40)))[None]
-    price = black(course.sign[None], moneyness, deviation)
-    if blur is not None:
-        price -= normal_pdf(moneyness / deviation - deviation / 2) * stored(blur[None] / (2 * deviation))
+    std_dev = stored(jnp.sqrt(jnp.maximum(variance if smoothing is None else variance + smoothing, 1e-40)))[None]
+    price = black(schedule.sign[None], moneyness, std_dev)
+    if smoothing is not None:
+        price -= elementary.normal_pdf(moneyness / std_dev - std_dev / 2) * stored(smoothing[None] / (2 * std_dev))
     return stored(final.strike[None] * price)
 
 
 def _ramp_correction(distance: Array) -> Array:
-    """What to add to a ramp of unit slope, this many nodes from its kink, so that sums over the nodes are integrals.
+    """What to add to max(x, 0) at this many nodes from its kink, so that sums over the nodes equal integrals.
 
-    It is what smoothing by the kernel of cubic interpolation adds.
+    It is the change made by convolving the ramp with the kernel of cubic interpolation.
     """
 
     def twice_integrated(depth: Array) -> Array:
@@ -52,106 +53,111 @@ def _ramp_correction(distance: Array) -> Array:
     return twice_integrated(2 - distance) - 4 * twice_integrated(1 - distance)
 
 
-def _kink_correction(advantage: Array) -> Array:
-    """The same for max(advantage, 0), wherever its kinks fall. Two nodes at each end are left out."""
-    inner = len(advantage) - 4
-    signs = [advantage[shift : shift + inner] > 0 for shift in range(5)]
+def _kink_correction(excess: Array) -> Array:
+    """`_ramp_correction` for max(excess, 0), wherever its kinks fall. Two nodes at each end are left out."""
+    inner = len(excess) - 4
+    signs = [excess[shift : shift + inner] > 0 for shift in range(5)]
     crosses = (signs[0] != signs[2]) | (signs[1] != signs[2]) | (signs[3] != signs[2]) | (signs[4] != signs[2])
-    slope, advantage = jnp.abs(advantage[3:-1] - advantage[1:-3]) / 2, advantage[2:-2]
-    near = crosses & (jnp.abs(advantage) < 2 * slope)
-    return jnp.where(near, slope * _ramp_correction(advantage / jnp.where(near, slope, 1.0)), 0.0)
+    slope, excess = jnp.abs(excess[3:-1] - excess[1:-3]) / 2, excess[2:-2]
+    near = crosses & (jnp.abs(excess) < 2 * slope)
+    return jnp.where(near, slope * _ramp_correction(excess / jnp.where(near, slope, 1.0)), 0.0)
 
 
-def _dropped(levels: Array, date: Date, spacing: Array) -> Array:
-    """What the dividend leaves of these levels; and then of two more, one that it takes whole and one a node higher."""
-    left = jnp.concatenate([levels - date.drop[None], jnp.stack([0 * spacing, date.drop * spacing])])
-    return stored(jnp.where(left > _WORTHLESS, left, _WORTHLESS))
+def _ex_dividend_levels(levels: Array, date: Date, spacing: Array) -> tuple[Array, Array]:
+    """The levels after the dividend, and their logs. We append zero and a small level, to find the slope at zero."""
+    ex_levels = jnp.concatenate([levels - date.drop[None], jnp.stack([0 * spacing, date.drop * spacing])])
+    ex_levels = stored(jnp.where(ex_levels > _WORTHLESS, ex_levels, _WORTHLESS))
+    return ex_levels, stored(elementary.log(ex_levels))
 
 
 def _with_floor_at_zero(after: Array, levels: Array, date: Date, spacing: Array) -> Array:
-    """From the values at the levels that `_dropped` gives. There is a kink where the dividend takes the whole stock."""
+    """Correct the values at `_ex_dividend_levels` for the kink where the dividend takes the whole stock."""
     per_node = stored(1 / jnp.where(date.drop > 0, date.drop * spacing, _WORTHLESS))
     distance = jnp.clip((levels - date.drop[None]) * per_node[None], -2.0, 2.0)
     return stored(after[:-2] + (after[-1] - after[-2])[None] * _ramp_correction(distance))
 
 
-def _after(course: Course, date: Date, later: Nodes, values: Array, left: Array, logs: Array, closed: Array) -> Array:
-    """The values just after a date at the levels that are `left`: what the nodes hold, plus a part in closed form."""
-    after = closed + later.interpolate(values, left, logs)
-    if not course.case.terms.is_american:
+def _after(
+    schedule: Schedule, date: Date, later: Nodes, values: Array, levels: Array, logs: Array, base: Array
+) -> Array:
+    """The values just after a date at ex-dividend levels: `base`, plus the interpolated `values`."""
+    after = base + later.interpolate(values, levels, logs)
+    if not schedule.case.terms.is_american:
         return stored(after)
-    # A line below the lowest node knows nothing of exercise there.
-    at_once, below = course.gain(date.time, left), (logs < later.lowest[None]) & course.exercises_between_dates[None]
-    return stored(jnp.where(below & (at_once > after), at_once, after))
+    # Linear extrapolation below the lowest node ignores exercise, so the exercise value is imposed there.
+    gain = schedule.gain(date.time, levels)
+    below = (logs < later.lowest[None]) & schedule.exercises_between_dates[None]
+    return stored(jnp.where(below & (gain > after), gain, after))
 
 
-def _before(course: Course, date: Date, levels: Array, after: Array) -> Array:
-    """The values just before a date, from those just after it; but for `_MARGIN` points at each end."""
+def _before(schedule: Schedule, date: Date, levels: Array, after: Array) -> Array:
+    """The values just before a date, from those just after it. `_MARGIN` points at each end are left out."""
     held = after[_MARGIN:-_MARGIN]
+    if schedule.case.terms.exercise is None:
+        return held
 
     def or_exercised() -> Array:
-        advantage = stored(course.gain(date.time, levels) - after)
-        taken = jnp.where(advantage > 0, advantage, 0.0)[_MARGIN:-_MARGIN] + _kink_correction(advantage)
-        return held + jnp.where(date.may_exercise[None], taken, 0.0)
+        excess = stored(schedule.gain(date.time, levels) - after)
+        premium = jnp.where(excess > 0, excess, 0.0)[_MARGIN:-_MARGIN] + _kink_correction(excess)
+        return held + jnp.where(date.may_exercise[None], premium, 0.0)
 
-    return held if course.case.terms.exercise is None else lax.cond(date.may_exercise.any(), or_exercised, lambda: held)
+    return lax.cond(date.may_exercise.any(), or_exercised, lambda: held)
 
 
-def _apart_from_black(course: Course, date: Date, later: Nodes, values: Array) -> tuple[Array, Array]:
-    """After the last date the value is Black's, with this variance, plus this premium for exercise at the nodes."""
-    variance = jnp.maximum(course.variance(course.maturity) - course.variance(date.time), 0.0)
-    if not course.case.terms.is_american:
+def _premium_over_black(schedule: Schedule, date: Date, later: Nodes, values: Array) -> tuple[Array, Array]:
+    """After the last date: the remaining variance, and the early-exercise premium over Black's price at the nodes."""
+    variance = jnp.maximum(schedule.variance(schedule.maturity) - schedule.variance(date.time), 0.0)
+    if not schedule.case.terms.is_american:
         return variance, jnp.zeros_like(values)
-    return variance, values - european(course, later.logs(np.arange(len(values))), variance)
+    return variance, values - european(schedule, later.logs(np.arange(len(values))), variance)
 
 
-def _at_nodes(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
+def _at_nodes(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
     levels = earlier.levels(np.arange(-_MARGIN, len(values) + _MARGIN))
-    left = _dropped(levels, date, earlier.spacing)
-    logs = logs_of(left)
+    ex_levels, logs = _ex_dividend_levels(levels, date, earlier.spacing)
 
     def with_black() -> tuple[Array, Array]:
-        variance, premium = _apart_from_black(course, date, later, values)
-        return premium, european(course, logs, variance, blur=RESOLVED * earlier.spacing**2)
+        variance, premium = _premium_over_black(schedule, date, later, values)
+        return premium, european(schedule, logs, variance, smoothing=SMOOTHING_VARIANCE * earlier.spacing**2)
 
-    rest, closed = lax.cond(is_last, with_black, lambda: (values, jnp.zeros_like(left)))
-    after = _after(course, date, later, rest, left, logs, closed)
-    return _before(course, date, levels, _with_floor_at_zero(after, levels, date, earlier.spacing))
+    residual, black_part = lax.cond(is_last, with_black, lambda: (values, jnp.zeros_like(ex_levels)))
+    after = _after(schedule, date, later, residual, ex_levels, logs, black_part)
+    return _before(schedule, date, levels, _with_floor_at_zero(after, levels, date, earlier.spacing))
 
 
 @cache
 def _sample_weights() -> np.ndarray:
-    """The kernel of cubic interpolation at the samples in the four cells around a node: (cell, sample)."""
+    """The cubic interpolation kernel at the samples in the four cells around a node, as (cell, sample)."""
     distance = np.abs(np.arange(-2 * _SAMPLES, 2 * _SAMPLES) / _SAMPLES)
     kernel = (1 - distance) * (2 - distance) * np.where(distance < 1, (1 + distance) / 2, (3 - distance) / 6)
     return kernel.reshape(4, _SAMPLES) / _SAMPLES
 
 
-def _by_samples(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes) -> Array:
-    """As `_at_nodes`, for a last date with exercise."""
+def _by_samples(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes) -> Array:
+    """As `_at_nodes`, but on finer samples that are averaged back to the nodes. For a last date with exercise."""
     count = len(values)
     levels = earlier.levels(np.arange(-2 * _SAMPLES - _MARGIN, (count + 1) * _SAMPLES + _MARGIN) / _SAMPLES)
     spacing = earlier.spacing / _SAMPLES
-    left = _dropped(levels, date, spacing)
-    logs, (variance, premium) = logs_of(left), _apart_from_black(course, date, later, values)
-    closed = european(course, logs, variance, blur=RESOLVED * spacing**2)
-    has_premium = course.exercises_between_dates.any()
-    after = lax.cond(has_premium, lambda: _after(course, date, later, premium, left, logs, closed), lambda: closed)
+    ex_levels, logs = _ex_dividend_levels(levels, date, spacing)
+    variance, premium = _premium_over_black(schedule, date, later, values)
+    black_part = european(schedule, logs, variance, smoothing=SMOOTHING_VARIANCE * spacing**2)
+    with_premium = partial(_after, schedule, date, later, premium, ex_levels, logs, black_part)
+    after = lax.cond(schedule.exercises_between_dates.any(), with_premium, lambda: black_part)
     after = _with_floor_at_zero(after, levels, date, spacing)
-    samples = stored(_before(course, date, levels, after)).reshape(count + 3, _SAMPLES, -1)
+    samples = stored(_before(schedule, date, levels, after)).reshape(count + 3, _SAMPLES, -1)
     weights = np.ndenumerate(_sample_weights())
     return sum((weight * samples[cell : cell + count, sample] for (cell, sample), weight in weights), jnp.zeros(()))
 
 
-def cross(course: Course, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
-    """From the values just after a date on the later nodes, those just before it on the earlier ones.
+def cross(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
+    """From the values just after a date on the `later` nodes, the values just before it on the `earlier` nodes.
 
     An option with no such date keeps its values.
     """
 
-    def where(chosen: Array, find: Callable[[], Array], otherwise: Array) -> Array:
-        return lax.cond(chosen.any(), lambda: jnp.where(chosen[None], find(), otherwise), lambda: otherwise)
+    def where(chosen: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
+        return lax.cond(chosen.any(), lambda: jnp.where(chosen[None], compute(), otherwise), lambda: otherwise)
 
-    sampled, arguments = date.exists & date.may_exercise & is_last, (course, date, later, values, earlier)
+    sampled, arguments = date.exists & date.may_exercise & is_last, (schedule, date, later, values, earlier)
     before = where(date.exists & ~sampled, partial(_at_nodes, *arguments, is_last), values)
-    return before if course.case.terms.exercise is None else where(sampled, partial(_by_samples, *arguments), before)
+    return before if schedule.case.terms.exercise is None else where(sampled, partial(_by_samples, *arguments), before)

@@ -1,4 +1,4 @@
-"""The chances of where the spot will be, carried forward in time under a local vol or a leverage.
+"""The forward (Fokker-Planck) equation under a local vol or a leverage, for the probability at each node of a grid.
 
 The equation is the transpose of the backward one on the same grid, so it needs no condition at zero variance (Wyns and
 in 't Hout, arXiv 1609.00232). With a fixed variance it is Dupire's equation, differentiated twice in the strike. The
@@ -13,24 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.grid import Grid
+from jaxpricer.engines import Grid
 from jaxpricer.engines.spectral.space import generator_on
 from jaxpricer.models import Model
+from jaxpricer.models.capabilities import VarianceAxis
 from jaxpricer.numerics import chebyshev, elements, quadrature, resolvent
 from jaxpricer.numerics.contour import hyperbolic_contour
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.kronecker import Factored, KroneckerSum
 
-# The axis reaches this many deviations down and up, and one more for each element. Its elements gather within this
-# many of the centre. Far tails are cheap, since the elements grow geometrically.
-_DOWN, _UP, _GATHERING = 8.0, 2.0, 0.8
+# The log-spot axis extends this many standard deviations down and up, plus one for each element, and its elements
+# cluster within this many of the centre. Far tails are cheap, since the elements grow geometrically.
+_DOWN, _UP, _CLUSTER_WIDTH = 8.0, 2.0, 0.8
 # The variance axis, as in `domain`.
-_DEVIATIONS, _NODES_A_DEVIATION, _STRETCH = 2.2, 16, 0.05
-# It reaches at least this factor to each side of the mean. A variance with little noise would cross a narrower one as
-# a spike, which a small basis cannot follow. It stops short of zero while it can, since an early density is no
-# polynomial in the variance there, and gamma is that density.
+_STD_DEVS, _NODES_PER_STD_DEV, _STRETCH = 2.2, 16, 0.05
+# The variance axis extends at least this factor to each side of the mean. With little vol of variance, the density
+# would cross a narrower axis as a spike, which a small basis cannot follow. The axis stays above zero while it can,
+# because an early density is far from polynomial in the variance there, and gamma is that density.
 _LEAST_REACH = 3.0
-_SHIFTS_A_STEP = 11
 
 
 class _Rule(NamedTuple):
@@ -39,7 +39,7 @@ class _Rule(NamedTuple):
     points: np.ndarray
     weights: np.ndarray
     slope: np.ndarray
-    to_chebyshev: np.ndarray  # its values at the Chebyshev points
+    to_chebyshev: np.ndarray  # from its values there to its values at the Chebyshev points
     inner_to_chebyshev: np.ndarray  # the same for the polynomial on the Gauss points alone
 
 
@@ -53,27 +53,28 @@ def _rule(degree: int) -> _Rule:
 
 
 def _lagrange(to_chebyshev: np.ndarray, share: Array) -> Array:
-    """Each node's weight at a share of the way along an element, on a new last axis."""
+    """The interpolation weights at a fraction `share` of the way along an element, on a new last axis."""
     return chebyshev.cardinal(len(to_chebyshev) - 1, 2 * share - 1) @ to_chebyshev
 
 
 class Frame(NamedTuple):
-    """A grid in the log of the spot and the variance. It is a choice, and carries no derivative."""
+    """The grid in log-spot and variance for one time interval. It is a numerical choice, and carries no derivative."""
 
     edges: Array
     variance: Mesh | None
-    plain: KroneckerSum  # with nothing across
+    plain: KroneckerSum  # the log-spot differentiation matrices, with no coefficients yet
 
     @classmethod
-    def at(cls, model: Model, time: Array, centre: Array, deviation: Array, grid: Grid) -> "Frame":
-        """For the spot at one time, whose log has about this mean and deviation."""
-        model, time, centre, deviation = lax.stop_gradient((model, time, centre, deviation))
-        low, high = np.arcsinh(np.array([-_DOWN - grid.elements, _UP + grid.elements]) / _GATHERING)
-        edges = centre + deviation * _GATHERING * np.sinh(np.linspace(low, high, grid.elements + 1))
+    def at(cls, model: Model, time: Array, centre: Array, std_dev: Array, grid: Grid) -> "Frame":
+        """The frame for a time at which the log-spot has roughly this mean and standard deviation."""
+        model, time, centre, std_dev = lax.stop_gradient((model, time, centre, std_dev))
+        low, high = np.arcsinh(np.array([-_DOWN - grid.elements, _UP + grid.elements]) / _CLUSTER_WIDTH)
+        edges = centre + std_dev * _CLUSTER_WIDTH * np.sinh(np.linspace(low, high, grid.elements + 1))
         variance = None
-        if model.stochastic_variance:
-            low, high = model.variance_range(time, _DEVIATIONS + grid.variance_degree / _NODES_A_DEVIATION)
-            least_mean, most_mean = model.variance_range(time, 0.0)
+        if model.has(VarianceAxis):
+            axis = VarianceAxis.of(model)
+            low, high = axis.variance_range(time, _STD_DEVS + grid.variance_degree / _NODES_PER_STD_DEV)
+            least_mean, most_mean = axis.variance_range(time, 0.0)
             low, high = jnp.minimum(low, least_mean / _LEAST_REACH), jnp.maximum(high, _LEAST_REACH * most_mean)
             variance = elements.single(low, high, 0 * high, _STRETCH * high, grid.variance_degree)
         first = _rule(grid.degree).slope[None] / jnp.diff(edges)[:, None, None]
@@ -100,18 +101,18 @@ class Frame(NamedTuple):
         element = jnp.searchsorted(self.edges[1:-1], x, method="compare_all")
         return element, jnp.clip((x - self.edges[element]) / jnp.diff(self.edges)[element], 0.0, 1.0)
 
-    def certain(self, log_spot: Array, model: Model) -> Array:
-        """Today's chances, (element, inner node, variance): the weights by which a backward solution would be read."""
+    def point_mass(self, log_spot: Array, model: Model) -> Array:
+        """Today's probabilities, (element, inner node, variance): the weights that interpolate a backward solution."""
         element, share = self.locate(log_spot)
-        place = jnp.arange(self.plain.shape[0])[:, None] == element
-        weights = jnp.where(place, _lagrange(self.rule.to_chebyshev, share)[None], 0.0)[..., None]
-        (chances,) = jax.linear_transpose(self.plain.complete, weights[:, 1:-1])(weights)
+        in_element = jnp.arange(self.plain.shape[0])[:, None] == element
+        weights = jnp.where(in_element, _lagrange(self.rule.to_chebyshev, share)[None], 0.0)[..., None]
+        (probabilities,) = jax.linear_transpose(self.plain.complete, weights[:, 1:-1])(weights)
         if self.variance is None:
-            return chances
-        return chances * self.variance.locate(model.fields()[model.vol_column])[1][None, None]
+            return probabilities
+        return probabilities * self.variance.locate(model.fields()[model.vol_column])[1][None, None]
 
-    def take_over(self, old: "Frame", chances: Array) -> Array:
-        """The chances on another frame that is no coarser, as the nearest piecewise polynomial density on this one."""
+    def project_from(self, old: "Frame", probabilities: Array) -> Array:
+        """Project probabilities from an `old` frame that is no coarser, as a piecewise polynomial density."""
         rule, cuts = old.rule, jnp.sort(jnp.concatenate([old.edges, self.edges]))
         cuts = jnp.clip(cuts, jnp.maximum(old.edges[0], self.edges[0]), jnp.minimum(old.edges[-1], self.edges[-1]))
         lengths = jnp.diff(cuts)[:, None]
@@ -119,13 +120,12 @@ class Frame(NamedTuple):
 
         def interpolation(frame: Frame) -> Array:
             element, share = frame.locate(points)
-            place = element[:, None, None] == jnp.arange(frame.plain.shape[0])[None, :, None]
+            in_element = element[:, None, None] == jnp.arange(frame.plain.shape[0])[None, :, None]
             weights = _lagrange(frame.rule.inner_to_chebyshev, share)
-            return jnp.where(place, weights[:, None], 0.0).reshape(len(points), -1)
+            return jnp.where(in_element, weights[:, None], 0.0).reshape(len(points), -1)
 
-        density = chances.reshape(-1, chances.shape[2]) / (jnp.diff(old.edges)[:, None] * rule.weights[None]).reshape(
-            -1, 1
-        )
+        node_weights = (jnp.diff(old.edges)[:, None] * rule.weights[None]).reshape(-1, 1)
+        density = probabilities.reshape(-1, probabilities.shape[2]) / node_weights
         sampled = (lengths * rule.weights[None]).reshape(-1, 1) * (interpolation(old) @ density)
         moved = (interpolation(self).T @ sampled).reshape(*self.plain.shape[:2], -1)
         if self.variance is None or old.variance is None:
@@ -133,41 +133,42 @@ class Frame(NamedTuple):
         return moved @ self.variance.locate(old.variance.nodes()[0])[1]
 
     def evolve(
-        self, chances: Array, model: Model, leverage: Array, carry: Array, duration: Array, grid: Grid
+        self, probabilities: Array, model: Model, leverage: Array, carry: Array, duration: Array, grid: Grid
     ) -> tuple[Array, Array]:
-        """The chances after a time in which nothing changes, and how fast they then move. `leverage` is at `nodes`."""
+        """The probabilities and their time derivative after `duration`, for a constant `leverage` given at `nodes`."""
         operator = self.plain.levered(generator_on(model, self.variance, stepped=False), leverage, carry, 0 * carry)
-        shift = lax.stop_gradient(duration) / _SHIFTS_A_STEP
+        shift = lax.stop_gradient(duration) / resolvent.SHIFTS_PER_STEP
         factored = Factored.of(operator, shift)
 
         def solve(vector: Array) -> Array:
-            """The last entry is the chance of having left the axis."""
-            inside = factored.solve(operator, vector[:-1].reshape(chances.shape), transposed=True)
+            """The last entry is the probability of having left the axis."""
+            inside = factored.solve(operator, vector[:-1].reshape(probabilities.shape), transposed=True)
             return jnp.append(inside, vector.sum() - inside.sum())
 
         contour = hyperbolic_contour(duration, grid.contour_steps)
-        found = resolvent.reduced(solve, shift, jnp.append(chances, 0.0), grid.basis, contour, duration[None])
-        # The equation keeps the total, and the small basis nearly does. What it loses would count in full in a price.
+        evolution = resolvent.reduced(solve, shift, jnp.append(probabilities, 0.0), grid.basis, contour, duration[None])
+        # The equation conserves probability, but the reduced basis only nearly does. We rescale, since any loss would
+        # go straight into the prices.
         later, rates = jax.jvp(
-            lambda vector: vector[:-1] * (chances.sum() / vector.sum()),
-            (found.coefficients[0] @ found.basis,),
-            (found.rates[0] @ found.basis,),
+            lambda vector: vector[:-1] * (probabilities.sum() / vector.sum()),
+            (evolution.coefficients[0] @ evolution.basis,),
+            (evolution.rates[0] @ evolution.basis,),
         )
-        return later.reshape(chances.shape), rates.reshape(chances.shape)
+        return later.reshape(probabilities.shape), rates.reshape(probabilities.shape)
 
-    def fallen(self, earlier: Array, lost: Array, growth: Array) -> Array:
-        """E[spot, on the paths that have left the axis], after more have. They leave at its foot, and keep their worth.
+    def absorbed(self, earlier: Array, lost: Array, growth: Array) -> Array:
+        """Update E[spot; the path has left the axis], after a further probability `lost` has left at the lower end.
 
-        If they counted as worthless, a fit would meet dear puts by pushing paths off the axis.
+        Those paths keep their value. If they were worthless, a fit would match expensive puts by pushing paths off.
         """
         return earlier * jnp.exp(growth) + lost * jnp.exp(self.edges[0])
 
-    def fallen_share(self, log_strikes: Array) -> Array:
-        """What each unit of `fallen` adds to `covered_calls`."""
+    def absorbed_weight(self, log_strikes: Array) -> Array:
+        """What each unit of `absorbed` adds to the covered call at each strike."""
         return jnp.exp(-jnp.maximum(log_strikes, self.edges[0]))
 
     def covered_calls(self, log_strikes: Array) -> Array:
-        """The matrix from the chances of each node to E[min(spot / strike, 1)], which is 1 less the put."""
+        """The matrix from the nodes' probabilities to the covered call E[min(spot / strike, 1)] = 1 - put."""
         rule, (element, share) = self.rule, self.locate(log_strikes)
         plain = jnp.exp(jnp.minimum(self.nodes()[None] - log_strikes[:, None, None], 0.0))
         # The element that holds the strike is integrated up to it.

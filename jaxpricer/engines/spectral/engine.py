@@ -1,35 +1,63 @@
-"""The spectral engine as a pricing method."""
+"""The spectral engine as a pricing method: it solves the backward PDE for a unit strike, in x = ln(spot / strike)."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.arrays import Numeric, is_traced, namespace
-from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.grid import Grid
-from jaxpricer.engines.method import Derivatives, Found, Layout, Leg, Method, Solved, Value
-from jaxpricer.engines.settings import Settings
+from jaxpricer.arrays import is_traced, namespace
+from jaxpricer.engines import Case, Family, Grid, Method, Settings, Solved, Value, degeneracy
+from jaxpricer.engines.batching import Batching, Layout
+from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
+from jaxpricer.engines.method import Component, Derivatives, Outputs
 from jaxpricer.engines.spectral import estimate, timeline, today
 from jaxpricer.engines.spectral.presets import preset, standard_tolerance
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.engines.spectral.space import Evolved
+from jaxpricer.models.capabilities import Generator, VarianceAxis
+from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.models.moments import has_moments
 
-# Every list of dates up to these lengths shares one kernel, which skips the padding: a year of days, and five of
-# monthly dividends.
-_DATE_PLACES, _DIVIDEND_PLACES = 512, 64
-# A price that is compared with a coarser solve is also compared at this many deviations to each side, since at any one
-# spot the two may cross by chance.
-_ASIDE = 0.15
-# The slowest of the sweep's Heston rows keep about these shares of their move from one level to the next as error.
-_SHARE_OF_MOVE, _SHARE_OF_MOVE_IF_DELICATE = 0.4, 0.7
+# Schedules up to these lengths are padded to share one kernel: a year of daily dates, five of monthly dividends.
+_LEAST_DATES, _LEAST_DIVIDENDS = 512, 64
+# A price is compared with a coarser solve's at the spot, and also this many standard deviations to each side, because
+# at any one spot the two solutions may cross by chance.
+_NEIGHBOUR_STD_DEVS = 0.15
+# With a variance axis, the error is at least this share of the change between levels, as on the sweep's slowest rows.
+_CHANGE_SHARE, _ILL_CONDITIONED_SHARE = 0.4, 0.7
+# The tolerances, as multiples of the standard one.
+RELATIVE_TOLERANCES, FINEST = ByAccuracy(30.0, 1.0, 0.1), 3
+
+
+def has_equation(family: Family) -> bool:
+    """Whether the model has a generator, and also the moments or the leverage by which a grid's ends are chosen."""
+    has_axes = family.has(VarianceAxis) or family.model.vol_exponent() == 1
+    return family.has(Generator) and has_axes and (has_moments(family.model) or family.has(WithLeverage))
+
+
+def _refined_error(case: Case, estimate: np.ndarray, change: np.ndarray, is_finest: bool) -> np.ndarray:
+    """Where the variance can reach zero, the error can fall far more slowly than the Chebyshev coefficients do."""
+    error = degeneracy.refined_error(case, estimate, change, is_finest)
+    if not case.model.has(VarianceAxis):
+        return error
+    share = np.where(degeneracy.is_ill_conditioned(case.model), _ILL_CONDITIONED_SHARE, _CHANGE_SHARE)
+    return np.fmax(error, share * change)
+
+
+def _may_be_far_off(case: Case) -> bool:
+    """Whether the first grid may be far off. Among realistic models, that takes a variance that can reach zero."""
+    model = case.model
+    if not model.has(VarianceAxis):
+        return False
+    return is_traced(model) or bool(np.any(degeneracy.stays_near_zero(model) | degeneracy.is_ill_conditioned(model)))
 
 
 @dataclass(frozen=True)
 class Spectral(Method):
-    """Any model with any expiring contract."""
+    """Prices any expiring contract, under any model that `has_equation`."""
 
     grid: Grid | None = None
     solver: str = "reduced"
@@ -39,30 +67,23 @@ class Spectral(Method):
 
     engine: ClassVar[str] = "spectral"
     scope: ClassVar[str] = "contracts that expire"
-    layouts: ClassVar[tuple[Layout, ...]] = (Layout(4, 32), Layout(2, 1024))
-    shared_cost: ClassVar[float] = 3000.0
-    coarsest: ClassVar[int] = -1
-    finest: ClassVar[int] = 3
-    knows_ageing: ClassVar[bool] = True
+    gives_time_derivative: ClassVar[bool] = True
     # The share of the difference from a coarser solve that is taken as the error. Second-order convergence from half
     # the steps would give a third.
     share_of_change: ClassVar[float] = 0.4
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return not family.is_perpetual and not family.knocks_in
+        return has_equation(family) and not family.is_perpetual and not family.knocks_in
 
     @classmethod
     def using(cls, family: Family, settings: Settings) -> "Spectral":
         refines = settings.refine_grid and settings.grid is None and settings.solver == "reduced"
         return cls(family, grid=settings.grid, solver=settings.solver, refines=refines)
 
-    def tolerance(self, accuracy: str) -> float:
-        return standard_tolerance(self.solved_family) * {"fast": 30.0, "standard": 1.0, "high": 0.1}[accuracy]
-
     @property
     def solved_family(self) -> Family:
-        """That of the case which `for_unit_strike` gives."""
+        """The family of the case that `for_unit_strike` returns."""
         return self.family
 
     @property
@@ -70,23 +91,13 @@ class Spectral(Method):
         return f"{'the check on ' if self.checking else ''}{super().title}{', finer' if self.level > 0 else ''}"
 
     @property
-    def prices_beside(self) -> int:
+    def extra_prices(self) -> int:
         return 2 if self._is_compared else 0
 
     @property
     def _is_compared(self) -> bool:
-        """A solution's coefficients say little at an American's kink, and may have missed a leverage's detail."""
-        return self.family.terms.is_american or self.family.is_local
-
-    def by_row(self, case: Case) -> Any:
-        """The pieces are relative to the strike, and only cash dividends and a leverage are not."""
-        return (
-            case.market.spot,
-            case.terms.strike if case.market.dividends is None and not self.family.is_local else None,
-        )
-
-    def read_only(self, case: Case) -> Any:
-        return case.market.spot, case.vol if case.model.stochastic_variance else None
+        """Whether a coarser solve gives the error. Coefficients can miss an American's kink or a leverage's detail."""
+        return self.family.terms.is_american or self.family.has(WithLeverage)
 
     @property
     def resolution(self) -> Grid:
@@ -94,42 +105,46 @@ class Spectral(Method):
         grid = defaults if self.grid is None else self.grid.over(defaults)
         return grid.coarser() if self.checking else grid
 
-    def date_places(self, length: int, of_dividends: bool) -> int:
-        least = _DIVIDEND_PLACES if of_dividends else _DATE_PLACES
-        return least if length <= least else super().date_places(length, of_dividends)
+    def choose_batching(self) -> Batching:
+        """Terms are relative to the strike, so strikes share a solve unless there are cash dividends or a leverage."""
+        scales_with_strike = self.family.market.dividends is None and not self.family.has(WithLeverage)
+        return Batching(
+            self.family,
+            layouts=(Layout(4, 32), Layout(2, 1024)),
+            shared_cost=3000.0,
+            by_row=lambda case: (case.market.spot, case.terms.strike if scales_with_strike else None),
+            read_only=lambda case: (case.market.spot, case.vol if case.model.has(VarianceAxis) else None),
+            least_dates=_LEAST_DATES,
+            least_dividends=_LEAST_DIVIDENDS,
+        )
 
-    def share_of_move(self, case: Case) -> Numeric:
-        """Where the variance can reach zero, the error can fall far more slowly than the coefficients do."""
-        if not case.model.stochastic_variance:
-            return 0.0
-        return np.where(case.model.is_delicate(), _SHARE_OF_MOVE_IF_DELICATE, _SHARE_OF_MOVE)
-
-    def refined(self) -> Method | None:
-        return super().refined() if self.refines else None
-
-    def second_attempt(self, case: Case) -> Method | None:
-        """Of the models that markets give, only one whose variance can reach zero leaves a grid that far off."""
-        model = case.model
-        if not self.refines or not model.stochastic_variance:
-            return None
-        is_mild = not is_traced(model) and not np.any(model.sticks_at_zero() | model.is_delicate())
-        return None if is_mild else self.at(self.finest)
+    def choose_error_control(self) -> ErrorControl:
+        return ErrorControl(
+            self,
+            RELATIVE_TOLERANCES.times(standard_tolerance(self.family)),
+            coarsest=-1,
+            finest=FINEST,
+            step=int(self.refines),
+            refined_error=partial(_refined_error, is_finest=self.level == FINEST or not self.refines),
+            retries=lambda case: self.refines and _may_be_far_off(case),
+        )
 
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
-        # A grid of the caller's own may be much finer than the level, and the domain must not hold it back.
-        tail_mass = self.tolerance("standard") * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
+        # A caller's own grid may be much finer than the level, so its domain is wider, lest truncation limit it.
+        tail_mass = standard_tolerance(self.family) * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
         return pose(case, x, grid, tail_mass, cover)
 
-    def legs(self, case: Case) -> list[Leg]:
+    def components(self, case: Case) -> list[Component]:
         if not self._is_compared:
-            return [Leg(self, case)]
-        return [Leg(self, case), Leg(replace(self, checking=True), case, Derivatives.NONE)]
+            return [Component(self, case)]
+        return [Component(self, case), Component(replace(self, checking=True), case, Derivatives.NONE)]
 
-    def combine(self, case: Case, legs: list[Found]) -> Found:
-        if len(legs) == 1:
-            return legs[0]
-        (fine, coarse), xp = legs, namespace(legs)
-        change = abs(xp.stack([fine.price, *fine.beside]) - xp.stack([coarse.price, *coarse.beside])).max(axis=0)
+    def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        if len(parts) == 1:
+            return parts[0]
+        fine, xp = parts[0], namespace(parts)
+        fine_prices, coarse_prices = (xp.stack([part.price, *part.extra_prices]) for part in parts)
+        change = abs(fine_prices - coarse_prices).max(axis=0)
         return fine._replace(error=fine.error + self.share_of_change * change / case.terms.size)
 
     def for_unit_strike(self, case: Case) -> tuple[Case, Array]:
@@ -138,31 +153,32 @@ class Spectral(Method):
 
     def from_unit_strike(self, unit: Value, case: Case) -> Value:
         strike = case.terms.strike
-        return Value(strike * unit.price, unit.error, tuple(strike * price for price in unit.beside))
+        return Value(strike * unit.price, unit.error, tuple(strike * price for price in unit.extra_prices))
 
     def _points(self, unit: Case, x: Array) -> Array:
-        """The rows' own points, then those on each side at which a coarser solve is compared."""
-        if not self.prices_beside:
+        """The x of each row, followed by the neighbouring points at which a coarser solve is also compared."""
+        if not self.extra_prices:
             return x
-        aside = lax.stop_gradient(_ASIDE * jnp.sqrt(unit.plain_model().total_variance(unit.maturity)))
-        return jnp.concatenate([x, x - aside, x + aside])
+        offset = lax.stop_gradient(_NEIGHBOUR_STD_DEVS * jnp.sqrt(unit.plain_model().total_variance(unit.maturity)))
+        return jnp.concatenate([x, x - offset, x + offset])
 
-    def _settle(self, problem: Problem, found: Evolved, unit: Case, x: Array) -> Solved:
-        space, strict = problem.space, unit.model.is_delicate() | (self.family.depends_only_on_expiry)
+    def _to_solved(self, problem: Problem, evolved: Evolved, unit: Case, x: Array) -> Solved:
+        space, strict = problem.space, degeneracy.is_ill_conditioned(unit.model) | self.family.depends_only_on_expiry
         if self._is_compared:
             error = jnp.zeros(())  # until `combine` compares it
         else:
             y = x + space.speed * problem.maturity
-            error = estimate.error_at(unit, space, found.state, y, unit.vol, strict)
-        return today.settle(problem, found, x, unit.vol, error, barriers=unit.terms.barrier is not None)
+            error = estimate.error_at(unit, space, evolved.state, y, unit.vol, strict)
+        return today.to_solved(problem, evolved, x, unit.vol, error, barriers=unit.terms.barrier is not None)
 
     def solve(self, case: Case) -> Solved:
         unit, x = self.for_unit_strike(case)
         x = lax.stop_gradient(self._points(unit, x))
         problem = self.pose(unit, x, self.resolution)
-        return self._settle(problem, timeline.solve(problem, self.resolution, self.solver), unit, x)
+        return self._to_solved(problem, timeline.solve(problem, self.resolution, self.solver), unit, x)
 
     def read(self, solved: Solved, case: Case) -> Value:
         unit, x = self.for_unit_strike(case)
-        price, *beside = today.price(solved, unit, self._points(unit, x), unit.maturity, unit.vol).reshape(-1, len(x))
-        return self.from_unit_strike(Value(price, solved.fixed.error, tuple(beside)), case)
+        prices = today.price(solved, unit, self._points(unit, x), unit.maturity, unit.vol)
+        price, *neighbours = prices.reshape(-1, len(x))
+        return self.from_unit_strike(Value(price, solved.auxiliary.error, tuple(neighbours)), case)

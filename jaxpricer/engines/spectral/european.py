@@ -1,26 +1,27 @@
 """European calls and puts on the spectral engine, which share far more of their work than other contracts can."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.case import Case, Family
+from jaxpricer.engines import Case, Family, Method, Solved, Value
+from jaxpricer.engines.batching import Batching, Layout
+from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.engines.european import on_the_forward, vanilla_value
-from jaxpricer.engines.method import Layout, Method, Solved, Value
 from jaxpricer.engines.spectral import today
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.engines.spectral.space import Evolved
+from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.numerics.runs import sort_into_runs
 from jaxpricer.pieces import Vanilla
 
-# Europeans whose expiries lie within this ratio share one set of resolvents. A wider window needs fewer solves, but
-# each on a larger grid: this one has these many more elements and basis vectors than a single expiry.
+# Europeans whose expiries lie within this ratio share one set of resolvents. A wider window needs fewer solves, but on
+# larger grids. This window needs these extra elements and basis vectors, compared with a single expiry.
 WINDOW, _MORE_ELEMENTS, _MORE_BASIS = 4.0, 2, 8
 
 
@@ -34,16 +35,20 @@ class SpectralEuropean(Spectral):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return family.terms.is_vanilla and family.depends_only_on_expiry and not family.is_local
+        is_plain = family.terms.is_vanilla and family.depends_only_on_expiry
+        return is_plain and super().accepts(family) and not family.has(WithLeverage)
 
-    def by_row(self, case: Case) -> Any:
-        return on_the_forward(case)
+    def choose_batching(self) -> Batching:
+        usual = super().choose_batching()
+        return replace(
+            usual,
+            by_row=on_the_forward,
+            read_only=lambda case: (usual.read_only(case), on_the_forward(case)),
+            divide=self._divide,
+        )
 
-    def read_only(self, case: Case) -> Any:
-        return super().read_only(case), on_the_forward(case)
-
-    def divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
-        """Split off the rows that have other expiries of their model nearby."""
+    def _divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
+        """Hand to `SpectralWindow` the rows whose model has several expiries in the same window."""
         if len(case.maturity) == 1 or self.family.model_curves:
             return None
         order, starts = sort_into_runs([_window_of(case), *case.model.fields().values()], count)
@@ -70,16 +75,16 @@ class SpectralEuropean(Spectral):
 class SpectralWindow(SpectralEuropean):
     """One set of resolvents also serves every expiry within a ratio of `WINDOW`."""
 
-    layouts: ClassVar[tuple[Layout, ...]] = (Layout(2, 128),)
+    def choose_batching(self) -> Batching:
+        return replace(
+            super().choose_batching(),
+            layouts=(Layout(2, 128),),
+            by_row=lambda case: (on_the_forward(case), case.maturity),
+            group_key=_window_of,
+        )
 
-    def by_row(self, case: Case) -> Any:
-        return on_the_forward(case), case.maturity
-
-    def group_keys(self, case: Case) -> list[np.ndarray]:
-        return [_window_of(case)]
-
-    def refined(self) -> Method | None:
-        return self._as(SpectralEuropean)
+    def choose_error_control(self) -> ErrorControl:
+        return replace(super().choose_error_control(), step=0, fallback=self._as(SpectralEuropean))
 
     def solve(self, case: Case) -> Solved:
         """Each row has a solution of its own, on a first axis."""
@@ -88,15 +93,16 @@ class SpectralWindow(SpectralEuropean):
         earliest, latest = lax.stop_gradient((times.min(), times.max()))
         grid = replace(single, elements=single.elements + _MORE_ELEMENTS, basis=single.basis + _MORE_BASIS, substeps=1)
         problem = self.pose(unit.with_terms(maturity=latest), x, grid, Cover(earliest))
-        space, mover = problem.space, Laplace(problem.space, grid, self.solver)
-        found = mover.evolve(problem.ending.initial(space), mover.factor(jnp.sqrt(earliest * latest)), times, WINDOW)
+        space, integrator = problem.space, Laplace(problem.space, grid, self.solver)
+        factored = integrator.factor(jnp.sqrt(earliest * latest))
+        evolved = integrator.evolve(problem.ending.initial(space), factored, times, WINDOW)
 
-        def settle(found: Evolved, time: Array, x: Array) -> Solved:
-            return self._settle(problem._replace(maturity=time), found, unit, x)
+        def to_solved(evolved: Evolved, time: Array, x: Array) -> Solved:
+            return self._to_solved(problem._replace(maturity=time), evolved, unit, x)
 
-        return jax.vmap(settle)(found, times, x)
+        return jax.vmap(to_solved)(evolved, times, x)
 
     def read(self, solved: Solved, case: Case) -> Value:
         unit, x = self.for_unit_strike(case)
         prices = jax.vmap(lambda one, x, time: today.price(one, unit, x, time, unit.vol))(solved, x, unit.maturity)
-        return self.from_unit_strike(Value(prices, solved.fixed.error), case)
+        return self.from_unit_strike(Value(prices, solved.auxiliary.error), case)

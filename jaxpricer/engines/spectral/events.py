@@ -1,4 +1,4 @@
-"""What each piece with dates does to the solution on one of them. None of them knows the model."""
+"""Jump conditions: how each dated event changes the solution as it passes that date. None depends on the model."""
 
 from dataclasses import dataclass
 
@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.spectral.payoff import Ending, Placed, log_level
-from jaxpricer.engines.spectral.space import CARRIED, Space, State, line_value
+from jaxpricer.engines.spectral.payoff import Ending, PlacedPayoff, log_level
+from jaxpricer.engines.spectral.space import BASELINE, Space, State, asymptote_value
 
 
 @dataclass(frozen=True)
 class Event:
-    """Something that happens on given dates. Those at or before today are left to the reading of the price."""
+    """Something that happens on given dates. A date that is today is left to `today.price`."""
 
     times: Array
 
     def acts(self) -> Array:
-        """Which dates count: a repeated one does not, so lists can be padded with their last date."""
+        """Which dates take effect. A repeated date does not, so a schedule can be padded with its last date."""
         return (self.times >= SAME_TIME) & (jnp.abs(jnp.diff(self.times, prepend=-1.0)) > SAME_TIME)
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
@@ -27,40 +27,41 @@ class Event:
 
 @dataclass(frozen=True)
 class Payment(Event):
-    """It adds a payoff. The times are in order, so that no repeat is paid twice."""
+    """Adds a payoff to the value. The times are sorted, so that a repeated date is not paid twice."""
 
-    placed: Placed
-    walled: Array
+    placed: PlacedPayoff
+    absorbing: Array
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
-        lines = self.placed.step_lines(space.limits) + self.placed.cash_line[None]
-        outer = jnp.where(self.walled[:, None], 0.0, lines)
-        inner = self.placed.steps_less(space, outer[1] - self.placed.cash_line)
-        return state._replace(inner=state.inner + inner, lines=state.lines + jnp.concatenate([outer, outer[1:]]))
+        asymptotes = self.placed.asymptotes_at(space.limits)
+        outer = jnp.where(self.absorbing[:, None], 0.0, asymptotes)
+        inner = self.placed.steps_less(space, outer[1] - self.placed.cash_asymptote)
+        asymptotes = state.asymptotes + jnp.concatenate([outer, outer[1:]])
+        return state._replace(inner=state.inner + inner, asymptotes=asymptotes)
 
 
 @dataclass(frozen=True)
 class Redemption(Event):
-    """In the steps of a payoff, it replaces the value. A discrete knock-out is one too."""
+    """Replaces the value by a payoff wherever one of that payoff's steps applies, as in a discrete knock-out."""
 
-    placed: Placed
-    walled: Array
+    placed: PlacedPayoff
+    absorbing: Array
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
         placed, ended = self.placed, self.placed.share_covered()
-        beside_steps = line_value(placed.cash_line - state.lines[CARRIED], space.inner_nodes())
-        inner = (1 - ended) * state.inner + ended * beside_steps + placed.steps_less(space, jnp.zeros(3))
-        paid = placed.step_lines(space.limits) + placed.cash_line[None]
-        outer = jnp.where((placed.covers(space.limits) & ~self.walled)[:, None], paid, state.lines[:CARRIED])
-        return state._replace(inner=inner, lines=state.lines.at[:CARRIED].set(outer))
+        cash_part = asymptote_value(placed.cash_asymptote - state.asymptotes[BASELINE], space.inner_nodes())
+        inner = (1 - ended) * state.inner + ended * cash_part + placed.steps_less(space, jnp.zeros(3))
+        paid = placed.asymptotes_at(space.limits)
+        outer = jnp.where((placed.covers(space.limits) & ~self.absorbing)[:, None], paid, state.asymptotes[:BASELINE])
+        return state._replace(inner=inner, asymptotes=state.asymptotes.at[:BASELINE].set(outer))
 
 
 @dataclass(frozen=True)
-class Drop(Event):
+class CashDividend(Event):
     """A cash dividend. The spot drops by the amount, but not below zero."""
 
     amounts: Array
-    # The levels at which the value may jump on the dividend's own date. The drop moves those off their edges.
+    # The levels at which the value may be discontinuous on the dividend's date. The drop moves them off element edges.
     jumps: Array | None
 
     def acts(self) -> Array:
@@ -68,26 +69,26 @@ class Drop(Event):
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
         drop = self.amounts[index] * jnp.exp(offset)
-        # Beyond an end where the dividend takes everything, the stock is worth nothing.
+        # Beyond an end where the dividend exceeds the spot, the stock is worth nothing afterwards.
         survives = jnp.append(jnp.exp(space.limits) > drop, True)[:, None]
-        lowered = state.lines.at[:, 1].add(-drop * state.lines[:, 2])
-        lines = jnp.where(survives, lowered, (state.lines[:1] * jnp.array([[1.0, 1.0, 0.0]])))
+        lowered = state.asymptotes.at[:, 1].add(-drop * state.asymptotes[:, 2])
+        asymptotes = jnp.where(survives, lowered, (state.asymptotes[:1] * jnp.array([[1.0, 1.0, 0.0]])))
 
         def before(y: Array) -> Array:
             remaining = jnp.exp(y) - drop
             after = space.read(state, jnp.log(jnp.where(remaining > 1e-30, remaining, 1e-30)), self.jumps is not None)
-            return after - line_value(lines[CARRIED], y)[..., None]
+            return after - asymptote_value(asymptotes[BASELINE], y)[..., None]
 
         if self.jumps is None:
             inner = space.project(before(space.samples()))
         else:
             inner = space.project_with_jumps(before, log_level(self.jumps + drop))
-        return state._replace(inner=inner, lines=lines)
+        return state._replace(inner=inner, asymptotes=asymptotes)
 
 
 @dataclass(frozen=True)
 class Pillar(Event):
-    """The coefficients of the equation change, and the solution does not. The times are in order."""
+    """A pillar of a term structure: the equation's coefficients change, but not the solution. The times are sorted."""
 
     maturity: Array
 

@@ -3,17 +3,18 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.models.jumps import Jumps
+from jaxpricer.models.base import Jumps
 from jaxpricer.numerics import quadrature
 from jaxpricer.numerics.elementary import normal_cdf, normal_pdf
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.guards import hold_within
 
-_DEVIATIONS, _POINTS = 7.0, 36
+# The normal jump density is cut off at this many standard deviations, and has this many Gauss points in an element.
+_STD_DEVS, _POINTS = 7.0, 36
 
 
 def jump_integral(mesh: Mesh, jumps: Jumps) -> tuple[Array, Array]:
-    """The rate at which jumps from each inner node collect value.
+    """The integral term of the PIDE at each inner node x: intensity * E[u(x + jump)].
 
     Returns the weights of the mesh's nodes, (element, inner node, element, node), and those of the functions 1 and
     exp(x) beyond each end, (side, function, element, inner node). Quadrature points follow the jump density and not
@@ -22,7 +23,7 @@ def jump_integral(mesh: Mesh, jumps: Jumps) -> tuple[Array, Array]:
     landing = mesh.nodes()[:, 1:-1] + jumps.mean
     std = hold_within(jumps.std, 1e-7)
     standard_edges = (mesh.edges[None, None] - landing[..., None]) / std
-    limits = jnp.clip(standard_edges, -_DEVIATIONS, _DEVIATIONS)[..., None]
+    limits = jnp.clip(standard_edges, -_STD_DEVS, _STD_DEVS)[..., None]
     nodes, weights = (array[None, None, None] for array in quadrature.gauss(_POINTS))
     lengths = limits[:, :, 1:] - limits[:, :, :-1]
     standard = limits[:, :, :-1] + lengths * nodes

@@ -4,7 +4,7 @@ With x = ln(spot / boundary(v)) the free boundary is the line x = 0, and its log
 variance node.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,19 +12,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import Numeric
-from jaxpricer.engines.case import Case
-from jaxpricer.engines.method import Method, Solved, Value
-from jaxpricer.engines.spectral.perpetual import TAIL_DECAYS, PerpetualMethod, Scales, equivalent_put, heston_of
+from jaxpricer.engines import Case, Solved, Value
+from jaxpricer.engines.error_control import ErrorControl
+from jaxpricer.engines.spectral.perpetual import TAIL_DECAYS, PerpetualMethod, Scales, equivalent_put, square_root_model
 from jaxpricer.engines.spectral.steady_state import PerpetualMarch
-from jaxpricer.models.heston import SquareRootVariance
+from jaxpricer.models.square_root import SquareRootVariance
 from jaxpricer.numerics import elements
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.newton import gauss_newton
 
-# By level, along the distance and across the variance. The solve is dense, so its cost is the cube of their product.
+# The degrees in x and in the variance, by level. The solve is dense, so its cost is the cube of their product.
 _DEGREES = {-1: (28, 18), 0: (38, 24), 1: (48, 30)}
-# Nodes gather within this many decays of the boundary.
+# Nodes cluster within this many decay lengths of the exercise boundary.
 _BOUNDARY_WIDTH = 0.4
 _MOST_STEPS = 15
 
@@ -38,13 +38,13 @@ def landau_operator(
     values: Array,
     log_boundary: Array,
 ) -> Array:
-    """The pricing operator on `values`, which are indexed by (distance from the boundary, variance)."""
-    (along, along_twice), (across, across_twice) = ([d[0] for d in mesh.derivatives()] for mesh in (distance, variance))
-    v, tilt, bend = variance.nodes(), (across @ log_boundary)[None], (across_twice @ log_boundary)[None]
-    u_x, u_xx = along @ values, along_twice @ values
+    """The Heston operator on `values`, indexed by (x, variance). Below, b is the log of the exercise boundary."""
+    (d_x, d_xx), (d_v, d_vv) = ([d[0] for d in mesh.derivatives()] for mesh in (distance, variance))
+    v, b_v, b_vv = variance.nodes(), (d_v @ log_boundary)[None], (d_vv @ log_boundary)[None]
+    u_x, u_xx = d_x @ values, d_xx @ values
     # Derivatives in the variance at a fixed spot, not at a fixed distance.
-    u_v, u_xv = values @ across.T - tilt * u_x, u_x @ across.T - tilt * u_xx
-    u_vv = values @ across_twice.T - 2 * tilt * u_xv - tilt**2 * u_xx - bend * u_x
+    u_v, u_xv = values @ d_v.T - b_v * u_x, u_x @ d_v.T - b_v * u_xx
+    u_vv = values @ d_vv.T - 2 * b_v * u_xv - b_v**2 * u_xx - b_vv * u_x
     diffusion = v * (0.5 * (u_xx - u_x) + model.rho * model.sigma * u_xv + 0.5 * model.sigma**2 * u_vv)
     return diffusion + carry * u_x + model.kappa * (model.theta - v) * u_v - rate * values
 
@@ -56,7 +56,7 @@ class PerpetualPut(NamedTuple):
     variance: Mesh
     values: Array
     log_boundary: Array
-    unsettled: Array
+    last_step: Array  # the size of the last Gauss-Newton step, which is tiny if it converged
 
     def boundary_at(self, variance: Array) -> Array:
         return self.variance.locate(variance)[1] @ self.log_boundary
@@ -75,7 +75,7 @@ def solve_put(model: SquareRootVariance, rate: Array, dividend_yield: Array, lev
     )
     start = jnp.exp(distance.nodes().T * powers[None]) / (1 - powers[None])
     slope = distance.derivatives()[0][0, 0]
-    # The variance has no noise on the top node, so it cannot leave the axis.
+    # Diffusion in the variance is switched off at the largest node, so that the variance cannot leave the axis.
     damped = eqx.tree_at(lambda model: model.sigma, model, model.sigma * jnp.ones((1, across + 1)).at[0, -1].set(0))
 
     def unpack(unknowns: Array) -> tuple[Array, Array]:
@@ -85,15 +85,14 @@ def solve_put(model: SquareRootVariance, rate: Array, dividend_yield: Array, lev
     def residual(unknowns: Array) -> Array:
         values, log_boundary = unpack(unknowns)
         equation = landau_operator(damped, rate, rate - dividend_yield, distance, variance, values, log_boundary)
-        # At zero variance there is no diffusion to paste smoothly, so the boundary just carries on straight.
-        bend = jnp.diff(jnp.diff(log_boundary[:3]) / jnp.diff(variance.nodes()[0, :3]))[0]
-        pasting = (slope @ values + jnp.exp(log_boundary)).at[0].set(bend)
+        # Smooth pasting needs diffusion, so at zero variance we extrapolate the boundary linearly instead.
+        curvature = jnp.diff(jnp.diff(log_boundary[:3]) / jnp.diff(variance.nodes()[0, :3]))[0]
+        pasting = (slope @ values + jnp.exp(log_boundary)).at[0].set(curvature)
         return equation[:-1].at[0].set(pasting).ravel()
 
-    root, unsettled = gauss_newton(
-        residual, start[:-1].at[0].set(-jnp.log1p(-1 / powers)).ravel(), most_steps=_MOST_STEPS
-    )
-    return PerpetualPut(distance, variance, *unpack(root), unsettled)
+    guess = start[:-1].at[0].set(-jnp.log1p(-1 / powers)).ravel()
+    root, last_step = gauss_newton(residual, guess, most_steps=_MOST_STEPS)
+    return PerpetualPut(distance, variance, *unpack(root), last_step)
 
 
 @dataclass(frozen=True)
@@ -102,29 +101,29 @@ class PerpetualCollocation(PerpetualMethod):
 
     @classmethod
     def declines(cls, case: Case) -> Numeric | None:
-        """Where the variance gets near zero, the boundary is too rough."""
+        """Declines a variance that gets near zero, where the exercise boundary is too rough for collocation."""
         model = case.model
         return model.sigma**2 > model.kappa * model.theta if isinstance(model, SquareRootVariance) else None
 
     @property
-    def prices_beside(self) -> int:
+    def extra_prices(self) -> int:
         return 0
 
-    def refined(self) -> Method:
-        return PerpetualMarch(self.family, max(self.level, 0))
-
-    def for_tracing(self) -> Method:
-        """Gauss-Newton does not always converge, and a traced call could not fall back."""
-        return self.refined()
+    def choose_error_control(self) -> ErrorControl:
+        """Gauss-Newton does not always converge, and a traced call could not then fall back on time stepping."""
+        stepping = PerpetualMarch(self.family, max(self.level, 0))
+        return replace(super().choose_error_control(), step=0, fallback=stepping, traced=stepping)
 
     def solve(self, case: Case) -> Solved:
         put, level = equivalent_put(case), min(max(self.level, 0), 1) - self.checking
-        found = solve_put(heston_of(put), put.market.rate, put.market.dividend_yield, level, put.vol)
-        return Solved((found.values, found.log_boundary), (found.distance, found.variance, found.unsettled))
+        distance, variance, values, log_boundary, last_step = solve_put(
+            square_root_model(put), put.market.rate, put.market.dividend_yield, level, put.vol
+        )
+        return Solved((values, log_boundary), (distance, variance, last_step))
 
     def read(self, solved: Solved, case: Case) -> Value:
-        put, (distance, variance, unsettled) = equivalent_put(case), solved.fixed
-        values, log_boundary = solved.moving
-        found = PerpetualPut(distance, variance, values, log_boundary, unsettled)
-        price = put.terms.strike * found.price(jnp.log(put.market.spot / put.terms.strike), put.vol)
-        return Value(price, lax.stop_gradient(unsettled))
+        put, (distance, variance, last_step) = equivalent_put(case), solved.auxiliary
+        values, log_boundary = solved.solution
+        solution = PerpetualPut(distance, variance, values, log_boundary, last_step)
+        price = put.terms.strike * solution.price(jnp.log(put.market.spot / put.terms.strike), put.vol)
+        return Value(price, lax.stop_gradient(last_step))

@@ -1,4 +1,4 @@
-"""Carry a solution over an interval with no decisions in it, by Laplace inversion."""
+"""Integrate du/dt = A u + forcing over an interval with no early exercise, by inverting its Laplace transform."""
 
 from dataclasses import dataclass
 
@@ -6,31 +6,28 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.engines.grid import Grid
-from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State
+from jaxpricer.engines import Grid
+from jaxpricer.engines.spectral.space import BASELINE, Evolved, Space, State
 from jaxpricer.numerics import resolvent
 from jaxpricer.numerics.contour import hyperbolic_contour
 from jaxpricer.numerics.kronecker import Factored
 
-# The reduced basis is that of (I - shift A)^-1, with this many shifts to a step. A longer shift serves the slow modes,
-# and a shorter one the fast; a tenth of the step is the usual balance.
-_SHIFTS_A_STEP = 11
-# One contour for a window of times needs more steps, by this share of this power of its ratio, for the same error.
+# A contour for a window of times needs a factor of 1 + _WINDOW_STEPS * ratio^_WINDOW_POWER more steps.
 _WINDOW_STEPS, _WINDOW_POWER = 0.6, 0.35
-# For `Factored.solve`: nine digits at four jumps in an interval. Any shortfall counts towards the error.
+# These sweeps of `Factored.solve` give nine digits at four jumps in an interval. Any shortfall counts as error.
 _JUMP_SWEEPS = 18
 
 
 @dataclass(frozen=True)
 class Laplace:
-    """The three coefficients of the lines join the unknowns, which makes the system homogeneous."""
+    """The amplitudes of the asymptotes' three terms are appended to the unknowns, to make the system homogeneous."""
 
     space: Space
     grid: Grid
     solver: str
 
     def shift_for(self, duration: Array) -> Array:
-        return lax.stop_gradient(duration) / (_SHIFTS_A_STEP * self.grid.substeps)
+        return lax.stop_gradient(duration) / (resolvent.SHIFTS_PER_STEP * self.grid.substeps)
 
     def factor(self, duration: Array) -> Factored:
         return Factored.of(self.space.operator, self.shift_for(duration))
@@ -50,8 +47,8 @@ class Laplace:
     def evolve(self, state: State, factored: Factored, times: Array, window: float = 1.0) -> Evolved:
         """The state after each time, from one set of resolvents. The times span a ratio of at most `window`."""
         space, shape, shift = self.space, state.inner.shape, factored.shift
-        own_part = jnp.eye(3)[:, None]
-        sources = jax.vmap(space.forcing)(state.lines[None] * own_part, state.walls[None] * own_part[..., 0])
+        selector = jnp.eye(3)[:, None]
+        sources = jax.vmap(space.forcing)(state.asymptotes[None] * selector, state.end_excess[None] * selector[..., 0])
         sources = sources.reshape(3, -1)
 
         def solve(vector: Array) -> Array:
@@ -68,19 +65,20 @@ class Laplace:
         else:
             evolution = resolvent.reduced(solve, shift, start, self.grid.basis, contour, times)
 
-        def assemble(vectors: Array, exact: Array, doubt: Array) -> State:
-            # The outer lines take the computed amplitudes, so that end values stay in step with the unknowns.
-            outer = (state.lines[:CARRIED] - state.lines[CARRIED:])[None] * vectors[:, None, -3:]
-            carried = state.lines[None, CARRIED:] * exact[:, None]
-            lines = jnp.concatenate([outer + carried, carried], axis=1)
-            return State(vectors[:, :-3].reshape(-1, *shape), lines, state.walls[None] * vectors[:, -3, None], doubt)
+        def assemble(vectors: Array, exact: Array, error: Array) -> State:
+            # The outer asymptotes use the computed amplitudes, so that boundary values stay consistent with `inner`.
+            outer = (state.asymptotes[:BASELINE] - state.asymptotes[BASELINE:])[None] * vectors[:, None, -3:]
+            baseline = state.asymptotes[None, BASELINE:] * exact[:, None]
+            asymptotes = jnp.concatenate([outer + baseline, baseline], axis=1)
+            end_excess = state.end_excess[None] * vectors[:, -3, None]
+            return State(vectors[:, :-3].reshape(-1, *shape), asymptotes, end_excess, error)
 
         vectors = evolution.coefficients @ evolution.basis
         exact = jnp.exp(-times[:, None] * space.decay[None])
-        unsettled, basis, miss = lax.stop_gradient((evolution.doubt, evolution.basis, vectors[:, -3:] - exact))
-        doubt = jnp.abs(unsettled @ basis).max(axis=1) + jnp.abs(miss).max(axis=1)
-        doubt += _SHIFTS_A_STEP * factored.shortfall(space.operator, _JUMP_SWEEPS)
+        unconverged, basis, miss = lax.stop_gradient((evolution.unconverged, evolution.basis, vectors[:, -3:] - exact))
+        error = jnp.abs(unconverged @ basis).max(axis=1) + jnp.abs(miss).max(axis=1)
+        error += resolvent.SHIFTS_PER_STEP * factored.shortfall(space.operator, _JUMP_SWEEPS)
         return Evolved(
-            assemble(vectors, exact, state.doubt + doubt),
-            assemble(evolution.rates @ evolution.basis, -space.decay[None] * exact, jnp.zeros_like(doubt)),
+            assemble(vectors, exact, state.error + error),
+            assemble(evolution.rates @ evolution.basis, -space.decay[None] * exact, jnp.zeros_like(error)),
         )

@@ -1,6 +1,8 @@
-"""A model on a grid, and a solution on that grid.
+"""The pricing equation discretised in space, du/dt = A u + forcing, where t is the time to expiry.
 
-The grid coordinate is y = ln(spot / strike) + speed * (time to expiry), and values are per unit of strike.
+The grid coordinate is y = ln(spot / strike) + speed * t, and values are per unit of strike. The unknowns u are at the
+inner nodes of each element. Beyond each end of the grid the solution equals an asymptote a + b + c exp(y), stored as
+(a, b, c): a constant amount, cash that is discounted, and stock.
 """
 
 from collections.abc import Callable
@@ -14,49 +16,45 @@ from jax import Array, lax
 
 from jaxpricer.engines.spectral.jump_integral import jump_integral
 from jaxpricer.models import Model
+from jaxpricer.models.capabilities import Generator
 from jaxpricer.numerics import chebyshev, quadrature
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.kronecker import KroneckerSum
 
-CARRIED = 2
-# The three unit lines: see `State`.
-KEPT, CASH, STOCK = np.eye(3)
-# Points in each element at which a function with a kink is sampled, to project it. The error falls as their square.
+BASELINE = 2  # its index in `State.asymptotes`, after those of the left and the right end
+# The unit asymptotes.
+CONSTANT, CASH, STOCK = np.eye(3)
+# A function with a kink is projected from this many samples in each element. The error falls as 1 / samples^2.
 _SAMPLES = 32
-# The same for each smooth piece of a function that jumps, where Gauss converges far faster.
-_SAMPLES_A_PIECE = 16
-# The drift outweighs the noise at an end of the variance axis from this ratio. From 0.05 to 0.4 did as well.
+# A discontinuous function has this many in each smooth piece, where Gauss quadrature converges far faster.
+_SAMPLES_PER_PIECE = 16
+# Drift dominates diffusion at an end of the variance axis above this Peclet number. From 0.05 to 0.4 did as well.
 _LEAST_PECLET = 0.2
 
 
 class State(NamedTuple):
-    """The solution at one time.
-
-    A line is (a, b, c) for a + b + c exp(y): cash that stays, cash that is discounted, and stock. The solution is a
-    known line beyond each end of the grid. On the grid it is the `CARRIED` line plus `inner`, which keeps the unknowns
-    of a call bounded.
-    """
+    """The solution at one time. On the grid it is `inner` plus a baseline asymptote, which keeps a call's bounded."""
 
     inner: Array  # (element, inner node, variance)
-    lines: Array  # (left, right or carried; coefficient)
-    walls: Array  # what the value at each end of the grid has over the line beyond it
-    doubt: Array  # the time integrator's error so far
+    asymptotes: Array  # (left, right or baseline; coefficient)
+    end_excess: Array  # the value at each end of the grid, less the asymptote beyond that end
+    error: Array  # an estimate of the time integrator's error so far
 
 
 class Evolved(NamedTuple):
     """A solution at the end of an interval, and its derivative in the time to expiry there."""
 
     state: State
-    rate: State
+    time_derivative: State
 
 
-def line_value(line: Array, y: Array) -> Array:
-    stays, discounted, stock = jnp.unstack(line, axis=-1)
-    return stays + discounted + stock * jnp.exp(y)
+def asymptote_value(asymptote: Array, y: Array) -> Array:
+    constant, discounted, stock = jnp.unstack(asymptote, axis=-1)
+    return constant + discounted + stock * jnp.exp(y)
 
 
 def at_variance(axis: Mesh | None, values: Array, variance: Array) -> Array:
-    """Interpolate the last axis, which keeps a length of one."""
+    """Interpolate the last axis at one variance. The axis remains, with a length of one."""
     return values if axis is None else values @ axis.locate(variance)[1][:, None]
 
 
@@ -65,33 +63,37 @@ def interpolate(mesh: Mesh, values: Array, y: Array) -> Array:
     return (weights[..., None] * values[element]).sum(axis=-2)
 
 
-def value_at(mesh: Mesh, values: Array, lines: Array, y: Array) -> Array:
-    """The solution at any `y`, from its `values` at every node. It keeps their last axis."""
+def value_at(mesh: Mesh, values: Array, asymptotes: Array, y: Array) -> Array:
+    """The solution at any `y`, on the grid or beyond it, from its `values` at every node. Their last axis remains."""
     column = y[..., None]
-    left, right, carried = line_value(jnp.expand_dims(lines, range(1, column.ndim + 1)), column[None])
-    inside = interpolate(mesh, values, y) + carried
+    left, right, baseline = asymptote_value(jnp.expand_dims(asymptotes, range(1, column.ndim + 1)), column[None])
+    inside = interpolate(mesh, values, y) + baseline
     return jnp.where(column <= mesh.edges[0], left, jnp.where(column >= mesh.edges[-1], right, inside))
 
 
 def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
+    """The generator's matrices on the variance nodes, which multiply u, u_y and u_yy. `stepped` is for an American."""
+    generator = Generator.of(model).generator
     if variance is None:
-        return model.generator(*jnp.zeros((4, 1)))
+        return generator(*jnp.zeros((4, 1)))
     nodes, (first, second) = variance.nodes()[0], (matrix[0] for matrix in variance.derivatives())
-    on = jnp.ones_like(nodes)
+    diffuses = jnp.ones_like(nodes)
     if stepped:
-        # Over many time steps a stray mode grows unless the noise is off at both ends.
-        return model.generator(nodes, on.at[0].set(0.0).at[-1].set(0.0), first, second)
-    # The equation itself holds at both ends, which converges fastest. Where the noise outweighs the drift, a stray mode
-    # grows unless the noise is off at a lower end above zero, and the top node has its neighbour's curvature. Where the
-    # drift outweighs it, those would make a layer too thin for the nodes, whose error spreads unseen.
-    drift, whole = (lax.stop_gradient(jnp.diag(model.generator(nodes, one, first, second)[0])) for one in (0 * on, on))
+        # Over many time steps a spurious mode grows unless diffusion is switched off at both ends.
+        return generator(nodes, diffuses.at[0].set(0.0).at[-1].set(0.0), first, second)
+    # Imposing the PDE itself at both ends converges fastest. But where diffusion dominates, a spurious mode grows
+    # unless we switch diffusion off at a lower end above zero, and at the largest variance copy the second derivative
+    # from the next node. Where drift dominates, those changes would create a boundary layer too thin for the nodes,
+    # whose error no estimate shows. So `kept` blends the two treatments by the Peclet number.
+    drift = lax.stop_gradient(jnp.diag(generator(nodes, 0 * diffuses, first, second)[0]))
+    whole = lax.stop_gradient(jnp.diag(generator(nodes, diffuses, first, second)[0]))
     kept = drift**4 / (drift**4 + (_LEAST_PECLET * (whole - drift)) ** 4 + 1e-300)
     curvature = second.at[-1].set(kept[-1] * second[-1] + (1 - kept[-1]) * second[-2])
-    return model.generator(nodes, on.at[0].set(kept[0]), first, curvature)
+    return generator(nodes, diffuses.at[0].set(kept[0]), first, curvature)
 
 
 def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
-    """The operator's matrices in the variance, which go with u, u_y and u_yy."""
+    """The matrices of `generator_on`, with discounting, the drift and the jump intensity added."""
     across = generator_on(model, variance, stepped)
     loss, drift = decay[1], decay[1] - decay[2]
     if model.jumps is not None:
@@ -104,9 +106,9 @@ class Space(NamedTuple):
     variance: Mesh | None
     operator: KroneckerSum
     speed: Array
-    decay: Array  # the rate at which each coefficient of a line decays
-    lift: Array  # the operator on a unit value at each end
-    tails: Array | None  # the jump integral of each line coefficient beyond each end
+    decay: Array  # the rate at which each coefficient of an asymptote decays
+    lift: Array  # the operator applied to a unit boundary value at each end
+    tails: Array | None  # the jump integral over the region beyond each end, for each unit asymptote
 
     @classmethod
     def of(
@@ -128,7 +130,7 @@ class Space(NamedTuple):
         return cls(mesh, variance, operator, speed, decay, jax.vmap(operator.on_ends)(jnp.eye(2)), tails)
 
     def under(self, model: Model, rate: Array, dividend_yield: Array, stepped: bool, leverage: Array | None) -> "Space":
-        """The same grid and jumps, with other coefficients. Any `leverage` is at the inner nodes."""
+        """The same grid and jumps with other coefficients. A `leverage` is given at the inner nodes."""
         decay = jnp.stack([0 * rate, rate, dividend_yield + self.speed])
         if leverage is None:
             operator = replace(self.operator, across=_across(model, self.variance, decay, stepped))
@@ -153,8 +155,8 @@ class Space(NamedTuple):
         return jnp.einsum("iq,eqv->eiv", quadrature.projection(self.mesh.degree, _SAMPLES)[1], values)
 
     def project_with_jumps(self, function: Callable[[Array], Array], jumps: Array) -> Array:
-        """As `project`, for a function of (element, point) that may jump at these places."""
-        mesh, (nodes, weights) = self.mesh, quadrature.gauss(_SAMPLES_A_PIECE)
+        """As `project`, for a function of (element, point) that may be discontinuous at the log-spots `jumps`."""
+        mesh, (nodes, weights) = self.mesh, quadrature.gauss(_SAMPLES_PER_PIECE)
         inside = jnp.clip(jnp.sort(jumps), mesh.edges[0], mesh.edges[-1])
         cuts = jnp.clip(mesh.local(jnp.arange(mesh.count)[:, None], inside[None]), -1.0, 1.0)
         ends = jnp.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-1.0, 1.0)))
@@ -165,28 +167,28 @@ class Space(NamedTuple):
         return quadrature.projection_kernel(mesh.degree)[None] @ moments
 
     def second_derivative(self, inner: Array, ends: Array) -> Array:
-        """In the log-spot, as the equation itself takes it. So that of a kink on an edge is a point mass there."""
+        """The discrete u_yy that the equation uses. For a kink on an element edge, it is a point mass there."""
         return jnp.einsum("eij,ejv->eiv", self.operator.along[2, :, 1:-1], self.operator.complete(inner, ends))
 
-    def _ends(self, lines: Array, walls: Array) -> Array:
-        return line_value(lines[:CARRIED] - lines[CARRIED:], self.limits) + walls
+    def _ends(self, asymptotes: Array, end_excess: Array) -> Array:
+        return asymptote_value(asymptotes[:BASELINE] - asymptotes[BASELINE:], self.limits) + end_excess
 
-    def forcing(self, lines: Array, walls: Array) -> Array:
-        """What the world beyond the grid adds to the rate of change of the unknowns."""
-        ends = self._ends(lines, walls)
+    def forcing(self, asymptotes: Array, end_excess: Array) -> Array:
+        """The contribution to du/dt from the boundary values, and from jumps that land beyond the grid."""
+        ends = self._ends(asymptotes, end_excess)
         forcing = ends[0] * self.lift[0] + ends[1] * self.lift[1]
         if self.tails is None:
             return forcing
-        return forcing + jnp.tensordot(lines[:CARRIED] - lines[CARRIED:], self.tails, 2)[..., None]
+        return forcing + jnp.tensordot(asymptotes[:BASELINE] - asymptotes[BASELINE:], self.tails, 2)[..., None]
 
     def complete(self, state: State) -> Array:
         """The unknowns at every node, edges included."""
-        return self.operator.complete(state.inner, self._ends(state.lines, state.walls))
+        return self.operator.complete(state.inner, self._ends(state.asymptotes, state.end_excess))
 
     def read(self, state: State, y: Array, may_jump: bool = False) -> Array:
         """The solution at any `y`, with a last axis for the variance nodes.
 
-        Matching slopes would smear a jump on an edge, so where there may be one each element is extended on its own.
+        Matching slopes would smear a discontinuity on an edge, so if `may_jump`, each element is extrapolated alone.
         """
         values = chebyshev.from_inner(self.mesh.degree)[None] @ state.inner if may_jump else self.complete(state)
-        return value_at(self.mesh, values, state.lines, y)
+        return value_at(self.mesh, values, state.asymptotes, y)

@@ -1,6 +1,7 @@
-"""Carry a solution over an interval in which it may be exercised at any time.
+"""Integrate over an interval in which the option may be exercised at any time.
 
-Second-order backward differences, with the constraint split off by a Lagrange multiplier (Ikonen and Toivanen).
+The method is BDF2, with the constraint split off by a Lagrange multiplier (Ikonen and Toivanen). Every step solves with
+the same matrix, I - shift * A.
 """
 
 import math
@@ -13,21 +14,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.grid import Grid
+from jaxpricer.engines import Grid
 from jaxpricer.engines.spectral.payoff import Ending
-from jaxpricer.engines.spectral.space import CARRIED, Evolved, Space, State, line_value
+from jaxpricer.engines.spectral.space import BASELINE, Evolved, Space, State, asymptote_value
 from jaxpricer.numerics.guards import positive_part
 from jaxpricer.numerics.kronecker import Factored
 from jaxpricer.numerics.loops import only_if
 
-# Gamma's spike at the boundary is spread over this share of what exercise earns in a step: enough to sample the
-# boundary's motion, too little to blur it. The least rate keeps that above zero.
+# For second derivatives, the kink at the exercise boundary is smoothed over this share of what exercise earns in a
+# step: enough to sample the boundary's motion, too little to blur it. A floor on the earnings keeps the width positive.
 _SPREAD, _LEAST_EARNINGS = 0.2, 1e-3
-# An interval between dates that is this share of the option's life takes all of the grid's steps, and a shorter one
-# fewer in proportion, down to this many blocks. Otherwise monthly dividends or a long curve would cost a solve each.
+# An interval that is this share of the option's life gets all the grid's time steps. A shorter one gets fewer in
+# proportion, down to this many blocks. Otherwise every dividend or pillar would cost as much as a whole solve.
 _SHARE_FOR_ALL_STEPS, _FEWEST_BLOCKS = 0.25, 2
-# For `Factored.solve`. Steps are short, so each sweep gains two digits or more at up to five jumps before expiry.
-# The coarser solve that checks this one has longer steps, and so shows a shortfall first.
+# Sweeps of `Factored.solve`. Steps are short, so each sweep gains at least two digits at up to five jumps before
+# expiry. The coarser solve that checks this one has longer steps, so it shows any shortfall first.
 _JUMP_SWEEPS = 6
 
 
@@ -46,7 +47,7 @@ def _schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(steps), np.array(memory)
 
 
-class _March(NamedTuple):
+class _History(NamedTuple):
     inner: Array
     previous: Array
     earlier: Array
@@ -62,7 +63,7 @@ class Stepping:
 
     @property
     def _blocks(self) -> tuple[int, int]:
-        """Reverse mode keeps only the start of each block of steps, so memory grows as the root of their number."""
+        """The number and size of the blocks of steps. Reverse mode stores only each block's start, to save memory."""
         size = math.isqrt(self.grid.time_steps)
         return -(-self.grid.time_steps // size), size
 
@@ -88,40 +89,42 @@ class Stepping:
         factored = Factored(shift, factored.factors)
         state = self.ending.exercise(space, state, jnp.zeros(()))
         steps, memory = _schedule(math.prod(self._blocks))
-        decayed = state.lines[None] * jnp.exp(-shift * np.cumsum(steps)[:, None] * space.decay[None])[:, None]
-        lines, walls = jax.vmap(lambda lines: self.ending.exercised_lines(space, lines, jnp.zeros(())))(decayed)
+        decayed = state.asymptotes[None] * jnp.exp(-shift * np.cumsum(steps)[:, None] * space.decay[None])[:, None]
+        exercised = jax.vmap(lambda one: self.ending.exercised_asymptotes(space, one, jnp.zeros(())))
+        asymptotes, end_excess = exercised(decayed)
         payoff, stock = self.ending.gain(nodes), jnp.exp(nodes)
         width = _SPREAD * shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + _LEAST_EARNINGS)
 
-        def step(march: _March, inputs: tuple[Array, Array, Array]) -> tuple[_March, None]:
-            lines, walls, memory = inputs
-            right = march.inner + memory * (march.inner - march.previous) + shift * space.forcing(lines, walls)
-            floor = payoff - line_value(lines[CARRIED], nodes)
-            free = factored.solve(space.operator, right + march.multiplier, sweeps=_JUMP_SWEEPS) - march.multiplier
-            multiplier = jnp.where(payoff > 0, positive_part(floor - free, width), 0.0)
-            return _March(free + multiplier, march.inner, march.previous, multiplier), None
+        def step(history: _History, inputs: tuple[Array, Array, Array]) -> tuple[_History, None]:
+            asymptotes, end_excess, memory = inputs
+            extrapolated = history.inner + memory * (history.inner - history.previous)
+            right = extrapolated + shift * space.forcing(asymptotes, end_excess) + history.multiplier
+            floor = payoff - asymptote_value(asymptotes[BASELINE], nodes)
+            unconstrained = factored.solve(space.operator, right, sweeps=_JUMP_SWEEPS) - history.multiplier
+            multiplier = jnp.where(payoff > 0, positive_part(floor - unconstrained, width), 0.0)
+            return _History(unconstrained + multiplier, history.inner, history.previous, multiplier), None
 
         @jax.checkpoint
-        def block(march: _March, inputs: tuple[Array, tuple[Array, Array, Array]]) -> tuple[_March, None]:
+        def block(history: _History, inputs: tuple[Array, tuple[Array, Array, Array]]) -> tuple[_History, None]:
             needed, of_steps = inputs
             if self.life is None:
-                return lax.scan(step, march, of_steps)
-            return only_if(needed, lambda: lax.scan(step, march, of_steps)[0], march), None
+                return lax.scan(step, history, of_steps)
+            return only_if(needed, lambda: lax.scan(step, history, of_steps)[0], history), None
 
-        blocks, start = (
-            self._blocks_for(duration),
-            _March(state.inner, state.inner, state.inner, jnp.zeros_like(state.inner)),
-        )
-        inputs = jax.tree.map(lambda array: array.reshape(*self._blocks, *array.shape[1:]), (lines, walls, memory))
-        march, _ = lax.scan(block, start, (jnp.arange(self._blocks[0]) < blocks, inputs))
+        blocks = self._blocks_for(duration)
+        start = _History(state.inner, state.inner, state.inner, jnp.zeros_like(state.inner))
+        by_step = asymptotes, end_excess, memory
+        inputs = jax.tree.map(lambda array: array.reshape(*self._blocks, *array.shape[1:]), by_step)
+        history, _ = lax.scan(block, start, (jnp.arange(self._blocks[0]) < blocks, inputs))
         taken = blocks * self._blocks[1]
-        lines, walls = (lax.dynamic_slice_in_dim(array, taken - 3, 3) for array in (lines, walls))
+        asymptotes, end_excess = (lax.dynamic_slice_in_dim(array, taken - 3, 3) for array in (asymptotes, end_excess))
 
-        def rate(earlier: Array, previous: Array, last: Array) -> Array:
-            """The last step's own backward difference."""
+        def slope(earlier: Array, previous: Array, last: Array) -> Array:
+            """The time derivative, by the last step's backward difference."""
             return (last - previous - jnp.asarray(memory)[taken - 1] * (previous - earlier)) / shift
 
+        inner_slope = slope(history.earlier, history.previous, history.inner)
         return Evolved(
-            State(march.inner, lines[-1], walls[-1], state.doubt),
-            State(rate(march.earlier, march.previous, march.inner), rate(*lines), rate(*walls), jnp.zeros(())),
+            State(history.inner, asymptotes[-1], end_excess[-1], state.error),
+            State(inner_slope, slope(*asymptotes), slope(*end_excess), jnp.zeros(())),
         )

@@ -1,4 +1,4 @@
-"""Walk a problem back from expiry to today, through its events in order."""
+"""Solve backwards from expiry to today, integrating between dates and applying each date's events in turn."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.grid import Grid
+from jaxpricer.engines import Grid
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import Problem
 from jaxpricer.engines.spectral.space import Evolved, Space, State
@@ -16,27 +16,27 @@ from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.kronecker import Factored
 from jaxpricer.numerics.loops import only_if
 
-# The share of the highest coefficients on a date that counts towards the error. Most of what they stand for is smoothed
-# away without reaching the price; set by hand, and checked by `make sweep`.
-_OF_MISSED_TAIL = 0.05
+# This share of the Chebyshev tail on each date counts towards the error. Most of what the tail measures is smoothed
+# away before it reaches the price. Set by hand, and checked by `make sweep`.
+_TAIL_WEIGHT = 0.05
 
 
 def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     """The solution today."""
     space, ending, events, maturity, american, date_count, space_at = problem
 
-    def mover_on(space: Space) -> Stepping | Laplace:
+    def integrator_on(space: Space) -> Stepping | Laplace:
         return Stepping(space, grid, ending, maturity if events else None) if american else Laplace(space, grid, solver)
 
     state = ending.initial(space)
     if not events:
-        mover = mover_on(space)
-        return mover.advance(state, mover.factor(maturity), maturity)
+        integrator = integrator_on(space)
+        return integrator.advance(state, integrator.factor(maturity), maturity)
 
+    # All the events' dates go in one list, with a last entry for today.
     times = jnp.concatenate([event.times for event in events] + [jnp.zeros(1)])
-    kinds = jnp.concatenate(
-        [jnp.full(len(event.times), kind) for kind, event in enumerate(events)] + [jnp.zeros(1, int)]
-    )
+    kinds_by_event = [jnp.full(len(event.times), kind) for kind, event in enumerate(events)]
+    kinds = jnp.concatenate([*kinds_by_event, jnp.zeros(1, int)])
     indices = jnp.concatenate([jnp.arange(len(event.times)) for event in events] + [jnp.zeros(1, int)])
     acts = jnp.concatenate([event.acts() for event in events] + [jnp.zeros(1, bool)])
     kinds = jnp.where(acts, kinds, len(events))
@@ -48,23 +48,23 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
 
     def advance(last: Evolved, factored: Factored, duration: Array, start: Array) -> tuple[Evolved, Factored]:
         if space_at is None:
-            mover = mover_on(space)
-            factored = only_if(~mover.suits(factored, duration), partial(mover.factor, duration), factored)
+            integrator = integrator_on(space)
+            factored = only_if(~integrator.suits(factored, duration), partial(integrator.factor, duration), factored)
         else:
-            mover = mover_on(space_at(start + duration / 2))
-            factored = mover.factor(duration)
-        state, rate = mover.advance(last.state, factored, duration)
-        # What the grid misses between two dates has been smoothed away by today, so it is noted here.
-        still_space, still_state = lax.stop_gradient((space, state))
-        missed = _OF_MISSED_TAIL * chebyshev.tail(still_space.complete(still_state).mean(axis=2), 1).max()
-        return Evolved(state._replace(doubt=jnp.maximum(state.doubt, missed)), rate), factored
+            integrator = integrator_on(space_at(start + duration / 2))
+            factored = integrator.factor(duration)
+        state, time_derivative = integrator.advance(last.state, factored, duration)
+        # Detail that the grid fails to resolve on this date will be smoothed away by today, so we record it now.
+        fixed_space, fixed_state = lax.stop_gradient((space, state))
+        missed = _TAIL_WEIGHT * chebyshev.tail(fixed_space.complete(fixed_state).mean(axis=2), 1).max()
+        return Evolved(state._replace(error=jnp.maximum(state.error, missed)), time_derivative), factored
 
-    def visit(place: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
-        date, moves = order[place], durations[place] > 1e-12
-        interval = jnp.where(moves, durations[place], 1.0), maturity - to_expiry[date]
+    def visit(position: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
+        date, moves = order[position], durations[position] > 1e-12
+        interval = jnp.where(moves, durations[position], 1.0), maturity - to_expiry[date]
         last, factored = only_if(moves, partial(advance, *carry, *interval), carry)
         state: State = lax.switch(kinds[date], actions, last.state, indices[date], space.speed * to_expiry[date])
-        return Evolved(state, last.rate), factored
+        return Evolved(state, last.time_derivative), factored
 
     # Dates that do not act sort last, and the first of them brings the solution to today. Only a loop of fixed length
     # can be differentiated in reverse, so it stops early only where the caller has counted the dates.
@@ -73,5 +73,5 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
         return lax.fori_loop(0, jnp.minimum(date_count, acts.sum()) + 1, visit, start)[0]
     if space_at is None:
         return lax.fori_loop(0, len(times), visit, start)[0]
-    # Most of a curve's pillars may lie beyond the maturity, and a reverse pass would keep a solve's memory for each.
+    # Most pillars may lie beyond the maturity. Without a checkpoint, reverse mode would store a solve for each.
     return lax.fori_loop(0, len(times), jax.checkpoint(visit), start)[0]

@@ -1,4 +1,4 @@
-"""Take today's prices from a solution. Reading is kept apart from solving, because Greeks repeat only the reading."""
+"""Read today's prices from a solution. Reading is separate from solving because Greeks repeat only the reading."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,35 +8,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.case import Case
-from jaxpricer.engines.method import Solved
+from jaxpricer.engines import Case, Solved
 from jaxpricer.engines.spectral.problem import Problem
-from jaxpricer.engines.spectral.space import CARRIED, Evolved, State, at_variance, line_value, value_at
+from jaxpricer.engines.spectral.space import BASELINE, Evolved, State, asymptote_value, at_variance, value_at
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.pieces import Redeem, Terms
 
-# A node whose value is this near the payoff is exercised.
+# A node counts as exercised if its value is within this distance of the payoff.
 EXERCISED = 1e-13
 
 
 class Profile(NamedTuple):
-    """The solution at every node, and the lines beyond."""
+    """The solution at every node, and its asymptotes."""
 
     values: Array
-    lines: Array
-    edges: Array | None  # where barriers move them
+    asymptotes: Array
+    edges: Array | None  # the element edges, if they depend on barriers and so carry derivatives
 
 
 class Exercise(NamedTuple):
-    """For each row of an American."""
+    """For each row of an American: whether it may be exercised now, and whether it surely is."""
 
     allowed: Array
     certain: Array
 
 
-class Setting(NamedTuple):
-    """What else a reading needs."""
+class Auxiliary(NamedTuple):
+    """The rest of what `price` needs, which no Greek differentiates."""
 
     mesh: Mesh
     variance: Mesh | None
@@ -45,36 +44,38 @@ class Setting(NamedTuple):
     error: Array
 
 
-def settle(problem: Problem, found: Evolved, x: Array, variance: Array, error: Array, barriers: bool) -> Solved:
+def to_solved(problem: Problem, evolved: Evolved, x: Array, variance: Array, error: Array, barriers: bool) -> Solved:
     """The solution in the form that `price` reads, for the rows at x = ln(spot / strike)."""
     space, ending, exercise = problem.space, problem.ending, None
     if problem.american:
         y = x + space.speed * problem.maturity
-        touched = (ending.walled[0] & (y <= space.limits[0])) | (ending.walled[1] & (y >= space.limits[1]))
-        exercise = Exercise((ending.gain(x) > 0) & ~touched, _surrounded(problem, found.state, y, variance))
+        touched = (ending.absorbing[0] & (y <= space.limits[0])) | (ending.absorbing[1] & (y >= space.limits[1]))
+        exercise = Exercise((ending.gain(x) > 0) & ~touched, _is_surely_exercised(problem, evolved.state, y, variance))
     edges = space.mesh.edges if barriers else None
+    change = evolved.time_derivative  # in the time to expiry, which runs against calendar time
     return Solved(
-        Profile(space.complete(found.state), found.state.lines, edges),
-        Setting(space.mesh, space.variance, space.speed, exercise, error),
-        ageing=Profile(-space.complete(found.rate), -found.rate.lines, jax.tree.map(jnp.zeros_like, edges)),
+        Profile(space.complete(evolved.state), evolved.state.asymptotes, edges),
+        Auxiliary(space.mesh, space.variance, space.speed, exercise, error),
+        time_derivative=Profile(-space.complete(change), -change.asymptotes, jax.tree.map(jnp.zeros_like, edges)),
     )
 
 
 def price(solved: Solved, case: Case, x: Array, maturity: Array, variance: Array) -> Array:
     """The price per unit of strike, at each x = ln(spot / strike)."""
-    (values, lines, edges), setting, terms = solved.moving, solved.fixed, case.terms
-    mesh = setting.mesh if edges is None else replace(setting.mesh, edges=edges)
-    held = value_at(mesh, at_variance(setting.variance, values, variance), lines, x + setting.speed * maturity)[..., 0]
-    if setting.exercise is not None:
+    (values, asymptotes, edges), auxiliary, terms = solved.solution, solved.auxiliary, case.terms
+    mesh = auxiliary.mesh if edges is None else replace(auxiliary.mesh, edges=edges)
+    profile = at_variance(auxiliary.variance, values, variance)
+    held = value_at(mesh, profile, asymptotes, x + auxiliary.speed * maturity)[..., 0]
+    if auxiliary.exercise is not None:
         gain = terms.sign * jnp.expm1(x)
-        held = jnp.where(setting.exercise.allowed & ((held < gain) | setting.exercise.certain), gain, held)
+        held = jnp.where(auxiliary.exercise.allowed & ((held < gain) | auxiliary.exercise.certain), gain, held)
     least = jnp.minimum(terms.payoff.parts()[1], 0.0) * jnp.exp(-case.market.averaged(maturity).rate * maturity)
     floor = jnp.where(terms.is_never_negative(), least, -jnp.inf)
     return hold_within(_with_todays_dates(terms, held, jnp.exp(x)) if terms.dates() else held, floor)
 
 
 def _with_todays_dates(terms: Terms, held: Array, spot: Array) -> Array:
-    """A date that is today acts on the spot itself, which may be exactly on a level."""
+    """Apply the events that fall today. They act on the spot itself, which may be exactly on a level."""
 
     def if_today(times: Array, value: Array) -> Array:
         return jnp.where((times < SAME_TIME).any(), value, held)
@@ -93,14 +94,14 @@ def _with_todays_dates(terms: Terms, held: Array, spot: Array) -> Array:
 
 
 def exercise_gap(problem: Problem, state: State) -> Array:
-    """What holding is worth over exercising, at the inner nodes: (node, variance)."""
+    """The option's value minus its exercise value, at the inner nodes: (node, variance)."""
     nodes = problem.space.inner_nodes()
-    gap = state.inner - (problem.ending.gain(nodes) - line_value(state.lines[CARRIED], nodes))
+    gap = state.inner - (problem.ending.gain(nodes) - asymptote_value(state.asymptotes[BASELINE], nodes))
     return gap.reshape(-1, gap.shape[-1])
 
 
-def _surrounded(problem: Problem, state: State, y: Array, variance: Array) -> Array:
-    """True where the nodes on both sides of `y` are exercised, at the variance node next above."""
+def _is_surely_exercised(problem: Problem, state: State, y: Array, variance: Array) -> Array:
+    """True where the nodes on both sides of `y` are exercised, at the first variance node at or above `variance`."""
     space = problem.space
     level = 0 if space.variance is None else jnp.searchsorted(space.variance.nodes()[0], variance, method="compare_all")
     active = exercise_gap(problem, state)[:, level] < EXERCISED

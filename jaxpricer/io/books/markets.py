@@ -9,20 +9,12 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import terms, unread
-from jaxpricer.io.books.columns import locate_columns
-from jaxpricer.io.books.names import Names, names_holdings
-from jaxpricer.io.books.parser import (
-    FILLED,
-    UNDERLYING_TYPES,
-    Cells,
-    Parser,
-    first_filled,
-    is_filled,
-    only_where,
-    sound,
-    with_problem,
-)
+from jaxpricer.io.books.columns import given_columns, locate_columns
+from jaxpricer.io.books.names import Names
+from jaxpricer.io.books.parser import UNDERLYING_TYPES, Cells, Parser, first_filled, is_filled, only_where, with_problem
+from jaxpricer.io.books.sizes import names_holdings
 from jaxpricer.io.columns import cells
+from jaxpricer.io.columns.cells import valid
 from jaxpricer.io.columns.spelling import infer_spelling
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
@@ -34,10 +26,11 @@ from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import underlying_key
 
+_WANTED = "an underlying and columns such as spot and rate"
 MATURITIES = ("maturity", "expiry", "days")
-# A file's expiry is an option's if it is this near, since one may count hours and the other whole days.
+# Expiries this close are the same, since the book may count hours and the market file whole days.
 _SAME_EXPIRY = 0.99 / DAYS_PER_YEAR
-# An option's future ends within a quarter of it.
+# An option's future expires within a quarter after the option.
 _NEXT_FUTURE = 95 / DAYS_PER_YEAR
 
 
@@ -50,14 +43,12 @@ def _score_header(known: Names, row: Any) -> int:
 
 def keys_of(names: pl.Series) -> pl.Series:
     """Names of underlyings in the one spelling by which they are matched."""
-    keys = {name: underlying_key(name) for name in names.drop_nulls().unique()}
-    return names.replace_strict(keys, default=None, return_dtype=pl.String)
+    return cells.map_distinct(names, underlying_key)
 
 
 def roots_of(keys: pl.Series) -> pl.Series:
     """For the keys that name a future, its root."""
-    roots = {key: futures.root_named(key) for key in keys.drop_nulls().unique()}
-    return keys.replace_strict(roots, default=None, return_dtype=pl.String)
+    return cells.map_distinct(keys, futures.root_named)
 
 
 def as_future(keys: pl.Series) -> pl.Series:
@@ -81,19 +72,19 @@ class ByUnderlying:
         return self._at(keys.replace_strict(self.keys, range(len(self.keys)), default=None, return_dtype=pl.UInt32))
 
     def cells_by_expiry(self, keys: pl.Series, maturities: pl.Series, on_next: pl.Series) -> Cells:
-        """Those of each row's own expiry; or where `on_next`, of the first that is not before it."""
-        listed = pl.DataFrame({"key": self.keys, "due": self.maturities}).with_row_index("place").sort("due")
+        """The cells for each row's own expiry; or where `on_next`, for the first expiry that is not before it."""
+        listed = pl.DataFrame({"key": self.keys, "due": self.maturities}).with_row_index("market_row").sort("due")
         wanted = pl.DataFrame({"key": keys, "own": maturities, "on_next": on_next}).with_row_index()
         wanted = wanted.with_columns(earliest=pl.col("own").fill_null(float("inf")) - _SAME_EXPIRY).sort("earliest")
-        found = wanted.join_asof(
+        matched = wanted.join_asof(
             listed, left_on="earliest", right_on="due", by="key", strategy="forward", check_sortedness=False
         )
         is_own = pl.col("due") - pl.col("own") < _SAME_EXPIRY
         is_next = pl.col("on_next") & (pl.col("due") - pl.col("own") < _NEXT_FUTURE)
-        return self._at(found.sort("index").select(pl.when(is_own | is_next).then("place")).to_series())
+        return self._at(matched.sort("index").select(pl.when(is_own | is_next).then("market_row")).to_series())
 
-    def _at(self, places: pl.Series) -> Cells:
-        return {column: parsed.select(pl.all().gather(places)) for column, parsed in self.columns.items()}
+    def _at(self, indices: pl.Series) -> Cells:
+        return {column: parsed.select(pl.all().gather(indices)) for column, parsed in self.columns.items()}
 
 
 @dataclass(frozen=True)
@@ -117,25 +108,22 @@ class MarketTable(NamedTuple):
 
 
 def open_market(source: Any, known: Names, options: ReadOptions) -> MarketTable:
-    """A path or a frame."""
-    subject = Subject(
-        "an underlying and columns such as spot and rate", partial(_score_header, known), known.is_unknown
-    )
+    """Open a market file, given as a path or a frame."""
+    subject = Subject(_WANTED, partial(_score_header, known), known.is_unknown)
     table = open_table(source, subject, replace(options, sheet=None))
     table = replace(table, name="the market frame" if table.name == "the frame" else table.name)
-    rows = pl.concat(block for block, _ in table.blocks)
-    return MarketTable(table, rows, _locate(table.name, table, rows, known))
+    rows = table.all_rows()
+    return MarketTable(table, rows, _locate(table, rows, known))
 
 
 def market_moment(market: MarketTable, options: ReadOptions) -> Moment | None:
-    """The latest date in its column of them."""
+    """The latest date in the market file's column of valuation dates."""
     if "as_of" not in market.positions:
         return None
     column = market.rows[str(market.positions["as_of"])]
     spelling = infer_spelling(market.table, [column], options)
     parsed = cells.parse_moments(column, spelling).with_columns(cells.as_text(column))
-    in_doubt = pl.col("problem").str.contains("; give --")
-    for text in parsed.filter(pl.col("value").is_not_null() | in_doubt).sort("value", nulls_last=True)["text"].tail(1):
+    for text in parsed.filter(cells.IS_DATE).sort("value", nulls_last=True)["text"].tail(1):
         return cells.parse_moment(text, spelling, f"the date in {market.table.name}")
     return None
 
@@ -147,8 +135,8 @@ def read_market(
     table, rows, positions = market
     name = table.name
     notes += table.notes
-    doubts = unread.unread_terms(table.headers, positions, known, (Term.CONTRACT, Term.CARRY, Term.MARKET))
-    others = (header.strip() for at, header in enumerate(table.headers) if at not in (*positions.values(), *doubts))
+    refusals = unread.unread_terms(table.headers, positions, known, (Term.CONTRACT, Term.CARRY, Term.MARKET))
+    others = (header.strip() for at, header in enumerate(table.headers) if at not in (*positions.values(), *refusals))
     if unused := [*filter(None, others)]:
         notes.append(f"These columns of {name} are not book columns, and were not used: {', '.join(unused[:10])}.")
 
@@ -157,25 +145,30 @@ def read_market(
     rows = rows.filter(pl.sum_horizontal(cells.as_text(column).is_not_null() for column in rows.drop(RAGGED)) > 1)
     for fault, first in rows.filter(pl.col(RAGGED).is_not_null()).select(RAGGED, "0").head(1).iter_rows():
         raise InputError(f"{name}, in the row that begins {str(first)[:40]!r}: {fault}")
-    unspelt = ("underlying", *known.catalogue.special_columns)
-    spelling = infer_spelling(table, (rows[str(at)] for name, at in positions.items() if name not in unspelt), options)
-    columns = _parsed(name, table, rows, positions, Parser(spelling, now, options, known))
+    unparsed = ("underlying", *known.catalogue.special_columns)
+    given = given_columns(table.headers, rows, positions)
+    spelling = infer_spelling(table, (given[column].cells for column in given if column not in unparsed), options)
+    parser = Parser(spelling, now, options, known).fitted_to(given)
+    given = {column: one._replace(header=f"{name}, {one.header}") for column, one in given.items()}
+    parsed = {column: parser.parse(column, *given[column]) for column in given if column in known.columns}
+    columns = terms.in_book_columns(parsed, given, parser)
     names = columns.pop("underlying")["value"]
-    used = pl.DataFrame([parsed.select(FILLED.alias(column)).to_series() for column, parsed in columns.items()])
+    used = pl.DataFrame({column: is_filled(cell) for column, cell in columns.items()})
     kept = used.select(pl.any_horizontal(pl.all())).to_series()
     if (kept & names.is_null()).any():
         raise InputError(f"{name} has a row with no underlying")
-    if doubts:
-        doubt = unread.where_filled({at: f"in {name}, {text}" for at, text in doubts.items()}, table.headers, rows)
-        columns["unread"] = with_problem(sound(doubt.clear(len(doubt))), doubt.is_not_null(), pl.lit(doubt))
+    if refusals:
+        refusal = unread.where_filled({at: f"in {name}, {text}" for at, text in refusals.items()}, table.headers, rows)
+        columns["unread"] = with_problem(valid(cells.nulls(len(refusal))), refusal.is_not_null(), pl.lit(refusal))
     keys = _keys(names, columns)
     content = rows.select(str(at) for column, at in positions.items() if column != "underlying").with_columns(key=keys)
     kept &= content.select(pl.struct(pl.all()).is_first_distinct()).to_series()
-    columns = {column: parsed.filter(kept) for column, parsed in columns.items()}
+    columns = {column: cell.filter(kept) for column, cell in columns.items()}
     return MarketFile(*_by_expiry(name, names.filter(kept), keys.filter(kept), columns), table.written)
 
 
-def _locate(name: str, table: Table, rows: pl.DataFrame, known: Names) -> dict[str, int]:
+def _locate(table: Table, rows: pl.DataFrame, known: Names) -> dict[str, int]:
+    name = table.name
     positions = locate_columns(name, table.headers, rows, known)
     for column, stand_in in (("underlying", "symbol"), ("spot", "mark"), ("spot", "last")):
         positions |= {column: positions[stand_in]} if column not in positions and stand_in in positions else {}
@@ -194,15 +187,8 @@ def _locate(name: str, table: Table, rows: pl.DataFrame, known: Names) -> dict[s
     return positions
 
 
-def _parsed(name: str, table: Table, rows: pl.DataFrame, positions: dict[str, int], parser: Parser) -> Cells:
-    parser = parser.fitted_to({column: (table.headers[at], rows[str(at)]) for column, at in positions.items()})
-    given = {column: (rows[str(at)], f"{name}, {table.headers[at]}") for column, at in positions.items()}
-    parsed = {column: parser.parse(column, *given[column]) for column in given if column in parser.names.columns}
-    return terms.in_book_columns(parsed, given, parser)
-
-
 def _keys(names: pl.Series, columns: Cells) -> pl.Series:
-    """With a slash before those of futures."""
+    """The keys of the underlyings, with a slash before those of futures."""
     keys = keys_of(names)
     is_future = roots_of(keys).is_not_null()
     if "underlying_type" in columns:
@@ -211,25 +197,20 @@ def _keys(names: pl.Series, columns: Cells) -> pl.Series:
 
 
 def _by_expiry(name: str, names: pl.Series, keys: pl.Series, columns: Cells) -> tuple[ByUnderlying, ByUnderlying]:
-    """A row is for one expiry if it has one, and is of a forward or a future. Any other fills a book's empty expiry."""
-    height, nothing = len(keys), sound(pl.Series([None], dtype=pl.Float64))
+    """Split off the rows that give a forward for one expiry. In any other row, an expiry is a default for the book."""
+    height, nothing = len(keys), valid(pl.Series([None], dtype=pl.Float64))
     maturities = first_filled([columns[column] for column in MATURITIES if column in columns] or [nothing], height)
     forwards = first_filled([columns.get("forward", nothing)], height)
     is_future = keys.str.starts_with("/") | keys.is_in(futures.VOLATILITY_INDEXES)
     is_dated = is_filled(maturities) & (is_filled(forwards) | is_future | keys.is_duplicated())
     for problem in maturities["problem"].filter(is_dated).drop_nulls().head(1):
         raise InputError(problem)
-    places = pl.DataFrame({"key": keys, "maturity": only_where(maturities, is_dated)["value"]})
-    for twice in names.filter(places.is_duplicated()).head(1):
+    subjects = pl.DataFrame({"key": keys, "maturity": only_where(maturities, is_dated)["value"]})
+    for twice in names.filter(subjects.is_duplicated()).head(1):
         raise InputError(f"{name} has different rows for {twice}; keep one row for each underlying, or each expiry")
     dated = {column: cell for column, cell in columns.items() if column not in (*MATURITIES, "spot", "forward")}
     dated["forward"] = first_filled([forwards, only_where(columns.get("spot", nothing), is_future)], height)
     dated["spot"] = only_where(columns.get("spot", nothing), ~is_future)
-    return (
-        ByUnderlying(keys.filter(~is_dated), {column: cell.filter(~is_dated) for column, cell in columns.items()}),
-        ByUnderlying(
-            keys.filter(is_dated),
-            {column: cell.filter(is_dated) for column, cell in dated.items()},
-            maturities["value"].filter(is_dated),
-        ),
-    )
+    whole = ByUnderlying(keys.filter(~is_dated), {column: cell.filter(~is_dated) for column, cell in columns.items()})
+    dated = {column: cell.filter(is_dated) for column, cell in dated.items()}
+    return whole, ByUnderlying(keys.filter(is_dated), dated, maturities["value"].filter(is_dated))

@@ -1,21 +1,16 @@
 """The names that a book's columns go by: those below, and those that models and contracts declare."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
+from jaxpricer.catalogue import Catalogue
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import sizes
-from jaxpricer.io.tables.headers import header_key
-
-if TYPE_CHECKING:
-    from jaxpricer.catalogue import Catalogue
+from jaxpricer.io.tables.headers import header_key, header_keys
 
 PAIRS = "pair currency_pair ccy_pair"
-# Beside its own name, each column has synonyms, and after the bar loose names that count only if it has no other.
+# Each column's synonyms. Those after the bar are "loose" names, which count only if no header has a stricter one.
 # `price`, `theta`, `rho` and the other outputs are absent on purpose: a priced book can be priced again.
 _NAMES = {
     "type": "option_type opt_type call_put put_call cp cp_flag call_or_put option_right | kind right pc flag payoff",
@@ -55,73 +50,46 @@ FALLBACKS = {
 }
 # Each of these means something only together with another column.
 PAIRED = ("barrier level", "ex date", "dividend amount")
-# Beside a fit, a column of tickers under one of these says which rows the fit is for.
-LOOSE_UNDERLYINGS = "stock index security root name instrument"
-# Beside an option's symbol, these may be the size of a tax lot.
-LOT_SIZES = "lot_size market_lot"
-SYMBOLS = (
-    "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name symbol_cusip inst_id"
-)
-# These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
-LOOSE_SYMBOLS = (
-    "instrument financial_instrument financial_instrument_description contract ticker security description "
-    "security_description name id"
-)
 # No parameter may have one of these for its column: the reader's own, and those that it adds to a book's values.
 RESERVED = {*_NAMES, *FALLBACKS.keys() - {"spot"}, "symbol", "id", "sign", "line", "unlisted", "mark_problem"}
 RESERVED |= {"dividend_times", "dividend_amounts", "short_quantity", "index", "key", "size"}
 RESERVED |= {"unread", "needs_forward", "spot_is_the_flag", "mark_in_coin"}
 
 
-def keys_of(names: str) -> list[str]:
-    return [header_key(name) for name in names.split()]
-
-
-_SYMBOL_KEYS = {*keys_of(f"{SYMBOLS} {LOOSE_SYMBOLS}")} - {"description", "securitydescription", "name", "id"}
-_OTHER_KEYS = {key for names in FALLBACKS.values() for key in keys_of(names)}
-
-
-def names_holdings(row: Sequence[str]) -> bool:
-    """Whether a header has a symbol and a quantity."""
-    return bool(set(map(header_key, row)) & _SYMBOL_KEYS) and any(map(sizes.names_quantity, row))
+_OTHER_KEYS = {key for names in FALLBACKS.values() for key in header_keys(names)}
 
 
 @dataclass(frozen=True)
 class Names:
-    """What headers mean, given the models and contracts that are known.
-
-    Attributes:
-        columns: Every book column.
-        meanings: For each header's key, the columns that it may be, and whether it is only a loose name of each.
-    """
+    """What headers mean, given the models and contracts that are known."""
 
     catalogue: Catalogue
-    columns: tuple[str, ...]
-    meanings: dict[str, list[tuple[str, bool]]]
+    columns: tuple[str, ...]  # every book column
+    meanings: dict[str, list[tuple[str, bool]]]  # by header key: each column that it may be, and whether only loosely
 
     @staticmethod
     @lru_cache(maxsize=8)
-    def of(catalogue: Catalogue) -> Names:
-        spelt = {
+    def of(catalogue: Catalogue) -> "Names":
+        synonyms = {
             column: " ".join([*one.spellings, "|", *one.loose_spellings])
             for column, one in catalogue.parameters.items()
         }
-        spelt = {"type": _NAMES["type"]} | spelt | _NAMES
+        synonyms = {"type": _NAMES["type"]} | synonyms | _NAMES
         strict: dict[str, str] = {}
-        for column, names in spelt.items():
-            for key in keys_of(f"{column} {names.partition('|')[0]}"):
+        for column, names in synonyms.items():
+            for key in header_keys(f"{column} {names.partition('|')[0]}"):
                 if strict.setdefault(key, column) != column:
                     raise InputError(f"a header such as {key!r} would mean both {strict[key]} and {column}")
         meanings = {key: [(column, False)] for key, column in strict.items()}
-        for column, names in spelt.items():
+        for column, names in synonyms.items():
             # A contract's own column keeps its loose meaning on the rows of other contracts.
-            for key in keys_of(names.partition("|")[2]):
+            for key in header_keys(names.partition("|")[2]):
                 if key not in meanings or strict.get(key) in catalogue.special_columns:
                     meanings.setdefault(key, []).append((column, True))
-        return Names(catalogue, (*spelt, "currency"), meanings)
+        return Names(catalogue, (*synonyms, "currency"), meanings)
 
     def check_meanings(self, meanings: Iterable[str]) -> None:
-        """Of those that a caller gives to columns."""
+        """Refuse any name that a caller gives to a column and that no book column has."""
         for name in (name for name in meanings if self.is_unknown(name) and self.key(name) not in self.meanings):
             raise InputError(f"--column: {name!r} is not a book column; docs/file-formats.md lists them")
 
@@ -133,7 +101,7 @@ class Names:
     def _is_known(self, key: str) -> bool:
         """A column of some other contract is no sign of a book, since many tables have a `coupon` or a `payout`."""
         usual = any(column not in self.catalogue.special_columns for column, _ in self.meanings.get(key, ()))
-        return usual or key in _SYMBOL_KEYS or key == "id"
+        return usual or key in sizes.SYMBOL_KEYS or key == "id"
 
     def score_header(self, row: Sequence[str]) -> int:
         """How many book columns a row names."""
@@ -148,7 +116,4 @@ class Names:
 
 
 def current_names() -> Names:
-    # Reading a chain needs no models, and so no JAX.
-    from jaxpricer.catalogue import Catalogue
-
     return Names.of(Catalogue.current())

@@ -1,7 +1,7 @@
-"""The cells of a book's columns as values, each with its problem if it has one.
+"""Parse a book's columns by their meaning, and combine the parsed columns of several sources.
 
-A column in which some cell is a curve has a `curve` beside those two, and the value of such a cell is NaN. One in which
-some level is a percentage has `of_spot`.
+Besides `value` and `problem`, a parsed column has `curve` if any of its cells is a curve (whose value is then NaN), and
+`of_spot` if any of its levels is a percentage of the spot.
 """
 
 import math
@@ -17,6 +17,8 @@ from jaxpricer.declarations.parameter import Form, spelt
 from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
 from jaxpricer.io.columns import cells, schedules, units
+from jaxpricer.io.columns.cells import PROBLEM, VALUE, Column, valid
+from jaxpricer.io.columns.curves import Curves
 from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.tables.headers import says_percent
 from jaxpricer.io.tables.options import ReadOptions
@@ -25,24 +27,22 @@ from jaxpricer.io.values.clock import Moment
 
 _SMALLEST_PERCENT_LEVEL = 0.03
 RATES = ("rate", "dividend_yield", "foreign_rate")
-# In these a percentage is of the spot, and in those it has no meaning.
-LEVELS, _AMOUNTS = ("strike", "barrier_lower", "barrier_upper"), ("spot", "forward", "rebate")
-Cells = dict[str, pl.DataFrame]  # by column
-VALUE, PROBLEM = pl.col("value"), pl.col("problem")
+LEVELS = ("strike", "barrier_lower", "barrier_upper")  # a percentage in these is of the spot
+_AMOUNTS = ("spot", "forward", "rebate")  # a percentage in these has no meaning
+Given = Mapping[str, Column]  # a file's columns as given, by meaning
+Cells = dict[str, pl.DataFrame]  # parsed columns, by meaning
 FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
-NO_CURVE = pl.lit(None, pl.String)
 
 # Under such a header, `0.25:0.5` is at least as likely to be a cash dividend as a pillar of the yield.
 _CASH_OR_YIELD = re.compile(r"(?i)\bdiv(idend)?\W*$")
 _NAMES = ("underlying", "currency")
-UNDERLYING_TYPES = spelt(
-    {
-        "stock": "stk share shares equity etf fund crypto coin",
-        "index": "ind indices",
-        "future": "futures fut",
-        "currency": "fx forex ccy",
-    }.items()
-)
+_UNDERLYING_SYNONYMS = {
+    "stock": "stk share shares equity etf fund crypto coin",
+    "index": "ind indices",
+    "future": "futures fut",
+    "currency": "fx forex ccy",
+}
+UNDERLYING_TYPES = spelt(_UNDERLYING_SYNONYMS.items())
 _OWN_WORDS = {
     "style": cells.STYLES,
     "underlying_type": UNDERLYING_TYPES,
@@ -62,27 +62,23 @@ _TYPES: dict[Form, Any] = {
 
 @dataclass(frozen=True)
 class Parser:
-    """Reads the columns of one file, or the flags.
-
-    Attributes:
-        now: The moment from which dates are counted.
-        limits: For columns of rates, the maturity and the vol, the largest bare number that is not in doubt.
-    """
+    """Reads the columns of one file, or the flags."""
 
     spelling: Spelling
-    now: Moment | None
+    now: Moment | None  # the moment from which dates are counted
     options: ReadOptions
     names: Names
+    # For the rates, the maturity and the vol, the largest bare number whose unit is not ambiguous.
     limits: Mapping[str, float] = field(default_factory=dict)
 
-    def fitted_to(self, sample: Mapping[str, tuple[str, pl.Series]]) -> "Parser":
-        """With the limits that these headers and cells call for, so that a whole column is read alike."""
+    def fitted_to(self, sample: Given) -> "Parser":
+        """A parser whose limits on bare numbers suit these headers and cells, so that a column is read alike."""
         limits = units.rate_limits({name: sample[name] for name in RATES if name in sample}, self.spelling)
-        if "dividend_yield" in sample and _CASH_OR_YIELD.search(sample["dividend_yield"][0]):
+        if "dividend_yield" in sample and _CASH_OR_YIELD.search(sample["dividend_yield"].header):
             limits["dividend_yield"] = min(limits["dividend_yield"], units.LARGEST_SMALL_RATE)
-        if "maturity" in sample and units.may_be_days(units.bare_numbers(sample["maturity"][1], self.spelling)):
+        if "maturity" in sample and units.may_be_days(units.bare_numbers(sample["maturity"].cells, self.spelling)):
             limits["maturity"] = 0.0
-        if "vol" in sample and units.may_be_decimals(*sample["vol"], self.spelling):
+        if "vol" in sample and units.may_be_decimals(sample["vol"], self.spelling):
             limits["vol"] = 0.0
         return replace(self, limits=limits)
 
@@ -111,7 +107,7 @@ class Parser:
         elif column in _NAMES:
             parsed = _parse_names(given) if column == "underlying" else _parse_currencies(given)
         elif column == "days":
-            parsed = parse_days(given, self.spelling)
+            parsed = schedules.parse_days(given, self.spelling)
             parsed = parsed.with_columns(clock.days_to_years(parsed["value"]))
         else:
             parsed = self._with_curves(self._parse_numbers(column, given, header), column, given, header)
@@ -128,59 +124,51 @@ class Parser:
     def _parse_maturities(self, given: pl.Series, header: str) -> pl.DataFrame:
         unit = units.time_unit_of(header) or self.options.time_unit
         parsed = schedules.parse_years(given, replace(self.spelling, in_days=unit == "days"), self.now)
-        if unit == "months":
-            is_bare = cells.parse_numbers(given, self.spelling)["value"].is_not_null()
-            return parsed.with_columns(value=pl.when(is_bare).then(VALUE / 12).otherwise(VALUE))
         limit = self.limits.get("maturity", units.LONGEST_PLAIN_YEARS)
-        if unit or not (parsed["value"] > limit).any():
+        if unit in ("days", "years") or (unit is None and not (parsed["value"] > limit).any()):
             return parsed
         is_bare = cells.parse_numbers(given, self.spelling)["value"].is_not_null()
+        if unit == "months":
+            return parsed.with_columns(value=pl.when(is_bare).then(VALUE / 12).otherwise(VALUE))
         return units.refuse_bare(parsed, given, (limit < VALUE) & is_bare, cells.complaint(units.TIME_ADVICE))
 
     def _unless_days(self, parsed: pl.DataFrame, given: pl.Series) -> pl.DataFrame:
-        """No list of dividends and no curve begins many years away."""
+        """Refuse a list of dividends or a curve that begins so many years away that its times may be days."""
         if self.options.time_unit or given.dtype != pl.String:
             return parsed
         first = given.str.extract(_FIRST_TIME).cast(pl.Float64, strict=False)
-        if not (doubtful := (first > units.LONGEST_WHOLE_YEARS).fill_null(False)).any():
+        if not (suspect := (first > units.LONGEST_WHOLE_YEARS).fill_null(False)).any():
             return parsed
-        doubt = cells.complaint(f"has times that {units.TIME_ADVICE}")
-        return parsed.with_columns(cells.as_text(given)).select(
-            pl.when(~doubtful).then(pl.exclude("problem", "text")),
-            problem=pl.when(doubtful).then(pl.coalesce(PROBLEM, doubt)).otherwise(PROBLEM),
-        )
+        problem = cells.complaint(f"has times that {units.TIME_ADVICE}")
+        return cells.reject(parsed, given, suspect, PROBLEM.fill_null(problem))
 
     def _with_curves(self, numbers: pl.DataFrame, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         """Only cells that are not numbers are looked at again, so a flat book pays nothing."""
         if not numbers["problem"].count():
             return numbers
-        failed = pl.select(pl.when(numbers["problem"].is_not_null()).then(given)).to_series()
-        found = cells.by_distinct(failed, partial(self._parse_curves, column, header))
-        is_curve = found["curve"].is_not_null()
+        failed = cells.where(numbers["problem"].is_not_null(), given)
+        curves = cells.by_distinct(failed, partial(self._parse_curves, column, header))
+        is_curve = curves["curve"].is_not_null()
         parsed = numbers.select(
             value=pl.when(is_curve).then(math.nan).otherwise(VALUE),
-            problem=pl.when(~is_curve).then(pl.coalesce(found["problem"], PROBLEM)),
+            problem=pl.when(~is_curve).then(pl.coalesce(curves["problem"], PROBLEM)),
         )
-        return self._unless_days(parsed.with_columns(found["curve"]), given) if is_curve.any() else parsed
+        return self._unless_days(parsed.with_columns(curves["curve"]), given) if is_curve.any() else parsed
 
     def _parse_curves(self, column: str, header: str, text: pl.Series) -> pl.DataFrame:
-        # Chains use this module too, and are read without JAX.
-        from jaxpricer.io.columns.curves import parse_curves
-
-        parameters, cell = self.names.catalogue.parameters, pl.col("text")
-        declared = parameters.get("dividend_yield" if column == "foreign_rate" else column)
-        lists = text.to_frame().select(pl.when(cell.str.contains(r"\d\w*\s*%?\s*:")).then(cell))
+        declared = self.names.catalogue.parameters.get("dividend_yield" if column == "foreign_rate" else column)
+        lists = cells.where(text.str.contains(r"\d\w*\s*%?\s*:"), text)
         if declared is None or declared.curve is None:
-            return lists.select(curve=NO_CURVE, problem=cells.complaint(f"is a curve, but {column} must be one number"))
+            problem = cells.complaint(f"is a curve, but {column} must be one number")
+            return lists.to_frame("text").select(curve=pl.lit(None, pl.String), problem=problem)
         parse_values = partial(self._parse_numbers, column, header=header)
-        parsed = parse_curves(lists.to_series(), declared, self.spelling, self.now, parse_values)
+        pillars = schedules.parse_pillars(lists, self.spelling, self.now, parse_values)
+        problems = pillars["problem"].fill_null("the curve " + Curves.of(pillars["value"]).faults(declared))
+        parsed = pillars.select(curve=pl.when(problems.is_null()).then(VALUE), problem=problems)
         if column != "dividend_yield" or not _CASH_OR_YIELD.search(header) or says_percent(header):
             return parsed
-        doubtful = cell.is_not_null() & ~cell.str.contains("%", literal=True)
         advice = cells.complaint("could be cash or yields; name the column dividends or dividend_yield")
-        return parsed.hstack(lists).select(
-            pl.when(~doubtful).then("curve"), problem=pl.when(doubtful).then(advice).otherwise(PROBLEM)
-        )
+        return cells.reject(parsed, lists, lists.is_not_null() & ~cells.has_percent_sign(lists), advice)
 
     def _parse_numbers(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         if column in RATES:
@@ -193,25 +181,23 @@ class Parser:
         percent = says_percent(header) or (column == "vol" and self.options.vol_unit == "percent")
         if column == "vol" and "vol" in self.limits:
             parsed = cells.parse_numbers(given, self.spelling, self.options.vol_unit != "decimal")
-            doubtful = (VALUE > 0) & (self.options.vol_unit is None)
-            return units.refuse_bare(parsed, given, doubtful, cells.complaint(units.VOL_ADVICE))
+            suspect = (VALUE > 0) & (self.options.vol_unit is None)
+            return units.refuse_bare(parsed, given, suspect, cells.complaint(units.VOL_ADVICE))
         parsed = cells.parse_numbers(given, self.spelling, percent)
         if column in LEVELS and percent:
-            doubt = cells.complaint("is small for a percentage of the spot; write a fraction such as 0.8 as 80%")
-            return units.refuse_bare(parsed, given, VALUE.is_between(0, _SMALLEST_PERCENT_LEVEL, "right"), doubt)
+            problem = cells.complaint("is small for a percentage of the spot; write a fraction such as 0.8 as 80%")
+            return units.refuse_bare(parsed, given, VALUE.is_between(0, _SMALLEST_PERCENT_LEVEL, "right"), problem)
         if column in _AMOUNTS and (is_share := cells.has_percent_sign(given) | percent).any():
-            doubtful, doubt = is_share & (VALUE != 0), cells.complaint("is a percentage; give it in currency")
-            return parsed.with_columns(cells.as_text(given)).select(
-                pl.when(~doubtful).then(VALUE), problem=pl.when(doubtful).then(doubt).otherwise(PROBLEM)
-            )
+            advice = "is a percentage; give it in currency"
+            return cells.reject(parsed, given, is_share & (VALUE != 0), cells.complaint(advice))
         if column == "vol" and not percent and self.options.vol_unit is None:
             advice = "looks like a percentage; give --vol-unit percent, or --vol-unit decimal if it is not"
             return units.refuse_bare(parsed, given, VALUE > units.LARGEST_PLAIN_VOL, cells.complaint(advice))
         declared = self.names.catalogue.parameters.get(column)
         if declared and declared.percent_like and not percent:
             least, most = declared.percent_like
-            doubt = pl.format(f"{{}} is over {least:.0%}; write 5% as 0.05, or with a % sign", "text")
-            return units.refuse_bare(parsed, given, VALUE.abs().is_between(least, most, closed="right"), doubt)
+            problem = pl.format(f"{{}} is over {least:.0%}; write 5% as 0.05, or with a % sign", "text")
+            return units.refuse_bare(parsed, given, VALUE.abs().is_between(least, most, closed="right"), problem)
         if column in ("multiplier", "forward"):
             return units.refuse_bare(parsed, given, VALUE <= 0, cells.complaint("is not positive"))
         return parsed
@@ -221,20 +207,13 @@ def labelled(parsed: pl.DataFrame, label: str) -> pl.DataFrame:
     return parsed.with_columns((f"{label.strip()}: " + PROBLEM).alias("problem"))
 
 
-def parse_days(given: pl.Series, spelling: Spelling) -> pl.DataFrame:
-    """Numbers of days, as `91` or `91d`."""
-    bare = given.str.replace(r"(?i)(\d)\s*d(ays?)?\s*$", "${1}") if given.dtype == pl.String else given
-    return cells.parse_numbers(bare, spelling)
-
-
 def _with_stated_none(dividends: pl.DataFrame, given: pl.Series) -> pl.DataFrame:
     """A cell of 0 says that there are no dividends. It is not empty, so it takes none from elsewhere."""
     if dividends["value"].count() == given.count():
         return dividends
     none = pl.lit([], _TYPES[Form.DIVIDENDS])
-    return dividends.with_columns(
-        value=pl.when(~FILLED & cells.as_text(given).is_not_null()).then(none).otherwise(VALUE)
-    )
+    says_none = ~FILLED & cells.as_text(given).is_not_null()
+    return dividends.with_columns(value=pl.when(says_none).then(none).otherwise(VALUE))
 
 
 def _parse_names(given: pl.Series) -> pl.DataFrame:
@@ -248,14 +227,14 @@ def _parse_names(given: pl.Series) -> pl.DataFrame:
 
 
 def _parse_currencies(given: pl.Series) -> pl.DataFrame:
-    """Totals are by these, whatever they are. GBp is pence, and so is not GBP."""
+    """Currency codes, by which totals are grouped. GBp is pence, and so is not GBP."""
     text = cells.as_text(given).str.normalize("NFKC").str.strip_chars_end(".")
-    return sound(text.str.to_uppercase().zip_with(text != "GBp", text).replace(_CURRENCY_SIGNS))
+    return valid(text.str.to_uppercase().zip_with(text != "GBp", text).replace(_CURRENCY_SIGNS))
 
 
 @cache
 def _empty_cell(dtype: Any) -> pl.DataFrame:
-    return sound(pl.Series([None], dtype=dtype))
+    return valid(pl.Series([None], dtype=dtype))
 
 
 def is_filled(parsed: pl.DataFrame) -> pl.Series:
@@ -273,14 +252,9 @@ def of_spot_column(column: str) -> str:
     return f"{column} is of the spot"
 
 
-def sound(values: pl.Series) -> pl.DataFrame:
-    """Values that have no problems."""
-    return values.to_frame("value").with_columns(cells.NO_PROBLEM)
-
-
 def only_where(parsed: pl.DataFrame, rows: pl.Series) -> pl.DataFrame:
     """The cells of these rows; the others become empty."""
-    return repeated(parsed, len(rows)).select(pl.when(rows).then(pl.all()))
+    return _repeated(parsed, len(rows)).select(pl.when(rows).then(pl.all()))
 
 
 def first_filled(candidates: list[pl.DataFrame], height: int) -> pl.DataFrame:
@@ -292,12 +266,12 @@ def first_filled(candidates: list[pl.DataFrame], height: int) -> pl.DataFrame:
         else frame
         for frame in candidates
     ]
-    result, *others = (repeated(frame, height) for frame in candidates)
+    result, *others = (_repeated(frame, height) for frame in candidates)
     for other in others:
         result = result.select(pl.when(FILLED).then(name).otherwise(other[name]).alias(name) for name in result.columns)
     return result
 
 
-def repeated(parsed: pl.DataFrame, height: int) -> pl.DataFrame:
+def _repeated(parsed: pl.DataFrame, height: int) -> pl.DataFrame:
     """A single cell, such as a flag's, for every row."""
     return parsed if len(parsed) == height else pl.DataFrame([cell.new_from_index(0, height) for cell in parsed])

@@ -13,10 +13,10 @@ import polars as pl
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
-from jaxpricer.io.books.columns import column_of_tickers, locate_columns, types_in
+from jaxpricer.io.books.columns import column_of_tickers, given_columns, locate_columns, types_in
 from jaxpricer.io.books.markets import market_moment, open_market, read_market
 from jaxpricer.io.books.names import Names, current_names
-from jaxpricer.io.books.parser import Parser
+from jaxpricer.io.books.parser import Given, Parser
 from jaxpricer.io.books.rows import RowReader
 from jaxpricer.io.books.valuation_date import refuse_later_dates, stated_moment, with_market_date
 from jaxpricer.io.columns import cells, curves, schedules, units
@@ -88,7 +88,7 @@ def read_book(
         raise InputError(f"chunk_rows must be at least 1, not {chunk_rows}")
     known = current_names()
     known.check_meanings(options.columns.values())
-    now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
+    now = cells.parse_date_flag(date, options)
     wanted = "columns such as type and strike, or an option symbol"
     table = open_table(source, Subject(wanted, known.score_header, known.is_unknown, statements.positions_in), options)
     first, notes = next(table.blocks), list(table.notes)
@@ -100,12 +100,13 @@ def read_book(
     if has_model and not positions.keys() & {"underlying", "symbol"}:
         tickers = column_of_tickers(table.headers, sample, positions)
         positions |= {} if tickers is None else {"underlying": tickers}
-    types = types_in(sample[str(positions["type"])], known) if "type" in positions else set()
+    given = given_columns(table.headers, sample, positions)
+    types = types_in(given["type"].cells, known) if "type" in given else set()
     types |= types_in(pl.Series([defaults.get("type")], dtype=pl.String, strict=False), known)
-    spelling = _spelling(table, sample, positions, known, types, options)
-    has_symbols = "symbol" in positions and cells.symbol_share(sample[str(positions["symbol"])]) > 0
-    if now is None and (has_symbols or _has_dates(sample, positions, known) or (fitted_at and "as_of" in positions)):
-        now = stated_moment(table, first[0], positions, spelling, notes)
+    spelling = _spelling(table, given, known, types, options)
+    has_symbols = "symbol" in positions and cells.symbol_share(given["symbol"].cells) > 0
+    if now is None and (has_symbols or _has_dates(given, known) or (fitted_at and "as_of" in positions)):
+        now = stated_moment(table, first[0], given_columns(table.headers, first[0], positions), spelling, notes)
     market_table = None if market is None else open_market(market, known, options)
     if market_table and date is None:
         now = with_market_date(now, market_moment(market_table, options), market_table.table.name, notes)
@@ -119,17 +120,16 @@ def read_book(
     market_file = read_market(market_table, known, now, options, notes) if market_table else None
     options.check_headers(table.name, [*table.written, *(market_file.headers if market_file else ())])
     market_columns = frozenset(market_file.whole.columns if market_file else ())
-    flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options, known)
-    parser = parser.fitted_to({column: (table.headers[at], sample[str(at)]) for column, at in positions.items()})
+    flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options, known).fitted_to(given)
     if not has_symbols:
         strikeless = ["strike"] if types - {*known.catalogue.types_with("strike")} else []
-        _check_columns(table, sample, positions, {*positions, *market_columns, *flags, *strikeless})
-    has_summaries = "detail" in positions and not lines.is_lot(sample[str(positions["detail"])].drop_nulls()).all()
+        _check_columns(table, given, {*positions, *market_columns, *flags, *strikeless})
+    has_summaries = "detail" in positions and not lines.is_lot(given["detail"].cells.drop_nulls()).all()
     has_model = has_model or bool((positions.keys() | market_columns) & {*known.catalogue.model_columns})
-    mattering = unread.terms_that_matter(positions, has_symbols, has_model, weighed)
-    doubts = unread.unread_terms(table.headers, positions, known, mattering)
-    doubts |= unread.unread_sides(table.headers, sample, positions) if weighed else {}
-    reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, doubts, weighed)
+    relevant_terms = unread.terms_that_matter(positions, has_symbols, has_model, weighed)
+    refusals = unread.unread_terms(table.headers, positions, known, relevant_terms)
+    refusals |= unread.unread_sides(table.headers, sample, positions) if weighed else {}
+    reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, refusals, weighed)
     reader = reader.informed_by(sample)
     names = {str(at): name for at, name in enumerate(unique_names(table.written))}
     columns = {column: names[str(at)] for column, at in positions.items()}
@@ -137,8 +137,8 @@ def read_book(
     def chunks() -> Iterator[BookChunk]:
         for rows, progress in _regroup(chain([first], table.blocks), chunk_rows):
             values = reader.values(rows, notes)
-            given = rows.drop(RAGGED).rename(names)
-            yield BookChunk(given, values, progress, tuple(notes), columns, market_columns, now)
+            source = rows.drop(RAGGED).rename(names)
+            yield BookChunk(source, values, progress, tuple(notes), columns, market_columns, now)
             notes.clear()
 
     return chunks()
@@ -154,19 +154,19 @@ def parse_defaults(defaults: Mapping[str, object], now: Moment | None, options: 
     for column, value in given.items():
         cell = pl.Series([curves.as_cell(value, column) if isinstance(value, Curve) else value])
         own = _options_for(value, options)
-        parser = Parser(Spelling.declared(own), now, own, known).fitted_to({column: (column, cell)})
+        parser = Parser(Spelling.declared(own), now, own, known).fitted_to({column: cells.Column(cell, column)})
         parsed[column] = parser.parse(column, cell, column)
     return terms.in_book_columns(parsed, {}, Parser(Spelling.declared(options), now, options, known))
 
 
 def _options_for(default: object, options: ReadOptions) -> ReadOptions:
-    """A number in a program is in years and decimals, as every other argument is. Only typed text is in doubt."""
+    """A number in a program is in years and decimals, as every other argument is. Only text can be ambiguous."""
     if isinstance(default, str):
         return options
     if isinstance(default, Curve):  # which is passed on as text, in years
         options = replace(options, rate_unit=None, time_unit=None, vol_unit=options.vol_unit and "decimal")
     values = np.asarray(default.values if isinstance(default, Curve) else default)
-    is_decimal = values.dtype.kind in "if" and (abs(values) <= units.LARGEST_DOUBTFUL_RATE).all()
+    is_decimal = values.dtype.kind in "if" and (abs(values) <= units.LARGEST_AMBIGUOUS_RATE).all()
     rate_unit = options.rate_unit or ("decimal" if is_decimal else None)
     return replace(options, rate_unit=rate_unit, time_unit=options.time_unit or "years")
 
@@ -181,47 +181,37 @@ def _locate(table: Table, sample: pl.DataFrame, known: Names, weighed: bool) -> 
     return positions
 
 
-def _spelling(
-    table: Table,
-    sample: pl.DataFrame,
-    positions: Mapping[str, int],
-    known: Names,
-    types: set[str],
-    options: ReadOptions,
-) -> Spelling:
+def _spelling(table: Table, given: Given, known: Names, types: set[str], options: ReadOptions) -> Spelling:
     catalogue = known.catalogue
-    # Beside a model, a price may be the output of an earlier run, which is spelt in its own way.
-    marks = () if positions.keys() & {model.vol_column for model in catalogue.models} else ("mark", "last")
+    # In a book that has a model, a price may be the output of an earlier run, which is spelt in its own way.
+    marks = () if given.keys() & {model.vol_column for model in catalogue.models} else ("mark", "last")
     unused = (column for column in catalogue.special_columns if not types & {*catalogue.types_with(column)})
-    spelt = {*known.columns, "as_of", "barrier level", *terms.DIVIDEND_COLUMNS, *marks} - {"underlying", *unused}
-    return infer_spelling(table, (sample[str(at)] for column, at in positions.items() if column in spelt), options)
+    evidence = {*known.columns, "as_of", "barrier level", *terms.DIVIDEND_COLUMNS, *marks} - {"underlying", *unused}
+    return infer_spelling(table, (given[column].cells for column in given if column in evidence), options)
 
 
-def _has_dates(sample: pl.DataFrame, positions: Mapping[str, int], known: Names) -> bool:
-    """A book whose times are all lengths of time has no use for a date, nor for a doubt about one."""
-    lists = (at for name, at in positions.items() if name in known.catalogue.list_columns or name == "ex date")
-    if any(cells.as_text(sample[str(at)]).str.contains(_A_DATE).any() for at in lists):
+def _has_dates(given: Given, known: Names) -> bool:
+    """Whether the book needs a valuation date. If all its times are year fractions or tenors, it does not."""
+    lists = (given[name].cells for name in given if name in known.catalogue.list_columns or name == "ex date")
+    if any(cells.as_text(column).str.contains(_A_DATE).any() for column in lists):
         return True
-    if "maturity" not in positions:
-        return "expiry" in positions
-    maturities = schedules.parse_years(sample[str(positions["maturity"])], Spelling(), None)
+    if "maturity" not in given:
+        return "expiry" in given
+    maturities = schedules.parse_years(given["maturity"].cells, Spelling(), None)
     has_gaps = maturities["value"].null_count() > 0
-    return maturities["problem"].str.contains("--date").any() or ("expiry" in positions and has_gaps)
+    return maturities["problem"].str.contains("--date").any() or ("expiry" in given and has_gaps)
 
 
-def _check_columns(table: Table, rows: pl.DataFrame, positions: Mapping[str, int], given: set[str]) -> None:
-    """A book with no option symbols needs a type and a strike, unless it holds only shares."""
-    if {"symbol", "quantity"} <= given and not given & {"type", "strike", "maturity", "expiry"}:
+def _check_columns(table: Table, given: Given, available: set[str]) -> None:
+    """A book with no option symbols needs a type and a strike from somewhere, unless it holds only shares."""
+    missing = [column for column in ("type", "strike") if column not in available]
+    lists_shares = {"symbol", "quantity"} <= available and not available & {"type", "strike", "maturity", "expiry"}
+    if lists_shares or not missing:
         return
-    if {"type", "strike"} <= given:
-        return
-    only_shares = "type" in positions and cells.as_text(rows[str(positions["type"])]).str.contains("(?i)stock").any()
-    for column in () if only_shares else ("type", "strike"):
-        if column not in given:
-            found = ", ".join(header.strip()[:30] for header in table.headers[:20])
-            raise InputError(
-                f"{table.name} has no {column} column or option symbols; add one or give --{column} (found: {found})"
-            )
+    if "type" not in given or not cells.as_text(given["type"].cells).str.contains("(?i)stock").any():
+        headers = ", ".join(header.strip()[:30] for header in table.headers[:20])
+        advice = f"add one or give --{missing[0]} (found: {headers})"
+        raise InputError(f"{table.name} has no {missing[0]} column or option symbols; {advice}")
 
 
 def _regroup(blocks: Blocks, chunk_rows: int) -> Blocks:

@@ -1,4 +1,4 @@
-"""A book's rows as complete values. An empty cell takes the symbol's, then the market file's, then the flag's."""
+"""Complete a book's rows. An empty cell is filled from the option symbol, else the market file, else a flag."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,11 +7,10 @@ from typing import NamedTuple
 import polars as pl
 
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
+from jaxpricer.io.books.columns import given_columns
 from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of, roots_of
 from jaxpricer.io.books.parser import (
     LEVELS,
-    NO_CURVE,
-    VALUE,
     Cells,
     Parser,
     first_filled,
@@ -19,11 +18,11 @@ from jaxpricer.io.books.parser import (
     labelled,
     of_spot_column,
     only_where,
-    sound,
 )
 from jaxpricer.io.books.symbols import BookSymbols, listed
 from jaxpricer.io.books.underlyings import FromMarket, Overlaps, Underlyings
 from jaxpricer.io.columns import cells, schedules
+from jaxpricer.io.columns.cells import VALUE, valid
 from jaxpricer.io.columns.curves import curve_column
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
@@ -32,14 +31,14 @@ from jaxpricer.io.values.symbols import COINS
 _PRICES = ("mark", "bid", "ask", "last")
 _OF_SHARES = ("underlying", "spot", "quantity", "side", "currency")
 # No listed strike is this many times its spot, but one in thousandths is.
-_WILDEST_STRIKE = 100.0
-_NOT_OF_SPOT = pl.lit(None, pl.Boolean)
-# Each of these says what the forward is, so a row that has its own takes none of the others from elsewhere.
-_RIVALS = {"forward": ("dividend_yield", "dividends"), "dividend_yield": ("forward",), "dividends": ("forward",)}
+_LARGEST_STRIKE_TO_SPOT = 100.0
+_NO_CURVE, _NOT_OF_SPOT = pl.lit(None, pl.String), pl.lit(None, pl.Boolean)
+# Each of these fixes the forward, so a row that gives one itself takes none of its alternatives from elsewhere.
+_ALTERNATIVES = {"forward": ("dividend_yield", "dividends"), "dividend_yield": ("forward",), "dividends": ("forward",)}
 
 
 class _Own(NamedTuple):
-    """What rows say for themselves."""
+    """The values that rows give themselves, before the market file and the flags fill the rest."""
 
     cells: Cells
     symbols: BookSymbols | None
@@ -48,30 +47,21 @@ class _Own(NamedTuple):
 
 @dataclass(frozen=True)
 class RowReader:
-    """Reads any rows of one book.
-
-    Attributes:
-        positions: Where each column with a meaning is.
-        flags: One cell for each column that the caller gave a default.
-        has_summaries: Tax lots, if there are any, repeat positions that have their own rows.
-        doubts: By position, what to say of a row that fills a column which is not read.
-        weighed: The rows will be totalled.
-        book_prices: The spots that the book's own rows of shares and futures give.
-    """
+    """Turns any rows of one book into complete values."""
 
     headers: Sequence[str]
-    positions: Mapping[str, int]
+    positions: Mapping[str, int]  # of each column that has a meaning
     parser: Parser
-    flags: Cells
-    market: MarketFile | None = None
-    has_summaries: bool = False
-    doubts: Mapping[int, str] = field(default_factory=dict)
-    weighed: bool = False
-    book_prices: ByUnderlying | None = None
+    flags: Cells  # one cell for each column that the caller gave a default
+    market: MarketFile | None
+    has_summaries: bool  # tax lots, if there are any, repeat positions that have their own rows
+    refusals: Mapping[int, str]  # by position, what to say of a row that fills a column which is not read
+    weighed: bool  # the rows will be totalled
+    book_prices: ByUnderlying | None = None  # the spots that the book's own rows of shares and futures give
     overlaps: Overlaps = field(default_factory=Overlaps)
 
     def informed_by(self, rows: pl.DataFrame) -> "RowReader":
-        """With what the book's first rows say of its underlyings."""
+        """A reader that knows what the book's first rows say of its underlyings."""
         names = cells.as_text(rows[str(self.positions["underlying"])]) if "underlying" in self.positions else None
         has_futures = names is not None and roots_of(keys_of(names.unique())).count()
         may_overlap = self.market and ("forward" in self.market.whole.columns or has_futures)
@@ -87,8 +77,9 @@ class RowReader:
         prices = prices.filter(is_stock | is_future, VALUE > 0).drop_nulls("key")
         # One ticker may be listed in two countries.
         prices = prices.filter(pl.col("currency").drop_nulls().n_unique().over("key") < 2).unique("key", keep="first")
-        found = ByUnderlying(prices["key"], {"spot": prices.select("value", "problem")}) if len(prices) else None
-        return replace(self, book_prices=found, overlaps=underlyings.overlaps(own.lines.is_null() & is_typed, is_stock))
+        book_prices = ByUnderlying(prices["key"], {"spot": prices.select("value", "problem")}) if len(prices) else None
+        overlaps = underlyings.overlaps(own.lines.is_null() & is_typed, is_stock)
+        return replace(self, book_prices=book_prices, overlaps=overlaps)
 
     def _underlyings(self, own: _Own) -> Underlyings:
         named = {column: self._fill(column, [own.cells, self.flags], len(own.lines)) for column in Underlyings.COLUMNS}
@@ -105,7 +96,8 @@ class RowReader:
         keys = underlyings.contracts.fill_null(underlyings.keys)
         from_book = self.book_prices.cells_for(keys) if self.book_prices else {}
         stated = _with_price_of_future(own.cells | {"underlying": underlyings.names, "underlying_type": market.kinds})
-        given = [stated, *(_without_rivals(one, stated) for one in (*from_market, from_shares, from_book, self.flags))]
+        others = (*from_market, from_shares, from_book, self.flags)
+        given = [stated, *(_without_alternatives(one, stated) for one in others)]  # in order of precedence
         symbols = own.symbols and own.symbols.with_usual_terms(self._facts(given, underlyings), self.parser.now)
 
         filled = self._filled([*given, self._assumed(rows, own, symbols)], own)
@@ -140,33 +132,25 @@ class RowReader:
         problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
         message = pl.concat_str(problems, separator="; ", ignore_nulls=True).replace("", None) if problems else None
         skipped = own.lines.replace_strict(lines.SKIPPED, default=None, return_dtype=pl.String)
-        doubts: list[pl.Series | pl.Expr] = [
-            *([unread.where_filled(self.doubts, self.headers, rows)] if self.doubts else []),
+        refusals: list[pl.Series | pl.Expr] = [
+            *([unread.where_filled(self.refusals, self.headers, rows)] if self.refusals else []),
             *(one["unread"]["problem"] for one in from_market if "unread" in one),
             *unread.other_contracts(self.headers, self.positions, rows, self.parser),
         ]
         faults: list[pl.Series | pl.Expr] = [
             *_symbol_faults(own, values),
             *(statements.closed_positions(self.headers, rows) if self.weighed else ()),
-            *(pl.when(is_option).then(doubt) for doubt in doubts),
+            *(pl.when(is_option).then(refusal) for refusal in refusals),
         ]
         return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], market.faults, message, *faults))
 
     def _facts(self, given: Sequence[Cells], underlyings: Underlyings) -> pl.DataFrame:
         """What the rest of each row says of the exchange that its symbol is from."""
-        kind, currency, option = (
-            self._fill(column, given, len(underlyings.keys))["value"]
-            for column in ("underlying_type", "currency", "type")
-        )
+        columns = ("underlying_type", "currency", "type")
+        kind, currency, option = (self._fill(column, given, len(underlyings.keys))["value"] for column in columns)
         on_future = kind.eq_missing("future") & option.is_not_null()
-        return pl.DataFrame(
-            {
-                "on_future": on_future,
-                "stated_currency": currency,
-                "of": underlyings.roots,
-                "years": underlyings.maturities,
-            }
-        )
+        roots, years = underlyings.roots, underlyings.maturities
+        return pl.DataFrame({"on_future": on_future, "stated_currency": currency, "future_root": roots, "years": years})
 
     def _assumed(self, rows: pl.DataFrame, own: _Own, symbols: BookSymbols | None) -> Cells:
         """For the cells that nothing else fills: what is usual for a symbol, or else what a market value implies."""
@@ -175,7 +159,7 @@ class RowReader:
             return assumed
         market_values = cells.parse_numbers(rows[str(self.positions["market value"])], self.parser.spelling)
         implied = {"multiplier": sizes.multipliers_of(market_values, own.cells["quantity"], own.cells["mark"])}
-        return assumed | {"multiplier": self._first("multiplier", [assumed, implied], len(rows))}
+        return assumed | {"multiplier": self._fill("multiplier", [assumed, implied], len(rows))}
 
     def _filled(self, sources: Sequence[Cells], own: _Own) -> Cells:
         """Each book column, from the first source that has a cell."""
@@ -197,69 +181,66 @@ class RowReader:
         curved = (column for column, one in catalogue.parameters.items() if one.curve)
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         return values.with_columns(
-            **{curve_column(column): filled[column].get_column("curve", default=NO_CURVE) for column in curved},
+            **{curve_column(column): filled[column].get_column("curve", default=_NO_CURVE) for column in curved},
             **{of_spot_column(column): filled[column].get_column("of_spot", default=_NOT_OF_SPOT) for column in LEVELS},
             **schedules.split_dividends(pl.col("dividends")),
             sign=pl.col("type").replace_strict(catalogue.signs, default=None, return_dtype=pl.Float64),
         ).drop("dividends")
 
     def _own(self, rows: pl.DataFrame) -> _Own:
-        columns = {column: (rows[str(at)], self.headers[at]) for column, at in self.positions.items()}
+        """Parse the rows' own cells, and add what their option symbols say."""
+        columns = given_columns(self.headers, rows, self.positions)
         read = [*self.parser.names.columns, *_PRICES, "short_quantity"]
         own = {column: self.parser.parse(column, *columns[column]) for column in read if column in columns}
         own = terms.in_book_columns(own, columns, self.parser)
         if own.keys() & _PRICES:
-            own["mark"] = _mark([self._first(name, [own], len(rows)) for name in _PRICES])
+            own["mark"] = _mark([self._fill(name, [own], len(rows)) for name in _PRICES])
         if "short_quantity" in own:
             own["quantity"] = sizes.netted(own["quantity"], own["short_quantity"])
         if "asset_class" in columns and "side" not in own:
-            own["side"] = sizes.shorts_among(columns["asset_class"][0])
+            own["side"] = sizes.shorts_among(columns["asset_class"].cells)
         if "asset_class" in columns:
-            stated = {"underlying_type": terms.kinds_by_class(columns["asset_class"][0])}
-            own["underlying_type"] = self._first("underlying_type", [own, stated], len(rows))
+            stated = {"underlying_type": terms.kinds_by_class(columns["asset_class"].cells)}
+            own["underlying_type"] = self._fill("underlying_type", [own, stated], len(rows))
         today = self.parser.now.day(None) if self.parser.now else None
         symbols = BookSymbols.of(*columns["symbol"], today) if "symbol" in columns else None
         if "expiry" in own and (listing := _listing(own, symbols)) is not None:
-            expiries = schedules.parse_expiries(columns["expiry"][0], self.parser.spelling, self.parser.now, listing)
-            own["expiry"] = labelled(expiries, columns["expiry"][1])
+            expiries = schedules.parse_expiries(columns["expiry"].cells, self.parser.spelling, self.parser.now, listing)
+            own["expiry"] = labelled(expiries, columns["expiry"].header)
         if symbols:
             if "expiry" in own:  # the symbol settles 04/05/2027
-                doubtful = own["expiry"]["problem"].str.contains("--date-order").fill_null(False)
-                own["expiry"] = only_where(own["expiry"], ~(doubtful & symbols.is_option))
-            stated = symbols.stated(columns["symbol"][0], self.parser)
-            own |= {column: self._first(column, [own, stated], len(rows)) for column in stated}
-        kinds = lines.classify(rows, self.headers, self.positions, own, "strike" in self.flags)
+                ambiguous = own["expiry"]["problem"].str.contains("--date-order").fill_null(False)
+                own["expiry"] = only_where(own["expiry"], ~(ambiguous & symbols.is_option))
+            stated = symbols.stated(columns["symbol"].cells, self.parser)
+            own |= {column: self._fill(column, [own, stated], len(rows)) for column in stated}
+        kinds = lines.classify(rows, columns, own, "strike" in self.flags)
         if self.has_summaries:
-            kinds = pl.select(
-                pl.when(lines.is_lot(columns["detail"][0])).then(pl.lit("lot")).otherwise(kinds)
-            ).to_series()
+            kinds = kinds.set(lines.is_lot(columns["detail"].cells), "lot")
         return _Own(own, symbols, kinds)
 
-    def _first(self, column: str, sources: Sequence[Cells], height: int, spellings: Sequence[str] = ()) -> pl.DataFrame:
-        candidates = [source[name] for source in sources for name in spellings or (column,) if name in source]
+    def _fill(self, column: str, sources: Sequence[Cells], height: int) -> pl.DataFrame:
+        """Row by row, the column's cell from the first source that fills it. An expiry or days can give a maturity."""
+        names = MATURITIES if column == "maturity" else (column,)
+        candidates = [source[name] for source in sources for name in names if name in source]
         return first_filled(candidates or [self.parser.empty_cell(column)], height)
 
-    def _fill(self, column: str, sources: Sequence[Cells], height: int) -> pl.DataFrame:
-        return self._first(column, sources, height, MATURITIES if column == "maturity" else ())
-
     def _for_own_type(self, filled: Cells, own: Cells, others: Sequence[Cells]) -> Cells:
-        """A special column counts only on the rows whose type has it. On the rest it may be another's loose name."""
+        """A contract's own column counts only on rows of its type. Elsewhere it may be another column's synonym."""
         names, types, changed = self.parser.names, filled["type"]["value"], {}
         for column in (name for name in names.catalogue.special_columns if any(name in one for one in (own, *others))):
             has_it = types.is_in(names.catalogue.types_with(column)).fill_null(False)
             changed[column] = only_where(filled[column], has_it)
             for other, _ in names.meanings[header_key(column)][1:]:
                 if column in self.positions and self.positions.get(other) == self.positions[column]:
-                    changed[other] = first_filled(
-                        [only_where(filled[other], ~has_it), self._fill(other, others, len(types))], len(types)
-                    )
+                    own_rows = only_where(filled[other], ~has_it)
+                    changed[other] = first_filled([own_rows, self._fill(other, others, len(types))], len(types))
                 elif (declared := names.catalogue.parameters.get(other)) and declared.needs:
                     # It may have been meant for this row or for the others, and the price depends on which.
                     could_use = pl.any_horizontal(is_filled(filled[name]) for name in declared.needs)
-                    doubtful = could_use & is_filled(filled[column]) & ~has_it
+                    ambiguous = could_use & is_filled(filled[column]) & ~has_it
                     advice = pl.lit(f"{column} is given, but this row takes its dates from {other}; fill that")
-                    doubts = filled[other].with_columns(problem=pl.when(doubtful).then(advice))
-                    changed[other] = first_filled([filled[other], doubts], len(types))
+                    refused = filled[other].with_columns(problem=pl.when(ambiguous).then(advice))
+                    changed[other] = first_filled([filled[other], refused], len(types))
         return changed
 
     def _for_own_model(self, market: Cells, own: Cells) -> Cells:
@@ -270,12 +251,11 @@ class RowReader:
         def any_filled(columns: Sequence[str]) -> pl.Expr:
             return pl.any_horizontal(False, *(is_filled(own[name]) for name in columns if name in own))
 
-        def allowed(column: str, height: int) -> pl.Series:
+        def allowed(column: str, cell: pl.DataFrame) -> pl.Series:
             rivals = deciding if column == "model" else catalogue.rivals(column) * (column in deciding)
-            clash = any_filled(rivals) & ~any_filled(["model"])
-            return pl.int_range(height, eager=True).to_frame().with_columns(allowed=~clash)["allowed"]
+            return cell.with_columns(allowed=~any_filled(rivals) | any_filled(["model"]))["allowed"]
 
-        return {column: only_where(cell, allowed(column, len(cell))) for column, cell in market.items()}
+        return {column: only_where(cell, allowed(column, cell)) for column, cell in market.items()}
 
 
 def _mark(prices: Sequence[pl.DataFrame]) -> pl.DataFrame:
@@ -283,7 +263,7 @@ def _mark(prices: Sequence[pl.DataFrame]) -> pl.DataFrame:
     mark, bid, ask, last = (price.with_columns(VALUE.abs()) for price in prices)
     # Brokers write zero for no price, so any other comes first.
     priced_mark, priced_last = (only_where(one, one["value"].ne_missing(0.0)) for one in (mark, last))
-    middle = sound((bid["value"] + ask["value"]) / 2)
+    middle = valid((bid["value"] + ask["value"]) / 2)
     two_sided, offered = (only_where(middle, side["value"] * ask["value"] > 0) for side in (bid, ask))
     return first_filled([priced_mark, two_sided, priced_last, offered, mark, last], len(mark))
 
@@ -298,16 +278,16 @@ def _listing(own: Cells, symbols: BookSymbols | None) -> pl.DataFrame | None:
 
 
 def _with_price_of_future(own: Cells) -> Cells:
-    """A future's own spot is its forward, and so comes before any that the market file has for its expiry."""
+    """For an option on a future, the row's own spot is its forward, and so overrides the market file's forward."""
     if "spot" not in own or not (is_future := own["underlying_type"]["value"].eq_missing("future")).any():
         return own
     prices = only_where(own["spot"], is_future & (own["spot"]["value"] > 0))
     return own | {"forward": first_filled([own.get("forward", prices), prices], len(prices))}
 
 
-def _without_rivals(source: Cells, own: Cells) -> Cells:
+def _without_alternatives(source: Cells, own: Cells) -> Cells:
     kept = dict(source)
-    for column, rivals in _RIVALS.items():
+    for column, rivals in _ALTERNATIVES.items():
         for rival in (rival for rival in rivals if column in own and rival in kept):
             kept[rival] = only_where(kept[rival], ~is_filled(own[column]))
     return kept
@@ -318,9 +298,10 @@ def _symbol_faults(own: _Own, values: pl.DataFrame) -> Iterator[pl.Series]:
         return
     fields, is_option = own.symbols.fields, own.lines.is_null()
     unknown = is_option & values["type"].is_null() & values["strike"].is_null()
-    wild = is_option & (fields["strike"] == values["strike"]) & (values["strike"] > _WILDEST_STRIKE * values["spot"])
+    is_symbol_strike = fields["strike"] == values["strike"]
+    too_large = is_option & is_symbol_strike & (values["strike"] > _LARGEST_STRIKE_TO_SPOT * values["spot"])
     for rows, reason in (
         (unknown, "is neither a stock nor an option symbol that is read; give its type, strike and expiry"),
-        (wild, "has a strike far beyond the spot; if it is in thousandths, give a strike column"),
+        (too_large, "has a strike far beyond the spot; if it is in thousandths, give a strike column"),
     ):
         yield fields.select(pl.when(rows).then(f"{own.symbols.header.strip()}: " + cells.complaint(reason))).to_series()

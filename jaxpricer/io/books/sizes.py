@@ -1,12 +1,21 @@
-"""How much of each row is held. Brokers name these columns freely, so they are known by their words."""
+"""Holdings: quantities, sides and multipliers. Brokers name these columns freely, so we match words, not headers."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import polars as pl
 
 from jaxpricer.io.columns import cells
-from jaxpricer.io.tables.headers import header_words
+from jaxpricer.io.tables.headers import header_key, header_keys, header_words
 
+SYMBOLS = (
+    "symbol option_symbol contract_symbol occ_symbol occ option_code local_symbol instrument_name symbol_cusip inst_id"
+)
+# These are a user's own labels in a book that spells out its contracts, and so count only in one that does not.
+LOOSE_SYMBOLS = (
+    "instrument financial_instrument financial_instrument_description contract ticker security description "
+    "security_description name id"
+)
+SYMBOL_KEYS = {*header_keys(f"{SYMBOLS} {LOOSE_SYMBOLS}")} - {"description", "securitydescription", "name", "id"}
 SIDES = {
     **dict.fromkeys(("long", "l", "buy", "b", "bought", "bot", "zero", "flat"), 1.0),
     **dict.fromkeys(("bto", "btc", "buy_to_open", "buy_to_close", "buy_to_cover"), 1.0),
@@ -23,9 +32,8 @@ _NUMBER_OF = {"no", "num", "number", "of"}
 _MULTIPLIER_WORDS = {"multiplier", "contract", "option", "trade", "value", "point"}
 _SIDE_WORDS = {"side", "direction", "action", "position", "pos", "long", "short", "buy", "sell", "l", "b", "ls", "bs"}
 _SIDE_QUALIFIERS = {"s", "or", "type", "flag", "indicator", "quantity", "trade"}
-_OF_TAX_OR_TENOR = {"term", "tax", "period", "holding", "tenor", "horizon", "gain", "dated", "bucket", "rating"}
 _ROUND_SIZES = (1, 5, 10, 20, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000)
-_ROUNDED_MARKS = 0.01
+_MARK_ROUNDING = 0.01
 
 
 def names_quantity(header: str, loosely: bool = True, side: str | None = None) -> bool:
@@ -34,6 +42,11 @@ def names_quantity(header: str, loosely: bool = True, side: str | None = None) -
     if "of" in words:  # unlike `Number of Contracts`, `Position Number` is a label
         words -= _NUMBER_OF
     return bool(words & counts) and words - _COUNTS - _LOOSE_COUNTS - _QUALIFIERS == ({side} if side else set())
+
+
+def names_holdings(row: Sequence[str]) -> bool:
+    """Whether a header has a symbol and a quantity."""
+    return bool(set(map(header_key, row)) & SYMBOL_KEYS) and any(map(names_quantity, row))
 
 
 def _names_side(header: str) -> bool:
@@ -65,28 +78,18 @@ def locate_sizes(
     long, short = ([at for at, name in free if names_quantity(name, side=side)] for side in ("long", "short"))
     if "quantity" not in positions:
         claims |= {"quantity": long, "short_quantity": short} if long and short and not net else {"quantity": net}
-    found = {column: places[0] for column, places in claims.items() if places and column not in positions}
+    located = {column: matches[0] for column, matches in claims.items() if matches and column not in positions}
     # A column called Side that holds other words gives way to one that says long or short.
     if claims["side"] and "side" in positions and not has_sides(sample[str(positions["side"])]):
-        found["side"] = claims["side"][0]
-    return found
-
-
-def unused_sides(headers: Sequence[str], sample: pl.DataFrame, positions: Mapping[str, int]) -> Iterator[int]:
-    """The columns that say which rows are short or sold, under a name that is not a side's, nor about tax or tenor."""
-    for at, header in () if "side" in positions else enumerate(headers):
-        if at in positions.values() or not header.strip() or header_words(header) & _OF_TAX_OR_TENOR:
-            continue
-        words = set(cells.as_text(sample[str(at)]).drop_nulls().str.to_lowercase().unique())
-        if words & {"short", "sell"} and words <= SIDES.keys():
-            yield at
+        located["side"] = claims["side"][0]
+    return located
 
 
 def multipliers_of(market_values: pl.DataFrame, quantity: pl.DataFrame, mark: pl.DataFrame) -> pl.DataFrame:
     """The round size that each market value implies, if it does."""
     ratio = (market_values["value"] / quantity["value"] / mark["value"]).abs()
-    found = (pl.when((ratio / size - 1).abs() < _ROUNDED_MARKS).then(float(size)) for size in _ROUND_SIZES)
-    return ratio.to_frame().select(value=pl.coalesce(found)).with_columns(cells.NO_PROBLEM)
+    matches = (pl.when((ratio / size - 1).abs() < _MARK_ROUNDING).then(float(size)) for size in _ROUND_SIZES)
+    return cells.valid(pl.select(pl.coalesce(matches)).to_series())
 
 
 def parse_sides(column: pl.Series) -> pl.DataFrame:
@@ -100,7 +103,7 @@ def parse_sides(column: pl.Series) -> pl.DataFrame:
 def shorts_among(classes: pl.Series) -> pl.DataFrame:
     """A side for the rows of a broker's Type column that say Short, where others may say Margin or Stock."""
     is_short = cells.as_text(classes).str.contains("(?i)^(short|sell|sold)$")
-    return is_short.to_frame("short").select(value=pl.when("short").then(-1.0)).with_columns(cells.NO_PROBLEM)
+    return cells.valid(cells.where(is_short, pl.lit(-1.0)))
 
 
 def netted(long: pl.DataFrame, short: pl.DataFrame) -> pl.DataFrame:
@@ -111,7 +114,7 @@ def netted(long: pl.DataFrame, short: pl.DataFrame) -> pl.DataFrame:
 
 
 def signed(quantity: pl.DataFrame, side: pl.DataFrame) -> pl.DataFrame:
-    """A short is negative once, whether or not its quantity is."""
+    """Quantities with the sign of their side. A short is negative, whether or not it was written so."""
     if not any(part.count() for part in side):
         return quantity
     value = pl.col("value")

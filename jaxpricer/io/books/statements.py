@@ -7,13 +7,12 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books.names import current_names, names_holdings
+from jaxpricer.io.books.names import current_names
+from jaxpricer.io.books.sizes import names_holdings
 from jaxpricer.io.columns.cells import as_text
-from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.tables.reader import Table
-from jaxpricer.io.values.symbols import SIZE_AND_SERIES, is_ticker, read_symbol
-
-Rows = list[list[str]]
+from jaxpricer.io.tables.headers import header_key, header_keys
+from jaxpricer.io.tables.reader import Rows, Table
+from jaxpricer.io.values.symbols import SIZE_AND_SERIES, TICKER, read_symbol
 
 # Tables of past events, and summaries, have symbols and quantities too.
 _OTHER_TITLE = re.compile(
@@ -21,18 +20,9 @@ _OTHER_TITLE = re.compile(
     r"|dividends|exercises|assignments|realized|closed)\b"
 )
 _OTHER_COLUMNS = {"exectime", "timeplaced", "datetime", "action", "tradedate", "rundate", "transactiontype", "exdate"}
-# Only orders and their fills have one of the first columns, two of the second, or these states.
+# A table lists orders or fills if it has one of `_ORDER_COLUMNS`, two of `_ORDER_HINTS`, or one of `_ORDER_STATES`.
 _ORDER_COLUMNS = {"timeplaced", "exectime", "tif", "timeinforce", "orderstatus", "filledqty", "filledquantity"}
-_ORDER_HINTS = {
-    "ordertype",
-    "limitprice",
-    "rundate",
-    "transactiontype",
-    "transcode",
-    "activitydate",
-    "action",
-    "feescomm",
-}
+_ORDER_HINTS = header_keys("order_type limit_price run_date transaction_type trans_code activity_date action fees_comm")
 _ORDER_STATES = r"(?i)^(cancel+ed|working|rejected|queued|partially filled)\b"
 _ORDER_TITLE = re.compile(
     r"(?i)^(account |today's )?(order|trade|transaction)s? (history|activity|status)\b|^(\w+ )?orders$"
@@ -59,7 +49,8 @@ def positions_in(rows: Rows, notes: list[str]) -> Rows | None:
     nested = any(_ROOTLESS.match(cell) for section in wanted for row in section.rows for cell in row[:1])
     if sections and not wanted and _is_marked(rows):
         raise InputError("the statement has no table of open positions; export one that includes them")
-    if not wanted or not (nested or len({_names(section.header) for section in sections}) > 1):
+    layouts = {tuple(map(header_key, _filled(section.header))) for section in sections}
+    if not wanted or not (nested or len(layouts) > 1):
         return None
     if others := [section.title or section.header[0] for section in sections if section not in wanted and section.rows]:
         notes.append(f"These tables do not list positions, and were not read: {', '.join(dict.fromkeys(others))}.")
@@ -75,7 +66,7 @@ def refuse_orders(table: Table, sample: pl.DataFrame) -> None:
     """An order may never have been filled, and a period's trades leave out what was held before it."""
     keys = [*map(header_key, table.headers)]
     states = (as_text(sample[str(at)]) for at, key in enumerate(keys) if key in ("status", "state"))
-    telling = _ORDER_COLUMNS | (_ORDER_HINTS if len(_ORDER_HINTS & {*keys}) > 1 else set())
+    telling = _ORDER_COLUMNS.union(_ORDER_HINTS if len({*keys}.intersection(_ORDER_HINTS)) > 1 else ())
     signs = [f"its column {header.strip()!r}" for header in table.headers if header_key(header) in telling]
     signs += [f"its status {text!r}" for column in states for text in column.filter(column.str.contains(_ORDER_STATES))]
     titles = [f"its title {row[0]!r}" for row in table.titles[-1:] if _ORDER_TITLE.search(row[0])]
@@ -92,16 +83,12 @@ def closed_positions(headers: Sequence[str], rows: pl.DataFrame) -> Iterator[pl.
     for at, header in enumerate(map(str.strip, headers)):
         if header_key(header) in ("status", "state"):
             is_closed = as_text(rows[str(at)]).str.contains(r"(?i)^(closed|expired|exercised|assigned|terminated)$")
-            doubt = f"its {header} says that it is no longer held; remove the row, or give --ignore {header}"
-            yield pl.when(is_closed).then(pl.lit(doubt))
+            problem = f"its {header} says that it is no longer held; remove the row, or give --ignore {header}"
+            yield pl.when(is_closed).then(pl.lit(problem))
 
 
 def _filled(row: list[str]) -> list[str]:
     return [cell.strip() for cell in row if cell.strip()]
-
-
-def _names(header: list[str]) -> tuple[str, ...]:
-    return tuple(map(header_key, _filled(header)))
 
 
 def _is_marked(rows: Rows) -> bool:
@@ -141,11 +128,8 @@ def _titled_sections(rows: Rows) -> tuple[Rows, list[_Section]]:
 
 
 def _is_header(cells: list[str]) -> bool:
-    return (
-        len(cells) > 2
-        and not any(re.search(r"^[-+($]*\.?\d|^--", cell) for cell in cells)
-        and current_names().score_header(cells) > 0
-    )
+    has_numbers = any(re.search(r"^[-+($]*\.?\d|^--", cell) for cell in cells)
+    return len(cells) > 2 and not has_numbers and current_names().score_header(cells) > 0
 
 
 def _with_symbols(section: _Section) -> _Section:
@@ -167,4 +151,4 @@ def _with_symbols(section: _Section) -> _Section:
 
 
 def _is_heading(name: str) -> bool:
-    return " " not in name and is_ticker(name.removeprefix("/"))
+    return " " not in name and bool(re.fullmatch(TICKER, name.removeprefix("/").strip().upper()))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from jaxpricer.io.books.parser import Cells, Parser, labelled, only_where, sound
+from jaxpricer.io.books.parser import Cells, Parser, labelled, only_where
 from jaxpricer.io.columns import cells, schedules
+from jaxpricer.io.columns.cells import map_distinct, valid
 from jaxpricer.io.values import futures
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
@@ -27,14 +28,11 @@ class BookSymbols:
     @classmethod
     def of(cls, column: pl.Series, header: str, today: dt.date | None) -> "BookSymbols":
         fields = cells.parse_symbols(column)
-        names = {root: _underlying(root) for root in fields["root"].drop_nulls().unique()}
-        undated = fields.filter(pl.col("expiry").is_null())["future"].drop_nulls().unique() if today else ()
-        expiries = {future: futures.quarterly_expiry(future, today) for future in undated if today}
-        fields = fields.with_columns(
-            cells.as_text(column),
-            pl.col("expiry").fill_null(pl.col("future").replace_strict(expiries, default=None, return_dtype=pl.Date)),
-            underlying=pl.col("root").replace_strict(names, default=None, return_dtype=pl.String),
-        )
+        undated = cells.where(fields["expiry"].is_null(), fields["future"])
+        fields = fields.with_columns(cells.as_text(column), underlying=map_distinct(fields["root"], _underlying))
+        if today:
+            quarterly = map_distinct(undated, lambda future: futures.quarterly_expiry(future, today), pl.Date)
+            fields = fields.with_columns(pl.col("expiry").fill_null(quarterly))
         return cls(header, fields)
 
     @property
@@ -47,23 +45,21 @@ class BookSymbols:
         names = only_where(parser.parse("underlying", column, self.header), ~self.is_option)
         expiries = schedules.parse_expiries(fields["expiry"], parser.spelling, parser.now, fields)
         on_future = (pl.col("venue") == "futures") | pl.col("text").str.contains(r"^\.?/")
+        types = fields["sign"].replace_strict({1.0: "call", -1.0: "put"}, default=None, return_dtype=pl.String)
         return {
             "underlying": names.with_columns(pl.col("value").fill_null(fields["underlying"])),
-            "underlying_type": sound(fields.select(pl.when(on_future).then(pl.lit("future"))).to_series()),
-            "type": sound(
-                fields["sign"].replace_strict({1.0: "call", -1.0: "put"}, default=None, return_dtype=pl.String)
-            ),
-            "strike": sound(fields["strike"]),
+            "underlying_type": valid(fields.select(pl.when(on_future).then(pl.lit("future"))).to_series()),
+            "type": valid(types),
+            "strike": valid(fields["strike"]),
             "expiry": labelled(expiries, self.header),
-            "multiplier": sound(fields["multiplier"]),
+            "multiplier": valid(fields["multiplier"]),
         }
 
     def with_usual_terms(self, facts: pl.DataFrame, now: Moment | None) -> "BookSymbols":
-        """With the `style` and the `size` that each has on its exchange.
+        """Add the exercise `style` and the contract `size` that each option usually has on its exchange.
 
         Args:
-            facts: Whether each row is an option `on_future`, the root that that is `of`, its `years` to expiry, and its
-                `stated_currency`.
+            facts: From each row's other cells: `on_future`, `future_root`, `years` to expiry and `stated_currency`.
         """
         fields, is_listed = self.fields.hstack(facts), pl.col("venue") == "listed"
         is_unread = pl.col("venue").is_null() & pl.col("on_future")
@@ -78,7 +74,7 @@ class BookSymbols:
         days = pl.duration(days=(DAYS_PER_YEAR * pl.col("years")).round().cast(pl.Int64, strict=False))
         expiry = pl.lit(now.day(None) if now else dt.date.min) + days
         fields = fields.with_columns(
-            pl.col("root").fill_null(pl.when(is_unread).then("of")),
+            pl.col("root").fill_null(pl.when(is_unread).then("future_root")),
             pl.col("expiry").fill_null(pl.when(is_unread).then(expiry.cast(pl.Date))),
             venue=venue,
         )
@@ -105,13 +101,11 @@ class BookSymbols:
         )
         no_style = cells.complaint("may be American or European; give --style, or a style column")
         sizes = self.fields.select(value=pl.when(~adjusted).then("size"), problem=no_size)
-        styles = self.fields.select(
-            value="style", problem=pl.when(is_traded & pl.col("style").is_null()).then(no_style)
-        )
+        styles = self.fields.select(value="style", problem=pl.when(is_traded, pl.col("style").is_null()).then(no_style))
         return {
             "style": labelled(styles, self.header),
             "multiplier": labelled(sizes, self.header),
-            "currency": sound(self.fields["currency"]),
+            "currency": valid(self.fields["currency"]),
         }
 
     def notes(self, styled: pl.Series, sized: pl.Series) -> Iterator[str]:

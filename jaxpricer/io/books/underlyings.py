@@ -6,7 +6,8 @@ from typing import ClassVar, NamedTuple
 import polars as pl
 
 from jaxpricer.io.books.markets import MarketFile, as_future, keys_of, roots_of
-from jaxpricer.io.books.parser import VALUE, Cells, first_filled, only_where, sound
+from jaxpricer.io.books.parser import Cells, first_filled, only_where
+from jaxpricer.io.columns.cells import VALUE, nulls, valid, where
 from jaxpricer.io.values.futures import VOLATILITY_INDEXES
 
 _WHICH_ONE = (
@@ -16,7 +17,7 @@ _WHICH_ONE = (
 
 
 class Overlaps(NamedTuple):
-    """The keys of the underlyings that one price cannot serve, since the book has several things of each name."""
+    """The keys of underlyings for which one price is not enough, since the book has several things of that name."""
 
     shares_and_future: tuple[str, ...] = ()
     contracts: tuple[str, ...] = ()  # the roots of futures
@@ -25,18 +26,13 @@ class Overlaps(NamedTuple):
 
 @dataclass(frozen=True)
 class Underlyings:
-    """Each member has a value for each row.
+    """What each row of a book is on. Every field has one entry for each row."""
 
-    Attributes:
-        names: A future that has a share's ticker gains a slash.
-        roots, contracts: Where the row is on a future: ES, and /ESZ7 if it names one.
-    """
-
-    names: pl.DataFrame
-    keys: pl.Series
-    kinds: pl.DataFrame
-    roots: pl.Series
-    contracts: pl.Series
+    names: pl.DataFrame  # a future that has a share's ticker gains a slash
+    keys: pl.Series  # the names in the spelling by which they are matched
+    kinds: pl.DataFrame  # the `underlying_type`
+    roots: pl.Series  # for a row on a future, its root, such as ES
+    contracts: pl.Series  # for a row on a named future, its contract, such as /ESZ7
     maturities: pl.Series
 
     COLUMNS: ClassVar = ("underlying", "underlying_type", "maturity")
@@ -48,9 +44,9 @@ class Underlyings:
         roots = roots_of(keys)
         kinds = first_filled([named["underlying_type"], _future_where(roots.is_not_null())], len(keys))
         is_future = kinds["value"].eq_missing("future")
-        contracts = _where(keys.str.contains(r"^/.+[FGHJKMNQUVXZ]\d$"), keys)
+        contracts = where(keys.str.contains(r"^/.+[FGHJKMNQUVXZ]\d$"), keys)
         contracts = contracts if of_symbols is None else as_future(of_symbols).fill_null(contracts)
-        roots = _where(is_future, roots.fill_null(keys))
+        roots = where(is_future, roots.fill_null(keys))
         if (renamed := is_future & keys.is_in(overlaps.shares_and_future)).any():
             names = names.with_columns(value=pl.when(renamed).then("/" + VALUE).otherwise(VALUE))
             keys = keys_of(names["value"])
@@ -73,38 +69,32 @@ class Underlyings:
 
 
 class FromMarket(NamedTuple):
-    """What a market file has for each row of a book.
+    """What a market file has for each row of a book."""
 
-    Attributes:
-        cells: For the row's expiry, then for its contract, and then for its underlying.
-        kinds: The rows' own types of underlying, or else `future` where the file lists one.
-        needs_forward: The file has forwards for the underlying, so the row must not go without one.
-    """
-
-    cells: list[Cells]
-    kinds: pl.DataFrame
+    cells: list[Cells]  # in order of precedence: for the row's expiry, for its contract, and for its underlying
+    kinds: pl.DataFrame  # the row's own `underlying_type`, or else `future` where the file lists one
     is_unlisted: pl.Series
-    needs_forward: pl.Series
+    needs_forward: pl.Series  # the file has forwards for the underlying, so the row must not go without one
     faults: pl.Series
 
     @classmethod
     def of(cls, market: MarketFile | None, rows: Underlyings, is_option: pl.Series, overlaps: Overlaps) -> "FromMarket":
-        nothing = pl.repeat(None, len(is_option), dtype=pl.String, eager=True)
+        nothing = nulls(len(is_option))
         if market is None:
             return cls([], rows.kinds, nothing.is_not_null(), nothing.is_not_null(), nothing)
         is_future, plain = rows.roots.is_not_null(), rows.roots.fill_null(rows.keys)
         slashed, is_shared = as_future(plain), plain.is_in(overlaps.shares_and_future).fill_null(False)
         # Where the book has only one thing of this name, the market file may say that it is a future.
         may_be_future = is_future | (is_option & rows.kinds["value"].is_null() & ~is_shared & ~market.has(plain))
-        is_doubtful = is_shared & market.has(plain) & ~market.has(slashed)
-        own = _where(is_future, rows.contracts.fill_null(as_future(rows.keys)))
-        general = [_where(may_be_future | rows.on_vol, slashed), _where(~is_doubtful & ~(is_shared & is_future), plain)]
+        is_ambiguous = is_shared & market.has(plain) & ~market.has(slashed)
+        own = where(is_future, rows.contracts.fill_null(as_future(rows.keys)))
+        general = [where(may_be_future | rows.on_vol, slashed), where(~is_ambiguous & ~(is_shared & is_future), plain)]
         whole, dated = (
-            pl.select(pl.coalesce(_where(table.has(key), key) for key in keys)).to_series()
+            pl.select(pl.coalesce(where(table.has(key), key) for key in keys)).to_series()
             for table, keys in ((market.whole, general), (market.by_expiry, [own, *general]))
         )
         cells = [market.whole.cells_for(whole)]
-        # One price is not that of several contracts, nor one forward that of several expiries.
+        # A single price cannot serve several futures contracts, and a single forward cannot serve several expiries.
         by_expiry = rows.keys.is_in(overlaps.expiries).fill_null(False) & (rows.on_vol | ~may_be_future)
         by_contract = rows.roots.is_in(overlaps.contracts).fill_null(False)
         has_forward = cells[0]["forward"]["value"].is_not_null() if "forward" in cells[0] else nothing.is_not_null()
@@ -115,15 +105,11 @@ class FromMarket(NamedTuple):
         if dated.count():
             on_next = dated.str.starts_with("/").fill_null(False) & ~rows.on_vol
             cells.insert(0, market.by_expiry.cells_by_expiry(dated, rows.maturities, on_next))
-        found = dated.fill_null(whole)
-        kinds = first_filled([rows.kinds, _future_where(found.str.starts_with("/") & ~rows.on_vol)], len(found))
-        faults = _where(is_doubtful & is_option, pl.format(_WHICH_ONE, pl.lit(plain), pl.lit(plain)))
-        return cls(cells, kinds, found.is_null() & ~is_own & ~is_doubtful, dated.is_not_null() | has_forward, faults)
-
-
-def _where(rows: pl.Series, values: pl.Series | pl.Expr) -> pl.Series:
-    return pl.select(pl.when(rows).then(values)).to_series()
+        matched = dated.fill_null(whole)
+        kinds = first_filled([rows.kinds, _future_where(matched.str.starts_with("/") & ~rows.on_vol)], len(matched))
+        faults = where(is_ambiguous & is_option, pl.format(_WHICH_ONE, pl.lit(plain), pl.lit(plain)))
+        return cls(cells, kinds, matched.is_null() & ~is_own & ~is_ambiguous, dated.is_not_null() | has_forward, faults)
 
 
 def _future_where(rows: pl.Series) -> pl.DataFrame:
-    return sound(_where(rows, pl.lit("future")))
+    return valid(where(rows, pl.lit("future")))

@@ -2,34 +2,23 @@
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from difflib import get_close_matches
 
 import polars as pl
 
-from jaxpricer.io.books.names import FALLBACKS, PAIRED, Names, keys_of
+from jaxpricer.io.books.names import FALLBACKS, PAIRED, Names
 from jaxpricer.io.books.parser import LEVELS, Parser, of_spot_column
-from jaxpricer.io.books.sizes import unused_sides
+from jaxpricer.io.books.sizes import SIDES
 from jaxpricer.io.columns import cells, schedules
-from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.tables.term_words import (
-    SAYS_NONE,
-    Term,
-    advice_on,
-    has_word,
-    is_harmless,
-    quoted,
-    term_named,
-    words_of,
-)
+from jaxpricer.io.tables import term_words
+from jaxpricer.io.tables.headers import header_key, header_keys, header_words
+from jaxpricer.io.tables.term_words import SAYS_NONE, Term, advice_on, has_word, term_named
 
-# A header this like a known name, and at least this long, is taken for a misspelling of it, unless it is a word itself.
-_ALIKE, _SHORTEST_NAME = 0.84, 5
-_OTHER_WORDS = ("mode", "expired", "exercised", "modelled", "modeled", "payment")
+_OF_TAX_OR_TENOR = {"term", "tax", "period", "holding", "tenor", "horizon", "gain", "dated", "bucket", "rating"}
 _LABELS = ("underlying", "side", "days")
-# An option that is not one of these is something else, so under such a word even a no fills the column.
+# Under these headers even "no" is a term: an option that is not European is American, and likewise for knock-ins.
 _EITHER_OR = re.compile(r"knock\w*|k[io]|european")
-_STARTS = keys_of("start start_date effective_date strike_date")
-_PAYMENTS = keys_of("pay_date payment_date settlement_date settle_date delivery_date")
+_STARTS = header_keys("start start_date effective_date strike_date")
+_PAYMENTS = header_keys("pay_date payment_date settlement_date settle_date delivery_date")
 # A trade may take effect this many years after it is made, or pay as long after it expires, and still be a plain one.
 _SETTLEMENT_LAG = 7 / 365
 _INITIAL_LEVEL = re.compile(r"(initial|ref|reference|start|trade|entry|fixing)(spot|level|fixing|underlying\w*)\w*")
@@ -38,15 +27,13 @@ _DESCRIBING = re.compile(
     r"product|structure|payoff|kind|type|subtype|class|category|family|flavou?r|feature|description|instrument|strategy"
     r"|direction"
 )
-_KNOCKS_IN, _KNOCKS_OUT = (
-    r"(knock|and|up|down).?in\b|\bki\b|^in$|\b[du]i[cp]\b",
-    r"barrier|\bout\b|knock|\bko\b|\b[du]o[cp]\b",
-)
+_NO_BARRIER = pl.all_horizontal(pl.col("barrier_lower", "barrier_upper", "knocked_in").is_null())
+# For the words that describe each kind of contract, the rows that lack its terms.
 _OTHER_CONTRACTS = {
     r"asian|average|lookback|cliquet|quanto|basket|chooser|compound|capped|forward.?start": pl.lit(True),
     r"digital|binary|touch": pl.col("type").is_in(["call", "put"]),
-    _KNOCKS_OUT: pl.all_horizontal(pl.col("barrier_lower", "barrier_upper", "knocked_in").is_null()),
-    _KNOCKS_IN: pl.col("knock").is_null() & pl.col("knocked_in").is_null(),
+    r"barrier|\bout\b|knock|\bko\b|\b[du]o[cp]\b": _NO_BARRIER,
+    r"(knock|and|up|down).?in\b|\bki\b|^in$|\b[du]i[cp]\b": pl.col("knock").is_null() & pl.col("knocked_in").is_null(),
     r"\bamer|bermudan": pl.col("style").is_null() & pl.col("exercise_times").is_null(),
 }
 _TERM_SHEET = (
@@ -56,16 +43,8 @@ _TERM_SHEET = (
 )
 
 
-def _misspelt(key: str, known: Names) -> str | None:
-    """The column whose name this nearly is: by a few letters of a long name, or by two that are swapped."""
-    names = {name: columns[0][0] for name, columns in known.meanings.items() if columns[0][0] not in _LABELS}
-    alike = get_close_matches(key, [name for name in names if len(name) >= _SHORTEST_NAME], 1, _ALIKE)
-    swapped = (key[:at] + key[at + 1] + key[at] + key[at + 2 :] for at in range(len(key) - 1) if len(key) > 2)
-    return None if key in _OTHER_WORDS else next((names[name] for name in (*alike, *swapped) if name in names), None)
-
-
 def terms_that_matter(positions: Mapping[str, int], has_symbols: bool, has_model: bool, weighed: bool) -> set[Term]:
-    """A broker lists yields and vols as information, and an option that is valued from its mark rests on no market."""
+    """Which kinds of unread term could change a result. An option valued from its mark needs no yield or vol."""
     has_marks, terms = bool(positions.keys() & {"mark", "last", "bid"}), {Term.CONTRACT}
     if has_model or not has_marks:
         terms |= {Term.CARRY} if has_marks and has_symbols else {Term.CARRY, Term.MARKET}
@@ -77,48 +56,56 @@ def unread_terms(
     headers: Sequence[str], positions: Mapping[str, int], known: Names, terms: Collection[Term]
 ) -> dict[int, str]:
     """By position, what to say of each column that looks like one of these terms, or like a misspelling."""
-    spare = {key for column, names in FALLBACKS.items() if column not in PAIRED for key in keys_of(names)}
-    spare |= {*keys_of(FALLBACKS["ex date"]), *_STARTS, *_PAYMENTS}
-    doubts = {}
+    spare = {key for column, names in FALLBACKS.items() if column not in PAIRED for key in header_keys(names)}
+    spare |= {*header_keys(FALLBACKS["ex date"]), *_STARTS, *_PAYMENTS}
+    meanings = {name: columns[0][0] for name, columns in known.meanings.items() if columns[0][0] not in _LABELS}
+    refusals = {}
     for at, header in enumerate(map(str.strip, headers)):
         # A looser name for a column that is already there says nothing new. But rf may be a foreign rate.
         key = known.key(header)
         is_repeat = key in spare or (key in known.meanings and key not in ("rf", "rd", "dividend", "div"))
-        if at in positions.values() or not key or is_repeat or is_harmless(header):
+        if at in positions.values() or not key or is_repeat or term_words.is_harmless(header):
             continue
-        meant = _misspelt(key, known)
+        meant = meanings.get(term_words.misspelling_of(key, meanings) or "")
         if meant and meant not in positions:
-            doubts[at] = f"the column {header!r} is not read, and may be {meant}; {advice_on(header, meant)}"
+            refusals[at] = f"the column {header!r} is not read, and may be {meant}; {advice_on(header, meant)}"
         elif term_named(header) in terms or (meant and Term.MARKET in terms and not term_named(header)):
-            doubts[at] = f"the column {header!r} is not read, and may change the price; {advice_on(header)}"
-    return doubts
+            refusals[at] = f"the column {header!r} is not read, and may change the price; {advice_on(header)}"
+    return refusals
 
 
 def unread_sides(headers: Sequence[str], sample: pl.DataFrame, positions: Mapping[str, int]) -> dict[int, str]:
-    names = {at: headers[at].strip() for at in unused_sides(headers, sample, positions)}
-    return {at: f"the column {one!r} may mark short rows; {advice_on(one, 'side')}" for at, one in names.items()}
+    """By position, what to say of each unread column that marks rows as short, and is not about tax or tenor."""
+    refusals = {}
+    for at, header in () if "side" in positions else enumerate(map(str.strip, headers)):
+        if at in positions.values() or not header or header_words(header) & _OF_TAX_OR_TENOR:
+            continue
+        words = set(cells.as_text(sample[str(at)]).drop_nulls().str.to_lowercase().unique())
+        if words & {"short", "sell"} and words <= SIDES.keys():
+            refusals[at] = f"the column {header!r} may mark short rows; {advice_on(header, 'side')}"
+    return refusals
 
 
-def where_filled(doubts: Mapping[int, str], headers: Sequence[str], rows: pl.DataFrame) -> pl.Series:
+def where_filled(refusals: Mapping[int, str], headers: Sequence[str], rows: pl.DataFrame) -> pl.Series:
     """For each row, what to say of the first such column that it fills."""
 
     def is_filled(at: int) -> pl.Series:
         text = cells.as_text(rows[str(at)])
-        return text.is_not_null() if has_word(_EITHER_OR, words_of(headers[at])) else ~text.str.contains(SAYS_NONE)
+        return text.is_not_null() if has_word(_EITHER_OR, header_words(headers[at])) else ~text.str.contains(SAYS_NONE)
 
-    said = (pl.when(is_filled(at)).then(pl.lit(text)) for at, text in doubts.items())
-    return rows.with_columns(doubt=pl.coalesce(*said, pl.lit(None, pl.String)))["doubt"]
+    said = (pl.when(is_filled(at)).then(pl.lit(text)) for at, text in refusals.items())
+    return rows.with_columns(refusal=pl.coalesce(*said, pl.lit(None, pl.String)))["refusal"]
 
 
 def other_contracts(
     headers: Sequence[str], positions: Mapping[str, int], rows: pl.DataFrame, parser: Parser
 ) -> Iterator[pl.Expr]:
-    """Where a column that is not read says that a row is a contract which its terms do not make."""
+    """Messages for rows that an unread column describes as, say, a barrier option, but that lack such terms."""
     for at, header in enumerate(map(str.strip, headers)):
         if at in positions.values() and at != positions.get("asset_class"):
             continue
         yield from _other_dates_and_levels(header, rows[str(at)], parser)
-        if not has_word(_DESCRIBING, [*words_of(header), header_key(header)]):
+        if not has_word(_DESCRIBING, [*header_words(header), header_key(header)]):
             continue
         text = cells.as_text(rows[str(at)])
         is_term_sheet = text.str.contains(_TERM_SHEET) & (text != "KO")  # which is a ticker too
@@ -129,22 +116,20 @@ def other_contracts(
 
 
 def _other_dates_and_levels(header: str, column: pl.Series, parser: Parser) -> Iterator[pl.Expr]:
-    key, doubt, rows = header_key(header), "", pl.lit(False)
+    key = header_key(header)
+
+    def refusal(rows: pl.Expr, reason: str) -> pl.Expr:
+        return pl.when(rows).then(pl.lit(f"{header} {reason}, or give --ignore {term_words.quoted(header)}"))
+
     if key in (*_STARTS, *_PAYMENTS) and parser.now:
         years = pl.lit(schedules.parse_expiries(column, parser.spelling, schedules.start_of_day(parser.now))["value"])
         if key in _STARTS:
-            doubt, rows = (
-                "is after the valuation date, and forward starts are not priced; remove the row",
-                years > _SETTLEMENT_LAG,
-            )
+            reason = "is after the valuation date, and forward starts are not priced; remove the row"
+            yield refusal(years > _SETTLEMENT_LAG, reason)
         else:
-            doubt, rows = (
-                "is long after the expiry, when the option is taken to pay; correct it",
-                years > pl.col("maturity") + _SETTLEMENT_LAG,
-            )
+            reason = "is long after the expiry, when the option is taken to pay; correct it"
+            yield refusal(years > pl.col("maturity") + _SETTLEMENT_LAG, reason)
     elif _INITIAL_LEVEL.fullmatch(key):
-        doubt = "is not read, and a percentage is of today's spot; write the levels as prices"
         differs = pl.lit(cells.parse_numbers(column, parser.spelling)["value"]).ne_missing(pl.col("spot"))
         rows = pl.any_horizontal(map(of_spot_column, LEVELS)) & differs & cells.as_text(column).is_not_null()
-    if doubt:
-        yield pl.when(rows).then(pl.lit(f"{header} {doubt}, or give --ignore {quoted(header)}"))
+        yield refusal(rows, "is not read, and a percentage is of today's spot; write the levels as prices")

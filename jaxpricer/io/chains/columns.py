@@ -51,16 +51,21 @@ _NAMES = {
     "morning": "amsettlement amsetflag amsettled",
     "dividends": "dividends cashdividends discretedividends",
 }
+# A name's rank is its position above. Guessed names come last, and then names whose meaning depends on their cells.
+_LAST_RANK, _BY_CONTENT = 98, 99
 _MEANINGS = {key: (role, rank) for role, keys in _NAMES.items() for rank, key in enumerate(keys.split())}
-_MEANINGS |= {"symbol": ("symbol", 99), "underlying": ("underlying", 99)}
+_MEANINGS |= {"symbol": ("symbol", _BY_CONTENT), "underlying": ("underlying", _BY_CONTENT)}
 PRICE_ROLES = ("bid", "ask", "price", "last")
 VOL_ROLES = ("implied_vol", "bid_vol", "ask_vol")
+TIME_ROLES = ("expiry", "years", "days", "term")
+MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield")
+# The roles that have one column for calls and another for puts, where those stand side by side.
+_SIDED_ROLES = (*PRICE_ROLES, *VOL_ROLES, "symbol")
 
 _REPEAT = re.compile(r"(\.\d|_duplicated_\d)$")  # as pandas and polars rename a repeated header
 # A bid or an ask under any name that adds nothing but when it was taken, or that it is a price.
 _QUALIFIER = r"(?:last|best|close|closing|eod|final|national|nbbo|market|mkt|option|opt|quote|price|prc|px|\d{4})*"
 _QUOTE = re.compile(rf"{_QUALIFIER}(bid|ask|offer){_QUALIFIER}")
-_LAST_RANK = 98
 _CURRENCY = re.compile(r"(usd[ct]?|btc|eth|coin)$")
 _SIDED = (re.compile(r"(?P<side>calls?|puts?|c|p)(?P<key>.+)"), re.compile(r"(?P<key>.+?)(?P<side>call|put|c|p)"))
 
@@ -90,13 +95,13 @@ def _meaning(header: str) -> _Meaning | None:
     if not key or key.isdigit():
         return None
     if key in ("call", "calls", "put", "puts"):
-        return _Meaning("price", 99, SIGNS[key])
+        return _Meaning("price", _BY_CONTENT, SIGNS[key])
     for bare in (key, _CURRENCY.sub("", key)):
         if unsided := _unsided(bare):
             return _Meaning(*unsided)
         for match in filter(None, (pattern.fullmatch(bare) for pattern in _SIDED)):
             role, rank = _unsided(match["key"]) or ("", 0)
-            if role in (*PRICE_ROLES, *VOL_ROLES, "symbol"):
+            if role in _SIDED_ROLES:
                 return _Meaning(role, rank, SIGNS[match["side"]])
     return None
 
@@ -136,7 +141,7 @@ def stack_sides(
         titled_sides: The order of calls and puts that a title gives, if it does.
     """
     meanings = {
-        at: _by_content(found, rows[str(at)]) for at, header in enumerate(headers) if (found := _meaning(header))
+        at: _by_content(meaning, rows[str(at)]) for at, header in enumerate(headers) if (meaning := _meaning(header))
     }
     if not any(meaning.role == "symbol" for meaning in meanings.values()):
         unnamed = (at for at in range(len(headers)) if at not in meanings and symbol_share(rows[str(at)]) > 0.5)
@@ -156,9 +161,8 @@ def stack_sides(
     for side in (*sides,) or (None,):
         chosen: dict[str, int] = {}
         usable = [at for at in meanings if meanings[at].side in (side, None)]
-        for at in sorted(
-            usable, key=lambda at: (not rows[str(at)].count(), meanings[at].side is None, meanings[at].rank)
-        ):
+        usable.sort(key=lambda at: (not rows[str(at)].count(), meanings[at].side is None, meanings[at].rank))
+        for at in usable:
             first = chosen.setdefault(meanings[at].role, at)
             if first != at and _key(headers[first]) == _key(headers[at]) and not rows[str(first)].equals(rows[str(at)]):
                 raise InputError(
@@ -171,22 +175,17 @@ def stack_sides(
             **{role: str(at) for role, at in chosen.items()},
         )
         if side:  # a strike may be listed on one side only
-            quoted = [
-                role
-                for role, at in chosen.items()
-                if meanings[at].side and role in (*PRICE_ROLES, *VOL_ROLES, "symbol")
-            ]
-            own = [as_text(part[role]).is_not_null() for role in quoted]
-            part = part.filter(pl.any_horizontal(own))
+            quoted = [role for role, at in chosen.items() if meanings[at].side and role in _SIDED_ROLES]
+            part = part.filter(pl.any_horizontal(as_text(part[role]).is_not_null() for role in quoted))
         parts.append(part)
     return Chain(pl.concat(parts, how="diagonal_relaxed"), names, notes)
 
 
 def _by_content(meaning: _Meaning, column: pl.Series) -> _Meaning:
     """Settle the names that vendors use for different things: Calls, Symbol, Ticker, Root and Underlying."""
-    if (meaning.rank == 99 or meaning.role in ("underlying", "root")) and symbol_share(column):
-        return meaning._replace(role="symbol", rank=99)
-    if meaning.rank < 99:
+    if (meaning.rank == _BY_CONTENT or meaning.role in ("underlying", "root")) and symbol_share(column):
+        return meaning._replace(role="symbol", rank=_BY_CONTENT)
+    if meaning.rank < _BY_CONTENT:
         return meaning
     sample = as_text(column.head(200)).drop_nulls()
     numeric = sample.str.contains(r"^[$€£\d\s.,']+$").any()
@@ -201,7 +200,7 @@ def _sides_by_position(headers: Sequence[str], meanings: dict[int, _Meaning], ti
     bare = [at for at, meaning in meanings.items() if not meaning.side]
     counts = Counter(_key(headers[at]) for at in bare)
     twice = [at for at in bare if counts[_key(headers[at])] == 2]
-    quoted_twice = any(meanings[at].role in (*PRICE_ROLES, *VOL_ROLES, "symbol") for at in twice)
+    quoted_twice = any(meanings[at].role in _SIDED_ROLES for at in twice)
     if not quoted_twice or any(meanings[at].role == "type" and at not in twice for at in meanings):
         return []
     order = list(markers.values()) if len(markers) == 2 else titled if len(titled) == 2 else [1.0, -1.0]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains.columns import Chain, role_of
+from jaxpricer.io.chains.columns import MARKET_ROLES, TIME_ROLES, Chain, role_of
 from jaxpricer.io.columns.cells import as_text, parse_numbers
 from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.tables.reader import Table
@@ -14,8 +14,6 @@ from jaxpricer.io.values.dates import AmbiguousDate, read_moment, read_tenor
 
 _NUMBER = re.compile(r"\$?\d[\d.,' \u00a0]*%?|atm")
 _LABEL_PREFIX = re.compile(r"^\s*(k|t|strike)\s*[=_ ]\s*", re.IGNORECASE)
-_TIME_ROLES = ("expiry", "years", "days", "term")
-_MARKET_ROLES = ("date", "spot", "underlying_price", "forward", "rate", "dividend_yield")
 
 
 def _label_kind(label: str) -> str | None:
@@ -35,9 +33,9 @@ def score_header(cells: Sequence[str]) -> int:
     if not labels or _label_kind(cells[0]):
         return 0
     corner = role_of(cells[0])
-    if corner in ("strike", *_TIME_ROLES):
+    if corner in ("strike", *TIME_ROLES):
         return labels + 1
-    return labels if labels > 1 and corner not in _MARKET_ROLES[1:] else 0
+    return labels if labels > 1 and corner not in MARKET_ROLES else 0
 
 
 def is_grid(headers: Sequence[str], rows: pl.DataFrame) -> bool:
@@ -50,12 +48,18 @@ def melt_grid(table: Table, rows: pl.DataFrame, spelling: Spelling, spot: float 
     """A row for each filled cell. The cells are implied vols, unless a title calls them call or put prices."""
     headers = table.headers
     across = {str(at): _LABEL_PREFIX.sub("", header) for at, header in enumerate(headers) if at and _label_kind(header)}
-    market = {role: at for at, header in enumerate(headers) if at and (role := role_of(header)) in _MARKET_ROLES}
+    market = {
+        role: at for at, header in enumerate(headers) if at and (role := role_of(header)) in ("date", *MARKET_ROLES)
+    }
     down = as_text(rows["0"])
     # A corner such as "Strike \ Days" names the rows first.
     corner = [role for word in [headers[0], *re.split(r"[\W_]+", headers[0])] if (role := role_of(word))]
-    notes: list[str] = []
-    strikes_down = _strikes_run_down(table.name, corner, down, pl.Series([*across.values()]), spelling, spot, notes)
+    labels, notes = pl.Series([*across.values()]), []
+    if (strikes_down := _labels_say_strikes_run_down(table.name, corner, down, labels)) is None:
+        if spot is None:
+            raise InputError(f"{table.name} is a grid that does not say which way its strikes run; give --spot")
+        strikes_down = _distance_from(spot, down, spelling) < _distance_from(spot, labels, spelling)
+        notes.append(f"The {'rows' if strikes_down else 'columns'} were taken for strikes, being nearer the spot.")
 
     titles = " ".join([headers[0], *(cell for row in table.titles for cell in row if cell)]).lower()
     priced = re.search(r"\b(call|put)s?[ _]+(option )?(price|premi)", titles)
@@ -77,38 +81,21 @@ def melt_grid(table: Table, rows: pl.DataFrame, spelling: Spelling, spot: float 
     return Chain(cells, names, notes)
 
 
-def _strikes_run_down(
-    name: str,
-    corner: list[str],
-    down: pl.Series,
-    across: pl.Series,
-    spelling: Spelling,
-    spot: float | None,
-    notes: list[str],
-) -> bool:
-    times_across, times_down = (
-        any(_label_kind(label) == "time" for label in side.drop_nulls()) for side in (across, down)
-    )
-    if (
-        times_across
-        and times_down
-        and not any(_label_kind(label) == "number" for label in (*across, *down.drop_nulls()))
-    ):
+def _labels_say_strikes_run_down(name: str, corner: list[str], down: pl.Series, across: pl.Series) -> bool | None:
+    """`None` if neither the labels nor the corner cell say which axis has the strikes."""
+    kinds_down, kinds_across = ({*map(_label_kind, labels.drop_nulls())} for labels in (down, across))
+    if "time" in kinds_down & kinds_across and "number" not in kinds_down | kinds_across:
         raise InputError(f"{name} has dates or tenors along both sides and no strikes, so it is not a grid of quotes")
-    if times_across or times_down:
-        return times_across
-    if axes := [role for role in corner if role in ("strike", *_TIME_ROLES)]:
+    if "time" in kinds_down | kinds_across:
+        return "time" in kinds_across
+    if axes := [role for role in corner if role in ("strike", *TIME_ROLES)]:
         return axes[0] == "strike"
-    for labels, answer in ((down, True), (across, False)):
-        if labels.str.contains("%").any():
-            return answer
-    if spot is None:
-        raise InputError(f"{name} is a grid that does not say which way its strikes run; give --spot")
-    down_gap, across_gap = (
-        pl.select(
-            (pl.lit(parse_numbers(labels, spelling)["value"]) / spot).log().abs().median().fill_null(float("inf"))
-        ).item()
-        for labels in (down, across)
-    )
-    notes.append(f"The {'rows' if down_gap < across_gap else 'columns'} were taken for strikes, being nearer the spot.")
-    return bool(down_gap < across_gap)
+    if down.str.contains("%").any():
+        return True
+    return False if across.str.contains("%").any() else None
+
+
+def _distance_from(spot: float, labels: pl.Series, spelling: Spelling) -> float:
+    """The median absolute log-moneyness that the labels would have as strikes."""
+    strikes = pl.lit(parse_numbers(labels, spelling)["value"])
+    return pl.select((strikes / spot).log().abs().median().fill_null(float("inf"))).item()

@@ -10,9 +10,9 @@ from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.values.clock import Moment
 
 _SCALES = {100: "hundredths", 1000: "thousandths", 10_000: "ten-thousandths"}
-# Scaled strikes all lie above this many spots, and their median falls within this factor of the spot once divided.
-_LEAST_SCALED_STRIKE, _NEAR_THE_SPOT = 10.0, 3.0
-_CHEAPEST_COIN = 500.0
+_LEAST_SCALED_STRIKE = 10.0  # strikes in such units are all at least this many times the spot
+_NEAR_THE_SPOT = 3.0  # once they are rescaled, their median is within this factor of the spot
+_CHEAPEST_COIN = 500.0  # options on cheaper coins are quoted in currency
 
 
 def add_market(
@@ -46,7 +46,7 @@ def add_market(
 
 def _in_currency(rows: pl.DataFrame, forward: pl.Expr, notes: list[str]) -> pl.DataFrame:
     """Convert each column of prices in coin. Sizes tell them apart, since one file may hold both kinds."""
-    # Only dear coins are quoted so, and in currency their options cost far more.
+    # In currency, the options on an expensive coin would cost far more than this.
     cheap = pl.col(PRICE_ROLES).quantile(0.75) < cells.DEAREST_IN_COIN
     small = rows.select(cheap & (forward.median() > _CHEAPEST_COIN))
     in_coin = [role for role in PRICE_ROLES if small[role].item()]

@@ -6,6 +6,7 @@ import datetime as dt
 import polars as pl
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.columns.cells import nulls
 from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import MIDNIGHT, Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
@@ -81,7 +82,7 @@ def _previous_close(now: Moment, venue: str | None, is_stamp: bool) -> dt.date |
 
 
 def _spans_days(rows: pl.DataFrame, venue: str | None) -> bool:
-    """An exchange's old stamps beside one spot only say when each quote last changed. A table's dates are meant."""
+    """Whether the quotes are from several days. With one spot, an exchange's stamps are only times of last change."""
     spots = pl.coalesce("spot", "underlying_price").drop_nulls()
     are_meant = (spots.n_unique() > 1) | ((_STAMP.dt.time() == MIDNIGHT).all() & (venue is None))
     return rows.select((_STAMP.dt.date().drop_nulls().n_unique() > 1) & are_meant).item()
@@ -96,7 +97,7 @@ def _years_from(now: Moment, rows: pl.DataFrame, venue: str | None, chosen: bool
     if not (now.has_time(venue) and hours_count):
         return clock.span_to_years(expires.dt.date() - today)
     ends = rows["expires_in_new_york"] if now.written.tzinfo else expires
-    return clock.span_to_years(clock.time_left(ends, now, venue, pl.Series([None], dtype=pl.String)))
+    return clock.span_to_years(clock.time_left(ends, now, venue, nulls(len(ends))))
 
 
 def _implied_stamp(rows: pl.DataFrame, venue: str | None) -> Moment | None:

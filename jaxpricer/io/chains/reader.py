@@ -11,7 +11,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains import columns, grids, market, maturities, underlyings
-from jaxpricer.io.chains.columns import PRICE_ROLES, Chain
+from jaxpricer.io.chains.columns import PRICE_ROLES, TIME_ROLES, Chain
 from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes, Schedule
 from jaxpricer.io.chains.refusals import refuse_other_layouts, refuse_unread_terms
 from jaxpricer.io.chains.sections import HEADINGS, Sections, read_sections
@@ -21,14 +21,13 @@ from jaxpricer.io.columns.spelling import Spelling, infer_spelling
 from jaxpricer.io.columns.titles import Titles, read_titles, stamp_among
 from jaxpricer.io.rates.flags import is_table
 from jaxpricer.io.tables.delimited import RAGGED
-from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_COLUMNS, MAX_TITLE_ROWS, ReadOptions
-from jaxpricer.io.tables.reader import Subject, Table, open_table
+from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_COLUMNS, ReadOptions
+from jaxpricer.io.tables.reader import Subject, open_table
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import dates_in_name
 
 _SAMPLE_ROWS = 10_000
 _WANTED = "a strike or an option symbol, and a bid, ask, price or implied vol"
-_EXPIRY_ROLES = {"expiry", "years", "days", "term"}
 _IS_REPEATED = pl.struct("sign", "strike", "expires", "morning").is_duplicated()
 
 
@@ -79,22 +78,29 @@ def read_quotes(
     >>> len(quotes.table), quotes.spot
     (3, 100.0)
     """
-    _check_arguments(spot, style)
+    if spot is not None and not 0 < spot < math.inf:
+        raise InputError(f"--spot must be a positive number, not {spot}")
+    if style is not None and cells.STYLES.get(style.strip().lower()) not in ("european", "american"):
+        raise InputError(f"--style must be european or american for quotes, not {style!r}")
     if rate_kind and not is_table(rate):
         raise InputError("--rate-kind describes a file, and --rate does not name one")
     options = replace(options, rate_unit=rate_unit or options.rate_unit)  # type: ignore[arg-type]
-    beside, options = options.for_other_file(), options.beside_rate_file() if is_table(rate) else options
-    now = None if date is None else cells.parse_moment(date, Spelling.declared(options))
-    chosen = None if expiry is None else cells.parse_moment(expiry, Spelling.declared(options), "--expiry")
+    side_options, options = options.for_other_file(), options.beside_rate_file() if is_table(rate) else options
+    now, chosen = cells.parse_date_flag(date, options), cells.parse_date_flag(expiry, options, "--expiry")
     table = open_table(source, _SUBJECT, options)
     options.check_headers(table.name, table.written)
-    name, sections = table.name, _sections(table)
+    name, sections = table.name, read_sections(table)
     titles = read_titles(sections.titles)
     given, ragged = sections.rows.filter(pl.col(RAGGED).is_null()).drop(RAGGED), sections.rows[RAGGED].drop_nulls()
     spelling = infer_spelling(table, [pl.Series(table.headers), *given.head(_SAMPLE_ROWS)], options)
     title_spot = _title_spot(titles, spelling) if spot is None else None
 
-    chain = _one_option_a_row(table, given, spelling, spot or title_spot, titles)
+    if has_named_columns := columns.score_header(table.headers):
+        chain = columns.stack_sides(name, table.headers, given, HEADINGS, titles.sides)
+    elif grids.is_grid(table.headers, given):
+        chain = grids.melt_grid(table, given, spelling, spot or title_spot)
+    else:
+        raise InputError(f"{name} has no header naming {_WANTED}")
     notes = chain.notes
     names_expiries = _settle_expiry(name, chain, sections, chosen, now)
     # The caller's rate and yield replace the file's, whose unit then does not matter.
@@ -103,7 +109,7 @@ def read_quotes(
     values = ChainValues(chain, spelling, options, titles.listed, spot or title_spot)
     venue = values.venue
     rows, unreadable = _readable_rows(name, values.frame(dated=now is not None), values, ragged)
-    if venue is None and columns.score_header(table.headers):
+    if venue is None and has_named_columns:
         has_pairs = rows.select((pl.col("sign").n_unique().over("strike") > 1).mean() > 0.5).item()
         is_settled = has_pairs or rows["forward"].count() or dividend_yield is not None or dividends is not None
         refuse_unread_terms(name, table.headers, given, bool(is_settled))
@@ -116,7 +122,8 @@ def read_quotes(
     )
     rows, quoted = maturities.add_maturities(name, rows, venue, now, stamp, notes)
     day = quoted.day(venue) if quoted else None
-    if not chain.headers.keys() & {*_EXPIRY_ROLES, "symbol"} and rows.select(_IS_REPEATED.mean()).item() > 0.25:
+    today = Moment.on(day) if day else None
+    if not chain.headers.keys() & {*TIME_ROLES, "symbol"} and rows.select(_IS_REPEATED.mean()).item() > 0.25:
         raise InputError(f"{name} repeats its strikes, as if for expiries that it does not name; add an expiry column")
     if not names_expiries and not chosen and not titles.expiry and not (rows["maturity"] > 0).any():
         raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
@@ -125,18 +132,17 @@ def read_quotes(
     if any(given is not None for given in (rate, dividend_yield, dividends)):
         # These may be curves, and a chain on its own is read without waiting for JAX.
         from jaxpricer.io.chains import carry
-        from jaxpricer.io.chains.dividends import check_dividends, given_dividends
         from jaxpricer.io.rates.reader import rate_curve
 
         if is_table(rate):
-            rate, on_rates = rate_curve(rate, day, rate_kind, beside.rate_unit, beside)
+            rate, on_rates = rate_curve(rate, day, rate_kind, side_options.rate_unit, side_options)
             notes += on_rates
-        rate = carry.number_or_curve("--rate", rate, day, options)
-        dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, day, options)
-        if dividends is not None and (schedule := given_dividends(dividends, day, beside, notes)):
-            check_dividends(schedule, spot, rows.select(pl.max("maturity")).item() or 0.0, notes)
+        rate = carry.number_or_curve("--rate", rate, today, options)
+        dividend_yield = carry.number_or_curve("--dividend-yield", dividend_yield, today, options)
+        if dividends is not None and (schedule := carry.given_dividends(dividends, today, side_options, notes)):
+            carry.check_dividends(schedule, spot, rows.select(pl.max("maturity")).item() or 0.0, notes)
     if dividends is None:
-        rows = market.add_dividends(name, rows, spelling, Moment.on(day) if day else None, notes)
+        rows = market.add_dividends(name, rows, spelling, today, notes)
     rows = _with_prices(rows, notes)
 
     ticker = underlyings.find_underlying(name, rows["root"].fill_null(rows["underlying"]), titles.ticker, venue)
@@ -151,37 +157,15 @@ def read_quotes(
     )
 
 
-def _check_arguments(spot: float | None, style: str | None) -> None:
-    if spot is not None and not 0 < spot < math.inf:
-        raise InputError(f"--spot must be a positive number, not {spot}")
-    if style is not None and cells.STYLES.get(style.strip().lower()) not in ("european", "american"):
-        raise InputError(f"--style must be european or american for quotes, not {style!r}")
-
-
-def _sections(table: Table) -> Sections:
-    rows = pl.concat(block for block, _ in table.blocks)
-    if table.kind == "json":  # a document may list the same quotes twice, whole and filtered
-        rows = rows.unique(maintain_order=True)
-    if columns.score_header(table.headers):
-        sections = read_sections(table, rows)
-        if sections.rows.is_empty():
-            raise InputError(f"{table.name} has a header but no quotes")
-        return sections
-    if table.kind == "typed":
-        first_cells = cells.as_text(rows["0"].head(MAX_TITLE_ROWS)).fill_null("")
-        refuse_other_layouts(table.name, [table.headers, *([cell] for cell in first_cells)])
-    return Sections(rows, [], False, table.titles)
-
-
 def _title_spot(titles: Titles, spelling: Spelling) -> float | None:
     value, problem = cells.parse_numbers(pl.Series([titles.spot], dtype=pl.String), spelling).row(0)
-    if problem and "; give --" in problem:
+    if problem and cells.ASKS_FOR_FLAG in problem:
         raise InputError(f"in the title, {problem}")
     return value
 
 
 def _title_stamp(text: str | None, spelling: Spelling, now: Moment | None, venue: str | None) -> Moment | None:
-    """Beside the caller's date it can only add a time of day, so then a doubt about it does not matter."""
+    """The date in the title. If the caller gave a date, this only adds a time of day, so an ambiguity is ignored."""
     try:
         return cells.parse_moment(text, spelling, "in the title") if text and (now is None or venue) else None
     except InputError:
@@ -190,23 +174,12 @@ def _title_stamp(text: str | None, spelling: Spelling, now: Moment | None, venue
         return None
 
 
-def _one_option_a_row(
-    table: Table, rows: pl.DataFrame, spelling: Spelling, spot: float | None, titles: Titles
-) -> Chain:
-    if columns.score_header(table.headers):
-        return columns.stack_sides(table.name, table.headers, rows, HEADINGS, titles.sides)
-    if grids.is_grid(table.headers, rows):
-        return grids.melt_grid(table, rows, spelling, spot)
-    raise InputError(f"{table.name} has no header naming {_WANTED}")
-
-
 def _settle_expiry(name: str, chain: Chain, sections: Sections, chosen: Moment | None, now: Moment | None) -> bool:
     """Whether the rows name their own expiries. If not, all get the caller's, the title's or the file name's."""
     if sections.has_expiries:
         return True
-    if chain.headers.keys() & _EXPIRY_ROLES or (
-        "symbol" in chain.headers and cells.symbol_share(chain.cells["symbol"])
-    ):
+    has_symbols = "symbol" in chain.headers and cells.symbol_share(chain.cells["symbol"])
+    if chain.headers.keys() & TIME_ROLES or has_symbols:
         chain.cells = chain.cells.drop("heading_expiry", strict=False)
         return True
     if chosen is None and not chain.cells["heading_expiry"].count():

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from difflib import get_close_matches
 from itertools import pairwise
 from statistics import median
 
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books.names import names_holdings
+from jaxpricer.io.books.sizes import names_holdings
 from jaxpricer.io.chains import columns
 from jaxpricer.io.columns.cells import as_text
 from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.tables.term_words import SAYS_NONE, Term, advice_on, term_named
+from jaxpricer.io.tables.term_words import SAYS_NONE, Term, advice_on, misspelling_of, term_named
 from jaxpricer.io.values.dates import read_moment, read_tenor
 
 Rows = Sequence[Sequence[str]]
@@ -29,9 +28,10 @@ def refuse_other_layouts(name: str, rows: Rows) -> None:
     """Look at the first rows of a file in which no header names both a contract and its quote."""
     if any(map(columns.score_header, rows)):
         return
+    by_delta = InputError(f"{name} seems to be a smile quoted by delta, which is not read; give the vols by strike")
     for at, row in enumerate(rows):
         if _is_by_delta(row):
-            raise InputError(f"{name} seems to be a smile quoted by delta, which is not read; give the vols by strike")
+            raise by_delta
         if row and columns.role_of(row[0]) == "date" and _is_history(rows[: at + 1], rows[at + 1 :]):
             raise InputError(
                 f"{name} seems to be a history of vols or rates, with a row for each day, which is not read; give one "
@@ -40,17 +40,17 @@ def refuse_other_layouts(name: str, rows: Rows) -> None:
         if names_holdings(row):
             raise InputError(f"{name} seems to be a list of positions, with no quotes; give it to price or risk")
     if _is_by_delta([row[0] for row in rows if row]):
-        raise InputError(f"{name} seems to be a smile quoted by delta, which is not read; give the vols by strike")
+        raise by_delta
 
 
 def refuse_unread_terms(name: str, headers: Sequence[str], rows: pl.DataFrame, has_forwards: bool) -> None:
-    """For a plain table. Where parity or a column gives the forwards, they already have all of the carry."""
+    """Refuse a plain table with a column that may change the vols. Known forwards already include all carry."""
     for at, header in enumerate(map(str.strip, headers)):
         key, term = header_key(header), term_named(header)
         if columns.role_of(header) or not (~as_text(rows[str(at)]).str.contains(SAYS_NONE)).any():
             continue
         is_carry = term is Term.CARRY or (term is Term.MARKET and re.search(r"div|yield", key))
-        if get_close_matches(key, ("exercise", "exercisestyle", "exercisetype"), cutoff=0.84):
+        if misspelling_of(key, ("exercise", "exercisestyle", "exercisetype")):
             raise InputError(f"{name}: the column {header!r} is not read; {advice_on(header, 'style')}")
         if term is Term.CONTRACT or (is_carry and not has_forwards):
             raise InputError(f"{name}: the column {header!r} is not read, and may change the vols; {advice_on(header)}")

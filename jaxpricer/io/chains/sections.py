@@ -8,9 +8,12 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains import columns
+from jaxpricer.io.chains.refusals import refuse_other_layouts
+from jaxpricer.io.columns.cells import as_text
 from jaxpricer.io.columns.titles import is_unusual_size, read_titles
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.tables.options import MAX_TITLE_ROWS
 from jaxpricer.io.tables.reader import Table
 from jaxpricer.io.values.dates import find_date
 from jaxpricer.io.values.symbols import read_symbol
@@ -42,10 +45,19 @@ class _Heading(NamedTuple):
     morning: bool | None = None
 
 
-def read_sections(table: Table, rows: pl.DataFrame) -> Sections:
+def read_sections(table: Table) -> Sections:
     """Take out the headings, repeated headers and remarks, none of which has a number in it."""
+    rows = table.all_rows()
+    if table.kind == "json":  # a document may list the same quotes twice, whole and filtered
+        rows = rows.unique(maintain_order=True)
+    if not columns.score_header(table.headers):  # a grid has no sections
+        if table.kind == "typed":
+            first_cells = as_text(rows["0"].head(MAX_TITLE_ROWS)).fill_null("")
+            refuse_other_layouts(table.name, [table.headers, *([cell] for cell in first_cells)])
+        return Sections(rows, [], False, table.titles)
+
     # The titles count as headings before the first row.
-    found = {at: _heading(title, False) for at, title in enumerate([[], *table.titles], start=-len(table.titles) - 1)}
+    by_row = {at: _heading(title, False) for at, title in enumerate([[], *table.titles], start=-len(table.titles) - 1)}
     remarks = []
     cells = rows.drop(RAGGED)
     if table.kind in ("text", "workbook"):
@@ -54,19 +66,21 @@ def read_sections(table: Table, rows: pl.DataFrame) -> Sections:
             row = [(cell or "").strip() for cell in row]
             if columns.score_header(row) > 1:
                 _check_same(table, row)
-                found[at] = _Heading()
+                by_row[at] = _Heading()
             elif not any(read_symbol(cell).venue for cell in row) and sum(map(bool, row)) <= max(2, len(row) // 3):
                 heading = _heading(row, True)
                 if heading != _Heading() or _PROSE.search(" ".join(row).strip()):
-                    found[at] = heading
+                    by_row[at] = heading
                     remarks += [row] * (heading == _Heading())
 
-    has_expiries, titles = any(heading.expiry for at, heading in found.items() if at >= 0), table.titles
+    has_expiries, titles = any(heading.expiry for at, heading in by_row.items() if at >= 0), table.titles
     if has_expiries and titles and not read_titles(titles).expiry and (first := _heading(titles[-1], True)).expiry:
-        found[-1], titles = first, titles[:-1]
-    headings = pl.DataFrame([(at, *one) for at, one in found.items()], {"at": pl.Int64, **_SCHEMA}, orient="row")
+        by_row[-1], titles = first, titles[:-1]
+    headings = pl.DataFrame([(at, *one) for at, one in by_row.items()], {"at": pl.Int64, **_SCHEMA}, orient="row")
     headings = headings.with_columns(pl.col(HEADINGS).forward_fill())
-    quotes = rows.with_columns(at=pl.int_range(len(rows))).filter(~pl.col("at").is_in(list(found)))
+    quotes = rows.with_columns(at=pl.int_range(len(rows))).filter(~pl.col("at").is_in(list(by_row)))
+    if quotes.is_empty():
+        raise InputError(f"{table.name} has a header but no quotes")
     return Sections(quotes.join_asof(headings, on="at").drop("at"), remarks, has_expiries, titles)
 
 

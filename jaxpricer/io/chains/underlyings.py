@@ -8,11 +8,11 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Style
 from jaxpricer.io.columns.cells import STYLES, parse_words
-from jaxpricer.io.values.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, is_share_ticker, ticker_of
+from jaxpricer.io.values.symbols import ADJUSTED_ROOT, EUROPEAN_INDEXES, is_share_ticker, ticker_of, underlying_key
 
 # The tickers that optionsDX sells, whose files name them nowhere but in the file name.
 _FILE_TICKERS = EUROPEAN_INDEXES | {"OEX", "SPY", "QQQ", "IWM", "AAPL", "TSLA", "NVDA", "UVXY", "SLV"}
-# Few shares are dearer than this, and few indexes are lower.
+# Few shares have a price above this, and few indexes have a level below it.
 _USUAL_INDEX_LEVEL = 1500.0
 
 
@@ -36,12 +36,11 @@ def find_underlying(name: str, roots: pl.Series, title: str | None, venue: str |
     if title:
         return ticker_of(title)
     tickers = sorted({ticker_of(root.upper() if venue else root) for root in roots.drop_nulls().unique()})
-    if len(tickers) > 1:
+    if len({*map(underlying_key, tickers)}) > 1:
         raise InputError(f"{name} mixes quotes on {', '.join(tickers[:5])}; keep one underlying in a file")
     if not tickers and venue == "listed":
-        tickers = [
-            word for word in map(ticker_of, re.findall("[A-Z]+", Path(name).stem.upper())) if word in _FILE_TICKERS
-        ]
+        words = map(ticker_of, re.findall("[A-Z]+", Path(name).stem.upper()))
+        tickers = [word for word in words if word in _FILE_TICKERS]
     return tickers[0] if tickers else None
 
 
@@ -74,7 +73,7 @@ def infer_style(
 
 
 def _is_us_stock(table: pl.DataFrame, spot: float | None, ticker: str | None) -> bool:
-    """A vendor's table with no symbols: it has a share's ticker, dated expiries, and a market that Americans allow."""
+    """A vendor's table with no symbols: it has a share's ticker, dated expiries, and no puts below intrinsic value."""
     is_quoted = table["expiry"].count() and table["bid"].count() and not table["forward"].count()
     is_share = is_share_ticker(ticker or "") and (spot or 0.0) < _USUAL_INDEX_LEVEL
     return bool(is_share and is_quoted and not _are_below_intrinsic(_deep_puts(table, spot)))

@@ -1,26 +1,21 @@
 """The cells of a quote file as numbers and dates, in the units that the rest of the package uses."""
 
-import datetime as dt
-
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.books.parser import parse_days
-from jaxpricer.io.chains.columns import PRICE_ROLES, VOL_ROLES, Chain
-from jaxpricer.io.columns import cells, units
+from jaxpricer.io.chains.columns import MARKET_ROLES, PRICE_ROLES, TIME_ROLES, VOL_ROLES, Chain
+from jaxpricer.io.columns import cells, schedules, units
 from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.tables.headers import header_key, says_percent
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.dates import read_tenor
+from jaxpricer.io.values.dates import NEW_YORK, read_tenor
 from jaxpricer.io.values.symbols import COINS
-from jaxpricer.io.values.zones import NEW_YORK
 
 # The names that optionsDX and Yahoo give the spot. Their files of US options may have no symbols.
 _LISTED_SPOTS = ("underlyinglast", "regularmarketprice")
-_MARKET_ROLES = ("spot", "underlying_price", "forward", "rate", "dividend_yield")
-# Times are not years if the prices would then have less than the first vol, and are if they have more than the second.
+# If the times are read as years, a vol below the first shows that they are not, and above the second that they are.
 _ABSURD_VOL, _USUAL_VOL = 0.03, 0.1
 _FEW_YEARS = 5
 
@@ -39,11 +34,10 @@ class ChainValues:
         self._chain, self._spelling, self._options, self._spot = chain, spelling, options, spot
         self.notes = chain.notes
         self.first_problem: str | None = None
-        self._spoilt = pl.repeat(False, len(chain.cells), eager=True)
+        self._bad_market = pl.repeat(False, len(chain.cells), eager=True)
         # The strike in a futures option's symbol may be in the exchange's own unit.
-        self.symbols = cells.parse_symbols(self.column("symbol")).select(
-            pl.when(pl.col("venue") != "futures").then(pl.all())
-        )
+        symbols = cells.parse_symbols(self.column("symbol"))
+        self.symbols = symbols.select(pl.when(pl.col("venue") != "futures").then(pl.all()))
         self.venue = self._venue(listed)
 
     def _venue(self, listed: bool) -> str | None:
@@ -53,12 +47,8 @@ class ChainValues:
         names = self.text("underlying").fill_null(self.text("root")).str.to_uppercase()
         if any(header_key(header).upper().endswith(COINS) for header in headers.values()) or names.is_in(COINS).any():
             return "crypto"
-        listed = (
-            listed
-            or bool(headers.keys() & {"root", "morning"})
-            or header_key(headers.get("underlying_price", "")) in _LISTED_SPOTS
-        )
-        return "listed" if listed else None
+        has_listed_spot = header_key(headers.get("underlying_price", "")) in _LISTED_SPOTS
+        return "listed" if listed or has_listed_spot or headers.keys() & {"root", "morning"} else None
 
     def latest_stamp(self, rows: pl.DataFrame) -> Moment | None:
         """The last time at which these rows of `frame` were quoted."""
@@ -71,8 +61,7 @@ class ChainValues:
 
     def column(self, role: str) -> pl.Series:
         """The cells as given."""
-        frame = self._chain.cells
-        return frame[role] if role in frame else pl.repeat(None, len(frame), dtype=pl.String, eager=True)
+        return self._chain.cells.get_column(role, default=cells.nulls(len(self._chain.cells)))
 
     def text(self, role: str) -> pl.Series:
         """The cells as trimmed text."""
@@ -88,49 +77,47 @@ class ChainValues:
         sign = kind.fill_null(symbols["sign"]).fill_null(self.column("side"))
         if "type" not in self._chain.headers:
             sign = sign.fill_null(self.column("heading_side").cast(pl.Float64))
-        frame = pl.DataFrame(
-            {
-                "sign": sign,
-                "bad_type": sign.is_null() & self.text("type").is_not_null(),
-                "strike": symbols["strike"].fill_null(self._numbers("strike", needed=not symbols["strike"].count())),
-                "relative": cells.has_percent_sign(self.column("strike")) | self._in_percent("strike"),
-                "expires": symbols["expiry"].cast(pl.Datetime).fill_null(expiry),
-                "expires_in_new_york": symbols["expiry"].cast(pl.Datetime).fill_null(in_new_york),
-                "years": years,
-                "root": symbols["root"].fill_null(self.text("root").str.to_uppercase()),
-                "underlying": self.text("underlying"),
-                "adjusted": self._is_set("heading_adjusted") | self._is_set("special"),
-                "morning": self._is_set("heading_morning") | self._is_set("morning"),
-                "stamp": self._moments("date", needed=not dated),
-                "stamp_text": self.text("date"),
-                "last_trade": self._moments("last_trade", needed=False),
-                "implied_vol": vol.fill_null((bid_vol + ask_vol) / 2),
-                **{role: self._numbers(role) for role in (*PRICE_ROLES, "spot", "underlying_price", "forward")},
-                "underlying_mid": self._underlying_mid(),
-                **self._rates(),
-                "dividends": self.text("dividends"),
-            }
-        )
-        return frame.with_columns(bad_market=self._spoilt)
+        parsed = {
+            "sign": sign,
+            "bad_type": sign.is_null() & self.text("type").is_not_null(),
+            "strike": symbols["strike"].fill_null(self._numbers("strike", needed=not symbols["strike"].count())),
+            "relative": cells.has_percent_sign(self.column("strike")) | self._in_percent("strike"),
+            "expires": symbols["expiry"].cast(pl.Datetime).fill_null(expiry),
+            "expires_in_new_york": symbols["expiry"].cast(pl.Datetime).fill_null(in_new_york),
+            "years": years,
+            "root": symbols["root"].fill_null(self.text("root").str.to_uppercase()),
+            "underlying": self.text("underlying"),
+            "adjusted": self._is_set("heading_adjusted") | self._is_set("special"),
+            "morning": self._is_set("heading_morning") | self._is_set("morning"),
+            "stamp": self._moments("date", needed=not dated),
+            "stamp_text": self.text("date"),
+            "last_trade": self._moments("last_trade", needed=False),
+            "implied_vol": vol.fill_null((bid_vol + ask_vol) / 2),
+            **{role: self._numbers(role) for role in (*PRICE_ROLES, "spot", "underlying_price", "forward")},
+            "underlying_mid": self._underlying_mid(),
+            **self._rates(),
+            "dividends": self.text("dividends"),
+        }
+        return pl.DataFrame(parsed).with_columns(bad_market=self._bad_market)
 
     def _is_set(self, role: str) -> pl.Series:
         return self.text(role).str.contains(r"(?i)^(1(\.0)?|true|y|yes)$").fill_null(False)
 
     def _underlying_mid(self) -> pl.Series:
         bid, ask = (self._numbers(role, needed=False) for role in ("underlying_bid", "underlying_ask"))
-        return pl.select(pl.when((bid > 0) & (ask > 0)).then((bid + ask) / 2)).to_series()
+        return cells.where((bid > 0) & (ask > 0), (bid + ask) / 2)
 
     def _accept(self, role: str, parsed: pl.DataFrame, needed: bool = True) -> pl.Series:
-        """The values. A doubt that a flag would settle stops the reading; a plainly bad cell is left empty."""
+        """The values. An ambiguity that a flag would settle is an error, while a plainly bad cell is left empty."""
         problems = self._chain.headers.get(role, role) + ": " + parsed["problem"].drop_nulls()
-        if needed and len(doubts := problems.filter(problems.str.contains("; give --"))):
-            raise InputError(doubts[0])
-        if role in ("strike", "type", "expiry", "years", "days", "term"):
+        if needed and len(ambiguities := problems.filter(problems.str.contains(cells.ASKS_FOR_FLAG))):
+            raise InputError(ambiguities[0])
+        if role in ("strike", "type", *TIME_ROLES):
             self.first_problem = self.first_problem or (problems[0] if len(problems) else None)
         elif needed and len(problems := problems.filter(~problems.str.contains("not a finite"))):
-            if role in _MARKET_ROLES and parsed["value"].count():  # the other rows' market may not be this one's
+            if role in MARKET_ROLES and parsed["value"].count():  # the other rows' market may not be this one's
                 self.first_problem = self.first_problem or problems[0]
-                self._spoilt |= parsed["problem"].str.contains("not a number").fill_null(False)
+                self._bad_market |= parsed["problem"].str.contains("not a number").fill_null(False)
             else:
                 self.notes.append(f"{len(problems)} unreadable cells were taken as empty ({problems[0]}).")
         return parsed["value"]
@@ -138,10 +125,11 @@ class ChainValues:
     def _in_percent(self, role: str) -> bool:
         return says_percent(self._chain.headers.get(role, ""))
 
+    def _parse(self, role: str, percent: bool = False) -> pl.DataFrame:
+        return cells.parse_numbers(self.column(role), self._spelling, percent)
+
     def _numbers(self, role: str, needed: bool = True) -> pl.Series:
-        return self._accept(
-            role, cells.parse_numbers(self.column(role), self._spelling, self._in_percent(role)), needed
-        )
+        return self._accept(role, self._parse(role, self._in_percent(role)), needed)
 
     def _moments(self, role: str, needed: bool = True) -> pl.Series:
         zone = clock.zone_of(self.venue) if self.venue else None
@@ -150,29 +138,23 @@ class ChainValues:
     def _expiries(self) -> tuple[pl.Series, pl.Series, pl.Series]:
         """Expiries as written and in New York, and times to expiry in years. Expiry or Maturity may head either."""
         needed = not self.symbols["expiry"].count()
-        days = self._accept("days", parse_days(self.column("days"), self._spelling), needed)
+        days = self._accept("days", schedules.parse_days(self.column("days"), self._spelling), needed)
         dates, years = [], [self._numbers("years", needed), clock.days_to_years(days)]
         for role in ("expiry", "term"):
             text = self.text(role)
             moments = cells.parse_moments(text, self._spelling)
-            tenors = text.replace_strict(
-                {cell: read_tenor(cell) for cell in text.drop_nulls().unique()}, default=None, return_dtype=pl.Float64
-            )
+            tenors = cells.map_distinct(text, read_tenor, pl.Float64)
             # What looks like a date, or is a tenor, is not tried as a number.
-            dated = moments["value"].is_not_null() | moments["problem"].str.contains("; give --").fill_null(False)
-            numbers = cells.parse_numbers(self.column(role), self._spelling).select(
-                pl.when(~dated & tenors.is_null()).then(pl.all())
-            )
+            dated = moments.select(cells.IS_DATE).to_series()
+            numbers = self._parse(role).select(pl.when(~dated & tenors.is_null()).then(pl.all()))
             unread = dated | numbers["problem"].str.ends_with("not a number").fill_null(False)
             dates.append(self._accept(role, moments.select(pl.when(unread).then(pl.all())), needed))
             years.append(tenors.fill_null(self._term_in_years(role, self._accept(role, numbers, needed))))
         dates.append(self._accept("expiry", cells.parse_moments(self.text("heading_expiry"), self._spelling), needed))
-        moved = [self._moments_in(role, NEW_YORK) for role in ("expiry", "term", "heading_expiry")]
-        found = pl.select(written=pl.coalesce(dates), moved=pl.coalesce(moved), years=pl.coalesce(years))
-        return found["written"], found["moved"], found["years"]
-
-    def _moments_in(self, role: str, zone: dt.tzinfo) -> pl.Series:
-        return cells.parse_moments(self.text(role), self._spelling, zone)["value"]
+        texts = map(self.text, ("expiry", "term", "heading_expiry"))
+        moved = [cells.parse_moments(text, self._spelling, NEW_YORK)["value"] for text in texts]
+        first = pl.select(written=pl.coalesce(dates), moved=pl.coalesce(moved), years=pl.coalesce(years))
+        return first["written"], first["moved"], first["years"]
 
     def _term_in_years(self, role: str, numbers: pl.Series) -> pl.Series:
         if not numbers.count():
@@ -187,10 +169,10 @@ class ChainValues:
         longest, is_whole = max(times, default=0.0), (times == times.round()).all()
         if longest <= units.LONGEST_PLAIN_YEARS:
             if vol is None:
-                in_doubt = units.may_be_days(times)
+                is_ambiguous = units.may_be_days(times)
             else:  # the longer the times, the less of a low vol is believed
-                in_doubt = vol < _USUAL_VOL if longest > _FEW_YEARS else vol < _ABSURD_VOL and is_whole
-            if not in_doubt:
+                is_ambiguous = vol < _USUAL_VOL if longest > _FEW_YEARS else vol < _ABSURD_VOL and is_whole
+            if not is_ambiguous:
                 return "years"
             in_weeks = times.n_unique() > 1 and (times % 7 == 0).all()
             if not units.may_be_days(times) or not (in_weeks or (vol is not None and vol < _ABSURD_VOL)):
@@ -201,55 +183,47 @@ class ChainValues:
         return "days"
 
     def _rough_vol(self, years: pl.Series) -> float | None:
-        """From each expiry's greatest time value, which is about 0.4 vol sqrt(years) of the spot."""
-
-        def read(role: str) -> pl.Series:
-            return cells.parse_numbers(self.column(role), self._spelling)["value"]
-
+        """A vol from each expiry's greatest time value, which is about 0.4 * spot * vol * sqrt(years)."""
+        read = {role: self._parse(role)["value"] for role in (*PRICE_ROLES, *MARKET_ROLES, "strike")}
         sign = cells.parse_words(self.column("type"), cells.SIGNS)["value"].fill_null(self.column("side"))
-        price = pl.coalesce((read("bid") + read("ask")) / 2, read("price"), read("last"))
-        spot = pl.coalesce(pl.lit(self._spot, pl.Float64), read("spot"), read("underlying_price"), read("forward"))
-        time_value = price - (sign * (spot - read("strike"))).clip(lower_bound=0)
+        price = pl.coalesce((read["bid"] + read["ask"]) / 2, read["price"], read["last"])
+        spot = pl.coalesce(pl.lit(self._spot, pl.Float64), read["spot"], read["underlying_price"], read["forward"])
+        time_value = price - (sign * (spot - read["strike"])).clip(lower_bound=0)
         vols = pl.select(years=years, vol=time_value / (0.4 * spot * years.sqrt())).filter(years > 0)
         return vols.group_by("years").max().select(pl.col("vol").filter(pl.col("vol") > 0).median()).item()
 
-    def _unitless(self, role: str, values: pl.Series) -> pl.Series:
-        """The values whose unit neither their cell nor their header gives; null elsewhere."""
-        stated = cells.has_percent_sign(self.column(role)) | self._in_percent(role)
-        return pl.select(pl.when(~stated).then(values)).to_series()
-
-    def _from_percent(self, role: str) -> pl.Series:
-        return cells.parse_numbers(self.column(role), self._spelling, percent=True)["value"]
-
     def _vols(self) -> list[pl.Series]:
-        vols = [self._numbers(role) for role in VOL_ROLES]
-        for at, role in enumerate(VOL_ROLES):
-            if units.may_be_decimals(header := self._chain.headers.get(role, ""), self.column(role), self._spelling):
+        vols = {role: self._numbers(role) for role in VOL_ROLES}
+        bare = []  # the vols whose unit neither their cell nor their header gives
+        for role, values in vols.items():
+            given = cells.Column(self.column(role), self._chain.headers.get(role, ""))
+            if units.may_be_decimals(given, self._spelling):
                 if self._options.vol_unit is None and not self._chain.headers.keys() & PRICE_ROLES:
-                    raise InputError(f"{header}: {100 * units.typical(vols[at]):.3g} {units.VOL_ADVICE}")
+                    raise InputError(f"{given.header}: {100 * units.typical(values):.3g} {units.VOL_ADVICE}")
                 if self._options.vol_unit == "decimal":
-                    vols[at] = cells.parse_numbers(self.column(role), self._spelling)["value"]
-        unitless = pl.concat(self._unitless(role, values) for role, values in zip(VOL_ROLES, vols, strict=True))
+                    vols[role] = self._parse(role)["value"]
+            bare.append(values.filter(~(cells.has_percent_sign(given.cells) | self._in_percent(role)) & (values > 0)))
         # The median, because chains carry absurd vols far from the money.
-        typical = units.typical(unitless.filter(unitless > 0))
+        typical = units.typical(pl.concat(bare))
         unit = self._options.vol_unit or ("percent" if typical > units.LARGEST_PLAIN_VOL else "decimal")
         if self._options.vol_unit is None and typical > units.LARGEST_PLAIN_VOL / 2:
-            doubt = ", which is in doubt; --vol-unit settles it" if typical < 2 * units.LARGEST_PLAIN_VOL else ""
-            self.notes.append(f"Implied vols, typically {typical:.3g}, were read as {unit} values{doubt}.")
-        return [self._from_percent(role) for role in VOL_ROLES] if unit == "percent" else vols
+            remark = ", which is in doubt; --vol-unit settles it" if typical < 2 * units.LARGEST_PLAIN_VOL else ""
+            self.notes.append(f"Implied vols, typically {typical:.3g}, were read as {unit} values{remark}.")
+        return [self._parse(role, percent=True)["value"] if unit == "percent" else vols[role] for role in VOL_ROLES]
 
     def _rates(self) -> dict[str, pl.Series]:
-        """The rate and the yield. A chain has one market, so if either is plainly in percent, a doubtful one is too."""
-        given = {role: (self._chain.headers.get(role, ""), self.column(role)) for role in ("rate", "dividend_yield")}
+        """The rate and the yield. If either is plainly in percent, the other is taken to be so where it is unclear."""
+        roles = ("rate", "dividend_yield")
+        given = {role: cells.Column(self.column(role), self._chain.headers.get(role, "")) for role in roles}
         limits, rates = units.rate_limits(given, self._spelling), {}
-        largest = max(units.typical(units.bare_numbers(column, self._spelling)) for _, column in given.values())
-        for role, (header, column) in given.items():
+        largest = max(units.typical(units.bare_numbers(column, self._spelling)) for column, _ in given.values())
+        for role, (column, header) in given.items():
             unit = self._options.rate_unit
-            if not unit and not limits[role] and largest > units.LARGEST_DOUBTFUL_RATE and not says_percent(header):
+            if not unit and not limits[role] and largest > units.LARGEST_AMBIGUOUS_RATE and not says_percent(header):
                 self.notes.append(f"The values under {header!r} were read as percentages.")
                 unit = "percent"
             parsed = units.parse_rates(column, self._spelling, header, unit, limits[role])
-            for doubt in parsed["problem"].filter(parsed["problem"].str.contains("--rate-unit")).head(1):
-                raise InputError(f"{header}: {doubt}")
+            for problem in parsed["problem"].filter(parsed["problem"].str.contains("--rate-unit")).head(1):
+                raise InputError(f"{header}: {problem}")
             rates[role] = self._accept(role, parsed)
         return rates

@@ -19,7 +19,9 @@ _TICKER = re.compile(r"([\^$.]?[A-Z][A-Z.]{0,5}) ?\(.*")
 _QUOTES_FOR = re.compile(r"(?i)\b(?:quotes?|chain) for ([\^$.]?[A-Z][A-Z./]{0,5})(?: on\b| as of\b|\s*$)")
 _EXPIRY = re.compile(r"\b(expir\w*|maturity)\b", re.IGNORECASE)
 # A date that heads one expiry's quotes is followed by its days: 16 APR 27 (91) 100, or 16-Apr-27 (91d).
-_COUNTED = re.compile(r"(?i)^(.{6,20}?)\s*(?:\(\d+ ?(?:d|days|dte)?\)|\b\d+ days? to expir\w*)\s*(?P<size>\d\S*)?")
+_EXPIRY_WITH_DAYS = re.compile(
+    r"(?i)^(.{6,20}?)\s*(?:\(\d+ ?(?:d|days|dte)?\)|\b\d+ days? to expir\w*)\s*(?P<size>\d\S*)?"
+)
 _STAMPED = re.compile(r"(?i)\b(as of|downloaded|generated|exported)\b")
 _AS_OF = re.compile(r"(?i)\b(as (of|at|on)|valuation|quote date)\b")
 _OF_THE_PAST = re.compile(r"(?i)\b(opened|inception|ex-?div\w*|earnings)\b")
@@ -28,26 +30,20 @@ _FOOTER_ROWS = 20
 
 
 class Titles(NamedTuple):
-    """Each as written, or `None`.
-
-    Attributes:
-        expiry: That of the quotes under these titles.
-        sides: +1 for calls and -1 for puts, in the order in which a row of just those words names them.
-        listed: The titles are those of a broker's page of US quotes.
-    """
+    """What the rows above a header say. Texts are as written, or `None` if they are not given."""
 
     spot: str | None
-    stamp: str | None
-    expiry: str | None
+    stamp: str | None  # the date, and perhaps the time, of the table
+    expiry: str | None  # the expiry of the quotes under these titles
     ticker: str | None
-    sides: tuple[float, ...]
-    listed: bool
+    sides: tuple[float, ...]  # +1 for calls and -1 for puts, in the order in which a row of just those words has them
+    listed: bool  # the titles are from a broker's page of US quotes
 
 
 def read_titles(rows: Sequence[Sequence[str]]) -> Titles:
     """Read rows such as `SPX (S&P 500 INDEX),1290.59,+7.24` and `Date: 14 March 2026 at 07:34 GMT-4,Bid: 6596.8`."""
     spot = expiry = ticker = None
-    stamps: list[tuple[bool, bool, int, str]] = []  # the least is the likeliest to be the date of the table
+    stamps: list[tuple[bool, bool, int, str]] = []  # ranked so that the least is the likeliest date of the table
     sides: tuple[float, ...] = ()
     listed = False
     for cells in ([cell for cell in row if cell] for row in rows):
@@ -63,14 +59,14 @@ def read_titles(rows: Sequence[Sequence[str]]) -> Titles:
             spot = spot or match[1]
         if all(header_key(cell) in SIGNS and len(cell) > 2 for cell in cells):
             sides = tuple(dict.fromkeys(SIGNS[header_key(cell)] for cell in cells))
-        if (counted := _COUNTED.match(line)) and (day := find_date(counted[1])):
+        if (heading := _EXPIRY_WITH_DAYS.match(line)) and (day := find_date(heading[1])):
             expiry = day
             continue
         before, *after = _EXPIRY.split(line, maxsplit=1)
-        if found := _last_of_period(before):
-            stamps.append((bool(_OF_THE_PAST.search(before)), not _AS_OF.search(before), len(stamps), found))
+        if stamp := _last_of_period(before):
+            stamps.append((bool(_OF_THE_PAST.search(before)), not _AS_OF.search(before), len(stamps), stamp))
         expiry = (find_date(f"date {after[-1].lstrip(':')}") if after else None) or expiry
-    return Titles(spot or _spot_under_a_name(rows), min(stamps)[-1] if stamps else None, expiry, ticker, sides, listed)
+    return Titles(spot or _spot_under_header(rows), min(stamps)[-1] if stamps else None, expiry, ticker, sides, listed)
 
 
 def _last_of_period(line: str) -> str | None:
@@ -80,7 +76,7 @@ def _last_of_period(line: str) -> str | None:
     return (find_date(rest[until.end() :]) if (until := _UNTIL.match(rest)) else None) or first
 
 
-def _spot_under_a_name(rows: Sequence[Sequence[str]]) -> str | None:
+def _spot_under_header(rows: Sequence[Sequence[str]]) -> str | None:
     """The stock's own quote may be a small table."""
     pairs = (pair for names, values in pairwise(rows) for pair in zip(names, values, strict=False))
     levels = (re.fullmatch(_LEVEL, value) for name, value in pairs if header_key(name) in _SPOT_HEADERS)
@@ -89,8 +85,8 @@ def _spot_under_a_name(rows: Sequence[Sequence[str]]) -> str | None:
 
 def is_unusual_size(heading: str) -> bool:
     """Whether an expiry's heading gives a contract size such as 10 or 100/25, which marks an adjusted series."""
-    counted = _COUNTED.match(heading)
-    return bool(counted and counted["size"] not in (None, "100"))
+    match = _EXPIRY_WITH_DAYS.match(heading)
+    return bool(match and match["size"] not in (None, "100"))
 
 
 def stamp_among(remarks: Sequence[Sequence[str]]) -> str | None:

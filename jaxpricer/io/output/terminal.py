@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 import polars as pl
-from rich.cells import cell_len, set_cell_size
+from rich.cells import cell_len
 
 WIDEST, _GAP, _NARROWEST_LABEL = 100, 2, 12
 Columns = Mapping[str, Sequence[str]]
@@ -18,37 +18,31 @@ def width() -> int:
 
 
 def width_of(columns: Columns) -> int:
-    return sum(_column_width(name, cells) + _GAP for name, cells in columns.items()) - _GAP
-
-
-def _column_width(name: str, cells: Sequence[str]) -> int:
-    return max(map(cell_len, [name, *cells]))
+    return sum(max(map(cell_len, [name, *cells])) + _GAP for name, cells in columns.items()) - _GAP
 
 
 def block(labels: Columns, numbers: Columns) -> list[str]:
     """The lines of a table. Long labels are cut to make room. Numbers never are: they go on in another table below."""
-    labels = {printable(name): [*map(printable, cells)] for name, cells in labels.items()}
-    sizes = {name: _column_width(name, cells) for name, cells in labels.items()}
-    room = width() - width_of(numbers) - _GAP * len(sizes)
-    while sum(sizes.values()) > room and max(sizes.values(), default=0) > _NARROWEST_LABEL:
-        sizes[max(sizes, key=sizes.__getitem__)] -= 1
-    left = [[_cut(cell, sizes[name]) for cell in (name, "-" * sizes[name], *cells)] for name, cells in labels.items()]
+    from rich.box import SIMPLE_HEAD
+    from rich.console import Console
+    from rich.table import Column, Table
+    from rich.text import Text
 
+    least = sum(min(width_of({name: cells}), _NARROWEST_LABEL) + _GAP for name, cells in labels.items())
     pages: list[dict[str, Sequence[str]]] = [{}]
     for name, cells in numbers.items():
-        if pages[-1] and sum(sizes.values()) + _GAP * len(sizes) + width_of(pages[-1] | {name: cells}) > width():
+        if pages[-1] and least + width_of(pages[-1] | {name: cells}) > width():
             pages.append({})
         pages[-1][name] = cells
     lines = []
     for page in pages:
-        widths = {name: _column_width(name, cells) for name, cells in page.items()}
-        right = [[cell.rjust(widths[name]) for cell in (name, "-" * widths[name], *page[name])] for name in page]
-        lines += ["", *((" " * _GAP).join(row).rstrip() for row in zip(*left, *right, strict=True))]
+        columns = [*map(Column, labels), *(Column(name, justify="right", no_wrap=True) for name in page)]
+        table = Table(*columns, box=SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        for row in zip(*labels.values(), *page.values(), strict=True):
+            table.add_row(*(Text(printable(cell), no_wrap=True) for cell in row))
+        console = Console(width=max(width(), least + width_of(page)), height=25)
+        lines += ["", *("".join(part.text for part in line).rstrip() for line in console.render_lines(table))]
     return lines[1:]
-
-
-def _cut(text: str, size: int) -> str:
-    return set_cell_size(text, size) if cell_len(text) <= size else set_cell_size(text, size - 2) + ".."
 
 
 def paragraph(text: str) -> list[str]:

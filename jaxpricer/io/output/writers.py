@@ -10,9 +10,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.io.columns.cells import as_text
-from jaxpricer.io.output.atomic import check_writable, replacing, write_text_atomically, writing
-
-__all__ = ["Writer", "check_writable", "is_terminal", "open_output", "write_text_atomically"]
+from jaxpricer.io.output.atomic import replacing, writing
 
 TERMINAL_ROWS = 50
 Display = Callable[[pl.DataFrame, int], Iterable[str]]

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from jaxpricer.errors import InputError
+from jaxpricer.io.columns.units import LARGEST_AMBIGUOUS_RATE
 from jaxpricer.io.rates import names
 from jaxpricer.io.rates.points import Points
 from jaxpricer.io.tables.headers import says_percent
@@ -12,10 +13,8 @@ from jaxpricer.io.tables.reader import Table
 KINDS, UNITS = ("zero", "par"), ("decimal", "percent")
 _KIND_WORDS = {"zero": r"\b(zeros?|spot)\b", "par": r"\b(par|cmt|constant maturity)\b"}
 _PERIODIC = re.compile(r"\b(annual|semi ?annual|quarter|month)(ly)? compound|compounded (annual|semi|quarter|month)")
-# A file whose largest rate is at most the first is in decimals, and one with a rate above the second in percent.
-_LARGEST_DECIMAL, _LARGEST_DOUBTFUL = 0.1, 1.0
-# Between them, a layout that is published in percent settles it above this.
-_LARGEST_DOUBTFUL_IF_PUBLISHED = 0.25
+_LARGEST_DECIMAL = 0.1  # a file with no larger rate is in decimals
+_LARGEST_AMBIGUOUS_IN_OPTIONMETRICS = 0.25  # this layout is published in percent, so less evidence is needed
 
 
 def _prose(*texts: str) -> str:
@@ -46,7 +45,7 @@ def kind_of(table: Table, points: Points, given: str | None) -> str:
 
 
 def _stated_kind(table: Table, points: Points) -> str | None:
-    """By the headers, else the titles, the file's name, or a layout that has only one use."""
+    """The kind of rate, from the headers, else the titles, the file's name, or a layout that has only one use."""
     if points.value_role in KINDS:
         return points.value_role
     coded = {*map(names.series_kind, points.value_headers)}
@@ -63,9 +62,9 @@ def _stated_kind(table: Table, points: Points) -> str | None:
 
 
 def unit_of(table: Table, points: Points, given: str | None) -> str:
-    """That of the rates with no percent sign. Every day in the file is evidence."""
+    """The unit of the rates that have no percent sign. Every day in the file is evidence."""
     filled = [point for day in points.by_day.values() for point in day if point.value is not None]
-    bare = [abs(point.value or 0.0) for point in filled if not point.has_sign]
+    bare = [abs(point.value or 0.0) for point in filled if not point.has_percent_sign]
     if not bare:
         return "percent"
     if given:
@@ -75,14 +74,13 @@ def unit_of(table: Table, points: Points, given: str | None) -> str:
     largest = max(bare)
     # The Treasury writes two decimal places, which would be too coarse for anything but percent.
     as_the_treasury = names.is_treasury(table.headers) and all(round(value, 2) == value for value in bare)
-    published, is_coded = (
-        names.is_optionmetrics(table.headers),
-        all(map(names.is_published_in_percent, points.value_headers)),
-    )
-    if as_the_treasury or is_coded or largest > (_LARGEST_DOUBTFUL_IF_PUBLISHED if published else _LARGEST_DOUBTFUL):
+    is_optionmetrics = names.is_optionmetrics(table.headers)
+    is_coded = all(map(names.is_published_in_percent, points.value_headers))
+    limit = _LARGEST_AMBIGUOUS_IN_OPTIONMETRICS if is_optionmetrics else LARGEST_AMBIGUOUS_RATE
+    if as_the_treasury or is_coded or largest > limit:
         return "percent"
     # OptionMetrics' rates, which are in percent, were this low in 2021; and other people use its headers for decimals.
-    if largest <= _LARGEST_DECIMAL and not published:
+    if largest <= _LARGEST_DECIMAL and not is_optionmetrics:
         return "decimal"
     raise InputError(
         f"{table.name} has rates up to {largest:g}, which could be {largest:g}% or {100 * largest:g}%; give "

@@ -77,7 +77,7 @@ def tenor_columns(headers: Sequence[str]) -> dict[int, float]:
 
 
 def has_unit_in_corner(headers: Sequence[str]) -> bool:
-    """As in `years:,0.5,1,1.5`."""
+    """Whether the first header gives the unit of the tenors, as in `years:,0.5,1,1.5`."""
     labels = [header for header in headers[1:] if header.strip()]
     is_unit = bool(headers) and header_key(headers[0]) in ("years", "months")
     return is_unit and len(labels) > 1 and all(re.fullmatch(r"\s*\d+([.,]\d+)?\s*", label) for label in labels)

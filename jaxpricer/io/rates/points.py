@@ -2,7 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -13,7 +13,7 @@ from jaxpricer.io.columns.titles import read_titles
 from jaxpricer.io.rates import names
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import ReadOptions
-from jaxpricer.io.tables.reader import Table
+from jaxpricer.io.tables.reader import Subject, Table, open_table
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
 # Besides the usual ones: the Federal Reserve's marks for a day with no rate, and a spreadsheet's.
@@ -21,43 +21,41 @@ _NO_RATE = r"(?i)^(\.|nd|nan|#n/a)$"
 _PER_YEAR = {"days": DAYS_PER_YEAR, "months": 12.0, "years": 1.0, "tenor": 1.0}
 # Bare tenors are years, unless they are too long for that, or are just the usual months.
 _LONGEST_BARE_TENOR, _USUAL_MONTHS = 50, {1, 2, 3, 4, 6, 9, 12, 18, 24, 36, 48}
+_Term = tuple[str, float | dt.date | None]  # a tenor as written, and as years or a maturity date
 
 
 class Point(NamedTuple):
     label: str  # the tenor as written
     term: float | dt.date
     value: float | None  # as written, apart from a percent sign
-    has_sign: bool
+    has_percent_sign: bool
     problem: str | None
 
 
 @dataclass(frozen=True)
 class Points:
-    """The rates in a file.
+    """The rates in a file, and the roles of the columns that they were read from."""
 
-    Attributes:
-        by_day: Under `None` if the file has no dates.
-        time_role, value_role: Those of the columns that were read; `tenor` and `None` where tenors are the headers.
-        value_headers: As written.
-    """
-
-    by_day: dict[dt.date | None, list[Point]]
-    time_role: str
-    value_role: str | None
+    by_day: dict[dt.date | None, list[Point]]  # under `None` if the file has no dates
+    time_role: str  # `tenor` where tenors are the headers
+    value_role: str | None  # `None` where tenors are the headers
     value_headers: list[str]
 
 
-def own_spelling(table: Table, rows: pl.DataFrame, options: ReadOptions) -> Spelling:
-    """What a file shows of its own spelling comes first, since the options may be meant for a book or a chain."""
+def read_side_table(source: Any, subject: Subject, options: ReadOptions) -> tuple[Table, pl.DataFrame, Spelling]:
+    """Read the whole of a file of rates or dividends, and infer how it spells numbers and dates."""
+    table = open_table(source, subject, options)
+    if not subject.score(table.headers):
+        raise InputError(f"{table.name} has no header naming {subject.wanted}")
+    rows = table.all_rows()
+    # The file's own evidence comes first, since the options may be meant for the book or the chain.
     shown, told = (infer_spelling(table, rows.drop(RAGGED), given) for given in (ReadOptions(), options))
     numbers = told if None in (shown.point_is_decimal, shown.comma_is_decimal) else shown
-    return replace(numbers, date_order=shown.date_order or told.date_order)
+    return table, rows, replace(numbers, date_order=shown.date_order or told.date_order)
 
 
-def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
+def read_points(table: Table, rows: pl.DataFrame, spelling: Spelling, kind: str | None) -> Points:
     """`kind` chooses among several columns of values."""
-    rows = pl.concat(block for block, _ in table.blocks)
-    spelling = own_spelling(table, rows, options)
     if names.is_treasury(table.headers):
         spelling = replace(spelling, date_order=spelling.date_order or "mdy")
     roles = [*map(names.role_of, table.headers)]
@@ -80,7 +78,7 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
     by_row = zip(*values.values(), strict=True)
     kept = pl.Series([any(value is not None for value, *_ in row) for row in by_row], dtype=pl.Boolean)
 
-    terms: dict[int, list[tuple[str, float | dt.date | None]]]
+    terms: dict[int, list[_Term]]
     if across:
         terms = {at: [(table.headers[at].strip(), years)] * len(rows) for at, years in across.items()}
     else:
@@ -92,11 +90,11 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
 
     by_day: dict[dt.date | None, list[Point]] = {}
     for at in columns:
-        for day, (label, term), (value, has_sign, problem), ragged in zip(
+        for day, (label, term), (value, has_percent_sign, problem), ragged in zip(
             days, terms[at], values[at], rows[RAGGED], strict=True
         ):
             if term is not None and (day or not dated):
-                by_day.setdefault(day, []).append(Point(label, term, value, has_sign, ragged or problem))
+                by_day.setdefault(day, []).append(Point(label, term, value, has_percent_sign, ragged or problem))
     filled = {
         day: points
         for day, points in by_day.items()
@@ -109,7 +107,7 @@ def read_points(table: Table, kind: str | None, options: ReadOptions) -> Points:
 
 
 def _of_one_kind(table: Table, across: dict[int, float], kind: str | None) -> dict[int, float]:
-    """The Federal Reserve publishes zero rates and par yields side by side. The first need no bootstrap."""
+    """The Federal Reserve publishes zero rates and par yields side by side. We prefer the zero rates, as published."""
     kinds = {at: names.series_kind(table.headers[at]) for at in across}
     if len({*kinds.values()} - {None}) < 2:
         return across
@@ -135,17 +133,13 @@ def _days(table: Table, column: pl.Series | None, needed: pl.Series, spelling: S
     return parsed["value"].dt.date().to_list()
 
 
-def _terms(
-    name: str, column: pl.Series, role: str, needed: pl.Series, spelling: Spelling
-) -> list[tuple[str, float | dt.date | None]]:
-    """Each cell as written, and as years or a maturity date."""
+def _terms(name: str, column: pl.Series, role: str, needed: pl.Series, spelling: Spelling) -> list[_Term]:
     labels, numbers = cells.as_text(column).fill_null(""), cells.parse_numbers(column, spelling)
     moments = cells.parse_moments(column, spelling)
-    terms: list[tuple[str, float | dt.date | None]] = []
+    terms: list[_Term] = []
     bare = set()
-    for label, (number, doubt), (moment, problem), is_needed in zip(
-        labels, numbers.rows(), moments.rows(), needed, strict=True
-    ):
+    rows = zip(labels, numbers.rows(), moments.rows(), needed, strict=True)
+    for label, (number, as_number), (moment, as_date), is_needed in rows:
         term: float | dt.date | None = names.tenor_of(label)
         if term is None and moment and role in ("maturity_date", "tenor"):
             term = moment.date()
@@ -153,8 +147,8 @@ def _terms(
             term = number / _PER_YEAR[role]
             bare.add(number)
         if term is None and is_needed:
-            settled_by_a_flag = next((text for text in (doubt, problem) if text and "; give --" in text), None)
-            raise InputError(f"{name}: {settled_by_a_flag or f'{label[:40]!r} is not a tenor, a time or a date'}")
+            ambiguity = next((text for text in (as_number, as_date) if text and cells.ASKS_FOR_FLAG in text), None)
+            raise InputError(f"{name}: {ambiguity or f'{label[:40]!r} is not a tenor, a time or a date'}")
         terms.append((label, term))
     if role == "tenor" and bare and (max(bare) > _LONGEST_BARE_TENOR or (bare <= _USUAL_MONTHS and max(bare) > 4)):
         raise InputError(f"{name} gives its tenors no unit; head their column days, months or years")

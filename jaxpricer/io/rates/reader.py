@@ -9,18 +9,14 @@ import numpy as np
 
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError, InputWarning, choice
-from jaxpricer.io.columns.cells import parse_date
+from jaxpricer.io.columns.cells import parse_date_flag
 from jaxpricer.io.rates import bootstrap, meaning, names
-from jaxpricer.io.rates.points import Point, read_points
+from jaxpricer.io.rates.points import Point, read_points, read_side_table
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_DATES, ReadOptions
-from jaxpricer.io.tables.reader import Subject, open_table
+from jaxpricer.io.tables.reader import Subject
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 
-_SUBJECT = Subject(
-    "tenors such as 3M, or a tenor or maturity and a rate, par yield or discount factor",
-    names.score_header,
-    optional=lambda header: False,
-)
+_WANTED = "tenors such as 3M, or a tenor or maturity and a rate, par yield or discount factor"
 # From Easter Monday back to the Thursday.
 _LONGEST_CLOSURE = dt.timedelta(days=4)
 _LOWEST_RATE, _HIGHEST_RATE, _LONGEST_TENOR = -0.25, 1.0, 150.0
@@ -56,7 +52,8 @@ def read_rates(
     >>> curve.times.tolist(), curve.values.tolist()
     ([0.5, 2.0], [0.04, 0.045])
     """
-    curve, notes = rate_curve(source, None if date is None else parse_date(date, options), kind, unit, options)
+    now = parse_date_flag(date, options)
+    curve, notes = rate_curve(source, now.day(None) if now else None, kind, unit, options)
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return curve
@@ -73,10 +70,8 @@ def rate_curve(
     for flag, word, words in (("--rate-kind", kind, meaning.KINDS), ("--rate-unit", unit, meaning.UNITS)):
         if word is not None:
             choice(flag, word, words)
-    table = open_table(source, _SUBJECT, options)
-    if not names.score_header(table.headers):
-        raise InputError(f"{table.name} has no header naming {_SUBJECT.wanted}")
-    name, points, notes = table.name, read_points(table, kind, options), list(table.notes)
+    table, rows, spelling = read_side_table(source, Subject(_WANTED, names.score_header), options)
+    name, points, notes = table.name, read_points(table, rows, spelling, kind), list(table.notes)
     day = _day_to_read(name, points.by_day, today, notes)
     chosen = points.by_day[day]
     if points.time_role == "date" and today and any(_years(name, point, today) < 0 for point in chosen):
@@ -132,22 +127,22 @@ def _pillars(
     name: str, points: list[Point], start: dt.date | None, unit: str, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The times in order, and their values as decimals."""
-    found: dict[float, float] = {}
+    pillars: dict[float, float] = {}
     for point in points:
         if point.value is None:
             continue
         if not 0 <= (time := _years(name, point, start)) <= _LONGEST_TENOR:
             raise InputError(f"{name}: the maturity {point.label} is {'past' if time < 0 else f'{time:g} years away'}")
-        value = point.value / (100 if unit == "percent" and not point.has_sign else 1)
-        if found.setdefault(time, value) != value:
+        value = point.value / (100 if unit == "percent" and not point.has_percent_sign else 1)
+        if pillars.setdefault(time, value) != value:
             raise InputError(f"{name} has two rates for {point.label}; keep one curve in the file")
-    found.pop(0.0, None)  # no interest has been earned by then, whatever the rate
-    if not 0 < len(found) <= MAX_DATES:
-        raise InputError(f"{name} has {len(found):,} rates with a time to run; a curve needs 1 to {MAX_DATES:,}")
+    pillars.pop(0.0, None)  # no interest has been earned by then, whatever the rate
+    if not 0 < len(pillars) <= MAX_DATES:
+        raise InputError(f"{name} has {len(pillars):,} rates with a time to run; a curve needs 1 to {MAX_DATES:,}")
     if empty := [point.label for point in points if point.value is None]:
         notes.append(f"There is no rate for {', '.join(empty)} in {name}, so the curve has no pillar there.")
-    times = sorted(found)
-    return np.array(times), np.array([found[time] for time in times])
+    times = sorted(pillars)
+    return np.array(times), np.array([pillars[time] for time in times])
 
 
 def _as_zero_rates(name: str, times: np.ndarray, values: np.ndarray, kind: str, unit: str) -> np.ndarray:

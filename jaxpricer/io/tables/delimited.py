@@ -1,86 +1,73 @@
 """Delimited text: its encoding, and its cells in blocks of bounded size."""
 
-import codecs
+import csv
 import io
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS, MAX_COLUMNS
+from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS
 
 SEPARATORS = ",;\t|"
 BLOCK_CHARACTERS = 1 << 22
 RAGGED = "ragged"
-WINDOWS_FALLBACK = "jaxpricer-windows-1252"
+WINDOWS_1252 = "cp1252"
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_QUOTED = r'"(?:[^"]|"")*"'
+# A table has too few words to tell one code page from another, so only these encodings are considered.
+_ENCODINGS = ["utf_8", WINDOWS_1252, "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+# The library's default suits prose. A table is mostly digits and punctuation, which it counts as mess.
+_MESS_THRESHOLD = 2.0
+_SAMPLE_BYTES = 1 << 16
 
 
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeDecodeError):
-        raise error
-    return error.object[error.start : error.end].decode("cp1252"), error.end
+def detect_encoding(path: Path, declared: str | None) -> str:
+    """The encoding that a byte-order mark gives, else the one that the user declared, else the likeliest."""
+    import charset_normalizer
+
+    matches = charset_normalizer.from_bytes(
+        _sample(path), cp_isolation=_ENCODINGS, threshold=_MESS_THRESHOLD, preemptive_behaviour=False
+    )
+    # The library's own ranking takes some short UTF-8 tables for Windows-1252.
+    match = max(matches, key=lambda one: (one.bom, one.encoding == "utf_8", one.encoding == WINDOWS_1252), default=None)
+    if match and match.bom:
+        return "utf_8_sig" if match.encoding == "utf_8" else match.encoding
+    return declared or (match.encoding if match else "utf_8")
 
 
-# Byte by byte, so that one legacy character pasted into a UTF-8 file does not garble all the others.
-codecs.register_error(WINDOWS_FALLBACK, _as_windows_1252)
-
-
-def detect_encoding(path: Path, declared: str | None) -> tuple[str, str]:
-    """The encoding that a byte-order mark gives, else the user, else the content; and its error handler."""
+def _sample(path: Path) -> bytes:
+    """The first block that is not plain ASCII, since a long book may have its only accent in its last row."""
     with path.open("rb") as file:
-        start = file.read(4096)
-        marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-        if known := marked or declared:
-            return known, "strict"
-        even, odd = start[::2].count(0), start[1::2].count(0)
-        if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-            return "utf-16-be" if even > odd else "utf-16-le", "strict"
-        file.seek(0)
+        while (block := file.read(_SAMPLE_BYTES)).isascii() and b"\0" not in block and block:
+            pass
+        # The sample must not end inside a character.
+        while not block[-2:].isascii() and len(block) < 2 * _SAMPLE_BYTES and (more := file.read(4)):
+            block += more
+    return block
+
+
+def split_rows(text: str, separator: str) -> Iterator[tuple[list[str], int]]:
+    """Yield the cells of each row, and the position in the text at which the row ends."""
+    # Cells keep their leading spaces, unless those would hide an opening quote.
+    is_padded = ' "' in text and bool(re.search(rf'[{separator}\n] +"', "\n" + text))
+    reader = partial(csv.reader, delimiter=separator, skipinitialspace=is_padded)
+    stream, end = io.StringIO(text), 0
+    rows = reader(stream, strict=True)
+    while end < len(text):
         try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(1 << 20), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            return "utf-8", WINDOWS_FALLBACK
-    return "utf-8", "strict"
-
-
-def split_records(text: str, separator: str) -> pl.Series:
-    """The records of a text that ends in a line break, without their own line breaks."""
-    if '"' not in text:
-        return pl.Series([text[:-1]]).str.split("\n").explode()
-    cell, mark = _lenient_cell(separator), re.escape(separator)
-    return pl.Series([text]).str.extract_all(f"{cell}(?:{mark}{cell})*\n").explode().str.strip_suffix("\n")
-
-
-def split_cells(records: pl.Series, separator: str) -> pl.Series:
-    """Each record as a list of its cells, unquoted."""
-    if not records.str.contains('"', literal=True).any():
-        return records.str.split(separator)
-    cell = pl.element().str.strip_suffix(separator)
-    unquoted = cell.str.strip_chars(" ").str.slice(1).str.strip_suffix('"').str.replace_all('""', '"', literal=True)
-    cells = (records + separator).str.extract_all(_lenient_cell(separator) + re.escape(separator))
-    return cells.list.eval(pl.when(cell.str.contains(f"^ *{_QUOTED} *$")).then(unquoted).otherwise(cell))
-
-
-def _lenient_cell(separator: str) -> str:
-    # A quote that does not enclose a whole cell is an ordinary character, as it is to a spreadsheet.
-    return f"(?: *{_QUOTED} *|[^{re.escape(separator)}\n]*)"
+            row = next(rows)
+        except csv.Error:
+            # A quote that is never closed would swallow the rows below it, so its line is read alone.
+            stream.seek(end)
+            row = next(reader([stream.readline().rstrip("\n")]))
+        yield row or [""], (end := stream.tell())
 
 
 def read_blocks(
-    path: Path, encoding: tuple[str, str], separator: str, skip: int, width: int, lengths: set[int]
+    path: Path, encoding: str, separator: str, skip: int, width: int, lengths: set[int]
 ) -> Iterator[tuple[pl.DataFrame, float]]:
     """Yield the rows after the first `skip` characters, and the share of the file read so far.
 
@@ -88,7 +75,7 @@ def read_blocks(
     not in `lengths`, or that has something past the last column.
     """
     size = path.stat().st_size
-    with path.open("rb") as raw, io.TextIOWrapper(raw, *encoding) as file:
+    with path.open("rb") as raw, io.TextIOWrapper(raw, encoding) as file:
         file.read(skip)
         rest, finished = "", False
         while not finished:
@@ -100,45 +87,42 @@ def read_blocks(
             end = text.rfind("\n") + 1
             if len(text) - end >= BLOCK_CHARACTERS:
                 raise InputError(f"{path} has a line beyond the limit of {BLOCK_CHARACTERS:,} characters")
-            text, rest = text[:end], text[end:]
-            frame = _read_regular(text, separator, width) if width in lengths else None
+            frame = _read_regular(text[:end], separator, width, lengths)
             if frame is None:
-                records = split_records(text, separator)
-                if not finished and '"' in text:
-                    # The block may end inside a quoted cell, so its last records wait for the next one.
-                    waiting = (records.str.len_chars() + 1).cum_sum(reverse=True).shift(-1, fill_value=0)
-                    late = waiting <= MAX_CELL_CHARACTERS
-                    rest = (records.filter(late) + "\n").str.join().item() + rest
-                    records = records.filter(~late)
-                frame = _read_irregular(records, separator, width, lengths)
+                # The block may end inside a quoted cell, so its last rows wait for the next block.
+                stop = end if finished else end - MAX_CELL_CHARACTERS
+                frame, end = _read_irregular(text[:end], stop, separator, width, lengths)
+            rest = text[end:]
             yield frame, raw.tell() / size
 
 
-def _read_regular(text: str, separator: str, width: int) -> pl.DataFrame | None:
-    """The fast path, for a block in which every record is well quoted and has exactly `width` cells."""
+def _read_regular(text: str, separator: str, width: int, lengths: set[int]) -> pl.DataFrame | None:
+    """The fast path, for a block in which every row is well quoted and has the same one of the allowed lengths."""
     mark = re.escape(separator)
-    cell = f'(?:{_QUOTED}|[^"{mark}\n]*)'
-    # The CSV parser pads short rows without a word, so the shape is checked first.
-    if width < 2 or not pl.Series([text]).str.contains(rf"\A(?:{cell}(?:{mark}{cell}){{{width - 1}}}\n)+\z").item():
-        return None
-    schema = {str(position): pl.String for position in range(width)}
-    frame = pl.read_csv(text.encode(), has_header=False, separator=separator, schema=schema)
-    if '""' in text:
-        frame = frame.select(pl.all().replace("", None))
-    return frame.with_columns(pl.lit(None, pl.String).alias(RAGGED))
+    cell = f'(?:"(?:[^"]|"")*"|[^"{mark}\n]*)'
+    for length in lengths - {1}:
+        # Polars pads short rows silently, so the shape is checked first. Cells past the last column must be empty.
+        row = f'{cell}(?:{mark}{cell}){{{min(length, width) - 1}}}(?:{mark}(?:"")?){{{max(length - width, 0)}}}\n'
+        if pl.Series([text]).str.contains(rf"\A(?:{row})+\z").item():
+            schema = dict.fromkeys(map(str, range(length)), pl.String)
+            frame = pl.read_csv(text.encode(), has_header=False, separator=separator, schema=schema)
+            frame = frame.select(pl.all().replace("", None)) if '""' in text else frame
+            empty = (pl.lit(None, pl.String).alias(name) for name in (*map(str, range(length, width)), RAGGED))
+            return frame[:, :width].with_columns(empty)
+    return None
 
 
-def _read_irregular(records: pl.Series, separator: str, width: int, lengths: set[int]) -> pl.DataFrame:
-    cells = pl.col("cells")
-    count = cells.list.len()
-    surplus = cells.list.slice(width, MAX_COLUMNS).list.join(separator).str.strip_chars(separator + " ")
-    problem = pl.format(
-        f"the row has {{}} cells but the header has {width}; look for a missing or unquoted {separator!r}{{}}",
-        count,
-        pl.when(surplus != "").then(pl.format(" (left over: '{}')", surplus.str.head(60))).otherwise(pl.lit("")),
-    )
-    records = records.filter(records.str.strip_chars() != "")
-    return pl.DataFrame({"cells": split_cells(records, separator)}).select(
-        *(cells.list.get(at, null_on_oob=True).replace("", None).alias(str(at)) for at in range(width)),
-        pl.when(~count.is_in(lengths) | (surplus != "")).then(problem).alias(RAGGED),
-    )
+def _read_irregular(text: str, stop: int, separator: str, width: int, lengths: set[int]) -> tuple[pl.DataFrame, int]:
+    """The rows that end by the position `stop`, and the position at which the last of them ends."""
+    cells: list[str] = []
+    done = 0
+    for row, end in split_rows(text, separator):
+        if end > stop:
+            break
+        surplus, problem, done = separator.join(row[width:]).strip(separator + " "), "", end
+        if surplus or len(row) not in lengths:
+            problem = f"the row has {len(row)} cells but the header has {width}; look for a missing or unquoted "
+            problem += f"{separator!r} (left over: '{surplus[:60]}')" if surplus else repr(separator)
+        cells += [*row[:width], *[""] * (width - len(row)), problem]
+    names, column = [*map(str, range(width)), RAGGED], pl.Series(cells, dtype=pl.String).replace("", None)
+    return pl.DataFrame({name: column.gather_every(len(names), at) for at, name in enumerate(names)}), done

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any
 
 from jaxpricer.errors import InputError
@@ -10,13 +11,14 @@ from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values.symbols import read_symbol
 
 Record = dict[str, str]
+Score = Callable[[Sequence[str]], int]  # positive for keys that are the header of the wanted table
 
 # A key such as `calls`, `PE` or `putExpDateMap` says what the records under it are.
 _SIDES = {
     "call": re.compile(r"calls?|ce|call\w*(map|options|chain|list)"),
     "put": re.compile(r"puts?|pe|put\w*(map|options|chain|list)"),
 }
-# What records take from the objects around them, by the name it gets. The bid and the ask out there are the stock's.
+# The keys that records inherit from enclosing objects, by new name. An enclosing bid or ask is the stock's, so is not.
 _SHARED = {
     "regularMarketPrice": "regularmarketprice",
     "underlying_price": "underlyingprice underlyingvalue currentprice stockprice spot spotprice indexprice",
@@ -39,10 +41,10 @@ def looks_like_json(text: str) -> bool:
     return bool(re.match(r'\s*(\{\s*["}\']|\[\s*(\{|\[|\]\s*$))', text))
 
 
-def read_rows(name: str, text: str, score: Callable[[Sequence[str]], int]) -> list[list[str]]:
-    """A header and rows, from one JSON document or from one on each line. `score` tells records by their keys."""
+def read_rows(name: str, text: str, score: Score) -> list[list[str]]:
+    """A header and rows, from one JSON document or from one on each line."""
     try:
-        records = list(_Search(score).records(_parse(text), {}, listed=False))
+        records = list(_records(_parse(text), {}, cache(score), in_collection=False))
     except json.JSONDecodeError as error:
         raise InputError(f"{name} is not valid JSON: {error}") from None
     except RecursionError:
@@ -87,15 +89,15 @@ def _flat(node: dict[str, Any]) -> Record:
 
 
 def _shared(node: dict[str, Any]) -> Record:
-    found: Record = {}
+    inherited: Record = {}
     for key, value in node.items():
         if isinstance(value, dict) and header_key(key) in _ABOUT_THE_STOCK:
             # Yahoo's yield is a trailing one, in percent.
-            found |= {name: cell for name, cell in _shared(value).items() if name != "dividend_yield"}
+            inherited |= {name: cell for name, cell in _shared(value).items() if name != "dividend_yield"}
     cells = {header_key(key): _cell(value) for key, value in node.items()}
     if isinstance(node.get("data"), dict) and "current_price" in node["data"]:  # CBOE's stamp is UTC, but does not say
         cells["timestamp"] = re.sub(r"( \d\d:\d\d:\d\d)$", r"\1 UTC", cells.get("timestamp") or "")
-    return found | {name: cell for key, name in reversed(_SHARED_NAME.items()) if (cell := cells.get(key))}
+    return inherited | {name: cell for key, name in reversed(_SHARED_NAME.items()) if (cell := cells.get(key))}
 
 
 def _as_records(node: dict[str, Any]) -> list[Any] | None:
@@ -109,53 +111,40 @@ def _as_records(node: dict[str, Any]) -> list[Any] | None:
         if isinstance(value, list | dict) and value and "raw" not in value
     }
     labels = [list(column) for column in columns.values()]
-    cells = (cell for column in columns.values() for cell in column.values())
-    if (
-        len(columns) < 2
-        or labels.count(labels[0]) < len(labels)
-        or any(isinstance(cell, list | dict) for cell in cells)
-    ):
+    is_nested = any(isinstance(cell, list | dict) for column in columns.values() for cell in column.values())
+    if len(columns) < 2 or labels.count(labels[0]) < len(labels) or is_nested:
         return None
     return [{key: column[label] for key, column in columns.items()} for label in labels[0]]
 
 
-class _Search:
-    def __init__(self, score: Callable[[Sequence[str]], int]) -> None:
-        self._score = score
-        self._known: dict[tuple[str, ...], bool] = {}
+def _records(node: Any, shared: Record, score: Score, in_collection: bool) -> Iterator[Record]:
+    """The innermost objects that look like records and are in a collection. They inherit the `shared` cells."""
+    if isinstance(node, list):
+        for entry in node:
+            yield from _records(entry, shared, score, in_collection=True)
+    elif isinstance(node, dict):
+        inner = list(_records_inside(node, shared | _shared(node), score))
+        yield from inner
+        if in_collection and not inner and score(tuple(record := _with_shared(_flat(node), shared))):
+            yield record
 
-    def _is_record(self, record: Record) -> bool:
-        if (keys := tuple(record)) not in self._known:
-            self._known[keys] = self._score(keys) > 0
-        return self._known[keys]
 
-    def records(self, node: Any, shared: Record, listed: bool) -> Iterator[Record]:
-        """`listed` says that the node is one of a collection, as a record must be."""
-        if isinstance(node, list):
-            for entry in node:
-                yield from self.records(entry, shared, listed=True)
-        elif isinstance(node, dict):
-            inner = list(self._inside(node, shared | _shared(node)))
-            yield from inner
-            if listed and not inner and self._is_record(record := _with_shared(_flat(node), shared)):
-                yield record
-
-    def _inside(self, node: dict[str, Any], shared: Record) -> Iterator[Record]:
-        if (table := _as_records(node)) and self._is_record(_flat(table[0])) and not any(map(_side, node)):
-            yield from self.records(table, shared, listed=False)
-            return
-        for key, value in node.items():
-            if not isinstance(value, list | dict):
-                continue
-            if side := _side(key):
-                # A call and a put may share one object, which then has their strike.
-                strike = {name: cell for name, cell in node.items() if header_key(name) in ("strike", "strikeprice")}
-                yield from self.records(value, shared | strike | {"type": side}, listed=True)
-            elif read_symbol(key).venue:
-                yield from self.records(value, shared | {"option_symbol": key}, listed=True)
-            else:
-                dated = {"expiry": key[:10]} if re.match(r"\d{4}-\d\d-\d\d", key) else {}
-                yield from self.records(value, shared | dated, listed=key.isdigit())
+def _records_inside(node: dict[str, Any], shared: Record, score: Score) -> Iterator[Record]:
+    if (table := _as_records(node)) and score(tuple(_flat(table[0]))) and not any(map(_side, node)):
+        yield from _records(table, shared, score, in_collection=False)
+        return
+    for key, value in node.items():
+        if not isinstance(value, list | dict):
+            continue
+        if side := _side(key):
+            # A call and a put may share one object, which then has their strike.
+            strike = {name: cell for name, cell in node.items() if header_key(name) in ("strike", "strikeprice")}
+            yield from _records(value, shared | strike | {"type": side}, score, in_collection=True)
+        elif read_symbol(key).venue:
+            yield from _records(value, shared | {"option_symbol": key}, score, in_collection=True)
+        else:
+            dated = {"expiry": key[:10]} if re.match(r"\d{4}-\d\d-\d\d", key) else {}
+            yield from _records(value, shared | dated, score, in_collection=key.isdigit())
 
 
 def _with_shared(record: Record, shared: Record) -> Record:

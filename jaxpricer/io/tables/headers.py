@@ -19,6 +19,10 @@ def header_key(header: str) -> str:
     return _NOT_A_LETTER.sub("", _ASIDE.sub("", _PERCENT.sub("", _plain(header).casefold())))
 
 
+def header_keys(names: str) -> list[str]:
+    return [header_key(name) for name in names.split()]
+
+
 def header_words(header: str) -> set[str]:
     """The words of a header such as `NetQty` or `No. of Contracts`, in lower case."""
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[%$\d]", _plain(header))}

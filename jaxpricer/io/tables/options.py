@@ -74,7 +74,7 @@ class ReadOptions:
         ]
 
     def check_headers(self, name: str, headers: Sequence[str]) -> None:
-        """A misspelt header would leave its column as it was."""
+        """Refuse a `--column` whose header the file lacks, since it would silently have no effect."""
         for header in (header for header in self.columns if header_key(header) not in map(header_key, headers)):
             raise InputError(f"--column: {name} has no column {header!r}")
 

@@ -1,10 +1,12 @@
 """The one table reader: finds the header of text, JSON, a workbook, Parquet or a frame, and streams its rows."""
 
+import csv
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,7 +14,7 @@ import polars as pl
 
 from jaxpricer.errors import InputError
 from jaxpricer.forking import refuse_after_fork
-from jaxpricer.io.tables import delimited, documents, frames
+from jaxpricer.io.tables import delimited, documents
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import MAX_CELL_CHARACTERS, MAX_COLUMNS, MAX_TITLE_ROWS, MAX_WHOLE_BYTES, ReadOptions
 from jaxpricer.io.tables.workbooks import Workbook
@@ -30,20 +32,15 @@ _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 @dataclass(frozen=True)
 class Subject:
-    """What a table is expected to be about.
+    """What a table is expected to be about, which tells the reader how to find its header."""
 
-    Attributes:
-        wanted: What a header should name, for the message when there is none.
-        score: How much a row looks like the header: zero for not at all.
-        optional: Whether a column with this header may be missing from the end of every row.
-        rearrange: Makes one table of rows that hold several, and adds notes; or gives `None` to leave them.
-        refuse: Raises if the first rows of a named file are of a layout that is known, and is not read.
-    """
-
-    wanted: str
-    score: Callable[[Sequence[str]], int]
-    optional: Callable[[str], bool]
+    wanted: str  # what a header should name, for the message when there is none
+    score: Callable[[Sequence[str]], int]  # how much a row looks like the header: zero for not at all
+    # Whether a column with this header may be missing from the end of every row.
+    optional: Callable[[str], bool] = lambda header: False
+    # Makes one table of rows that hold several, and adds notes; or gives `None` to leave them.
     rearrange: Callable[[Rows, list[str]], Rows | None] | None = None
+    # Raises if the first rows of a named file are of a layout that is known, and is not read.
     refuse: Callable[[str, Rows], None] = lambda name, rows: None
 
 
@@ -54,8 +51,8 @@ class Table:
     Attributes:
         headers: As written or as the caller explained them, so perhaps blank or repeated.
         written: The headers as written.
-        blocks: The rows, once, with the share of the input read so far. Columns are named by position ("0", "1", ...),
-            and one more, `RAGGED`, describes each row that does not line up with the header.
+        blocks: An iterator over blocks of rows, with the share of the input read so far. Columns are named by
+            position ("0", "1", ...), and one more, `RAGGED`, describes each row that does not line up with the header.
         titles: The cells of each row above the header that is not blank.
         notes: Assumptions made in reading.
     """
@@ -68,6 +65,9 @@ class Table:
     separator: str | None = None
     notes: tuple[str, ...] = ()
     written: Sequence[str] = ()
+
+    def all_rows(self) -> pl.DataFrame:
+        return pl.concat(block for block, _ in self.blocks)
 
 
 def open_table(source: Any, subject: Subject, options: ReadOptions) -> Table:
@@ -95,7 +95,17 @@ def _open_source(source: Any, subject: Subject, options: ReadOptions) -> Table:
     # A named index is data; so is the bare index of a grid, without which the columns make no header.
     if any(source.index.names) or (not score([*map(str, source.columns)]) and score(["", *map(str, source.columns)])):
         source = source.reset_index(drop=all(name in source.columns for name in source.index.names))
-    return _typed_table("the frame", [*map(str, source.columns)], frames.from_pandas(source).lazy())
+    frame = pl.DataFrame({str(at): _from_pandas(source.iloc[:, at]) for at in range(source.shape[1])})
+    return _typed_table("the frame", [*map(str, source.columns)], frame.lazy())
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    """NaN is pandas' empty cell, so it becomes null."""
+    try:
+        return pl.Series(pl.from_pandas(column.rename("")))
+    except (ImportError, TypeError, ValueError, NotImplementedError, OverflowError):
+        # Text mixed with numbers has no Arrow type, and pyarrow may not be installed.
+        return pl.Series(column.astype("string").to_numpy(dtype=object, na_value=None).tolist(), dtype=pl.String)
 
 
 @contextmanager
@@ -104,6 +114,8 @@ def _reading(name: str) -> Iterator[None]:
         yield
     except UnicodeError:
         raise InputError(f"{name} is not text in the expected encoding; name its encoding with --encoding") from None
+    except csv.Error:
+        raise InputError(f"{name} has a cell beyond the limit of {MAX_CELL_CHARACTERS:,} characters") from None
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror or error}") from None
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
@@ -180,17 +192,17 @@ def _whole_table(
     return Table(name, kind, rows[at], blocks, _titles(rows[:at]), separator, tuple(notes))
 
 
-def _whole_text(path: Path, encoding: tuple[str, str]) -> str:
+def _whole_text(path: Path, encoding: str) -> str:
     if path.stat().st_size > MAX_WHOLE_BYTES:
         raise InputError(f"{path} must be read whole, and is beyond the limit of {MAX_WHOLE_BYTES >> 20:,} MB")
-    return path.read_text(*encoding)
+    return path.read_text(encoding)
 
 
 def _open_text(path: Path, subject: Subject, options: ReadOptions) -> Table | None:
     name, encoding = str(path), delimited.detect_encoding(path, options.encoding)
-    guessed = encoding[1] == delimited.WINDOWS_FALLBACK
+    guessed = encoding == delimited.WINDOWS_1252 and not options.encoding
     notes = [f"{path} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."] * guessed
-    with path.open(encoding=encoding[0], errors=encoding[1]) as file:
+    with path.open(encoding=encoding) as file:
         preview = file.read(_PREVIEW_CHARACTERS)
     if not preview.strip():
         raise InputError(f"{path} is empty")
@@ -199,25 +211,31 @@ def _open_text(path: Path, subject: Subject, options: ReadOptions) -> Table | No
             return _whole_table(name, "json", rows, subject, notes)
         raise InputError(f"{path} is JSON, but has no list of records that name {subject.wanted}")
 
-    records = {mark: delimited.split_records(preview + "\n", mark) for mark in delimited.SEPARATORS}
-    splits = {mark: delimited.split_cells(records[mark].head(4 * MAX_TITLE_ROWS), mark).to_list() for mark in records}
-    separator = max(splits, key=lambda mark: _merit(mark, splits[mark], subject))
-    rows = splits[separator]
+    # Under a wrong separator a whole line is one cell, so the trial is kept within the limit on cells.
+    separator = max(
+        delimited.SEPARATORS, key=lambda mark: _separator_score(mark, preview[:MAX_CELL_CHARACTERS], subject)
+    )
+    rows, ends = _first_rows(preview, separator)
     if subject.rearrange and (len(preview) < _PREVIEW_CHARACTERS or "statement" in preview[:500].lower()):
-        whole = delimited.split_records(_whole_text(path, encoding) + "\n", separator)
-        if arranged := subject.rearrange(delimited.split_cells(whole, separator).to_list(), notes):
+        whole = [row for row, _ in delimited.split_rows(_whole_text(path, encoding), separator)]
+        if arranged := subject.rearrange(whole, notes):
             return _whole_table(name, "text", arranged, subject, notes, separator)
     if (at := _header_row(name, rows, subject)) is None:
         return None
     _check_width(name, len(rows[at]))
     headers, lengths = _fit_header(rows[at], rows[at + 1 :], subject, notes)
-    skip = sum(len(record) + 1 for record in records[separator].head(at + 1))
-    blocks = _checked(name, headers, delimited.read_blocks(path, encoding, separator, skip, len(headers), lengths))
+    blocks = _checked(name, headers, delimited.read_blocks(path, encoding, separator, ends[at], len(headers), lengths))
     return Table(name, "text", headers, blocks, _titles(rows[:at]), separator, tuple(notes))
 
 
-def _merit(separator: str, rows: Rows, subject: Subject) -> tuple[int, int]:
+def _first_rows(text: str, separator: str) -> tuple[Rows, list[int]]:
+    head = list(islice(delimited.split_rows(text, separator), 4 * MAX_TITLE_ROWS))
+    return [row for row, _ in head], [end for _, end in head]
+
+
+def _separator_score(separator: str, text: str, subject: Subject) -> tuple[int, int]:
     """How good a header a separator gives, and then how many cells. Bars below the header may be those of lists."""
+    rows, _ = _first_rows(text, separator)
     score, at = _find_header(rows, subject)
     return score, len(rows[at]) if separator == "|" else max(map(len, rows))
 
@@ -229,7 +247,7 @@ def _fit_header(headers: list[str], rows: Rows, subject: Subject, notes: list[st
     named = max(position for position, header in enumerate(headers) if header.strip()) + 1
     usual = Counter(map(len, body)).most_common(1)[0][0] if body else named
     lengths = {len(headers), max(usual, named)}
-    # So are the same cells missing from every row, titles and footers apart.
+    # The same goes for optional cells that are missing from every row, apart from titles and footers.
     full = [row for row in body if len(row) > usual / 2 and row != headers]
     if usual < named and len(full) > 1 and {*map(len, full)} == {usual} and all(map(subject.optional, headers[usual:])):
         lengths.add(usual)
@@ -274,8 +292,11 @@ def _checked(name: str, headers: list[str], blocks: Blocks, drop_blank: bool = T
     with _reading(name):
         for block, progress in blocks:
             for header, column in zip(headers, block, strict=False):
-                if column.dtype == pl.String and (column.str.len_bytes() > MAX_CELL_CHARACTERS).any():
-                    _check_cells(name, header, column)
+                # Bytes are much quicker to count than characters.
+                may_be_long = column.dtype == pl.String and (column.str.len_bytes() > MAX_CELL_CHARACTERS).any()
+                if may_be_long and (column.str.len_chars() > MAX_CELL_CHARACTERS).any():
+                    limit = f"the limit of {MAX_CELL_CHARACTERS:,} characters"
+                    raise InputError(f"{name}: a cell under {header[:40]!r} is beyond {limit}")
             # A filled first column shows at little cost that no row is blank.
             if drop_blank and (block["0"].str.strip_chars().fill_null("") == "").any():
                 block = block.filter(
@@ -283,10 +304,3 @@ def _checked(name: str, headers: list[str], blocks: Blocks, drop_blank: bool = T
                     | pl.col(RAGGED).str.contains("left over")
                 )
             yield block, progress
-
-
-def _check_cells(name: str, header: str, column: pl.Series) -> None:
-    if (column.str.len_chars() > MAX_CELL_CHARACTERS).any():
-        raise InputError(
-            f"{name}: a cell under {header[:40]!r} is beyond the limit of {MAX_CELL_CHARACTERS:,} characters"
-        )

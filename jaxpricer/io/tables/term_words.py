@@ -1,15 +1,16 @@
 """Whether a header that is not read looks like a term of a contract or a market. Books and chains share these words."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from enum import Enum
 
-from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.tables.headers import header_key, header_words
 
 
 class Term(Enum):
     CONTRACT = "contract"
-    CARRY = "carry"  # of a kind that no broker lists as mere information
+    CARRY = "carry"  # such as a borrow or repo rate, which brokers do not list as mere information
     MARKET = "market"  # or a variant of a usual column
     SIZE = "size"
 
@@ -38,7 +39,7 @@ _WHOLE_HEADERS = {
         r"(fx)?(dom|for|base|quote|term|ccy[12])(ccy|currency)?rate|r[fd2]|b|dy|fxvol|(fwd|forward)(pts|points)"
     ),
 }
-# These are terms only alone or beside a word that is not one of `_QUALIFIERS`: a rate is, and an FX rate is not.
+# These words name a market term unless the header also has one of `_QUALIFIERS`: `rate` does, and `FX rate` does not.
 _LOOSE_WORDS = re.compile(
     r"vols?|volatility|variance|rates?|forward|fwd|discount|skew|smile|spot|strike|expiry|expiration|maturity|tenor"
 )
@@ -54,30 +55,36 @@ _HARMLESS = re.compile(
     r"|rank|percentile|prev|previous|prior|old|entry|distance|bid|ask|curve"
 )
 _PRICES_OF_A_STYLE = re.compile(r"(european|american|bermudan)(price|value|premium)")
+# A header is a misspelling of a known name if it is this similar and the name is this long, unless it is another word.
+_LEAST_SIMILARITY, _SHORTEST_NAME = 0.84, 5
+_OTHER_WORDS = ("mode", "expired", "exercised", "modelled", "modeled", "payment")
 # A cell that says there is no such term does not fill its column.
 SAYS_NONE = r"(?i)^([0.,]+ ?%?|no?|f|false|vanilla)$"
 
 
-def words_of(header: str) -> list[str]:
-    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", header[:200])]
-
-
-def has_word(pattern: re.Pattern[str], words: Sequence[str]) -> bool:
+def has_word(pattern: re.Pattern[str], words: Iterable[str]) -> bool:
     return any(map(pattern.fullmatch, words))
 
 
 def is_harmless(header: str) -> bool:
-    return has_word(_HARMLESS, words_of(header)) or bool(_PRICES_OF_A_STYLE.fullmatch(header_key(header)))
+    return has_word(_HARMLESS, header_words(header)) or bool(_PRICES_OF_A_STYLE.fullmatch(header_key(header)))
 
 
 def term_named(header: str) -> Term | None:
-    key, words = header_key(header), words_of(header)
+    key, words = header_key(header), header_words(header)
     if is_harmless(header):
         return None
     for term, pattern in _WORDS.items():
         if has_word(pattern, [*words, key]) or (term in _WHOLE_HEADERS and _WHOLE_HEADERS[term].fullmatch(key)):
             return term
     return Term.MARKET if has_word(_LOOSE_WORDS, words) and not has_word(_QUALIFIERS, words) else None
+
+
+def misspelling_of(key: str, names: Collection[str]) -> str | None:
+    """The name that a header's key nearly is: by a few letters of a long name, or by two letters that are swapped."""
+    similar = get_close_matches(key, [name for name in names if len(name) >= _SHORTEST_NAME], 1, _LEAST_SIMILARITY)
+    swapped = (key[:at] + key[at + 1] + key[at] + key[at + 2 :] for at in range(len(key) - 1) if len(key) > 2)
+    return None if key in _OTHER_WORDS else next((name for name in (*similar, *swapped) if name in names), None)
 
 
 def advice_on(header: str, name: str = "NAME") -> str:

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.io.values.dates import DAYS_PER_YEAR, NEW_YORK
 from jaxpricer.io.values.symbols import MORNING_ROOTS
-from jaxpricer.io.values.zones import NEW_YORK
 
 # UTC for crypto, and New York time for everything else.
 OPEN, CLOSE, CRYPTO_SETTLEMENT = dt.time(9, 30), dt.time(16), dt.time(8)
@@ -66,7 +65,7 @@ class Moment:
         return (self.at(venue) if venue else self.written).date()
 
     def has_time(self, venue: str | None) -> bool:
-        """Where nothing trades at midnight, a stamp at midnight is some program's way to write a day."""
+        """Whether the time of day counts. Except for crypto, a timestamp at midnight means only the day."""
         return self.timed and (venue == "crypto" or self.written.time() != MIDNIGHT)
 
     def in_session(self, venue: str | None) -> dt.datetime:
@@ -87,9 +86,8 @@ class Moment:
 
 
 def time_left(ends: pl.Series, now: Moment, venue: str | None, roots: pl.Series) -> pl.Series:
-    """Until each of `ends`, on the venue's clock. One with no time of day has the usual one for its root."""
+    """The time until each of `ends`, on the venue's clock. A date alone expires at the usual time for its root."""
     end = pl.col("end")
     usual = end.dt.combine(usual_expiry_time(pl.lit(venue, pl.String), pl.col("root")))
     span = pl.when(end.dt.time() == MIDNIGHT).then(usual - now.in_session(venue)).otherwise(end - now.at(venue))
-    frame = ends.to_frame("end").with_columns(root=roots if len(roots) == len(ends) else pl.lit(roots[0], pl.String))
-    return frame.select(span).to_series()
+    return pl.DataFrame({"end": ends, "root": roots}).select(span).to_series()

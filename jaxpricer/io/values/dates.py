@@ -1,14 +1,14 @@
-"""One date, time or tenor as people write it."""
+"""One date, time, time zone or tenor as people write it."""
 
 import datetime as dt
 import re
 import unicodedata
 from contextlib import suppress
 from functools import lru_cache
-
-from jaxpricer.io.values.zones import FILLERS, zone_named
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 DAYS_PER_YEAR = 365.0
+NEW_YORK = ZoneInfo("America/New_York")
 
 # English, then the German, French, Spanish, Italian, Portuguese and Dutch names, by their first letters.
 _MONTHS = (
@@ -38,6 +38,22 @@ _LONGEST_DATE_WORDS = 10
 _DATE_CUES = ("date", "of", "on", "time", "timestamp")
 _TENOR_YEARS = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12.0), "y": (1, 1.0)}
 
+# Where an abbreviation has several meanings, it has that of the larger options market: CST is Chicago and IST is India.
+_ZONES_BY_OFFSET = {
+    -8: "pst", -7: "pdt mst", -6: "mdt cst", -5: "cdt est", -4: "edt", -3: "brt", 0: "z utc gmt ut wet",
+    1: "bst west cet mez", 2: "cest mesz eet sast", 3: "eest msk", 4: "gst", 5.5: "ist", 8: "hkt sgt awst",
+    9: "jst kst", 10: "aest", 11: "aedt", 12: "nzst", 13: "nzdt",
+}  # fmt: skip
+_ZONE_OFFSETS = {name: hours for hours, names in _ZONES_BY_OFFSET.items() for name in names.split()}
+_REGIONS = {
+    **dict.fromkeys(("et", "eastern", "ny", "nyt"), "America/New_York"),
+    **dict.fromkeys(("ct", "central"), "America/Chicago"),
+    **dict.fromkeys(("mt", "mountain"), "America/Denver"),
+    **dict.fromkeys(("pt", "pacific"), "America/Los_Angeles"),
+}
+# Words that follow a time and say nothing of its zone.
+_FILLERS = ("h", "hr", "hrs", "uhr", "uur")
+
 
 class AmbiguousDate(ValueError):
     """A date that reads both day first and month first, or whose time zone is not known."""
@@ -54,8 +70,8 @@ def read_moment(text: str, order: str | None) -> dt.datetime | None:
         return dt.datetime.fromtimestamp(int(plain[:10]), dt.UTC)
     if _DAY_NUMBER.fullmatch(plain):
         return dt.datetime(1899, 12, 30) + dt.timedelta(seconds=round(float(plain) * 86400))
-    if turned := _TIME_FIRST.fullmatch(plain):
-        plain = f"{turned['day']} {turned['time']}".strip()
+    if time_first := _TIME_FIRST.fullmatch(plain):
+        plain = f"{time_first['day']} {time_first['time']}".strip()
     clock = _TIME.search(plain)
     try:
         day = _read_day(plain[: clock.start()] if clock else plain, order)
@@ -97,10 +113,22 @@ def _read_time(clock: re.Match[str]) -> dt.time:
     hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
     offset = dt.timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
     stated: dt.tzinfo | None = dt.timezone(-offset if sign == "-" else offset) if sign else None
-    if zone and not sign and zone not in FILLERS and not (stated := zone_named(zone)):
+    if zone and not sign and zone not in _FILLERS and not (stated := _zone_named(zone)):
         raise AmbiguousDate(f"has the unknown time zone {zone.upper()}; give --date with an offset, such as -05:00")
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
     return dt.time(hours, int(minute), int(second or 0), tzinfo=stated)
+
+
+def _zone_named(name: str) -> dt.tzinfo | None:
+    """The zone of a lower-case name such as `cdt`, `et` or `europe/london`. `None` if there is no such zone."""
+    if name in _ZONE_OFFSETS:
+        return dt.timezone(dt.timedelta(hours=_ZONE_OFFSETS[name]))
+    if name not in _REGIONS and "/" not in name:
+        return None
+    try:
+        return ZoneInfo(_REGIONS.get(name) or name.title().replace("Us/", "US/").replace("Etc/Utc", "UTC"))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
 
 
 def month_number(name: str) -> int:
@@ -125,7 +153,7 @@ def find_date(line: str) -> str | None:
     """The first and longest run of words in a line of prose that reads as a date."""
     words = line.split()
     for start in range(len(words)):
-        doubtful, cued = None, start > 0 and words[start - 1].lower().strip(":") in _DATE_CUES
+        with_unknown_zone, cued = None, start > 0 and words[start - 1].lower().strip(":") in _DATE_CUES
         for end in range(min(start + _LONGEST_DATE_WORDS, len(words)), start, -1):
             text = " ".join(words[start:end]).strip(",;:.").removeprefix("(")
             text = text if "(" in text else text.removesuffix(")")
@@ -135,20 +163,20 @@ def find_date(line: str) -> str | None:
                     cued and (_UNIX.fullmatch(text) or _YEAR_FIRST.fullmatch(text))
                 )
                 if not bare and (read_moment(text, "dmy") or read_moment(text, "mdy")):
-                    return doubtful or text
+                    return with_unknown_zone or text
             except AmbiguousDate:  # an unknown zone, if it is in capitals; else just the next word
-                doubtful = text if words[end - 1].strip("(),;:.").isupper() else doubtful
+                with_unknown_zone = text if words[end - 1].strip("(),;:.").isupper() else with_unknown_zone
     return None
 
 
 def dates_in_name(name: str) -> list[dt.date]:
     """The dates in a file's name, apart from any whose day and month could be swapped."""
-    found = []
+    days = []
     for text in _IN_NAME.findall(re.sub(r"\.\w+$", "", name).lower().replace("_", "-")):
         with suppress(AmbiguousDate):
             if moment := read_moment(text, None):
-                found.append(moment.date())
-    return found
+                days.append(moment.date())
+    return days
 
 
 def read_tenor(text: str) -> float | None:

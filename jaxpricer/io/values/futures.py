@@ -6,23 +6,19 @@ import re
 
 # Options on these indexes are on the future of their own expiry, which can be far from the index.
 VOLATILITY_INDEXES = ("VIX", "V2X", "V2TX", "VSTOXX")
-# Quarterly options on these are American, and all their others European.
+# Contract multipliers by root. On equity indexes, quarterly options are American and all the others are European.
 _EQUITY_INDEXES = {"ES": 50.0, "MES": 5.0, "NQ": 20.0, "MNQ": 2.0, "RTY": 50.0}
 _AMERICAN = {"CL": 1000.0, "GC": 100.0, "SI": 5000.0, "HG": 25000.0, "ZT": 2000.0, "ZF": 1000.0, "ZN": 1000.0}
 _AMERICAN |= {"ZB": 1000.0}
 _EUROPEAN = {"6E": 125_000.0, "6B": 62_500.0, "6A": 100_000.0, "6C": 100_000.0}
-_SIZES = _EQUITY_INDEXES | _AMERICAN | _EUROPEAN
+MULTIPLIERS = _EQUITY_INDEXES | _AMERICAN | _EUROPEAN
 _QUARTERLY_MONTHS = {"H": 3, "M": 6, "U": 9, "Z": 12}
 _CONTRACT = re.compile(r"(/?)([A-Z\d]{1,3}?[A-Z])([FGHJKMNQUVXZ])(?:20)?\d?(\d)")
 
 
-def multiplier_of(root: str) -> float | None:
-    return _SIZES.get(root)
-
-
 def style_of(root: str, expiry: dt.date | None) -> str | None:
     if root in _EQUITY_INDEXES:
-        is_quarterly = expiry is None or (expiry.month % 3 == 0 and expiry == _third_friday(expiry.year, expiry.month))
+        is_quarterly = expiry is None or (expiry.month % 3 == 0 and expiry == third_friday(expiry.year, expiry.month))
         return "american" if is_quarterly else "european"
     return "american" if root in _AMERICAN else "european" if root in _EUROPEAN else None
 
@@ -32,15 +28,15 @@ def is_quarterly(root: str, month: str) -> bool:
 
 
 def quarterly_expiry(future: str, today: dt.date) -> dt.date:
-    """Of the options that end with a future such as ESZ7, whose digit is of the nearest year that is not long past."""
+    """The expiry of a future such as ESZ7 and its options. The digit means last year or one of the next nine."""
     year = today.year - 1 + (int(future[-1]) - today.year + 1) % 10
-    return _third_friday(year, _QUARTERLY_MONTHS[future[-2]])
+    return third_friday(year, _QUARTERLY_MONTHS[future[-2]])
 
 
 def contract_named(name: str) -> str | None:
     """/ESZ7 for ESZ7, /ESZ27 or ESZ2027. A name with no slash must have a root that is known."""
     match = _CONTRACT.fullmatch(name.strip().upper().removesuffix(" COMDTY"))
-    return "/" + "".join(match.groups()[1:]) if match and (match[1] or match[2] in _SIZES) else None
+    return "/" + "".join(match.groups()[1:]) if match and (match[1] or match[2] in MULTIPLIERS) else None
 
 
 def root_named(key: str) -> str | None:
@@ -49,8 +45,8 @@ def root_named(key: str) -> str | None:
         return contract[1:-2]
     if key.startswith("/") or key.endswith(("=F", " COMDTY")):
         return re.sub(r"^/|=F$|\d* COMDTY$", "", key)
-    return key[:-1] if key[-1:].isdigit() and key[:-1] in _SIZES else None
+    return key[:-1] if key[-1:].isdigit() and key[:-1] in MULTIPLIERS else None
 
 
-def _third_friday(year: int, month: int) -> dt.date:
+def third_friday(year: int, month: int) -> dt.date:
     return dt.date(year, month, 15 + (calendar.FRIDAY - calendar.weekday(year, month, 1)) % 7)

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Callable
+import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -111,11 +111,9 @@ class Symbol(NamedTuple):
 def read_symbol(text: str) -> Symbol:
     """Read an option's symbol as an exchange, a broker or a data vendor writes it; else give an empty symbol."""
     text = " ".join(text[: 2 * _LONGEST_SYMBOL].upper().split()).lstrip("'")
-    readers: tuple[Callable[[str], Symbol | None], ...] = (_read_listed, _read_cboe, _read_crypto, _read_on_future)
-    for read in readers if len(text) <= _LONGEST_SYMBOL else ():
-        if symbol := read(text):
-            return symbol
-    return Symbol()
+    if len(text) > _LONGEST_SYMBOL:
+        return Symbol()
+    return _read_listed(text) or _read_cboe(text) or _read_crypto(text) or _read_on_future(text) or Symbol()
 
 
 @lru_cache(maxsize=1024)  # a chain has thousands of symbols and few expiries
@@ -142,19 +140,15 @@ def _read_listed(text: str) -> Symbol | None:
         index = fields.get("sector") == "INDEX"
         if fields.get("size") and f"{root}W" in _INDEX_OF_ROOT and "[AM]" not in text and "(" in text:
             root += "W"  # a weekly or quarterly series, which settles at the close
-        known_index = ticker_of(root) in (*EUROPEAN_INDEXES, "OEX")
-        abroad = fields.get("exchange") not in (None, "US") or (
-            index and not fields.get("exchange") and not known_index
-        )
-        if fields.get("world"):
-            abroad = index = True
         symbol = _listed(root, expiry, strike, 1.0 if fields["kind"][0] == "C" else -1.0)
         size = fields.get("size") or fields.get("shares")
-        symbol = symbol._replace(multiplier=float(size) if size else None, on_index=index)
-        if abroad or fields.get("abroad"):
-            place = fields.get("world") or fields.get("exchange") or fields.get("abroad") or root
-            return symbol._replace(venue="abroad", currency=_CURRENCY_OF.get(place, f"that of {place}"))
-        return symbol
+        symbol = symbol._replace(multiplier=float(size) if size else None, on_index=index or "world" in fields)
+        # An index that names no exchange is abroad, unless it is a known US index.
+        unknown_index = root if index and ticker_of(root) not in (*EUROPEAN_INDEXES, "OEX") else None
+        place = fields.get("world") or fields.get("exchange") or fields.get("abroad") or unknown_index
+        if place is None or fields.get("exchange") == "US":
+            return symbol
+        return symbol._replace(venue="abroad", currency=_CURRENCY_OF.get(place, f"that of {place}"))
     return None
 
 
@@ -169,7 +163,7 @@ def _read_cboe(text: str) -> Symbol | None:
         else:
             # Before 2010 a code was a root that varied with the strike, a month letter and a strike letter. It has no
             # day, and so stands for the third Friday.
-            root, day, letter = None, 15 + (4 - first.weekday()) % 7, code[-2:-1]
+            root, day, letter = None, futures.third_friday(first.year, first.month).day, code[-2:-1]
         return _listed(root, first.replace(day=day), float(strike), 1.0 if letter <= "L" else -1.0)
     except ValueError:  # the shape of a symbol, around a date that does not exist
         return None
@@ -205,17 +199,10 @@ def _listed(root: str | None, expiry: dt.date, strike: float, sign: float) -> Sy
     return Symbol("listed", root, expiry - dt.timedelta(days=expiry.weekday() == 5), strike, sign)
 
 
-def is_ticker(text: str) -> bool:
-    return bool(re.fullmatch(TICKER, text.strip().upper()))
-
-
 def is_share_ticker(text: str) -> bool:
     """Whether it is spelt as a US share's is, and is not that of a known index."""
-    return bool(re.fullmatch(r"[A-Z]{1,5}([./-][A-C])?", text)) and text not in (
-        *EUROPEAN_INDEXES,
-        *_WORLD_INDEXES.split("|"),
-        *_OTHER_INDEXES,
-    )
+    is_index = text in (*EUROPEAN_INDEXES, *_WORLD_INDEXES.split("|"), *_OTHER_INDEXES)
+    return bool(re.fullmatch(r"[A-Z]{1,5}([./-][A-C])?", text)) and not is_index
 
 
 def ticker_of(root: str) -> str:
@@ -226,7 +213,8 @@ def ticker_of(root: str) -> str:
 
 def underlying_key(name: str) -> str:
     """What all spellings of one underlying share: BRK.B, brk/b and BRKB; ^SPX and SPXW; or ESZ7 and /ESZ27."""
-    key = re.sub(r"^\$(.+)\.X$|^[\^$.](.+)|(.+) US(?: EQUITY)?$|(.+) INDEX$", r"\1\2\3\4", name.strip().upper())
+    key = unicodedata.normalize("NFKC", name).strip().upper()
+    key = re.sub(r"^\$(.+)\.X$|^[\^$.](.+)|(.+) US(?: EQUITY)?$|(.+) INDEX$", r"\1\2\3\4", key)
     key = re.sub(r"^([A-Z]{3})/([A-Z]{3})$", r"\1\2", key)
     if contract := futures.contract_named(key):
         return contract
@@ -244,10 +232,10 @@ def usual_style(symbol: Symbol) -> str | None:
 
 
 def usual_multiplier(symbol: Symbol) -> float | None:
-    """`None` if it is not known: sizes vary abroad, and among the smaller coins."""
+    """The contract multiplier, or `None` if it is not known: it varies abroad, and among the smaller coins."""
     root = symbol.root or ""
     if symbol.venue == "futures":
-        return futures.multiplier_of(root)
+        return futures.MULTIPLIERS.get(root)
     if symbol.venue == "crypto":
         return 1.0 if root in COINS else None
     return _OTHER_SIZES.get(root, SHARES_PER_CONTRACT) if symbol.venue == "listed" else None

@@ -28,7 +28,7 @@ def _cards() -> list[str]:
 
 @contextmanager
 def _local_cluster(kind: Any) -> Iterator[Any]:
-    """A worker for each card, which sees no other and so claims no other's memory. With no card, one for each core."""
+    """One worker for each GPU, blind to the others so that it leaves their memory alone; or else one per core."""
     cards = _cards()
     workers = 0 if cards else min(os.cpu_count() or 1, _MOST_LOCAL_WORKERS)
     with kind(
@@ -42,8 +42,11 @@ def _local_cluster(kind: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def connect(scheduler: str) -> Iterator[Any]:
+def connect(scheduler: str | None) -> Iterator[Any]:
     """A client for a scheduler's address, or for "local": a cluster of this machine's cards or cores on loopback."""
+    if scheduler is None:
+        yield None
+        return
     try:
         from distributed import Client, LocalCluster
     except ImportError:
@@ -82,7 +85,7 @@ def _result(client: Any, future: Any) -> Any:
 def map_chunks(
     function: Callable[[pl.DataFrame], Result], chunks: Iterable[BookChunk], client: Any = None
 ) -> Iterator[tuple[BookChunk, Result]]:
-    """Each chunk with the function of its values. Only a few chunks for each worker are in flight at once."""
+    """Yield each chunk with `function` of its values. Only a few chunks for each worker are in flight at once."""
     if client is None:
         yield from ((chunk, function(chunk.values)) for chunk in chunks)
         return

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import polars as pl
 
@@ -16,15 +17,25 @@ from jaxpricer.models import Model
 from jaxpricer.portfolio.markets.carry import EXPIRES, IS_FUTURE, IS_OPTION, with_carry, with_fault, with_spots
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, VOL_OF, Snapshot
 
-# In completed rows, something to know about a price that is not a fault.
+# A column of completed rows, for a caveat about a price that is not a fault.
 REMARK = "the remark"
 BEYOND_EXPIRIES = "the maturity is outside the expiries that the model was fitted to"
 BEYOND_STRIKES = "the strike is beyond those that the model was fitted to at this maturity"
 _OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash dividends; give dividends to have both."
 _OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
 _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
-# A level in this range, under a spot that is this many times it, is likely a fraction or a percentage of the spot.
-_LIKE_A_FRACTION = {"strike": (0.5, 1.5, 200.0)} | dict.fromkeys(BARRIERS, (0.3, 300.0, 20.0))
+
+
+class _LikeAFraction(NamedTuple):
+    """A level from `low` to `high`, under a spot `factor` times as large, was likely meant as a share of the spot."""
+
+    low: float
+    high: float
+    factor: float
+
+
+_LIKE_A_FRACTION = {"strike": _LikeAFraction(low=0.5, high=1.5, factor=200.0)}
+_LIKE_A_FRACTION |= dict.fromkeys(BARRIERS, _LikeAFraction(low=0.3, high=300.0, factor=20.0))
 
 
 def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
@@ -32,7 +43,7 @@ def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
 
 
 def _filled(column: str, value: float | str, rows: pl.Expr) -> Iterator[pl.Expr]:
-    """A column with a number, or the text of a curve, in the empty cells of some rows."""
+    """Expressions that put a number, or the text of a curve, in the empty cells of some rows of a column."""
     if isinstance(value, str):
         yield pl.col(curve_column(column)).fill_null(pl.when(rows & pl.col(column).is_null()).then(pl.lit(value)))
     yield pl.col(column).fill_null(pl.when(rows).then(math.nan if isinstance(value, str) else value))
@@ -59,11 +70,11 @@ class Fallbacks:
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
         """A cell that takes a fit's curve or parameter stays empty, and `MARKET_OF` or `MODEL_OF` says whose."""
         keys = keys_of(values["underlying"])
-        values = self._with_fits(self._with_flags(values), keys)
+        values = self._with_fits(self._with_flags(values))
         if self.spot_flag_for is not None:
             shared = pl.col("spot_is_the_flag") & ~keys.is_in(self.spot_flag_for).fill_null(True)
             values = with_fault(values, shared, "one --spot cannot serve several underlyings; give --market")
-        values = _in_currency(self._with_lacks(with_spots(values, self.snapshot)))
+        values = _in_currency(self._with_missing_inputs(with_spots(values, self.snapshot)))
         values = self._with_vols_of_futures(self._with_remarks(with_carry(values, self.snapshot, self.flat_fits)))
         stated = keys.replace_strict(self.snapshot.currencies, default=None, return_dtype=pl.String)
         is_pair = pl.col("underlying_type").eq_missing("currency") & keys.str.contains(r"^[A-Z]{3}\W?[A-Z]{3}$")
@@ -80,14 +91,12 @@ class Fallbacks:
             for_flags += _filled(name, value, fits_the_row)
         return values.with_columns(for_flags)
 
-    def _with_fits(self, values: pl.DataFrame, keys: pl.Series) -> pl.DataFrame:
-        """A row keeps whatever it gives itself. One that is of another model takes only the market."""
-        values = values.with_columns(
-            self.snapshot.places_for(keys).alias(MARKET_OF), pl.lit(None, pl.Int32).alias(MODEL_OF)
-        )
+    def _with_fits(self, values: pl.DataFrame) -> pl.DataFrame:
+        """Refer each row to its fit. A row keeps its own values, and a row of another model takes only the market."""
+        values = self.snapshot.with_markets(values).with_columns(pl.lit(None, pl.Int32).alias(MODEL_OF))
         for asset, rows in self.snapshot.with_rows(values):
             kind = type(asset.fit.model)
-            same_model = self._is_of(asset.fit.model) & IS_OPTION & rows
+            same_model = self._has_model(asset.fit.model) & IS_OPTION & rows
             takes_some = pl.any_horizontal(bool(grids_of(kind)), *(pl.col(one).is_null() for one in columns_of(kind)))
             values = values.with_columns(
                 # Two models may have the same columns, so the row must not be left to guess.
@@ -96,7 +105,7 @@ class Fallbacks:
             )
         return values
 
-    def _is_of(self, model: Model) -> pl.Expr:
+    def _has_model(self, model: Model) -> pl.Expr:
         foreign = any_filled([name for name in self.catalogue.model_columns if name not in model.fields()])
         needed = [one.column for one in declared(type(model)) if one.required and one.column in columns_of(type(model))]
         if grids_of(type(model)) and needed:
@@ -104,14 +113,12 @@ class Fallbacks:
             foreign |= pl.all_horizontal(pl.col(needed).is_not_null())
         return (pl.col("model") == model.name).fill_null(~foreign)
 
-    def _with_lacks(self, values: pl.DataFrame) -> pl.DataFrame:
+    def _with_missing_inputs(self, values: pl.DataFrame) -> pl.DataFrame:
         """Say why a row has no spot, model or rate, where that is more than an empty cell."""
         unfitted, no_spot = pl.col(MARKET_OF).is_null(), pl.col("spot").is_null()
         for asset, rows in self.snapshot.with_rows(values):
-            stale = (
-                f"the fit's spot is that of {asset.fit.date}, which is not the valuation date; give --spot or --market"
-            )
-            values = with_fault(values, no_spot & rows, stale)
+            stale = f"the fit's spot is that of {asset.fit.date}, which is not the valuation date"
+            values = with_fault(values, no_spot & rows, f"{stale}; give --spot or --market")
         no_model = ~any_filled([*self.catalogue.model_columns, MODEL_OF, "mark"]) & IS_OPTION
         no_rate = pl.col("rate").is_null() & unfitted & IS_OPTION & self.has_rates
         unlisted = pl.format("the market file has no row for {}", pl.col("underlying").fill_null("a blank underlying"))
@@ -133,7 +140,7 @@ class Fallbacks:
         return values
 
     def _with_vols_of_futures(self, values: pl.DataFrame) -> pl.DataFrame:
-        """A grid fitted to several futures is for a spot that drifts, so each takes its implied vol instead."""
+        """A grid fitted to several futures describes a drifting spot, so their options take its implied vols."""
         is_plain = pl.col("type").is_in(["call", "put"]) & ~any_filled(BARRIERS)
         values = values.with_columns(pl.lit(None, pl.Int32).alias(VOL_OF))
         for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
@@ -151,7 +158,7 @@ class Fallbacks:
         return values
 
     def dividend_notes(self, values: pl.DataFrame) -> Iterator[str]:
-        """What was assumed where these rows, not yet completed, say something about dividends and so does a fit."""
+        """Notes on what is assumed when both a fit and these rows, not yet completed, specify dividends."""
         if not any(asset.fit.dividends for asset in self.snapshot.assets):
             return
         own_yield, own_cash = pl.col("dividend_yield").is_not_null(), pl.col("dividend_times").is_not_null()
@@ -160,14 +167,14 @@ class Fallbacks:
             _OWN_CASH: own_cash & ~own_yield & EXPIRES,
             _AS_A_YIELD: ~own_yield & ~EXPIRES,
         }
-        values = values.with_columns(self.snapshot.places_for(keys_of(values["underlying"])).alias(MARKET_OF))
+        values = self.snapshot.with_markets(values)
         for asset, served in self.snapshot.with_rows(values):
             is_priced = ~any_filled(["line", "message"]) & served & bool(asset.fit.dividends)
             yield from (note for note, rows in cases.items() if values.select((is_priced & rows).any()).item())
 
 
 def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
-    """Levels that are percentages, and marks in coin, now that the spot is known."""
+    """Convert levels that are percentages of the spot, and marks that are in coin, now that the spot is known."""
     spot = pl.col("spot")
     flags = {column: of_spot_column(column) for column in LEVELS} | {"mark": "mark_in_coin"}
     values = values.with_columns(
@@ -178,7 +185,7 @@ def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
     for column, (low, high, factor) in _LIKE_A_FRACTION.items():
         level, is_bare = pl.col(column), ~pl.col(of_spot_column(column)).fill_null(False)
         is_small = level.is_between(low, high) & (factor * level < pl.min_horizontal(spot, *{"strike"} - {column}))
-        doubt = pl.format(f"{column} is {{}}, far below the spot; write a share of the spot with a % sign", level)
+        fault = pl.format(f"{column} is {{}}, far below the spot; write a share of the spot with a % sign", level)
         if values[column].count():
-            values = with_fault(values, is_small & is_bare & spot.is_not_null(), doubt)
+            values = with_fault(values, is_small & is_bare & spot.is_not_null(), fault)
     return values

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.catalogue import Catalogue
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.portfolio.books.fallbacks import REMARK, Fallbacks, any_filled
@@ -13,33 +13,32 @@ from jaxpricer.portfolio.markets.snapshot import MODEL_OF
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
 from jaxpricer.pricing.implied.statuses import REASONS, TOO_LOW, UNDETERMINED, rounding_of
 
-# In rows with implied vols: those that have no vol, and are worth their mark all the same.
+# A column that flags the rows whose mark implies no vol, but which are valued at their mark all the same.
 AT_ITS_MARK = "at its mark"
 EXPIRES_TODAY = (
     "it expires today and is worth its mark, but its Greeks other than delta and gamma need a time of day; "
     "give one with --date"
 )
-# A mark gives the variance that is left, and these follow from that alone, however many hours it is spread over.
+# A mark fixes the remaining total variance. These Greeks depend only on that, and not on the hours that are left.
 GREEKS_OF_THE_LAST_DAY = ("delta", "gamma")
 _TRADING_SESSION = 6.5 / 24 / DAYS_PER_YEAR
 # A mark of 0.05 on a currency pair has not been rounded to a cent.
 _COARSEST_ROUNDING = 2.5e-4  # of the spot
 # A mark and a spot are seldom of the same instant, so a mark may be below intrinsic value by this share of the spot.
 _STALENESS = 0.01
-# A mark of zero, or one below intrinsic value, is a price only this far from the money, in ln(strike / spot) over the
-# root of the years. Nearer than that it is a mistake, or means that there is none.
+# A mark of zero, or one below intrinsic value, is believed only if |ln(strike / spot)| / sqrt(years) is above this.
+# Nearer the money it is a mistake, or stands for a missing mark.
 _CLEAR_DEPTH = 0.15
 
 
 def needs_its_mark(catalogue: Catalogue) -> pl.Expr:
-    has_no_model = ~any_filled([*catalogue.model_columns, MODEL_OF]) & (pl.col("model") == "black_scholes").fill_null(
-        True
-    )
+    may_be_lognormal = (pl.col("model") == "black_scholes").fill_null(True)
+    has_no_model = ~any_filled([*catalogue.model_columns, MODEL_OF]) & may_be_lognormal
     return has_no_model & ~any_filled(["message", "line"]) & any_filled(["mark", "mark_problem"])
 
 
 def with_implied_vols(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
-    """Completed rows with those vols, which are also in `mark_vol`.
+    """Fill `vol` and `mark_vol` with the vol that each mark implies, in the completed rows that have no model.
 
     A mark with no time value has a vol of 0. Any other that gives no vol makes its row invalid.
     """
@@ -56,9 +55,9 @@ def with_implied_vols(values: pl.DataFrame, fallbacks: Fallbacks, settings: Sett
         vol=pl.when(marked).then(0.0).otherwise("vol"),
         message=pl.coalesce("message", pl.when(marked).then("mark_problem")),
     )
-    places, marks, messages = marked.arg_true().to_numpy(), values["mark"].to_numpy(), values["message"].clone()
+    indices, marks, messages = marked.arg_true().to_numpy(), values["mark"].to_numpy(), values["message"].clone()
     for part in split(values.filter(marked), fallbacks.catalogue, fallbacks.snapshot)[0]:
-        rows = places[part.rows]
+        rows = indices[part.rows]
         vols[rows], at_mark[rows], reasons = _vols(part, marks[rows], settings)
         for within, reason in reasons:
             shown = pl.Series(marks[rows[within]]).round_sig_figs(8).cast(pl.String)
@@ -82,7 +81,7 @@ def _vols(
     spot, terms, maturity = part.case.market.spot, part.case.terms, part.case.maturity
     rounding = np.minimum(rounding_of(marks), _COARSEST_ROUNDING * spot)
     try:
-        vols, statuses = implied_rows(part.family, part.columns, marks, settings, rounding)
+        vols, statuses = implied_rows(part, marks, settings, rounding)
     except InputError as refusal:
         return none, none > 0, [(every, f"cannot be inverted: {refusal}")]
     live, intrinsic = maturity > 0, np.maximum(terms.sign * (spot - terms.strike), 0.0)

@@ -3,7 +3,7 @@
 import datetime as dt
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -14,6 +14,7 @@ import polars as pl
 
 from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.declarations.record import Check, validate
+from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
@@ -26,14 +27,16 @@ from jaxpricer.io.rates.flags import names_a_file
 from jaxpricer.io.rates.reader import rate_curve
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.values.clock import Moment
+from jaxpricer.portfolio.books.cluster import Result, map_chunks
 from jaxpricer.portfolio.books.fallbacks import Fallbacks
-from jaxpricer.portfolio.books.marks import needs_its_mark
+from jaxpricer.portfolio.books.marks import needs_its_mark, with_implied_vols
+from jaxpricer.portfolio.books.positions import IS_POSITION
 from jaxpricer.portfolio.markets.carry import futures_by_parity
 from jaxpricer.portfolio.markets.snapshot import Fits, Snapshot, common_moment, fits_by_underlying
 
 # A book of one row, for a contract that its defaults describe in full.
 BLANK_ROW = pl.DataFrame({"id": ["1"]})
-# Names whose typical strikes are within this factor may be labels for one underlying.
+# Underlyings whose median strikes are within this factor may be labels for one asset, and so may share a spot.
 _ALIKE_STRIKES = 2.0
 # These engines take no curve for a barrier or for early exercise.
 _NO_CURVES = ("analytic", "integral")
@@ -48,6 +51,23 @@ class Book(NamedTuple):
     fallbacks: Fallbacks
     columns: set[str]  # the book columns that the file, the market file, the flags or the fits give
     uses_marks: bool  # some of the first rows have no model but their mark
+
+    def map_positions(
+        self, task: Callable[..., Result], settings: Settings, client: Any, progress: Callable[[float], None] | None
+    ) -> Iterator[Result]:
+        """Yield `task(positions, fallbacks, settings)` for the completed options and shares of each chunk."""
+        on_chunk = partial(_on_positions, task, self.fallbacks, settings)
+        for chunk, result in map_chunks(on_chunk, self.chunks, client):
+            yield result
+            if progress:
+                progress(chunk.progress)
+
+
+def _on_positions(
+    task: Callable[..., Result], fallbacks: Fallbacks, settings: Settings, values: pl.DataFrame
+) -> Result:
+    positions = with_implied_vols(fallbacks.complete(values.filter(IS_POSITION)), fallbacks, settings)
+    return task(positions, fallbacks, settings)
 
 
 def open_book(
@@ -68,7 +88,7 @@ def open_book(
     """The arguments are those of `price_book`; `weighed` says that the rows will be totalled."""
     fits, defaults = fits_by_underlying(fit), {name: value for name, value in defaults.items() if value is not None}
     catalogue, fitted_at = Catalogue.current(), common_moment(fits)
-    for model in (type(one.model) for one in fits.values() if not catalogue.can_price(type(one.model))):
+    for model in (type(one.model) for one in fits.values() if type(one.model) not in catalogue.models):
         raise InputError(
             f"the fit is of the model {model.__name__}, which books do not know; pass it to jaxpricer.register"
         )
@@ -95,14 +115,13 @@ def open_book(
         has_model=bool(fits or defaults.keys() & {*catalogue.model_columns}),
         rates_on=rates_on,
     )
-    # What the book says of its market as a whole is settled by its first rows, whatever the size of a chunk.
+    # The first rows settle everything that applies to the whole book, so that results do not depend on chunk size.
     opening = [first := next(chunks)]
     while sum(len(chunk.values) for chunk in opening) < SAMPLE_ROWS and (chunk := next(chunks, None)):
         opening.append(chunk)
     rows = pl.concat(chunk.values for chunk in opening).head(SAMPLE_ROWS)
     snapshot = Snapshot.of(first.now, fits, rows)
     on_flag = rows.filter("spot_is_the_flag", pl.col("message").is_null())
-    sharing = on_flag["underlying"]
     fallbacks = Fallbacks(
         catalogue,
         replace(snapshot, futures=futures_by_parity(rows, snapshot)),
@@ -117,7 +136,7 @@ def open_book(
     uses_marks = uses_marks and fallbacks.complete(rows).select(needs_its_mark(catalogue).any()).item()
 
     notes = [*first.notes, *_fit_notes(snapshot, rows), *fallbacks.dividend_notes(first.values)]
-    unfitted = snapshot.places_for(keys_of(rows["underlying"])).is_null() & rows["line"].is_null()
+    unfitted = snapshot.asset_indices(rows).is_null() & rows["line"].is_null()
     if not fallbacks.has_rates and "rate" not in defaults and not rates_on and (unfitted.any() or not fits):
         notes.append("no rate is given, so 0 is assumed; set it with a rate column, --rate or --market")
     if fallbacks.flat_fits and any(len(one.curve.maturities) > 1 for one in fits.values()):
@@ -126,15 +145,18 @@ def open_book(
         )
     if uses_marks:
         notes.append("Where a row has no model, its Black-Scholes vol is implied from its mark.")
-    if fallbacks.spot_flag_for is None and keys_of(sharing).drop_nulls().n_unique() > 1:
-        notes.append(f"One spot is used for {listed(sharing)}; give one for each with --market.")
+    if fallbacks.spot_flag_for is None and keys_of(on_flag["underlying"]).drop_nulls().n_unique() > 1:
+        notes.append(f"One spot is used for {listed(on_flag['underlying'])}; give one for each with --market.")
     for note in notes:
         warnings.warn(note, InputWarning, stacklevel=3)
     return Book(_with_notes(chain(opening, chunks), fallbacks, set(notes), weighed), fallbacks, columns, uses_marks)
 
 
 def _served_by_one_spot(rows: pl.DataFrame, snapshot: Snapshot, has_symbols: bool) -> tuple[str, ...] | None:
-    """Real tickers do not share a spot. If only one of those that would take the flag's has a fit, it is that one's."""
+    """The underlyings that may use `--spot`, or None for all.
+
+    Real tickers do not share a spot, so the flag serves a lone ticker, or else the only one that has a fit.
+    """
     keys = keys_of(rows["underlying"])
     names = {*keys.drop_nulls()}
     struck = rows.with_columns(key=keys).drop_nulls("key").filter(pl.col(of_spot_column("strike")).ne_missing(True))
@@ -142,7 +164,7 @@ def _served_by_one_spot(rows: pl.DataFrame, snapshot: Snapshot, has_symbols: boo
     are_apart = bool(strikes) and max(strikes) > _ALIKE_STRIKES * min(strikes)
     if not has_symbols and not snapshot.assets and not are_apart:
         return None
-    fitted = names & snapshot.places.keys() if len(names) > 1 else names
+    fitted = names & snapshot.indices.keys() if len(names) > 1 else names
     return tuple(fitted) if len(fitted) == 1 else ()
 
 
@@ -160,28 +182,26 @@ def _checked_flags(
 
 
 def _fit_notes(snapshot: Snapshot, rows: pl.DataFrame) -> Iterator[str]:
-    used = {*snapshot.places_for(keys_of(rows["underlying"])).filter(rows["line"].is_null())}
-    for place, asset in enumerate(snapshot.assets):
+    used = {*snapshot.asset_indices(rows).filter(rows["line"].is_null())}
+    for index, asset in enumerate(snapshot.assets):
         name = f"the fit for {asset.fit.underlying}" if asset.fit.underlying else "the fit"
-        if place not in used and len(snapshot.assets) == 1 and len(rows) < SAMPLE_ROWS:
+        if index not in used and len(snapshot.assets) == 1 and len(rows) < SAMPLE_ROWS:
             yield f"No option in the book takes {name}; to use it for an underlying, give it as --fit NAME=FILE."
-        if place in used and not asset.fit.converged:
+        if index in used and not asset.fit.converged:
             yield "a fit that did not converge is being used"
-        if place in used and asset.spot is None and snapshot.now:
+        if index in used and asset.spot is None and snapshot.now:
             yield f"The valuation date is {snapshot.now}, and {name} is of {asset.fit.date}; its curves were aged."
 
 
-def _unsized(chunk: BookChunk) -> dict[str, int]:
+def _missing_sizes(chunk: BookChunk) -> dict[str, int]:
     """How many options lack each part of their size, in a book that seems to be of real positions."""
     is_export = bool(chunk.columns.keys() & {"symbol", "mark", "last"})
-    options = chunk.values.select(*_SIZE_ADVICE).filter(
-        chunk.values["line"].is_null() & chunk.values["message"].is_null()
-    )
+    options = chunk.values.filter(pl.col("line").is_null(), pl.col("message").is_null())
     return {column: options[column].null_count() for column in _SIZE_ADVICE if is_export or column in chunk.columns}
 
 
 def _with_notes(
-    chunks: Iterator[BookChunk], fallbacks: Fallbacks, said: set[str], weighed: bool
+    chunks: Iterator[BookChunk], fallbacks: Fallbacks, already_given: set[str], weighed: bool
 ) -> Iterator[BookChunk]:
     """Pass the chunks on, and after the last one say what else was assumed or left out."""
     notes: dict[str, None] = {}
@@ -193,7 +213,7 @@ def _with_notes(
         skipped.update(dict(chunk.values["line"].value_counts().iter_rows()))
         unlisted = pl.concat([unlisted, chunk.values["underlying"].filter(chunk.values["unlisted"])]).unique()
         expiring += 0 if "maturity" in chunk.columns else len(chunk.values.filter(pl.col("mark").is_null(), maturity=0))
-        unsized.update(_unsized(chunk) if weighed else {})
+        unsized.update(_missing_sizes(chunk) if weighed else {})
         yield chunk
     for column, count in (+unsized).items():
         notes[f"Options with no {column} count once ({count:,} of them); {_SIZE_ADVICE[column]}."] = None
@@ -205,5 +225,5 @@ def _with_notes(
         advice = "to price them before the close, give --date with a time of day"
         notes[f"Options with no time left are worth their payoff ({expiring:,} of them); {advice}."] = None
     for note in notes:
-        if note not in said:
+        if note not in already_given:
             warnings.warn(note, InputWarning, stacklevel=2)

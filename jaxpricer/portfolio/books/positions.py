@@ -2,13 +2,15 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from types import MappingProxyType
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.batching.plan import Batch
+from jaxpricer.calibration.sensitivity.refit import Refits
 from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
@@ -16,13 +18,13 @@ from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.parameter import Form, Parameter
 from jaxpricer.declarations.record import Check, Record, checks, declared
-from jaxpricer.engines.case import Case, Family, Underlying
-from jaxpricer.engines.method import padded_length
+from jaxpricer.engines import Case, Family
+from jaxpricer.engines.batching import padded_length
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.columns.curves import Curves, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
-from jaxpricer.market import Market
+from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.portfolio.books.identify import NO_SPOT, contract_for, model_for
 from jaxpricer.portfolio.markets.assets import Asset
@@ -30,34 +32,36 @@ from jaxpricer.portfolio.markets.carry import IS_FUTURE
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, Snapshot
 
 SIZE = pl.col("quantity") * pl.col("multiplier")
+IS_POSITION = (pl.col("line") == STOCK).fill_null(True)  # an option or shares, and not cash, a total or the like
 
 
-class Part(NamedTuple):
-    """Valid rows of one family. Every column has a value for each, but those of a grid, which have one row.
+@dataclass(frozen=True)
+class Part(Batch):
+    """A book's valid rows of one family. Every column has a value for each, but a grid's columns have one row.
 
     Attributes:
+        rows: Their numbers in the chunk.
         on_future: The yield is the rate, and moves with it.
-        asset: That whose fit gives the rows their whole model.
+        asset: The asset whose fit gives the rows their whole model, if any does.
         fit_curves: The curves that the rows take from a fit, by column.
     """
 
     rows: np.ndarray
-    family: Family
-    columns: Columns
     on_future: bool = False
     asset: Asset | None = None
-    fit_curves: Mapping[str, Curve] = MappingProxyType({})
+    fit_curves: Mapping[str, Curve] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, rows: np.ndarray, case: Case) -> "Part":
+    def at_rows(cls, rows: np.ndarray, case: Case) -> "Part":
         family, columns = Family.split(case)
         tails = {name: value.shape[-1:] if name in family.lists else () for name, value in columns.items()}
         shapes = {name: (1 if name in family.grids else len(rows), *tail) for name, tail in tails.items()}
-        return cls(rows, family, {name: np.broadcast_to(value, shapes[name]) for name, value in columns.items()})
+        columns = {name: np.broadcast_to(value, shapes[name]) for name, value in columns.items()}
+        return cls(family, columns, rows.shape, rows)
 
     @property
-    def case(self) -> Case:
-        return self.family.case(self.columns)
+    def refits(self) -> Refits | None:
+        return self.asset.refits if self.asset else None
 
     @property
     def by_row(self) -> Columns:
@@ -70,7 +74,7 @@ class Part(NamedTuple):
             return self
         count = np.count_nonzero(kept)
         columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.by_row.items()}
-        return self._replace(rows=self.rows[kept], columns=self.columns | columns)
+        return replace(self, columns=self.columns | columns, shape=(int(count),), rows=self.rows[kept])
 
 
 class _Shape(NamedTuple):
@@ -83,7 +87,7 @@ class _Shape(NamedTuple):
     # The columns that are curves, with their padded lengths.
     curved: tuple[tuple[str, int], ...]
     on_future: bool
-    # The place of the asset that the rows refer to, and the columns that they take from it.
+    # The index of the asset that the rows refer to, and the columns that they take from it.
     asset: int | None
     taken: tuple[str, ...]
 
@@ -101,22 +105,20 @@ def _state(values: pl.DataFrame, one: Parameter) -> pl.Series:
         return column
     if one.form is Form.NUMBER:
         # A rebate of 0 does not make a barrier option of a row.
-        return (
-            (column != one.default).fill_null(False)
-            if one.binding and one.default is not None
-            else column.is_not_null()
-        )
+        if one.binding and one.default is not None:
+            return (column != one.default).fill_null(False)
+        return column.is_not_null()
     lengths = column.list.len().fill_null(0).to_numpy()
     return pl.Series(one.column, np.where(lengths > 0, padded_length(lengths), 0) if lengths.any() else lengths)
 
 
-def _alike(
+def _grouped_by_state(
     values: pl.DataFrame, options: pl.Series, catalogue: Catalogue, curves: dict[str, Curves]
 ) -> Iterator[tuple[dict[str, Any], np.ndarray]]:
-    """Each state that some options are in, with their rows. A column that no row fills is left out."""
+    """Group the options by their `_state` in every column that any row fills. Yields each state with its rows."""
     used = (one for column, one in catalogue.parameters.items() if column != "style")
     states = [_state(values, one) for one in used if one.form is Form.DIVIDENDS or values[one.column].count()]
-    states += [pl.Series(curve_column(column), found.padded_lengths()) for column, found in curves.items()]
+    states += [pl.Series(curve_column(column), parsed.padded_lengths()) for column, parsed in curves.items()]
     keys = values.select("type", "style", "model", MARKET_OF, MODEL_OF, IS_FUTURE, *states)
     groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
     return zip(groups.drop("index").iter_rows(named=True), (rows.to_numpy() for rows in groups["index"]), strict=True)
@@ -149,17 +151,17 @@ def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] |
 def _matrix(lists: pl.Series, width: int, with_zeros: bool = False) -> np.ndarray:
     """A list column, padded with each row's last entry."""
     lengths = lists.list.len().to_numpy().astype(int)
-    places = np.minimum(np.arange(width), lengths[:, None] - 1)
-    matrix = lists.explode().to_numpy()[(np.cumsum(lengths) - lengths)[:, None] + places]
+    indices = np.minimum(np.arange(width), lengths[:, None] - 1)
+    matrix = lists.explode().to_numpy()[(np.cumsum(lengths) - lengths)[:, None] + indices]
     return np.where(np.arange(width) < lengths[:, None], matrix, 0.0) if with_zeros else matrix
 
 
 def _record(kind: Any, values: pl.DataFrame, rows: np.ndarray, fixed: dict[str, Any]) -> Any:
     """A contract, a model or a market with these rows for its numbers, and not yet checked."""
 
-    def field(one: Parameter) -> Any:
+    def value(one: Parameter) -> Any:
         if one.form is Form.KIND:
-            return Kinds.of_signs(values["sign"].to_numpy()[rows])
+            return Kinds(None, values["sign"].to_numpy()[rows])
         if one.column not in fixed:
             column = values[one.column]
             return (column if one.default is None else column.fill_null(one.default)).to_numpy()[rows]
@@ -170,10 +172,10 @@ def _record(kind: Any, values: pl.DataFrame, rows: np.ndarray, fixed: dict[str, 
         times, amounts = values["dividend_times"][rows], values["dividend_amounts"][rows]
         return np.stack([_matrix(times, width), _matrix(amounts, width, with_zeros=True)], axis=-1)
 
-    return kind.from_fields({one.column: field(one) for one in declared(kind)})
+    return kind.from_fields({one.column: value(one) for one in declared(kind)})
 
 
-def _by_column(record: Record) -> Iterator[Check]:
+def _checks_by_column(record: Record) -> Iterator[Check]:
     columns = {one.name: one.column for one in declared(type(record))}
     return (check._replace(name=columns.get(check.name, check.name)) for check in checks(record))
 
@@ -186,15 +188,18 @@ def _part(
     messages: pl.Series,
     has_model: bool,
 ) -> Part:
-    """The valid rows. `messages` gets the reasons for the others. `shared` has the curves and a fit's values."""
+    """Build a part from the rows that are valid, and write the reasons for the others into `messages`.
+
+    `shared` holds the columns that are curves, and the values that come from a fit.
+    """
     fixed, count = dict(shape.fixed) | shared, len(rows)
     contract, market = (_record(kind, values, rows, fixed) for kind in (shape.contract, Market))
     if shape.on_future:
         market = market.from_fields(market.fields() | {"dividend_yield": market.rate})
     stand_in = dict.fromkeys(shape.model.columns().values(), np.ones(1))
     model = _record(shape.model, values, rows, shared if has_model else stand_in)
-    conditions = [check for record in (contract, market, *[model] * has_model) for check in _by_column(record)]
-    part = Part.of(rows, Case(terms_of(contract), model, Underlying.of(market)))._replace(on_future=shape.on_future)
+    conditions = [check for record in (contract, market, *[model] * has_model) for check in _checks_by_column(record)]
+    part = Part.at_rows(rows, Case(terms_of(contract), model, Underlying.of(market)))
     valid = np.ones(count, dtype=bool)
     for check in (*conditions, *part.case.terms.checks()):
         if np.all(check.passed):
@@ -224,11 +229,14 @@ def _plain_faults() -> pl.Expr:
 def split(
     values: pl.DataFrame, catalogue: Catalogue, snapshot: Snapshot, model: type[Model] | None = None
 ) -> tuple[list[Part], pl.Series]:
-    """Completed options by family, and why each invalid row is so. With `model`, the caller has its parameters."""
+    """Split completed options by family, and say why each invalid row is invalid.
+
+    If `model` is given, the caller will supply its parameters, and the book's model columns are not read.
+    """
     messages = values.select(pl.coalesce("message", _plain_faults())).to_series()
     by_shape: dict[_Shape, list[np.ndarray]] = defaultdict(list)
     curves = curves_in(values, catalogue)
-    for state, rows in _alike(values, messages.is_null() & values["line"].is_null(), catalogue, curves):
+    for state, rows in _grouped_by_state(values, messages.is_null() & values["line"].is_null(), catalogue, curves):
         try:
             by_shape[_shape_for(state, catalogue, model)].append(rows)
         except InputError as fault:
@@ -246,7 +254,8 @@ def split(
             # A bad row is reported by its check, and not by NumPy.
             with np.errstate(all="ignore"):
                 part = _part(values, rows, shape, shared | taken, messages, has_model=model is None)
-            parts.append(part._replace(asset=asset if is_whole else None, fit_curves=fit_curves))
+            whole_model_of = asset if is_whole else None
+            parts.append(replace(part, on_future=shape.on_future, asset=whole_model_of, fit_curves=fit_curves))
         except InputError as fault:
             messages.scatter(rows, str(fault))
     return [part for part in parts if len(part.rows)], messages

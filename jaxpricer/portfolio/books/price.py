@@ -3,17 +3,18 @@
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import polars as pl
 
 from jaxpricer.batching.greeks import BARRIERS, chosen_greeks, every_greek
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Settings
 from jaxpricer.errors import AccuracyWarning
 from jaxpricer.io.books.reader import BookChunk
 from jaxpricer.portfolio.books.cluster import map_chunks
 from jaxpricer.portfolio.books.opening import Book, open_book
-from jaxpricer.portfolio.books.valuation import PriceChunk
+from jaxpricer.portfolio.books.valuation import price_chunk
 from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS
 
 
@@ -23,7 +24,7 @@ def _greek_columns(book: Book, greeks: bool | str | Iterable[str]) -> tuple[str,
     if isinstance(greeks, Iterable):
         return chosen_greeks(greeks, every_greek(parameters), catalogue.models)
     # The derivative in a vol is there already, as vega.
-    vols = {model.vol_column for model in catalogue.models if not model.stochastic_variance}
+    vols = {model.vol_column for model in catalogue.models if model.vol_exponent() == 1}
     in_book = (name for name in parameters if name in book.columns and name not in vols)
     return every_greek(in_book) if greeks else ()
 
@@ -37,9 +38,10 @@ class PricedChunk(NamedTuple):
 def priced_chunks(
     book: Book, settings: Settings, greeks: bool | str | Iterable[str], error_estimate: bool, client: Any = None
 ) -> Iterator[PricedChunk]:
-    task = PriceChunk(settings, book.fallbacks, _greek_columns(book, greeks))
+    greeks = _greek_columns(book, greeks)
     if client:
-        book.fallbacks.snapshot.refit((), for_greeks=bool({*task.greeks} & {*VOL_GREEKS}))
+        book.fallbacks.snapshot.refit((), for_greeks=bool({*greeks} & {*VOL_GREEKS}))
+    task = partial(price_chunk, fallbacks=book.fallbacks, settings=settings, greeks=greeks)
     unwanted = ["error_estimate"] * (not error_estimate) + ["mark_vol"] * (not book.uses_marks)
     for chunk, results in map_chunks(task, book.chunks, client):
         results = results.drop(unwanted)
@@ -84,12 +86,9 @@ def price_book(
     settings = Settings(engine, accuracy)
     chunks = priced_chunks(open_book(book, engine=engine, **reading), settings, greeks, error_estimate, client)
     priced = pl.concat(chunk.table for chunk in chunks)
-    if doubtful := (priced["status"] == "inaccurate").sum():
-        warnings.warn(
-            f"{doubtful} of {len(priced)} prices may be inaccurate; see the status column",
-            AccuracyWarning,
-            stacklevel=2,
-        )
+    if inaccurate := (priced["status"] == "inaccurate").sum():
+        message = f"{inaccurate} of {len(priced)} prices may be inaccurate; see the status column"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     pandas = sys.modules.get("pandas")
     if pandas is None or not isinstance(book, pandas.DataFrame):
         return priced

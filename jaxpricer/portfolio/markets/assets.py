@@ -37,7 +37,7 @@ def _venue_of(fit: Fit) -> str:
 
 
 def moment_of(fit: Fit) -> Moment | None:
-    """That from which its maturities count."""
+    """The moment from which the fit's maturities are measured."""
     if fit.quoted_at:
         return Moment(fit.quoted_at.astimezone(zone_of(_venue_of(fit))), True)
     return Moment.on(fit.date) if fit.date else None
@@ -68,7 +68,7 @@ class Asset:
 
     @cached_property
     def dividends(self) -> tuple[list[float], list[float]]:
-        """The times and amounts of those still to come. They fall on dates, so only whole days bring them nearer."""
+        """The times and amounts of future dividends. They fall on dates, so only whole days bring them nearer."""
         left = [(time - self._days / DAYS_PER_YEAR, amount) for time, amount in self.fit.dividends]
         left = [(time, amount) for time, amount in left if time > SAME_TIME]
         return [time for time, _ in left], [amount for _, amount in left]
@@ -83,7 +83,7 @@ class Asset:
         return tuple(curves.averaged(one, "zero_rate", within) + 0 * within for one in (rates, yields))  # type: ignore[return-value]
 
     def forwards(self, maturity: np.ndarray) -> np.ndarray:
-        """On the fit's own day, to what is now each maturity."""
+        """The forwards, as they were on the fit's own day, to the dates that are now these maturities away."""
         life = np.maximum(maturity + self.elapsed, 0.0)
         return self.fit.spot * np.exp(np.subtract(*self.fit.curve.rates(life)) * life)
 
@@ -104,7 +104,7 @@ class Asset:
         return [] if self.fit.quotes is None else _smiles_of(self.fit.quotes)
 
     def implied_vols(self, strike: np.ndarray, maturity: np.ndarray, bumps: np.ndarray | None = None) -> np.ndarray:
-        """The model's, linear between the fitted strikes and in total variance between expiries. NaN with no quotes.
+        """The model's vols, linear in strike and in total variance between the fit's quotes; NaN if it has none.
 
         `bumps` is added to the vols at the fit's quotes, in their order.
         """
@@ -120,7 +120,7 @@ class Asset:
         return curves.averaged(by_expiry, "implied_vol", np.maximum(maturity + self.elapsed, 0.0))
 
     def vegas_by_quote(self, strike: np.ndarray, maturity: np.ndarray, vegas: np.ndarray) -> np.ndarray:
-        """Of options that are priced at `implied_vols`, from the vega of each."""
+        """Spread the vegas of options that are priced at `implied_vols` over the fit's quotes."""
         assert self.fit.quotes is not None
         count, vols = len(self.fit.quotes), self.implied_vols(strike, maturity)
         bumped = (self.implied_vols(strike, maturity, _VOL_BUMP * (np.arange(count) == at)) for at in range(count))
@@ -132,7 +132,7 @@ class Asset:
         return (life < min(fitted) - _SAME_EXPIRY) | (life > max(fitted) + _SAME_EXPIRY)
 
     def beyond_strikes(self, strike: np.ndarray, maturity: np.ndarray) -> np.ndarray:
-        """Outside those of its own expiry, or of both its neighbours."""
+        """Whether each strike is outside the fitted strikes of its expiry, or of both neighbouring expiries."""
         if not self._smiles:
             return np.zeros(len(strike), dtype=bool)
         times, lowest, highest = np.array([(time, strikes[0], strikes[-1]) for time, strikes, _ in self._smiles]).T

@@ -18,7 +18,7 @@ _HAS_CASH = (pl.col("dividend_times").list.len() > 0).fill_null(False)
 _CARRY = ("dividend_yield", curve_column("dividend_yield"), "dividend_times", "dividend_amounts")
 # A forward and a yield agree if they are within this share of the forward.
 _SAME_FORWARD = 1e-3
-# Each round gains a factor of about the dividends over the spot.
+# Each fixed-point iteration multiplies the error in the yield by about dividends / spot.
 _YIELD_ROUNDS = 20
 _NO_FUTURE = (
     "the option is on a future, whose price is not known; give it in a forward column, in the market file by expiry "
@@ -27,7 +27,7 @@ _NO_FUTURE = (
 
 
 def with_fault(values: pl.DataFrame, rows: pl.Expr | pl.Series, fault: pl.Expr | str) -> pl.DataFrame:
-    """Rows keep any message that they have."""
+    """Give these rows the message `fault`, unless they already have a message."""
     text = pl.lit(fault) if isinstance(fault, str) else fault
     return values.with_columns(pl.col("message").fill_null(pl.when(rows).then(text)))
 
@@ -35,30 +35,28 @@ def with_fault(values: pl.DataFrame, rows: pl.Expr | pl.Series, fault: pl.Expr |
 def zero_rates(values: pl.DataFrame, snapshot: Snapshot, column: str = "rate") -> np.ndarray:
     """Each row's rate or yield to its maturity: its own, or its fit's, or 0."""
     rates, maturity = values[column].to_numpy().copy(), values["maturity"].fill_null(0.0).clip(0.0).to_numpy()
-    if len(rows := values[curve_column(column)].is_not_null().arg_true().to_numpy()):
-        rates[rows] = curves.averaged(
-            Curves.of(values[curve_column(column)]).of_rows(rows), "zero_rate", maturity[rows]
-        )
+    texts = values[curve_column(column)]
+    if len(rows := texts.is_not_null().arg_true().to_numpy()):
+        rates[rows] = curves.averaged(Curves.of(texts).of_rows(rows), "zero_rate", maturity[rows])
     for asset, served in snapshot.with_rows(values):
         rows = (served & values[column].is_null()).to_numpy()
         rates[rows] = curves.averaged(asset.carry[column], "zero_rate", maturity[rows])
     return np.nan_to_num(rates)
 
 
-def _on_vol(values: pl.DataFrame) -> pl.Expr:
+def _on_vol_index(values: pl.DataFrame) -> pl.Expr:
     return IS_OPTION & keys_of(values["underlying"]).is_in(VOLATILITY_INDEXES).fill_null(False)
 
 
 def futures_by_parity(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
-    """For `Snapshot.futures`: a call less a put is the discounted future less the strike."""
+    """Imply `Snapshot.futures` from marks by put-call parity: call - put = discount * (future - strike)."""
     is_plain = pl.col("type").is_in(["call", "put"]) & pl.all_horizontal(pl.col("^barrier_(lower|upper)$").is_null())
     marked = values.filter(
-        _on_vol(values) | IS_FUTURE, is_plain, EXPIRES, pl.col("mark") > 0, pl.col("message").is_null()
+        _on_vol_index(values) | IS_FUTURE, is_plain, EXPIRES, pl.col("mark") > 0, pl.col("message").is_null()
     )
     if marked.is_empty():
         return snapshot.futures
-    keys = keys_of(marked["underlying"])
-    marked = marked.with_columns(snapshot.places_for(keys).alias(MARKET_OF), key=keys)
+    marked = snapshot.with_markets(marked).with_columns(key=keys_of(marked["underlying"]))
     growth = np.exp(zero_rates(marked, snapshot) * marked["maturity"].to_numpy())
     sides = marked.with_columns(grown=pl.col("mark") * pl.col("sign") * growth)
     sides = sides.group_by("key", "maturity", "strike", "sign").agg(pl.col("grown").mean())
@@ -68,8 +66,8 @@ def futures_by_parity(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
 
 def with_spots(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
     """A future's price is its spot, and it has no carry of its own. A forward with no spot is a future's price."""
-    on_vol = _on_vol(values)
-    # An index of vol is not what its options are on, unless the row gives it the carry of a future.
+    on_vol = _on_vol_index(values)
+    # Options on a vol index are on its futures, so the index is no spot unless the row has a future's zero carry.
     is_price = IS_FUTURE | (pl.col("rate") == _YIELD).fill_null(False)
     values = values.with_columns(
         spot=pl.when(is_price | ~on_vol).then("spot"),
@@ -98,12 +96,10 @@ def with_spots(values: pl.DataFrame, snapshot: Snapshot) -> pl.DataFrame:
 
 
 def with_carry(values: pl.DataFrame, snapshot: Snapshot, flat: bool) -> pl.DataFrame:
-    """Rows that take a fit's curves as they are keep empty cells. `flat` gives each the rates to its own maturity."""
+    """Fill in rates, yields and dividends. Cells stay empty where a row takes a fit's whole curve, unless `flat`."""
     has_carry = IS_FUTURE | _YIELD.is_not_null() | pl.col("forward").is_not_null()
-    unlisted = pl.format(
-        "the market file has no forward of {} for this expiry; list its forwards by expiry", "underlying"
-    )
-    values = with_fault(values, pl.col("needs_forward") & ~has_carry, unlisted)
+    unlisted = "the market file has no forward of {} for this expiry; list its forwards by expiry"
+    values = with_fault(values, pl.col("needs_forward") & ~has_carry, pl.format(unlisted, "underlying"))
     is_currency = pl.col("underlying_type").eq_missing("currency") & pl.col(MARKET_OF).is_null()
     values = with_fault(values, is_currency & ~has_carry, "foreign_rate is empty; fill it, or give --foreign-rate")
     if values["forward"].count():
@@ -125,7 +121,7 @@ def _with_yields_of_forwards(values: pl.DataFrame, snapshot: Snapshot) -> pl.Dat
 
 
 def _with_carry_of(values: pl.DataFrame, snapshot: Snapshot, asset: Asset, rows: pl.Series, flat: bool) -> pl.DataFrame:
-    # The fit's dividends go with its yield, which is what they leave. A row's own yield may already stand for them.
+    # The fit's yield is net of its dividends, so a row takes both or neither: its own yield may include them.
     takes_yield = _YIELD.is_null() & ~IS_FUTURE & rows
     if asset.fit.dividends:
         values = values.with_columns(
@@ -147,7 +143,7 @@ def _with_carry_of(values: pl.DataFrame, snapshot: Snapshot, asset: Asset, rows:
 
 
 def _yields_besides_cash(values: pl.DataFrame, snapshot: Snapshot) -> np.ndarray:
-    """A fit's yield already stands for the dividends, so a row that lists them takes what they leave of it."""
+    """The fit's yield includes its dividends, so find the residual yield for rows that list their own."""
     whole = zero_rates(values, snapshot, "dividend_yield")
     maturity, spot = (values[column].to_numpy() for column in ("maturity", "spot"))
     lists = ["dividend_times", "dividend_amounts"]

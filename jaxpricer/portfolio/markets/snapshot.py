@@ -16,24 +16,19 @@ from jaxpricer.portfolio.markets.assets import Asset, moment_of
 
 OneFit = Fit | Path | str
 Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
-# In completed rows, the place among a snapshot's assets of that whose market the row takes, and of that whose model it
-# does. No column of a book can have these names.
-MARKET_OF, MODEL_OF = "the market of", "the model of"
-# And of that whose implied vol the row takes in place of its model.
-VOL_OF = "the vol of"
+# Columns of completed rows. Each holds the index in `Snapshot.assets` of the asset that gives the row its market, its
+# model, or an implied vol in place of a model. No column of a book can have these names.
+MARKET_OF, MODEL_OF, VOL_OF = "the market of", "the model of", "the vol of"
 _NO_FUTURES = pl.DataFrame(schema={"key": pl.String, "maturity": pl.Float64, "future": pl.Float64})
 
 
 def fits_by_underlying(fit: Fits) -> dict[str | None, Fit]:
-    """By the caller's label, or else by the underlying that each was fitted to, which a lone fit need not name."""
-
-    def loaded(one: OneFit) -> Fit:
-        return one if isinstance(one, Fit) else load_fit(one)
-
+    """Load the fits, and key each by the caller's label or else by its own underlying, which may be None."""
     if fit is None or isinstance(fit, Mapping):
-        fits = [(name, loaded(one)) for name, one in (fit or {}).items()]
+        given = list((fit or {}).items())
     else:
-        fits = [(None, loaded(one)) for one in ([fit] if isinstance(fit, OneFit) else fit)]
+        given = [(None, one) for one in ([fit] if isinstance(fit, OneFit) else fit)]
+    fits = [(name, one if isinstance(one, Fit) else load_fit(one)) for name, one in given]
     named = {name or one.underlying: one for name, one in fits}
     if len({name and underlying_key(name) for name in named}) < len(fits):
         raise InputError(
@@ -55,40 +50,45 @@ class Snapshot:
 
     Attributes:
         assets: One for each fit.
-        places: Of the asset that serves each underlying, by its key. That under None serves rows that name none.
+        indices: Which asset serves each underlying, by its key. The key None serves rows that name no underlying.
         currencies: By key, where some row or the market file states one.
         futures: The price of the `future` that parity gives for a `key` and a `maturity`.
     """
 
     now: Moment | None = None
     assets: tuple[Asset, ...] = ()
-    places: Mapping[str | None, int] = field(default_factory=dict)
+    indices: Mapping[str | None, int] = field(default_factory=dict)
     currencies: Mapping[str, str] = field(default_factory=dict)
     futures: pl.DataFrame = field(default_factory=lambda: _NO_FUTURES)
 
     @classmethod
     def of(cls, now: Moment | None, fits: Mapping[str | None, Fit], first_rows: pl.DataFrame) -> "Snapshot":
-        """A fit that names no underlying is for the book's, if that leaves no doubt about which."""
-        places = {name and underlying_key(name): place for place, name in enumerate(fits)}
+        """A fit that names no underlying serves the book's, if exactly one underlying is left without a fit."""
+        indices = {name and underlying_key(name): index for index, name in enumerate(fits)}
         keys = keys_of(first_rows["underlying"])
-        unserved = {*keys.filter(first_rows["line"].is_null())} - places.keys() - {None}
-        if None in places and len(unserved) == 1:
-            places[unserved.pop()] = places[None]
+        unserved = {*keys.filter(first_rows["line"].is_null())} - indices.keys() - {None}
+        if None in indices and len(unserved) == 1:
+            indices[unserved.pop()] = indices[None]
         if len(fits) == 1:
-            places[None] = 0
+            indices[None] = 0
         stated = first_rows.select("currency", key=keys).drop_nulls().unique("key", keep="first")
         currencies = dict(stated.select("key", "currency").iter_rows())
-        return cls(now, tuple(Asset(fit, now) for fit in fits.values()), places, currencies)
+        return cls(now, tuple(Asset(fit, now) for fit in fits.values()), indices, currencies)
 
-    def places_for(self, keys: pl.Series) -> pl.Series:
-        named = {key: place for key, place in self.places.items() if key is not None}
-        places = keys.replace_strict(named, default=None, return_dtype=pl.Int32)
-        return places.zip_with(keys.is_not_null(), pl.Series([self.places.get(None)], dtype=pl.Int32))
+    def asset_indices(self, values: pl.DataFrame) -> pl.Series:
+        """For each row, the index of the asset that serves its underlying, or null."""
+        keys = keys_of(values["underlying"])
+        named = {key: index for key, index in self.indices.items() if key is not None}
+        indices = keys.replace_strict(named, default=None, return_dtype=pl.Int32)
+        return indices.zip_with(keys.is_not_null(), pl.Series([self.indices.get(None)], dtype=pl.Int32))
+
+    def with_markets(self, values: pl.DataFrame) -> pl.DataFrame:
+        return values.with_columns(self.asset_indices(values).alias(MARKET_OF))
 
     def with_rows(self, values: pl.DataFrame, column: str = MARKET_OF) -> Iterator[tuple[Asset, pl.Series]]:
-        """Each asset that some of these completed rows refer to, and which those are."""
-        for place in values[column].drop_nulls().unique().sort():
-            yield self.assets[place], values[column].eq_missing(place)
+        """Yield each asset that `column` of these completed rows refers to, with a mask of its rows."""
+        for index in values[column].drop_nulls().unique().sort():
+            yield self.assets[index], values[column].eq_missing(index)
 
     def refit(self, vol_shocks: Sequence[float], for_greeks: bool) -> None:
         """Fit again now, so that a cluster's workers are sent the results and need not each find them."""
@@ -97,10 +97,10 @@ class Snapshot:
                 refits.after(shift)
 
     def why_no_fit(self) -> pl.Expr | None:
-        """What to say of a row that no fit serves, and that needs one."""
+        """The message for a row that needs a fit and has none."""
         if not self.assets:
             return None
-        fitted = listed(pl.Series([key for key in self.places if key], dtype=pl.String))
+        fitted = listed(pl.Series([key for key in self.indices if key], dtype=pl.String))
         whose = f"the fit is for {fitted}" if fitted else "the fit names no underlying, and the book has several"
         name = pl.col("underlying").fill_null("a blank underlying")
         return pl.lit(f"{whose}, so ") + name + " needs its own; give --fit NAME=FILE, or its spot and vol in --market"

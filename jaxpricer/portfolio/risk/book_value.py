@@ -9,13 +9,13 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import Columns, Floats, Numeric, is_traced
-from jaxpricer.batching.grouping import first_places, plan, take
+from jaxpricer.batching.grouping import first_slots, group_rows, in_groups
+from jaxpricer.batching.plan import Batch
 from jaxpricer.batching.traced import value_traced
 from jaxpricer.curves import as_curve
 from jaxpricer.declarations.record import checks, validate, with_float64
-from jaxpricer.engines.case import Family
+from jaxpricer.engines import Family, Settings
 from jaxpricer.engines.routing import routes
-from jaxpricer.engines.settings import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
@@ -23,32 +23,32 @@ from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.models import Model
 from jaxpricer.portfolio.books.opening import open_book
-from jaxpricer.portfolio.books.positions import SIZE, Part, split
+from jaxpricer.portfolio.books.positions import IS_POSITION, SIZE, Part, split
 from jaxpricer.precision import float64, for_caller, require_float64
 
 _Batch = tuple[Family, Columns, np.ndarray]
 
 
 def _on_curves(part: Part, curved: tuple[str, ...]) -> Part:
-    """With a curve in these columns of the model that stands in, since curves change which rows can share a solve."""
+    """Put curves in these columns of the placeholder model, since curves change which rows can share a solve."""
     if not curved:
         return part
     model = part.case.model
     model = model.from_fields(model.fields() | {column: as_curve(1.0) for column in curved})
-    return Part.of(part.rows, part.case._replace(model=model))
+    return Part.at_rows(part.rows, part.case._replace(model=model))
 
 
 def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> _Batch:
-    """Columns shaped (group, row) or (group, 1), so that broadcasting shares solves; and each place's quantity."""
+    """Columns shaped (group, row) or (group, 1), so that broadcasting shares solves; and each slot's quantity."""
     family, columns = part.family, part.columns
-    general = routes(family, family.case(take(columns, np.zeros(1, int))), settings)[-1]
+    general = routes(family, part.take(np.zeros(1, int)).case, settings)[-1]
     if general.method is None:
         raise InputError(general.message)
-    if (by_row := general.method.row_columns) is None:
+    if general.method.batching.row_columns is None:
         return family, columns, quantity[part.rows]
-    slots = plan(general.method, columns, len(part.rows)).slots
-    grouped = {name: value[slots if name in by_row else slots[:, :1]] for name, value in part.by_row.items()}
-    return family, columns | grouped, quantity[part.rows][slots] * first_places(slots)
+    slots = group_rows(general.method, part).slots
+    grouped = in_groups(general.method, part, slots) | {name: columns[name] for name in family.grids}
+    return family, grouped, quantity[part.rows][slots] * first_slots(slots)
 
 
 def book_value(
@@ -68,7 +68,7 @@ def book_value(
     """
     opened, settings = open_book(book, weighed=True, engine=engine, **reading), Settings(engine, accuracy)
     values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()
-    values = values.filter((pl.col("line") == STOCK).fill_null(True)).with_columns(size=SIZE)
+    values = values.filter(IS_POSITION).with_columns(size=SIZE)
     values = values.with_columns(key=keys_of(values["underlying"]))
     if values["currency"].drop_nulls().n_unique() > 1:
         raise InputError(f"the book is in {listed(values['currency'])}, which cannot be added; give one at a time")
@@ -94,7 +94,7 @@ def book_value(
             usable = validate(checks(model))
             for family, columns, quantity in batches(underlying, type(model), tuple(model.curves)):
                 case = family.case(columns)._replace(model=model)
-                prices = value_traced(*Family.split(case), settings, usable=usable)[0]["price"]
+                prices = value_traced(Batch.of(case), settings, usable=usable)[0]["price"]
                 value += (quantity * prices).sum()
         return value
 

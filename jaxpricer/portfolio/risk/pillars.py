@@ -1,7 +1,6 @@
 """A book's rho, vega and the like at each pillar of its curves."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,13 @@ import polars as pl
 from jaxpricer.arrays import Numeric
 from jaxpricer.curves import times_column
 from jaxpricer.declarations.record import declared
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Settings
 from jaxpricer.io.columns.curves import Curves
-from jaxpricer.portfolio.books.cluster import map_chunks
 from jaxpricer.portfolio.books.fallbacks import Fallbacks
 from jaxpricer.portfolio.books.opening import open_book
 from jaxpricer.portfolio.books.positions import Part, curves_in
 from jaxpricer.portfolio.risk.exposure import Exposure
-from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, held, summed, with_doubts
+from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, summed, with_warnings
 
 _PILLAR = ("greek", "input", "time")
 _FIRST_GREEKS = ("rho", "dividend_rho", "vega")
@@ -31,7 +29,7 @@ def _greeks_of(part: Part) -> list[tuple[str, str]]:
     model = part.family.model
     greeks = [("rate", "rho"), ("dividend_yield", "dividend_rho")]
     others = [one.column for one in declared(model) if one.curve and one.column != model.vol_column]
-    if part.asset and part.asset.refits:
+    if part.refits:
         return greeks + [(column, f"d_{column}") for column in (model.vol_column, *others)]
     return greeks + [(column, "vega") for column in model.vol_columns()] + [(one, f"d_{one}") for one in others]
 
@@ -42,23 +40,24 @@ def _exposures(
     """The total of each account at each pillar's time, which is null for a flat input."""
     derivatives = derivatives.reshape(len(accounts), -1)
     times = np.full(derivatives.shape, np.nan)
-    idle: list[tuple[np.ndarray, Numeric, np.ndarray]] = []
-    # An engine may be given a level curve for a number, and of a true curve only the pillars that it needs.
+    zero_entries: list[tuple[np.ndarray, Numeric, np.ndarray]] = []
+    # An engine may get a flat curve in place of a number, and only the pillars that it needs of a real curve. Zero
+    # entries restore the other pillars.
     if column in part.fit_curves:
-        times, whose = part.columns[times_column(column)], np.unique(accounts)
-        every = np.tile(part.fit_curves[column].times, (len(whose), 1))
-        idle = [(whose, every, np.zeros(every.shape))]
-    elif given is not None and (places := given.places[part.rows])[0] >= 0:
+        times, owners = part.columns[times_column(column)], np.unique(accounts)
+        every = np.tile(part.fit_curves[column].times, (len(owners), 1))
+        zero_entries = [(owners, every, np.zeros(every.shape))]
+    elif given is not None and (indices := given.places[part.rows])[0] >= 0:
         times = part.columns[times_column(column)]
-        used = pl.DataFrame({"account": accounts, "place": places}).unique()
-        pillars = given.stacked(used["place"].to_numpy()).times
-        idle = [(used["account"].to_numpy(), pillars, np.zeros(pillars.shape))]
+        used = pl.DataFrame({"account": accounts, "index": indices}).unique()
+        pillars = given.stacked(used["index"].to_numpy()).times
+        zero_entries = [(used["account"].to_numpy(), pillars, np.zeros(pillars.shape))]
     entries = pl.concat(
         pl.DataFrame(
-            {"account": np.repeat(whose, when.shape[1]), "time": when.ravel(), "derivative": amounts.ravel()},
+            {"account": np.repeat(owners, when.shape[1]), "time": when.ravel(), "derivative": amounts.ravel()},
             nan_to_null=True,
         )
-        for whose, when, amounts in [(accounts, times, derivatives), *idle]
+        for owners, when, amounts in [(accounts, times, derivatives), *zero_entries]
     )
     return entries.group_by("account", "time", maintain_order=True).sum()
 
@@ -66,36 +65,28 @@ def _exposures(
 def _totals(book: Exposure, part: Part, curves: dict[str, Curves]) -> Iterator[tuple[str, str, pl.DataFrame]]:
     """Each input and its Greek, with the total of each account at each pillar."""
     greeks = _greeks_of(part)
-    found, accounts = book.derivatives(part, tuple(dict(greeks)))
+    by_column, accounts = book.derivatives(part, tuple(dict(greeks)))
     if part.on_future:  # whose yield is the rate
-        found["rate"] = found["rate"] + found["dividend_yield"]
+        by_column["rate"] = by_column["rate"] + by_column["dividend_yield"]
         greeks.remove(("dividend_yield", "dividend_rho"))
     for column, greek in greeks:
-        in_root = greek == "vega" and part.family.model.stochastic_variance
-        derivatives = 2 * np.sqrt(part.columns[column]) * found[column] if in_root else found[column]
+        derivatives = by_column[column]
+        if greek == "vega":
+            derivatives = derivatives * part.family.model.vol_derivatives(part.columns[column])[0]
         yield column, greek, _exposures(part, column, derivatives, accounts, curves.get(column))
-    if part.asset and part.asset.refits:
+    if part.refits:
         yield "quotes", "vega", _exposures(part, "quotes", *book.vegas(part), None)
 
 
-def _pillars(book: Exposure, curves: dict[str, Curves]) -> Iterator[pl.DataFrame]:
+def _chunk_pillars(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
+    """A row for each underlying's counts, which has no `greek`, and a row for each of its pillars."""
+    book, curves = Exposure(values, fallbacks, settings), curves_in(values, fallbacks.catalogue)
+    pillars = []
     for part in book.parts():
         for column, greek, totals in _totals(book, part, curves):
             names = book.rows.select("key", "underlying")[totals["account"]]
-            yield totals.drop("account").hstack(names).with_columns(greek=pl.lit(greek), input=pl.lit(column))
-
-
-@dataclass(frozen=True)
-class _PillarChunk:
-    settings: Settings
-    fallbacks: Fallbacks
-
-    def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
-        """A row for each underlying's counts, which has no `greek`, and a row for each of its pillars."""
-        values = held(values, self.fallbacks, self.settings)
-        book = Exposure(values, self.fallbacks, self.settings)
-        pillars = list(_pillars(book, curves_in(values, self.fallbacks.catalogue)))
-        return pl.concat([book.counts(), _NO_PILLARS, *pillars], how="diagonal")
+            pillars.append(totals.drop("account").hstack(names).with_columns(greek=pl.lit(greek), input=pl.lit(column)))
+    return pl.concat([book.counts(), _NO_PILLARS, *pillars], how="diagonal")
 
 
 def risk_by_pillar(
@@ -120,17 +111,14 @@ def risk_by_pillar(
     [23.8999, 71.6998, 0.0]
     """
     opened = open_book(book, weighed=True, engine=engine, **reading)
-    found: list[pl.DataFrame] = []
-    for chunk, totals in map_chunks(_PillarChunk(Settings(engine, accuracy), opened.fallbacks), opened.chunks, client):
-        found = [summed(pl.concat([*found, totals], how="diagonal"), *_PILLAR)]
-        if progress:
-            progress(chunk.progress)
+    totals = pl.DataFrame()
+    for more in opened.map_positions(_chunk_pillars, Settings(engine, accuracy), client, progress):
+        totals = summed(pl.concat([totals, more], how="diagonal"), *_PILLAR)
 
     has_greek = pl.col("greek").is_not_null()
-    counts = with_doubts(
-        found[0].filter(~has_greek).select("key", "underlying", *EXPIRING, *TALLY), "the risk by pillar"
-    )
-    pillars = found[0].filter(has_greek).select("key", *_PILLAR, pl.col("derivative") + 0.0)  # never minus zero
+    counts = totals.filter(~has_greek).select("key", "underlying", *EXPIRING, *TALLY)
+    counts = with_warnings(counts, "the risk by pillar")
+    pillars = totals.filter(has_greek).select("key", *_PILLAR, pl.col("derivative") + 0.0)  # never minus zero
     # An underlying with no valid option keeps one row, to say so.
     table = counts.join(pillars, on="key", how="left", nulls_equal=True).filter(has_greek | (pl.col("invalid") > 0))
     order = pl.col("greek").replace_strict(_FIRST_GREEKS, range(len(_FIRST_GREEKS)), default=len(_FIRST_GREEKS))

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,23 @@ import polars as pl
 
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.declarations.record import declared
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.columns.curves import Curves
-from jaxpricer.portfolio.books.cluster import map_chunks
 from jaxpricer.portfolio.books.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
 from jaxpricer.portfolio.books.marks import GREEKS_OF_THE_LAST_DAY
 from jaxpricer.portfolio.books.opening import open_book
 from jaxpricer.portfolio.books.positions import SIZE, Part, curves_in, split
 from jaxpricer.portfolio.books.valuation import at_marks, value_parts, with_other_lines
 from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, shocked
-from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, held, keys_of_totals, summed, with_doubts
+from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, keys_of_totals, summed, with_warnings
 
 _SCENARIO = ("spot_shock", "vol_shock")
 _REMARKS = EXPIRING | {
     "beyond": pl.col(REMARK).is_in([BEYOND_EXPIRIES, BEYOND_STRIKES]).fill_null(False).cast(pl.Int64)
 }
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
-# Rows with long curves or lists reach this first.
+# A batch of scenarios is also limited in its count of numbers, which rows with long curves or lists reach first.
 _NUMBERS_AT_ONCE = 16_000_000
 
 
@@ -35,13 +35,17 @@ def _at_spots(part: Part, count: int, spot_shocks: Sequence[float]) -> Part:
     """The rows once for each spot shock, in one batch, so that they share their solves."""
     columns = part.columns | {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.by_row.items()}
     columns["spot"] = np.outer(1 + np.array(spot_shocks), part.columns["spot"]).ravel()
-    return part._replace(rows=(count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel(), columns=columns)
+    rows = (count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel()
+    return replace(part, columns=columns, shape=rows.shape, rows=rows)
 
 
 def _surviving(
     parts: list[Part], messages: pl.Series, curves: dict[str, Curves], vol_shock: float
 ) -> tuple[list[Part], pl.Series]:
-    """Without the rows whose vol curve the shock makes invalid. A European's part has too little of it to tell."""
+    """Drop the rows whose vol curve the shock makes invalid.
+
+    The book's whole `curves` are checked, because a European's part holds only the pillars around its expiry.
+    """
     kept, messages = [], messages.clone()
     for part in parts:
         column = part.family.model.vol_column
@@ -50,9 +54,8 @@ def _surviving(
             shocked = curves[column]._replace(values=curves[column].values + vol_shock)
             faults = shocked.faults(parameter).gather(part.rows)
             valid = faults.is_null().to_numpy()
-            messages.scatter(
-                part.rows[~valid], f"{column}: after a shock of {vol_shock:+g} the curve " + faults.drop_nulls()
-            )
+            reason = f"{column}: after a shock of {vol_shock:+g} the curve " + faults.drop_nulls()
+            messages.scatter(part.rows[~valid], reason)
             part = part.only(valid)
         kept += [part] if len(part.rows) else []
     return kept, messages
@@ -63,63 +66,59 @@ def _scenarios_at_once(parts: list[Part], count: int) -> int:
     return max(min(_ROWS_AT_ONCE // max(count, 1), _NUMBERS_AT_ONCE // max(numbers, 1)), 1)
 
 
-@dataclass(frozen=True)
-class _RiskChunk:
-    settings: Settings
-    fallbacks: Fallbacks
-    greeks: tuple[str, ...]
-    spot_shocks: tuple[float, ...]
-    vol_shocks: tuple[float, ...]
+def _chunk_totals(
+    values: pl.DataFrame,
+    fallbacks: Fallbacks,
+    settings: Settings,
+    greeks: tuple[str, ...],
+    spot_shocks: tuple[float, ...],
+    vol_shocks: tuple[float, ...],
+) -> pl.DataFrame:
+    (parts, messages), count = split(values, fallbacks.catalogue, fallbacks.snapshot), len(values)
+    modelled = value_parts(parts, messages, settings, greeks, in_totals=True)
+    modelled = with_other_lines(modelled, values["line"], values["spot"])
+    base = at_marks(modelled, values, greeks)
+    positions = values.select(
+        "underlying",
+        "currency",
+        key=keys_of_totals(values),
+        size=SIZE,
+        base=modelled["price"],
+        # A mark that has no vol keeps its distance from the model's price.
+        offset=(base["price"] - modelled["price"]).fill_null(0.0),
+        **_REMARKS,
+    )
 
-    def __call__(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = held(values, self.fallbacks, self.settings)
-        (parts, messages), count = split(values, self.fallbacks.catalogue, self.fallbacks.snapshot), len(values)
-        modelled = value_parts(parts, messages, self.settings, self.greeks, in_totals=True)
-        modelled = with_other_lines(modelled, values["line"], values["spot"])
-        base = at_marks(modelled, values, self.greeks)
-        positions = values.select(
+    def totals(priced: pl.DataFrame, shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
+        change = (pl.col("price") - pl.col("base")) * pl.col("size")
+        rows = pl.concat([positions] * len(shocks)).hstack(priced)
+        rows = rows.select(
+            "key",
             "underlying",
             "currency",
-            key=keys_of_totals(values),
-            size=SIZE,
-            base=modelled["price"],
-            # A mark that has no vol keeps its distance from the model's price.
-            offset=(base["price"] - modelled["price"]).fill_null(0.0),
-            **_REMARKS,
+            *_REMARKS,
+            spot_shock=pl.Series(np.repeat(shocks, count), dtype=pl.Float64),
+            vol_shock=pl.lit(vol_shock, pl.Float64),
+            value=(pl.col("price") + pl.col("offset")) * pl.col("size"),
+            pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
+            **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in greeks},
+            **TALLY,
         )
+        return summed(rows, *_SCENARIO)
 
-        def totals(priced: pl.DataFrame, spot_shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
-            rows = pl.concat([positions] * len(spot_shocks)).hstack(priced)
-            change = (pl.col("price") - pl.col("base")) * pl.col("size")
-            return summed(
-                rows.select(
-                    "key",
-                    "underlying",
-                    "currency",
-                    *_REMARKS,
-                    spot_shock=pl.Series(np.repeat(spot_shocks, count), dtype=pl.Float64),
-                    vol_shock=pl.lit(vol_shock, pl.Float64),
-                    value=(pl.col("price") + pl.col("offset")) * pl.col("size"),
-                    pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
-                    **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in self.greeks},
-                    **TALLY,
-                ),
-                *_SCENARIO,
-            )
-
-        found, at_once = [totals(base.with_columns(modelled["price"]), [0.0], 0.0)], _scenarios_at_once(parts, count)
-        curves = curves_in(values, self.fallbacks.catalogue) if any(self.vol_shocks) else {}
-        for vol_shock in self.vol_shocks:
-            surviving, reasons = _surviving(parts, messages, curves, vol_shock)
-            surviving = [shocked(part, vol_shock) for part in surviving]
-            wanted = [shock for shock in self.spot_shocks if shock or vol_shock]
-            for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
-                moved = [_at_spots(part, count, shocks) for part in surviving]
-                priced = value_parts(moved, pl.concat([reasons] * len(shocks)), self.settings, ())
-                spots = pl.concat(values["spot"] * (1 + shock) for shock in shocks)
-                priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), spots)
-                found.append(totals(priced, shocks, vol_shock))
-        return pl.concat(found)
+    tables, at_once = [totals(base.with_columns(modelled["price"]), [0.0], 0.0)], _scenarios_at_once(parts, count)
+    curves = curves_in(values, fallbacks.catalogue) if any(vol_shocks) else {}
+    for vol_shock in vol_shocks:
+        surviving, reasons = _surviving(parts, messages, curves, vol_shock)
+        surviving = [shocked(part, vol_shock) for part in surviving]
+        wanted = [shock for shock in spot_shocks if shock or vol_shock]
+        for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
+            moved = [_at_spots(part, count, shocks) for part in surviving]
+            priced = value_parts(moved, pl.concat([reasons] * len(shocks)), settings, ())
+            spots = pl.concat(values["spot"] * (1 + shock) for shock in shocks)
+            priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), spots)
+            tables.append(totals(priced, shocks, vol_shock))
+    return pl.concat(tables)
 
 
 def _checked(name: str, shocks: Sequence[float], highest: float) -> tuple[float, ...]:
@@ -163,16 +162,13 @@ def risk(
     greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, engine=engine, **reading)
     if client:
         opened.fallbacks.snapshot.refit(shocks[1], for_greeks=bool({*greeks} & {*VOL_GREEKS}))
-    found: list[pl.DataFrame] = []
-    for chunk, totals in map_chunks(
-        _RiskChunk(Settings(engine, accuracy), opened.fallbacks, greeks, *shocks), opened.chunks, client
-    ):
-        found = [summed(pl.concat([*found, totals]), *_SCENARIO)]
-        if progress:
-            progress(chunk.progress)
+    task = partial(_chunk_totals, greeks=greeks, spot_shocks=shocks[0], vol_shocks=shocks[1])
+    totals = pl.DataFrame()
+    for more in opened.map_positions(task, Settings(engine, accuracy), client, progress):
+        totals = summed(pl.concat([totals, more], how="diagonal"), *_SCENARIO)
 
     unshocked = (pl.col("spot_shock") == 0) & (pl.col("vol_shock") == 0)
-    table = with_doubts(found[0].select("underlying", pl.exclude("key", "underlying")), "the total")
+    table = with_warnings(totals.select("underlying", pl.exclude("key", "underlying")), "the total")
     if beyond := table.filter(unshocked)["beyond"].sum():
         note = f"Options beyond the strikes or expiries of their fit rest on its extrapolation ({beyond:,} of them)."
         warnings.warn(note, InputWarning, stacklevel=2)

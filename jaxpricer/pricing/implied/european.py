@@ -6,13 +6,14 @@ from jax import Array
 
 from jaxpricer.arrays import SAME_TIME, Numeric, namespace
 from jaxpricer.compiling.program import program
-from jaxpricer.engines.analytic.inversion import implied_deviation
-from jaxpricer.engines.case import Case, Underlying
+from jaxpricer.engines import Case
+from jaxpricer.engines.analytic.inversion import implied_std_dev
+from jaxpricer.market import Underlying
 from jaxpricer.pieces import Terms, Vanilla
 from jaxpricer.pricing.implied.statuses import NO_PRICE, SOLVED, TOO_HIGH, TOO_LOW, UNDETERMINED
 
-# Time value is a difference, so below this share of the terms it is rounding error.
-_FLOAT_NOISE = 1e-13
+# Time value is a difference of two numbers, so below this fraction of them it is rounding error.
+_ROUNDING = 1e-13
 # For a first guess, dividends leave at least this share of the spot.
 _LEAST_LEFT = 0.01
 
@@ -23,18 +24,18 @@ def as_european(case: Case) -> Case:
     spot = market.spot
     if (paid := market.dividends) is not None:
         due = (paid.times > 0) & (paid.times <= case.maturity[..., None] + SAME_TIME)
-        worth = xp.where(due, paid.amounts * xp.exp(-market.carry[..., None] * paid.times), 0.0).sum(axis=-1)
-        spot = xp.maximum(spot - worth, _LEAST_LEFT * spot)
+        dividend_value = xp.where(due, paid.amounts * xp.exp(-market.carry[..., None] * paid.times), 0.0).sum(axis=-1)
+        spot = xp.maximum(spot - dividend_value, _LEAST_LEFT * spot)
     plain = Terms(Vanilla(terms.sign), terms.maturity, terms.strike)
     return Case(plain, case.model, Underlying(spot, market.rate, market.dividend_yield))
 
 
 def vega(case: Case, vol: np.ndarray) -> np.ndarray:
-    """Of concrete Europeans."""
+    """The Black-Scholes vega of concrete Europeans."""
     market, maturity, strike = case.market, np.asarray(case.maturity), case.terms.strike
-    deviation = vol * np.sqrt(maturity)
-    lower = (np.log(market.spot / strike) + market.carry * maturity) / deviation - deviation / 2
-    return strike * np.exp(-market.rate * maturity - lower**2 / 2) * np.sqrt(maturity / (2 * np.pi))
+    std_dev = vol * np.sqrt(maturity)
+    d2 = (np.log(market.spot / strike) + market.carry * maturity) / std_dev - std_dev / 2
+    return strike * np.exp(-market.rate * maturity - d2**2 / 2) * np.sqrt(maturity / (2 * np.pi))
 
 
 @program(static=0, title=lambda: "implied vols")
@@ -45,13 +46,13 @@ def european_vols(case: Case, price: Array, rounding: Numeric) -> tuple[Array, A
     unit = price * growth
     intrinsic = jnp.maximum(case.terms.sign * jnp.expm1(moneyness), 0.0)
     time_value, ceiling = unit - intrinsic, jnp.exp(jnp.minimum(moneyness, 0.0))
-    noise = jnp.where(intrinsic > 0, _FLOAT_NOISE * (1 + intrinsic), 1e-300) + rounding * growth
+    uncertainty = jnp.where(intrinsic > 0, _ROUNDING * (1 + intrinsic), 1e-300) + rounding * growth
     live = jnp.isfinite(unit + moneyness) & (maturity > 0)
     status = jnp.select(
-        [~live, time_value < -noise, time_value >= ceiling * (1 - _FLOAT_NOISE), time_value <= noise],
+        [~live, time_value < -uncertainty, time_value >= ceiling * (1 - _ROUNDING), time_value <= uncertainty],
         [NO_PRICE, TOO_LOW, TOO_HIGH, UNDETERMINED],
         SOLVED,
     )
     inside = status == SOLVED
-    deviation = implied_deviation(jnp.where(inside, time_value, 0.1), jnp.where(inside, moneyness, 0.0))
-    return jnp.where(inside, deviation / jnp.sqrt(jnp.where(inside, maturity, 1.0)), jnp.nan), status
+    std_dev = implied_std_dev(jnp.where(inside, time_value, 0.1), jnp.where(inside, moneyness, 0.0))
+    return jnp.where(inside, std_dev / jnp.sqrt(jnp.where(inside, maturity, 1.0)), jnp.nan), status

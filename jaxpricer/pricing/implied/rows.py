@@ -1,26 +1,25 @@
-"""Implied vols of concrete rows, each searched for only until it settles."""
+"""Implied vols of concrete rows. Each row leaves the search as soon as it converges."""
 
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.arrays import Numeric
 from jaxpricer.batching.concrete import value_rows
-from jaxpricer.batching.grouping import take
-from jaxpricer.engines.case import Case, Family
-from jaxpricer.engines.settings import Settings
+from jaxpricer.batching.plan import Batch
+from jaxpricer.engines import Case, Family, Settings
 from jaxpricer.errors import InputError
 from jaxpricer.pricing.implied.european import as_european, european_vols, vega
-from jaxpricer.pricing.implied.search import MOST_STEPS, SETTLED, Search
+from jaxpricer.pricing.implied.search import MOST_STEPS, PRECISION, Search
 from jaxpricer.pricing.implied.statuses import NO_PRICE, SOLVED, status_of
 
 # Europeans are inverted this many at a time, so that one kernel serves any number.
 _BATCH = 1024
-# Time value must be this many times a price's estimated error.
+# A vol is determined only if the time value is at least this many times the price's estimated error.
 _ERROR_MARGIN = 3.0
-# With cash dividends or curves, this many rows pay for one more kernel: the search then begins at the `fast` accuracy,
-# for at most these many steps, until it has this precision.
+# With cash dividends or curves, this many rows justify compiling one more kernel. The search then starts at the `fast`
+# accuracy, and stays there for at most this many steps or until it reaches this precision.
 _MANY_ROWS, _ROUGH_STEPS, _ROUGH_PRECISION = 64, 8, 1e-5
 
 
@@ -41,31 +40,32 @@ def _as_europeans(european: Case, prices: np.ndarray, rounding: np.ndarray) -> t
 
 
 def implied_rows(
-    family: Family, columns: Columns, prices: np.ndarray, settings: Settings, rounding: Numeric = 0.0
+    batch: Batch, prices: np.ndarray, settings: Settings, rounding: Numeric = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The vol and status of each Black-Scholes row, whose own vol is ignored. Prices may be off by their `rounding`."""
-    count, strike = len(prices), family.case(columns).terms.strike
+    family, count, strike = batch.family, len(prices), batch.case.terms.strike
     rounding, errors = np.broadcast_to(np.float64(rounding), count), np.zeros(count)
-    european = as_european(family.case(columns))
+    european = as_european(batch.case)
     vols, statuses = _as_europeans(european, prices, rounding)
     if family.depends_only_on_expiry:
         return vols, statuses
 
     def price_at(vol: np.ndarray, rows: np.ndarray, settings: Settings) -> np.ndarray:
-        results = value_rows(family, take(columns, rows) | {family.model.vol_column: vol}, len(rows), settings)
+        columns = batch.take(rows).columns | {family.model.vol_column: vol}
+        results = value_rows(Batch(family, columns, rows.shape), settings)
         for _, reason in results.refusals:
             raise InputError(reason)
         errors[rows] = results.outputs["error"]
         return results.outputs["price"]
 
-    def searched(search: Search, rows: np.ndarray, settings: Settings, most: int, precision: float) -> Search:
-        """The first step follows the slope that the search already has."""
-        for taken in range(most):
+    def searched(search: Search, rows: np.ndarray, settings: Settings, most_steps: int, precision: float) -> Search:
+        """The first step uses the slope that the search already has, and later ones the secant's."""
+        for step in range(most_steps):
             if not len(rows):
                 break
             active = Search(*(column[rows] for column in search))
             excess = price_at(active.vol, rows, settings) - prices[rows]
-            active = active.after(excess, None if taken else active.slope, precision)
+            active = active.after(excess, None if step else active.slope, precision)
             for column, values in zip(search, active, strict=True):
                 column[rows] = values
             rows = rows[active.moving()]
@@ -80,7 +80,7 @@ def implied_rows(
     if len(rows) >= _MANY_ROWS and (family.market.dividends or family.curves) and settings.accuracy != "fast":
         rough = searched(search, rows, replace(settings, accuracy="fast"), _ROUGH_STEPS, _ROUGH_PRECISION)
         search = Search.starting(rough.vol, floor - prices)._replace(slope=rough.slope)
-    search = searched(search, rows, settings, MOST_STEPS, SETTLED)
-    doubt = rounding + _ERROR_MARGIN * np.where(solvable, errors, 0.0) * strike
-    statuses = np.where(statuses == NO_PRICE, NO_PRICE, status_of(prices, floor, strike, search.vol, doubt))
+    search = searched(search, rows, settings, MOST_STEPS, PRECISION)
+    price_error = rounding + _ERROR_MARGIN * np.where(solvable, errors, 0.0) * strike
+    statuses = np.where(statuses == NO_PRICE, NO_PRICE, status_of(prices, floor, strike, search.vol, price_error))
     return np.where(statuses == SOLVED, search.vol, np.nan), statuses

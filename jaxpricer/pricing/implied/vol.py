@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,8 +13,7 @@ from jax import Array, lax
 from jaxpricer.arrays import ArrayLike, Floats, as_number, broadcast_shape, in_float64, is_traced
 from jaxpricer.batching.traced import value_traced
 from jaxpricer.contracts import Contract
-from jaxpricer.engines.case import Case
-from jaxpricer.engines.settings import Settings
+from jaxpricer.engines import Case, Settings
 from jaxpricer.errors import FitWarning, InputError
 from jaxpricer.market import Market
 from jaxpricer.models import BlackScholes
@@ -40,9 +40,7 @@ def _traced(call: Call, price: Array, settings: Settings) -> Array:
         return guess
 
     def excess(vol: Any) -> Array:
-        prices = value_traced(family, columns | {BlackScholes.vol_column: vol}, settings, usable=call.usable)[0][
-            "price"
-        ]
+        prices = value_traced(replace(call, columns=columns | {"vol": vol}), settings, usable=call.usable)[0]["price"]
         return jnp.broadcast_to(prices, shape) - price
 
     at_zero = lax.stop_gradient(excess(np.zeros(())))
@@ -88,18 +86,18 @@ def implied_vol(price: ArrayLike, option: Contract, market: Market, *, accuracy:
     if not has_one_vol(call.family):
         raise InputError("implied vol is for European, American and Bermudan options; others may have no unique one")
     given = as_number(price, "price")
-    call = call._replace(shape=broadcast_shape({"price": np.shape(given), "the option and market": call.shape}))
+    call = replace(call, shape=broadcast_shape({"price": np.shape(given), "the option and market": call.shape}))
     if is_traced((given, call.columns)):
         require_float64(given)
         return _traced(call, in_float64(given), settings)
 
     prices = np.broadcast_to(in_float64(given), call.shape).reshape(math.prod(call.shape))
-    vols, statuses = implied_rows(call.family, call.as_rows(), prices, settings)
+    vols, statuses = implied_rows(call.flattened(), prices, settings)
     for status, reason in REASONS.items():
         if len(rows := np.flatnonzero(statuses == status)):
-            places = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
+            positions = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
             warnings.warn(
-                f"no implied vol for {len(rows)} of {len(vols)} prices (at {places}), {reason}",
+                f"no implied vol for {len(rows)} of {len(vols)} prices (at {positions}), {reason}",
                 FitWarning,
                 stacklevel=2,
             )

@@ -1,0 +1,181 @@
+"""Split a case into its structure, which selects a compiled kernel, and its numbers, as columns to be batched."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpricer import curves
+from jaxpricer.arrays import Columns, in_float64
+from jaxpricer.curves import Curve
+from jaxpricer.declarations.parameter import Form
+from jaxpricer.declarations.record import declared
+from jaxpricer.engines.case import Case
+from jaxpricer.errors import InputError
+from jaxpricer.market import Underlying
+from jaxpricer.models import Model
+from jaxpricer.models.lognormal import Lognormal
+from jaxpricer.pieces import KnockIn, Terms
+from jaxpricer.pieces.pytree import is_one_array
+
+# The column that tells a kernel how many of its dates are real. The rest are padding.
+DATE_COUNT = "date_count"
+
+
+@dataclass(frozen=True)
+class Family:
+    """Everything about a case that is not a number. One compiled kernel serves all the cases of a family.
+
+    `terms` and `market` hold a column's name in place of each number. Use them only to ask about structure.
+    """
+
+    terms: Terms
+    model: type[Model]
+    market: Underlying
+    model_curves: tuple[str, ...] = ()  # the model's columns that are curves
+
+    @classmethod
+    def split(cls, case: Case) -> tuple[Family, Columns]:
+        """The family of a case, and its numbers in float64."""
+        case = case.in_normal_form()
+        values, structure = jax.tree.flatten((case.terms, case.market), is_leaf=is_one_array)
+        family = _family_of(structure, type(case.model), tuple(case.model.curves))
+        columns = dict(zip(family._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
+        return family, {name: in_float64(value) for name, value in columns.items()}
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.terms, self.model, self.market, self.model_curves))
+
+    @cached_property
+    def _layout(self) -> tuple[list[str], Any]:
+        return jax.tree.flatten((self.terms, self.market))
+
+    def case(self, columns: Columns) -> Case:
+        names, structure = self._layout
+        terms, market = structure.unflatten([columns[name] for name in names])
+        of_model = {
+            name: Curve.unchecked(columns[curves.times_column(name)], columns[name]) for name in self.model_curves
+        }
+        model = self.model.from_fields(columns | of_model if of_model else columns)
+        return Case(terms, model, market, columns.get(DATE_COUNT))
+
+    def columns(self, case: Case) -> Columns:
+        """The inverse of `case`."""
+        values = jax.tree.leaves((case.terms, case.market))
+        return dict(zip(self._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
+
+    def with_terms(self, **changes: Any) -> Family:
+        return replace(self, terms=replace(self.terms, **changes))
+
+    @cached_property
+    def names(self) -> Case:
+        """A case that holds the name of each number's column."""
+        columns = (*self._layout[0], *self.model.columns().values(), *map(curves.times_column, self.model_curves))
+        return self.case({column: column for column in columns})
+
+    @cached_property
+    def dates(self) -> frozenset[Any]:
+        """The columns that hold a list of times for each row."""
+        return frozenset([*self.terms.dates(), *([self.market.dividends.times] if self.market.dividends else [])])
+
+    @cached_property
+    def lists(self) -> frozenset[Any]:
+        """The columns that have a last axis of their own."""
+        return self.dates | self.dividend_columns | self.pillars | self.curves | self.grids
+
+    @cached_property
+    def grids(self) -> frozenset[str]:
+        """The columns of a model's grid. All the rows of a batch share them."""
+        return frozenset(field.column for field in declared(self.model) if field.form is Form.GRID)
+
+    def has(self, capability: Any) -> bool:
+        return self.model.has(capability)
+
+    @cached_property
+    def pillars(self) -> frozenset[Any]:
+        """The columns that hold the times of a curve."""
+        return frozenset(self.names.pillars())
+
+    @cached_property
+    def curves(self) -> frozenset[str]:
+        """The columns that hold the values of a curve."""
+        rates = ("rate", "dividend_yield") if self.market.has_curves else ()
+        return frozenset((*rates, *self.model_curves))
+
+    @cached_property
+    def step_curves(self) -> frozenset[str]:
+        """The curves that are piecewise constant. All their pillars matter, even to a European."""
+        return self.curves & {field.column for field in declared(self.model) if field.curve == "step"}
+
+    @cached_property
+    def dividend_columns(self) -> frozenset[str]:
+        return frozenset(jax.tree.leaves(self.market.dividends))
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        return self.model.from_fields({field.column: np.float64(1) for field in declared(self.model)}).jumps is not None
+
+    @property
+    def is_lognormal(self) -> bool:
+        """Whether the log of the spot is normal, as Black's formula assumes."""
+        return self.has(Lognormal) and not self.has_jumps
+
+    @property
+    def size_column(self) -> Any:
+        """The column that errors are a fraction of."""
+        return self.terms.size
+
+    @property
+    def size_name(self) -> str:
+        return "strike" if self.terms.notional is None else "notional"
+
+    @property
+    def is_perpetual(self) -> bool:
+        return self.terms.maturity is None
+
+    @property
+    def knocks_in(self) -> bool:
+        return isinstance(self.terms.barrier, KnockIn)
+
+    @property
+    def depends_only_on_expiry(self) -> bool:
+        """Whether only the spot at expiry matters: there is no barrier, exercise, event or cash dividend."""
+        return self.terms.barrier is None and self.terms.exercise is None and not self.dates
+
+    @property
+    def title(self) -> str:
+        """What is being priced, in words for the notice that is shown while it compiles."""
+        return f"{self.model.name} {self.contract_title}" + " on curves" * bool(self.curves)
+
+    @property
+    def contract_title(self) -> str:
+        terms = self.terms
+        style = "american" if terms.is_american else "bermudan" if terms.exercise else "european"
+        words = ["perpetual" if self.is_perpetual else style]
+        words += ["stepped payoff"] * (not terms.is_vanilla) + ["barrier"] * (terms.barrier is not None)
+        dated = {"monitoring": terms.is_monitored, "event": terms.events, "dividend": self.market.dividends}
+        dates = " and ".join(name for name in dated if dated[name])
+        return " ".join(words) + (f" with {dates} dates" if dates else "")
+
+
+@lru_cache(maxsize=256)
+def _family_of(structure: Any, model: type[Model], model_curves: tuple[str, ...]) -> Family:
+    """Name each number by its path in the pytree, such as `barrier_lower`. A curve's values take the curve's name."""
+
+    def name(path: tuple[Any, ...], _: int) -> str:
+        return jax.tree_util.keystr(path[1:], simple=True, separator="_").removesuffix("_values")
+
+    if getattr(model, "vol_column", None) not in model.columns().values():
+        raise InputError(f"{model.__name__} must set vol_column to the column of the parameter that vega refers to")
+    terms, market = jax.tree.map_with_path(name, structure.unflatten(range(structure.num_leaves)))
+    for column in {*jax.tree.leaves((terms, market)), DATE_COUNT} & {*model.columns().values()}:
+        raise InputError(f"the {model.name} model cannot have a column named {column}, which a contract or market has")
+    return Family(terms, model, market, model_curves)
