@@ -25,9 +25,10 @@ from .io.rates.reader import read_rates as read_rates
 from .io.tables.options import ReadOptions as ReadOptions
 from .market import Market as Market
 from .portfolio.books.price import price_book as price_book
+from .portfolio.explain.explain import Explanation as Explanation, MarketData as MarketData, explain as explain
 from .portfolio.risk.book_value import book_value as book_value
 from .portfolio.risk.pillars import risk_by_pillar as risk_by_pillar
-from .portfolio.risk.quotes import risk_by_quote as risk_by_quote
+from .portfolio.risk.quotes import risk_by_bucket as risk_by_bucket, risk_by_quote as risk_by_quote
 from .portfolio.risk.scenarios import risk as risk
 from .pricing.exercise import exercise_boundary as exercise_boundary
 from .pricing.greeks import Greeks as Greeks, greeks as greeks

@@ -80,6 +80,16 @@ class Catalogue:
         return tuple(column for column, field in self.parameters.items() if field.list_axes)
 
     @cached_property
+    def curve_columns(self) -> tuple[str, ...]:
+        """The columns that may hold a curve."""
+        return tuple(column for column, field in self.parameters.items() if field.curve)
+
+    @cached_property
+    def schedule_columns(self) -> tuple[str, ...]:
+        """The contracts' lists of dates."""
+        return tuple(column for column in self.list_columns if column in columns_of(*self.contracts))
+
+    @cached_property
     def special_columns(self) -> tuple[str, ...]:
         """The columns that calls and puts lack. On a row whose type does not use one, it is the user's own data."""
         optional = (column for column in columns_of(*self.contracts) if column not in self.binding_columns)

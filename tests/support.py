@@ -128,7 +128,7 @@ def run_examples(text):
     for line in commands:
         done = command(*shlex.split(line, comments=True)[1:])
         # The example chain has far quotes with no bid, and so no vol.
-        assert done.returncode == ("implied-vol" in line), done.stderr
+        assert done.returncode == line.startswith("jaxpricer implied-vol"), done.stderr
     return len(scripts) + len(commands)
 
 

@@ -113,6 +113,15 @@ def _in_ladders(family, smoothness, lognormal, heston):
 
 
 _EARLY = (1e-5, 1e-5, 2e-5, 2e-5, 1e-5, 5e-5)
+_BY_FINITE_DIFFERENCES = (
+    *((family, "smooth", 1e-5) for family in (contracts.barrier, contracts.knock_in)),
+    *((family, "smooth", 1e-4) for family in (contracts.one_touch, contracts.digital_barrier)),
+    *((family, "dated", 1e-5) for family in (contracts.discrete_barrier, contracts.bermudan)),
+    (contracts.european_with_dividends, "dated", 1e-5),
+    (contracts.autocall, "events", 1e-4),
+    *((family, "american", 1e-5) for family in (contracts.american, contracts.american_barrier)),
+    (contracts.american_with_dividends, "american", 1e-5),
+)
 PARTS = [
     *_at_expiry(contracts.european, 1e-9, 1e-6, (1e-6, 1e-5)),
     Part(contracts.european, jp.Heston, 1e-7, (lewis,), "spectral", "high", count=600),
@@ -165,10 +174,14 @@ PARTS = [
     *_in_ladders(contracts.european_with_dividends, "dated", 1e-5, 2e-5),
     *_in_ladders(contracts.barrier_with_dividends, "dated", 1e-5, None),
     *_in_ladders(contracts.autocall, "events", 1e-6, 5e-5),
-    Part(contracts.digital_barrier, jp.LocalVol, 1e-4, _finer("smooth", jp.LocalVol), ladders=True),
+    Part(contracts.digital_barrier, jp.LocalVol, 1e-4, _finer("smooth", jp.LocalVol), "spectral", ladders=True),
     Part(contracts.digital_barrier, jp.Merton, 1e-6, _finer("smooth", jp.Merton), ladders=True),
-    Part(contracts.barrier, jp.LocalVol, 1e-5, _finer("smooth", jp.LocalVol), ladders=True),
+    Part(contracts.barrier, jp.LocalVol, 1e-5, _finer("smooth", jp.LocalVol), "spectral", ladders=True),
     Part(contracts.barrier, jp.Merton, 1e-6, _finer("smooth", jp.Merton), ladders=True),
+    *(
+        Part(family, jp.LocalVol, tolerance, _finer(smoothness, jp.LocalVol))
+        for family, smoothness, tolerance in _BY_FINITE_DIFFERENCES
+    ),
     Part(contracts.perpetual, jp.BlackScholes, 1e-9, (best_threshold,), count=_MANY),
     Part(contracts.perpetual, jp.BlackScholes, 1e-5, (best_threshold,), "spectral", count=24),
     Part(contracts.perpetual, jp.Heston, 2e-5, (ByEngine(),), count=24),

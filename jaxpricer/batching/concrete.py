@@ -29,6 +29,12 @@ class Results:
     # Rows, and the method whose result they took. A later entry overrides an earlier one.
     methods: list[tuple[np.ndarray, Method]] = field(default_factory=list)
 
+    def only(self, kept: np.ndarray) -> "Results":
+        """The outputs and the methods of the rows where `kept` is true."""
+        renumbered = np.cumsum(kept) - 1
+        methods = [(renumbered[rows[kept[rows]]], method) for rows, method in self.methods]
+        return Results({name: one[kept] for name, one in self.outputs.items()}, self.tolerance[kept], methods=methods)
+
 
 class _Attempt(NamedTuple):
     """Some rows of a batch, to be priced by one method at one level."""
@@ -128,6 +134,7 @@ def _first_attempts(batch: Batch, settings: Settings, greeks: Collection[str]) -
         if method is None:
             continue
         results.tolerance[rows] = allowed = method.error_control.tolerance(settings.accuracy)
+        allowed = allowed if settings.refine_grid or batch.family.terms.exercise is None else np.inf
         divided = method.batching.divide and method.batching.divide(batch.take(rows).case, len(rows))
         parts = [(part, rows[np.sort(within)]) for part, within in divided] if divided else [(method, rows)]
         for part, subset in parts:

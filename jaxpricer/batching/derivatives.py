@@ -15,17 +15,13 @@ from jax import Array
 
 from jaxpricer.arrays import SAME_TIME, Columns
 from jaxpricer.engines import Family, Method, Solved, Value
-from jaxpricer.engines.method import Component, Derivatives, Outputs, read_value
+from jaxpricer.engines.method import Component, Derivatives, Outputs, derivative_name, read_value
 
 # A direction is a column, or this: the passage of time, which brings the maturity and every date and pillar nearer.
 TIME = "the passage of time"
 _MATURITY, _CARRY = "maturity", ("rate", "dividend_yield")
 # While `Method.read` is differentiated, `Solved.solution` is kept among the columns under this name.
 _SOLUTION = "the solution"
-
-
-def derivative_name(*directions: str) -> str:
-    return "/".join(("d", *directions))
 
 
 class Request(NamedTuple):
@@ -39,9 +35,15 @@ class Request(NamedTuple):
 
     def among(self, components: Sequence[Component]) -> list[tuple[Component, "Request"]]:
         """The components of a price that are needed, each with the derivatives that it must supply."""
-        parts = [(component, self._of(component)) for component in components]
-        optional = (Derivatives.COSTLY, Derivatives.OF_CARRY)
-        return [(component, part) for component, part in parts if part.first or component.derivatives not in optional]
+        return [(component, self._of(component)) for component in components if self._needs(component)]
+
+    def _costly(self, component: Component) -> tuple[tuple[str, str], ...]:
+        return tuple(pair for pair in self.second if not component.method.batching.read_only_columns & set(pair))
+
+    def _needs(self, component: Component) -> bool:
+        if component.derivatives in (Derivatives.COSTLY, Derivatives.FOR_DIFFERENCES):
+            return bool(self._costly(component))
+        return component.derivatives is not Derivatives.OF_CARRY or bool(self._of(component).first)
 
     def _of(self, component: Component) -> "Request":
         if component.derivatives is Derivatives.ALL:
@@ -50,7 +52,7 @@ class Request(NamedTuple):
             return Request(tuple(name for name in self.first if name in _CARRY))
         if component.derivatives is Derivatives.NOT_OF_CARRY:
             return Request(tuple(name for name in self.first if name not in _CARRY), self.second)
-        costly = tuple(pair for pair in self.second if not component.method.batching.read_only_columns & set(pair))
+        costly = self._costly(component)
         if component.derivatives is Derivatives.CHEAP:
             return Request(self.first, tuple(pair for pair in self.second if pair not in costly))
         if component.derivatives is Derivatives.COSTLY:

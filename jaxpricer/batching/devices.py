@@ -30,7 +30,7 @@ def _title(method: Method, request: Request, *_: Any) -> str:
     return method.title + (", with Greeks" if request.first else "")
 
 
-@program(static=5, title=_title)
+@program(static=5, title=_title, is_long=lambda method, *_: method.batching.has_small_operations)
 def all_groups(
     method: Method, request: Request, packing: Packing, side_by_side: bool, devices: int, by_row: Array, shared: Array
 ) -> list[Array]:

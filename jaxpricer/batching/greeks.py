@@ -3,8 +3,9 @@
 from collections.abc import Collection, Iterable
 
 from jaxpricer.arrays import Columns, Numeric, namespace
-from jaxpricer.batching.derivatives import TIME, Request, derivative_name
+from jaxpricer.batching.derivatives import TIME, Request
 from jaxpricer.engines import Case, Family
+from jaxpricer.engines.method import derivative_name
 from jaxpricer.errors import InputError
 from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage

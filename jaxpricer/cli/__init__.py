@@ -1,6 +1,5 @@
 """The `jaxpricer` command. Each command imports what it needs as it runs, so that help does not wait for JAX."""
 
-import atexit
 import gc
 import logging
 import os
@@ -11,9 +10,9 @@ from contextlib import suppress
 
 import typer
 
-from jaxpricer.cli import calibrate, info, price, risk, speed
+from jaxpricer.cli import calibrate, explain, info, price, risk, speed, surface
 from jaxpricer.cli.console import SIGNALLED, UNUSABLE, WarningHandler, show_warning, tell
-from jaxpricer.cli.options import split_greeks
+from jaxpricer.cli.options import join_lists, split_greeks
 from jaxpricer.errors import InputError
 
 app = typer.Typer(
@@ -25,7 +24,8 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (price.price, calibrate.calibrate, calibrate.implied_vol, risk.risk, speed.speed, info.info):
+_ON_MARKETS = (calibrate.calibrate, calibrate.implied_vol, surface.surface)
+for command in (price.price, *_ON_MARKETS, risk.risk, explain.explain, speed.speed, info.info):
     app.command()(command)
 
 
@@ -43,11 +43,32 @@ def _stop_cleanly_on_signals(received: list[int]) -> None:
             signal.signal(number, stop)
 
 
-def _leave_now(status: int) -> None:
-    """The output has been cleared away by now, and an orderly exit would wait for kernels that are compiling."""
-    with suppress(OSError):
-        sys.stdout.flush()
-    os._exit(status)
+def _run(received: list[int]) -> int:
+    """The exit status. Any unfinished output has been cleared away by the time that this returns."""
+    try:
+        try:
+            app(split_greeks(join_lists(sys.argv[1:])), prog_name="jaxpricer")
+        finally:
+            if not received:  # after a hang-up, writing to the terminal fails too, and that is not the cause
+                sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        return 0
+    except SystemExit as stop:
+        return 0 if isinstance(stop.__context__, BrokenPipeError) else int(stop.code or 0)
+    except KeyboardInterrupt:
+        return SIGNALLED + signal.SIGINT
+    except InputError as error:
+        tell(f"error: {error}")
+        return UNUSABLE
+    except Exception as error:
+        if os.environ.get("JAXPRICER_DEBUG"):
+            raise
+        if not received:
+            tell(
+                f"error: {type(error).__name__}: {str(error)[:500]}\nSet JAXPRICER_DEBUG=1 to see where this came from."
+            )
+        return UNUSABLE
+    return 0
 
 
 def main() -> None:
@@ -55,29 +76,10 @@ def main() -> None:
     _stop_cleanly_on_signals(received)
     # Importing JAX and tracing make millions of lasting objects; searching them for garbage is a third of a short run.
     gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
     warnings.showwarning = show_warning
     logging.getLogger("jaxpricer").addHandler(WarningHandler())
-    try:
-        try:
-            app(split_greeks(risk.join_shocks(sys.argv[1:])), prog_name="jaxpricer")
-        finally:
-            if received:  # after a hang-up, writing to the terminal fails too, and that is not the cause
-                _leave_now(SIGNALLED + received[0])
-            sys.stdout.flush()
-    except BrokenPipeError:  # the reader, such as head, has seen enough
-        _leave_now(0)
-    except SystemExit as stop:
-        if isinstance(stop.__context__, BrokenPipeError):
-            _leave_now(0)
-        if stop.code == SIGNALLED + signal.SIGINT:
-            _leave_now(SIGNALLED + signal.SIGINT)
-        raise
-    except InputError as error:
-        tell(f"error: {error}")
-        sys.exit(UNUSABLE)
-    except Exception as error:
-        if os.environ.get("JAXPRICER_DEBUG"):
-            raise
-        tell(f"error: {type(error).__name__}: {str(error)[:500]}\nSet JAXPRICER_DEBUG=1 to see where this came from.")
-        sys.exit(UNUSABLE)
+    status = _run(received)
+    with suppress(OSError):
+        sys.stderr.flush()
+    # An orderly exit would wait for any kernel that is still being optimised, and then take Python apart.
+    os._exit(SIGNALLED + received[0] if received else status)

@@ -1,4 +1,4 @@
-"""The flags that `price` and `risk` share: one for each book column, and those that say how to read the book."""
+"""The flags that the commands on books share: one for each book column, and those that say how to read the book."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -48,34 +48,38 @@ FLAGS = {
 
 
 def column_defaults(flags: dict[str, Any]) -> dict[str, str]:
-    return {name: flags[name] for name in _COLUMNS if flags[name] is not None}
+    return {name: flags[name] for name in _COLUMNS if flags.get(name) is not None}
+
+
+def path_in(item: str) -> Path:
+    """The file in FILE or NAME=FILE."""
+    return Path(item if Path(item).exists() else item.partition("=")[2] or item)
 
 
 def input_files(flags: dict[str, Any]) -> list[Path | None]:
     """The input files other than the book, which no output may replace."""
-    fits = (item if Path(item).exists() else item.partition("=")[2] or item for item in flags["fit"] or ())
-    rates = [flags["rate"]] if flags["rate"] and names_a_file(flags["rate"]) else []
-    return [flags["market"], *map(Path, (*fits, *rates))]
+    rates = [Path(flags["rate"])] if flags["rate"] and names_a_file(flags["rate"]) else []
+    return [flags.get("market"), *map(path_in, flags.get("fit") or ()), *rates]
 
 
-def _parse_fits(given: list[str]) -> dict[str | None, Any]:
+def parse_fits(given: list[str], flag: str = "--fit") -> dict[str | None, Any]:
     """NAME=FILE labels a fit; a bare file among several goes by the underlying that it records."""
     from jaxpricer.portfolio.markets.snapshot import fits_by_underlying
 
     bare = [item for item in given if "=" not in item or Path(item).exists()]
     labelled = [item.split("=", 1) for item in given if item not in bare]
     if len(dict(labelled)) < len(labelled):
-        raise InputError("--fit names one underlying twice")
+        raise InputError(f"{flag} names one underlying twice")
     fits = fits_by_underlying(bare)
     for name in fits.keys() & dict(labelled).keys():
-        raise InputError(f"--fit gives two fits for {name}")
+        raise InputError(f"{flag} gives two fits for {name}")
     return fits | dict(labelled)
 
 
 def reading(flags: dict[str, Any]) -> dict[str, Any]:
     """The flags as keywords of `open_book`."""
-    keywords = {name: flags[name] for name in ("market", "date", "rate_kind")}
-    keywords |= {"fit": _parse_fits(flags["fit"] or []), "options": shared.read_options(flags)}
+    keywords = {name: flags.get(name) for name in ("market", "date", "rate_kind")}
+    keywords |= {"fit": parse_fits(flags.get("fit") or []) or None, "options": shared.read_options(flags)}
     if flags["chunk_rows"] or flags["scheduler"]:
         keywords["chunk_rows"] = flags["chunk_rows"] or _CLUSTER_CHUNK_ROWS
     return keywords | column_defaults(flags)

@@ -174,7 +174,7 @@ def implied_vol(quotes: QuoteFile, output: shared.Output = None, **flags: Any) -
     """
     from jaxpricer.calibration.quotes.selection import as_smiles
     from jaxpricer.calibration.quotes.vol_table import vol_table
-    from jaxpricer.cli import display
+    from jaxpricer.cli.display import prices as display
     from jaxpricer.io.output.writers import open_output
 
     shared.check_targets([quotes, *_files(flags).values()], output)

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -61,18 +62,31 @@ class WarningHandler(logging.Handler):
 
 
 @contextmanager
+def _progress_in_a_log(task: str) -> Iterator[Callable[..., None]]:
+    """A line every few seconds, from a thread of its own, since one step of the work may take minutes."""
+    latest, finished, start = [""], threading.Event(), time.monotonic()
+
+    def note(share: float | None, detail: str = "") -> None:
+        latest[0] = detail if share is None else f"{share:.0%} {detail}".strip()
+
+    def log() -> None:
+        while not finished.wait(_SECONDS_BETWEEN_LINES):
+            details = filter(None, (f"{time.monotonic() - start:.0f} s", latest[0], notice.text()))
+            tell(f"{task}: {', '.join(details)}")
+
+    threading.Thread(target=log, name="jaxpricer-progress", daemon=True).start()
+    try:
+        yield note
+    finally:
+        finished.set()
+
+
+@contextmanager
 def progress(task: str) -> Iterator[Callable[..., None]]:
     """Yields a function of the share done (None if unknown) and a detail. A terminal gets a bar; a log, lines."""
     if not sys.stderr.isatty():
-        last = time.monotonic()
-
-        def log(share: float | None, detail: str = "") -> None:
-            nonlocal last
-            if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
-                last = time.monotonic()
-                tell(f"{task}: {detail if share is None else f'{share:.0%} {detail}'}")
-
-        yield log
+        with _progress_in_a_log(task) as note:
+            yield note
         return
 
     from rich.console import Console

@@ -15,6 +15,7 @@ from typer import Option
 from jaxpricer.errors import InputError
 
 Command = Callable[..., None]
+_LISTS = ("--spot-shocks", "--vol-shocks", "--day-shocks", "--rate-shocks", "--points", "--maturities")
 
 
 def text(help: str, metavar: str = "X") -> Any:
@@ -26,10 +27,14 @@ Output = Annotated[
 ]
 Report = Annotated[Path | None, text("Write a self-contained HTML report here.", "FILE.html")]
 Engine = Annotated[
-    Literal["auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward"],
+    Literal["auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward", "finite_difference"],
     Option(help="The pricing method."),
 ]
 Accuracy = Annotated[Literal["fast", "standard", "high"], Option(help="The accuracy to aim for.")]
+Sticky = Annotated[
+    Literal["model", "strike", "moneyness"],
+    Option(help="What a move of the spot holds fixed: the model, each strike's vol, or the vol at each moneyness."),
+]
 Date = Annotated[str | None, text("The valuation date, such as 2027-03-15, or '2027-03-15 10:00' in New York.", "D")]
 RateKind = Annotated[Literal["zero", "par"] | None, Option(help="Whether a rate file has zero rates or par yields.")]
 # The parser has no flag whose value is optional, so `split_greeks` turns `--greeks NAMES` into this.
@@ -89,6 +94,22 @@ def split_greeks(arguments: list[str]) -> list[str]:
     return result
 
 
+def join_lists(arguments: list[str]) -> list[str]:
+    """Let the entries of a list be separated by spaces, though the parser would take a negative one for a flag."""
+    joined: list[str] = []
+    for argument in arguments:
+        is_entry = re.fullmatch(r"(?i)([-+]?[\d.]|atm)[-+\w.,%/ ]*", argument) and not os.path.isfile(argument)
+        if joined and joined[-1].partition("=")[0] in _LISTS and is_entry:
+            joined[-1] += ("," if "=" in joined[-1] else "=") + argument
+        else:
+            joined.append(argument)
+    return joined
+
+
+def entries(given: list[str] | None) -> list[str]:
+    return " ".join(given or ()).replace(",", " ").split()
+
+
 def parse_number(flag: str, given: str) -> float:
     try:
         value = float(given.strip().removesuffix("%")) / (100 if given.strip().endswith("%") else 1)
@@ -97,6 +118,12 @@ def parse_number(flag: str, given: str) -> float:
     if not abs(value) < float("inf"):
         raise InputError(f"{flag}: {given!r} is not a number")
     return value
+
+
+def check_tables(targets: Mapping[str, Path | None]) -> None:
+    for flag, target in targets.items():
+        if target and target.suffix.lower() not in (".csv", ".parquet"):
+            raise InputError(f"cannot write {target}: the name given to {flag} must end in .csv or .parquet")
 
 
 def check_targets(sources: Iterable[Path | None], *targets: Path | None) -> None:

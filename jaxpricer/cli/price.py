@@ -24,6 +24,8 @@ def price(
     engine: shared.Engine = "auto",
     accuracy: shared.Accuracy = "standard",
     error_estimate: Annotated[bool, Option("--error-estimate", help="Add each price's estimated error.")] = False,
+    implied_vol: Annotated[bool, Option("--implied-vol", help="Add each call's or put's Black-Scholes vol.")] = False,
+    sticky: shared.Sticky = "model",
     **flags: Any,
 ) -> None:
     """Price a book, or one option. A flag named after a book column fills that column's empty cells.
@@ -39,7 +41,7 @@ def price(
     if book is None and not defaults:
         raise InputError("give a book, or one option's --type, --strike, --maturity, --spot and --vol; see --help")
     shared.check_targets([book, *book_flags.input_files(flags)], output)
-    from jaxpricer.cli import display
+    from jaxpricer.cli.display import prices as display
     from jaxpricer.engines import Settings
     from jaxpricer.io.output.writers import is_terminal, open_output
     from jaxpricer.portfolio.books.cluster import connect
@@ -55,7 +57,10 @@ def price(
     ):
         opened = open_book(book or BLANK_ROW, engine=engine, **book_flags.reading(flags))
         wanted = greeks if only_greeks is None else only_greeks
-        for table, results, read in priced_chunks(opened, Settings(engine, accuracy), wanted, error_estimate, client):
+        settings = Settings(engine, accuracy)
+        for table, results, read in priced_chunks(
+            opened, settings, wanted, error_estimate, client, sticky, implied_vol
+        ):
             if book is None and results["status"][0] == "invalid":
                 raise InputError(results["message"][0])
             if is_terminal(output):

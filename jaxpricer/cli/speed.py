@@ -32,7 +32,7 @@ def speed(
     shared.check_targets([], output)
     import polars as pl
 
-    from jaxpricer.cli import display
+    from jaxpricer.cli.display import prices as display
     from jaxpricer.io.output.writers import open_output
     from jaxpricer.portfolio.speed import BOOKS, measure
 

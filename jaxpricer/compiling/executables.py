@@ -20,6 +20,8 @@ QUICK = OPTIMISED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+# For a long program of small operations, such as a fit. It runs as fast as `OPTIMISED` and compiles in half the time.
+LIGHTLY_OPTIMISED = QUICK | {"xla_backend_optimization_level": 1}
 
 
 class Executable(NamedTuple):

@@ -59,6 +59,12 @@ class _Notice:
                 if self._watched and not self._compiling:
                     self._show("")
 
+    def text(self) -> str:
+        """What somebody is waiting for now, if anything."""
+        ending = not threading.main_thread().is_alive()
+        titles = list(dict.fromkeys(title for title, background in [*self._compiling] if ending or not background))
+        return f"compiling {titles[0]}" + f" and {len(titles) - 1} more" * (len(titles) > 1) if titles else ""
+
     def _show(self, text: str) -> None:
         if text != self._shown:
             self._shown = text
@@ -72,13 +78,11 @@ class _Notice:
                 if not self._compiling:
                     self._watched = False
                     return
-                ending = not threading.main_thread().is_alive()
-                titles = list(dict.fromkeys(title for title, background in self._compiling if ending or not background))
-                if not titles or not _on_terminal():
+                if not (text := self.text()) or not _on_terminal():
                     since = time.monotonic()
                     self._show("")
                 elif time.monotonic() - since > _PATIENCE_SECONDS:
-                    self._show(f"compiling {titles[0]}" + (f" and {len(titles) - 1} more" if titles[1:] else ""))
+                    self._show(text)
 
 
 notice = _Notice()

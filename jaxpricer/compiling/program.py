@@ -33,12 +33,19 @@ class Program:
     """A function whose first `static` arguments are hashable and fix its shape; the rest are pytrees of arrays.
 
     `title` takes the static arguments, and names the work for a person who is waiting for it. A `costly` one is
-    so slow in quick code that it always waits for the optimiser.
+    so slow in quick code that it always waits for the optimiser. `is_long` takes the static arguments too, and says
+    that the program is made of many small operations, for which light optimisation is enough. A costly one always is.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: int, title: Callable[..., str], costly: bool = False
+        self,
+        function: Callable[..., Any],
+        static: int,
+        title: Callable[..., str],
+        costly: bool = False,
+        is_long: Callable[..., bool] = lambda *_: False,
     ) -> None:
+        self._is_long = is_long
         self._function, self._static, self._title, self._costly = function, static, title, costly
         self._jitted = jax.jit(function, static_argnums=tuple(range(static)))
         self._lock = threading.Lock()
@@ -55,7 +62,8 @@ class Program:
             kernel = self.kernels.pop(key, None)
             if kernel is None:
                 self._make_room()
-                kernel = Kernel(Recipe(self._function, static, arrays, devices), self._title(*static))
+                recipe = Recipe(self._function, static, arrays, devices, self._costly or self._is_long(*static))
+                kernel = Kernel(recipe, self._title(*static))
             self.kernels[key] = kernel
         return kernel
 
@@ -68,15 +76,18 @@ class Program:
                 self.kernels.popitem(last=False)
             gc.collect()
 
+    def prepare(self, *arguments: Any) -> Kernel:
+        """The kernel for these concrete arguments, which goes on compiling or loading on another core."""
+        kernel = self.kernel(*arguments[: self._static], *jax.tree.map(np.asarray, arguments[self._static :]))
+        kernel.prepare(large=self._costly)
+        return kernel
+
     def __call__(self, *arguments: Any) -> Any:
-        static, arrays = arguments[: self._static], arguments[self._static :]
-        if is_traced(arrays):
+        if is_traced(arrays := arguments[self._static :]):
             return self._jitted(*arguments)
         arrays = jax.tree.map(np.asarray, arrays)
-        kernel = self.kernel(*static, *arrays)
-        kernel.prepare(large=self._costly)
-        return kernel(*arrays)
+        return self.prepare(*arguments[: self._static], *arrays)(*arrays)
 
 
-def program(static: int, title: Callable[..., str], costly: bool = False) -> Callable[[Callable[..., Any]], Program]:
-    return lambda function: Program(function, static, title, costly)
+def program(static: int, title: Callable[..., str], **options: Any) -> Callable[[Callable[..., Any]], Program]:
+    return lambda function: Program(function, static, title, **options)

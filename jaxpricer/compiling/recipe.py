@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpricer.compiling import executables, store
-from jaxpricer.compiling.executables import OPTIMISED, QUICK, Executable
+from jaxpricer.compiling.executables import LIGHTLY_OPTIMISED, OPTIMISED, QUICK, Executable
 from jaxpricer.compiling.keys import entry_key
 from jaxpricer.compiling.source import is_own, source_digest
 from jaxpricer.numerics.elementary import library_routines
@@ -37,10 +37,16 @@ class Recipe:
     """`function(*static, *arguments)` on `devices`, for arguments with the shapes of `examples`."""
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[Any, ...], examples: Any, devices: Sequence[Any]
+        self,
+        function: Callable[..., Any],
+        static: tuple[Any, ...],
+        examples: Any,
+        devices: Sequence[Any],
+        is_long: bool = False,
     ) -> None:
         self._function, self._static, self.devices = function, static, devices
         self._shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), examples)
+        self._best_options = LIGHTLY_OPTIMISED if is_long and devices[0].platform == "cpu" else OPTIMISED
         self._lowered: _Lowered | None = None
         self._lowered_as_quick = False
 
@@ -73,7 +79,7 @@ class Recipe:
         leaves, structure = jax.tree.flatten(self._shapes)
         arguments = f"{structure} {[(leaf.shape, leaf.dtype.name) for leaf in leaves]}"
         with self._settings():
-            return entry_key(f"{program} {arguments}", OPTIMISED if optimised else QUICK, self.devices)
+            return entry_key(f"{program} {arguments}", self._best_options if optimised else QUICK, self.devices)
 
     def stored(self, optimised: bool) -> bytes | None:
         folder = store.cache_folder()
@@ -96,7 +102,7 @@ class Recipe:
         def finish() -> Executable:
             start = time.perf_counter()
             with self._settings():
-                compiled = executables.compile_with(lowered.module, OPTIMISED if optimised else QUICK)
+                compiled = executables.compile_with(lowered.module, self._best_options if optimised else QUICK)
             executable = Executable(compiled, optimised, "lapack_" in lowered.text, time.perf_counter() - start)
             if folder and key and (content := executables.to_bytes(executable)):
                 store.write(folder, key, content, limit)

@@ -48,6 +48,7 @@ class Batching:
         divide: Given concrete rows and their number, it may hand some to methods under which they share more. It
             returns each method with its rows, or None to keep them all.
         large_rows: A job of this many rows is worth waiting for optimised code.
+        has_small_operations: Whether its time goes in many small operations, which need only light optimisation.
         least_dates, least_dividends: Every list up to these lengths shares one kernel.
         survives_any_row: Whether its derivatives stay finite on rows that another method prices, such as expired ones.
     """
@@ -61,6 +62,7 @@ class Batching:
     sort_key: Callable[[Case], np.ndarray] | None = None
     divide: Callable[[Case, int], list[tuple[Any, np.ndarray]] | None] | None = None
     large_rows: int = 10_000
+    has_small_operations: bool = False
     least_dates: int = 16
     least_dividends: int = 16
     survives_any_row: bool = False

@@ -9,6 +9,7 @@ from jaxpricer.arrays import is_traced, namespace
 from jaxpricer.engines import Case, Method
 from jaxpricer.engines.batching import Batching
 from jaxpricer.engines.error_control import ErrorControl
+from jaxpricer.engines.finite_difference.engine import FiniteDifference
 from jaxpricer.engines.method import Component, Outputs
 from jaxpricer.engines.spectral.shared import SharedGrid, SpectralBook
 from jaxpricer.numerics.guards import hold_within
@@ -24,6 +25,11 @@ def as_knock_out(terms: Terms) -> Terms:
     return replace(terms, barrier=KnockOut(**vars(terms.barrier)))
 
 
+def prices_both_sides(knock_out: Method | None) -> bool:
+    """Finite differences take the plain side as a knock-out with no levels, which saves compiling another kernel."""
+    return isinstance(knock_out, FiniteDifference)
+
+
 class _ParityErrorControl(ErrorControl):
     """The error control of `InOutParity`, which follows that of its knock-out."""
 
@@ -32,7 +38,8 @@ class _ParityErrorControl(ErrorControl):
         return replace(self.method, level=level, plain=plain, knock_out=knock_out)
 
     def for_tracing(self) -> Method:
-        return replace(self.method, plain=self.method.plain.error_control.for_tracing())
+        plain, knock_out = (side.error_control.for_tracing() for side in (self.method.plain, self.method.knock_out))
+        return replace(self.method, plain=plain, knock_out=knock_out)
 
     def second_attempt(self, case: Case) -> Method | None:
         plain, finer = (side.error_control.second_attempt(case) for side in (self.method.plain, self.method.knock_out))
@@ -72,6 +79,8 @@ class InOutParity(Method):
 
     def plain_side_for(self, knock_out: Method) -> Method:
         """If the plain side needs a grid, its rows share a grid wherever the knock-out's rows do."""
+        if self.plain.family.terms.barrier is not None:
+            return knock_out
         if isinstance(self.plain, SpectralBook | SharedGrid):
             return replace(knock_out, family=self.plain.family, level=self.plain.level)
         return self.plain
@@ -87,7 +96,12 @@ class InOutParity(Method):
             # Events pay the same with or without a touch, so their amounts cancel. They can still end the contract.
             events=tuple(replace(event, payoff=event.payoff * 0.0) for event in terms.events),
         )
-        return case._replace(terms=out_terms), case._replace(terms=without_barrier(case.terms))
+        plain_terms = without_barrier(case.terms)
+        if self.plain.family.terms.barrier is not None:
+            nowhere = namespace(case).zeros_like(terms.barrier.lower)
+            no_levels = replace(terms.barrier, lower=nowhere, upper=nowhere + np.inf, rebate=0 * terms.barrier.rebate)
+            plain_terms = replace(terms, barrier=no_levels)
+        return case._replace(terms=out_terms), case._replace(terms=plain_terms)
 
     def components(self, case: Case) -> list[Component]:
         """The plain side is last, since only it can have an optional component for the costly derivatives."""

@@ -20,6 +20,10 @@ from jaxpricer.engines.settings import Settings
 ROUNDING = 1e-15
 
 
+def derivative_name(*directions: str) -> str:
+    return "/".join(("d", *directions))
+
+
 class Value(NamedTuple):
     """A price, and an estimate of its error as a fraction of the notional."""
 
@@ -30,7 +34,7 @@ class Value(NamedTuple):
 
 
 class Outputs(NamedTuple):
-    """A `Value` with its derivatives, named by `batching.derivatives.derivative_name`. They may be NumPy's."""
+    """A `Value` with its derivatives, named by `derivative_name`. They may be NumPy's."""
 
     price: Numeric
     error: Numeric
@@ -50,13 +54,14 @@ class Derivatives(Enum):
     """Which of the requested derivatives a component gives. A costly one needs its solve differentiated twice.
 
     A component for the costly ones, or for those in the rate and the yield, is listed last and is left out if none of
-    them is wanted.
+    them is wanted. So is one that gives only a price, from which the costly ones are found by differences.
     """
 
     ALL = auto()
     NONE = auto()
     CHEAP = auto()
     COSTLY = auto()
+    FOR_DIFFERENCES = auto()
     OF_CARRY = auto()
     NOT_OF_CARRY = auto()
 

@@ -14,9 +14,10 @@ from jaxpricer.engines.analytic.black import BlackFormula, MertonSeries
 from jaxpricer.engines.analytic.images import ImageSeries
 from jaxpricer.engines.analytic.perpetual import PerpetualFormula
 from jaxpricer.engines.deterministic import Deterministic
+from jaxpricer.engines.finite_difference.engine import FiniteDifference
 from jaxpricer.engines.fourier import ApproximateFourier, Fourier
 from jaxpricer.engines.integral.engine import BoundaryIntegral
-from jaxpricer.engines.knock_in import InOutParity, as_knock_out, without_barrier
+from jaxpricer.engines.knock_in import InOutParity, as_knock_out, prices_both_sides, without_barrier
 from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.spectral.engine import has_equation
 from jaxpricer.engines.spectral.european import SpectralEuropean
@@ -39,6 +40,7 @@ METHODS: tuple[type[Method], ...] = (
     BoundaryIntegral,
     Lattice,
     Forward,
+    FiniteDifference,
     PerpetualCollocation,
     PerpetualMarch,
     SpectralEuropean,
@@ -81,8 +83,8 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
         closed_forms_too = replace(settings, engine="auto") if settings.engine in ("integral", "lattice") else settings
         yield Route((earned <= 0) & (forgone >= earned), _fastest(family.with_terms(exercise=None), closed_forms_too))
     elif family.knocks_in:
-        plain = _fastest(replace(family, terms=without_barrier(terms)), settings)
         out = _fastest(replace(family, terms=as_knock_out(terms)), settings)
+        plain = out if prices_both_sides(out) else _fastest(replace(family, terms=without_barrier(terms)), settings)
         if plain and out:
             yield Route(_ALL, InOutParity(family, plain=plain, knock_out=out))
     yield from _routes_by_priority(methods, family, case, settings)

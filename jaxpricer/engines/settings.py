@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from jaxpricer.engines.grid import SOLVERS, Grid
 from jaxpricer.errors import choice
 
-ENGINES = ("auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward")
+ENGINES = ("auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward", "finite_difference")
 ACCURACIES = ("fast", "standard", "high")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The keywords of `price`; and whether a spectral row that fails its check is solved again on a finer grid."""
+    """The keywords of `price`; and whether a spectral or early-exercise row that fails its check is refined."""
 
     engine: str = "auto"
     accuracy: str = "standard"

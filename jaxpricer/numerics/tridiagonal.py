@@ -1,4 +1,4 @@
-"""The inverse of a block tridiagonal matrix, in a form that a few matrix products apply."""
+"""Tridiagonal solves; and the inverse of a block tridiagonal matrix, in a form that a few matrix products apply."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,12 +6,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxpricer.numerics import dense
 
 # Up to this many unknowns, a dense inverse is as quick to apply as `Dissected`, and quicker to compile.
 _MOST_DENSE = 320
+
+
+def solve_tridiagonal(bands: Array, right: Array) -> Array:
+    """`bands` holds the diagonals below, on and above the main one, each aligned with its rows."""
+
+    def product(vector: Array) -> Array:
+        return bands[0] * jnp.roll(vector, 1) + bands[1] * vector + bands[2] * jnp.roll(vector, -1)
+
+    # One system at a time, for the reason that `dense` gives.
+    solve = sequential_vmap(
+        lambda bands, vector: lax.linalg.tridiagonal_solve(bands[0], bands[1], bands[2], vector[:, None])[:, 0]
+    )
+    return lax.custom_linear_solve(product, right, lambda _, vector: solve(lax.stop_gradient(bands), vector))
 
 
 class Bands(NamedTuple):

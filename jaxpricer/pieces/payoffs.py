@@ -6,7 +6,7 @@ import math
 from dataclasses import field, replace
 from operator import add, mul
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, aligned, in_float64, namespace
@@ -56,13 +56,14 @@ class Payoff:
     def at(self, spot: Numeric, strike: Numeric = 1.0) -> Array:
         """The amount, for a notional equal to the strike."""
         steps, cash = self.parts()
-        paid = (jnp.where(step.holds(spot / strike), step.cash * strike + step.stock * spot, 0.0) for step in steps)
+        xp = namespace((self, spot, strike))
+        paid = (xp.where(step.holds(spot / strike), step.cash * strike + step.stock * spot, 0.0) for step in steps)
         return sum(paid, cash * strike + 0 * spot)
 
     def has_a_step_at(self, x: Array) -> Array:
-        holds = jnp.zeros(jnp.shape(x), bool)
+        holds = namespace(x).zeros(np.shape(x), bool)
         for step in self.parts()[0]:
-            holds |= step.holds(x)
+            holds = holds | step.holds(x)
         return holds
 
     def piecewise(self) -> Piecewise:

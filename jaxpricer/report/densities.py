@@ -45,7 +45,9 @@ def _puts(fit: Fit, strikes: np.ndarray, maturities: np.ndarray) -> np.ndarray:
     call = checked(puts, fit.model, replace(fit, dividends=()).market())
     if Forward.accepts(call.family):
         # Solve once, with no refinement: second differences would magnify any jump in resolution between strikes.
-        prices = _unchecked(Forward(call.family, fit.loss.level if fit.loss else 0), call.case)
+        prices = _unchecked(
+            Forward(call.family, fit.loss.level if fit.loss and fit.mixing is not None else 0), call.case
+        )
     else:
         prices = value_rows(call.flattened(), Settings()).outputs["price"]
     return np.reshape(prices, strikes.shape) * np.exp(fit.curve.rates(maturities)[0] * maturities)

@@ -55,6 +55,21 @@ def _smiles(expiries: list[pl.DataFrame]) -> Figure:
     return _labelled(figure, [quotes["maturity"][0] for quotes in expiries], "strike", "implied vol, %")
 
 
+def _term_structure(table: pl.DataFrame) -> Figure:
+    figure, days = Figure(figsize=(10, 3.4), layout="constrained"), DAYS_PER_YEAR * table["maturity"]
+    panels = {
+        "vol, %": {"atm_vol": "at the money", "variance_strike": "variance strike"},
+        "vol points": {"risk_reversal": "25-delta risk reversal", "butterfly": "25-delta butterfly"},
+    }
+    for axes, (unit, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for (column, label), colour in zip(curves.items(), ("#d1495b", "#1f4e8c"), strict=True):
+            axes.plot(days, 100 * table[column].to_numpy(), ".-", color=colour, linewidth=1.2, label=label)
+        axes.set(xlabel="days to expiry", ylabel=unit, xscale="log")
+        _plain_ticks(axes.xaxis)
+        axes.legend(fontsize=8)
+    return figure
+
+
 def _residuals(quotes: pl.DataFrame) -> Figure:
     figure = Figure(figsize=(10, 4), layout="constrained")
     axes, errors = figure.subplots(), 100 * (quotes["model_vol"] - quotes["market_vol"]).to_numpy()
@@ -64,6 +79,7 @@ def _residuals(quotes: pl.DataFrame) -> Figure:
         standard, DAYS_PER_YEAR * quotes["maturity"], c=errors, cmap="coolwarm", vmin=-limit, vmax=limit, s=18
     )
     axes.set(xlabel="ln(strike / forward), in standard deviations", ylabel="days to expiry", yscale="log")
+    _plain_ticks(axes.yaxis)
     figure.colorbar(points, label="model less market, vol points")
     return figure
 
@@ -147,7 +163,7 @@ def _number(value: float | None, form: str, scale: float = 1.0) -> str:
 
 
 def fit_report(fit: Fit) -> str:
-    """One HTML page: the model, smiles, a residual map, densities, the error by expiry, and the dropped quotes."""
+    """One HTML page: the model, its smiles and their term structure, its errors, and the dropped quotes."""
     if fit.quotes is None:
         raise InputError("a saved fit does not hold its quotes; calibrate again to make a report")
     expiries = fit.quotes.sort("maturity", "strike").partition_by("maturity", maintain_order=True)
@@ -172,6 +188,7 @@ def fit_report(fit: Fit) -> str:
         shown=len(shown),
         quoted=len(expiries),
         smiles=_smiles(shown),
+        term_structure=_term_structure(fit.term_structure()),
         residuals=_residuals(fit.quotes),
         densities=_densities(densities(fit, _spread_out(expiries))),
         expiries=by_expiry,

@@ -4,7 +4,17 @@ import base64
 import io
 
 import jinja2
+import polars as pl
 from matplotlib.figure import Figure
+
+
+def amounts(table: pl.DataFrame) -> list[list[object]]:
+    """The rows of a table, with its amounts of money to two places."""
+
+    def shown(cell: object) -> object:
+        return "" if cell is None else f"{round(cell, 2) + 0.0:,.2f}" if isinstance(cell, float) else cell
+
+    return [[*map(shown, row)] for row in table.iter_rows()]
 
 
 def _data_url(figure: Figure) -> str:

@@ -118,7 +118,7 @@ def trip_counts(code):
         ("fourier", 2000, 8000, 0),
         ("integral", 30_000, 120_000, 1),  # for each sweep
         ("lattice", 1000, 4000, 2),  # for each date, and each block of steps
-        ("forward", 100, 1000, 0),
+        ("forward", 100, 1000, 1),  # for each expiry
         ("barrier", 100, 1000, 0),
         ("stepped", 100, 1000, 1),  # for each date
         ("stepped jumps", 100, 1000, 0),

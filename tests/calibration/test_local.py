@@ -196,8 +196,6 @@ def test_on_a_surface_that_heston_made_the_leverage_is_one_and_mixing_scales_sig
     assert (mixed.mixing, mixed.model.sigma) == (0.5, 0.25)
     assert_allclose(repriced(mixed), table()["implied_vol"], atol=3e-4)
     assert fitted(table(), mixed).model.sigma == pytest.approx(0.25)
-    with pytest.raises(jp.InputError, match="use a local_vol or a heston fit"):
-        jp.risk_by_quote(PUT, fit=mixed)
 
 
 @pytest.mark.long

@@ -19,7 +19,7 @@ def table(done):
     )
 
 
-@pytest.mark.parametrize("name", ["price", "calibrate", "implied-vol", "risk"])
+@pytest.mark.parametrize("name", ["price", "calibrate", "implied-vol", "surface", "risk", "explain"])
 def test_help_has_examples_and_does_not_import_jax(name):
     done = python("-X", "importtime", "-m", "jaxpricer", name, "--help")
     assert done.returncode == 0 and f"jaxpricer {name}" in done.stdout.partition("Examples")[2]
@@ -107,7 +107,7 @@ def test_risk_takes_shocks_with_spaces_commas_or_percents(tmp_path):
         tmp_path / "risk.html",
     )
     assert done.returncode == 0 and len(table(done)) == 2 * 3 * 3
-    assert "spot -10%" in (tmp_path / "risk.html").read_text()
+    assert ">-10%<" in (tmp_path / "risk.html").read_text()
 
 
 def test_an_interrupt_neither_waits_for_the_compiler_nor_leaves_a_file(tmp_path):
@@ -122,6 +122,28 @@ main()
         "-c", script, "price", *ONE, "-o", "out.csv", cwd=tmp_path, env=os.environ | {"JAXPRICER_CACHE": "off"}
     )
     assert done.returncode == 143 and not list(tmp_path.iterdir())
+
+
+def test_a_finished_command_does_not_wait_for_the_optimiser_and_a_log_hears_of_long_work(tmp_path):
+    script = """
+import threading, time
+from jaxpricer.cli import console, main
+from jaxpricer.compiling import executables
+console._SECONDS_BETWEEN_LINES, compile_with = 0.05, executables.compile_with
+executables.compile_with = lambda *given: (time.sleep(0.5), compile_with(*given))[1]
+threading.Thread(target=threading.Event().wait, daemon=False).start()
+main()
+"""
+    done = python("-c", script, "price", *ONE, cwd=tmp_path, env=os.environ | {"JAXPRICER_CACHE": "off"})
+    assert done.returncode == 0 and len(table(done)) == 1
+    assert "pricing: " in done.stderr and "compiling black_scholes" in done.stderr
+
+
+def test_risk_takes_days_and_basis_points():
+    done = command(
+        "risk", EXAMPLES / "book.csv", "--day-shocks", "1", "7d", "--rate-shocks", "-25bp", "1%", "--greeks", "theta"
+    )
+    assert {*table(done)["day_shock"]} == {0, 1, 7} and {*table(done)["rate_shock"]} == {-0.0025, 0, 0.01}
 
 
 def test_the_cache_is_private_or_unused(tmp_path, monkeypatch, caplog):

@@ -229,8 +229,6 @@ def test_a_new_process_runs_stored_kernels_that_sort_and_use_lapack():
     script = """
 import jaxpricer as jp
 from jaxpricer.compiling.recipe import Recipe
-
-pytestmark = pytest.mark.quick
 Recipe.trace = None
 print(jp.price(jp.Bermudan("put", 100.0, 1.0, [0.5]), jp.BlackScholes(0.25), jp.Market(100.0, 0.04, 0.01)))
 """

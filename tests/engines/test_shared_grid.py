@@ -45,7 +45,7 @@ def test_heston_barriers_on_one_grid_match_those_on_their_own(monkeypatch):
 def test_barriers_under_a_flat_local_vol_share_a_grid_and_match_the_closed_form(monkeypatch):
     option, groups = jp.Barrier(KINDS, STRIKES, 1.0, upper=140.7), count_groups(monkeypatch)
     model = jp.LocalVol(times=[0.5, 2.0], spots=[70.0, 100.0, 130.0], vols=np.full((2, 3), 0.25))
-    found = jp.greeks(option, model, MARKET, only=["delta"])
+    found = jp.greeks(option, model, MARKET, only=["delta"], engine="spectral")
     assert groups == [1, 1]  # the solve, and the coarser one that checks it
     exact = jp.greeks(option, BLACK_SCHOLES, MARKET)
     assert_allclose([found.price / 100, found.delta], [exact.price / 100, exact.delta], atol=1e-5)

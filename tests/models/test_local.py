@@ -122,7 +122,7 @@ def test_barriers_and_autocalls_agree_with_a_long_monte_carlo(model):
 def test_a_knock_in_has_the_error_estimates_of_both_its_sides():
     terms = BARRIER | {"rebate": 0.0}
     sides = (jp.Barrier(**terms, knock="in"), jp.Barrier(**terms), jp.European("put", 100.0, 1.0))
-    inside, outside, plain = (jp.evaluate(option, LOCAL, MARKET) for option in sides)
+    inside, outside, plain = (jp.evaluate(option, LOCAL, MARKET, engine="spectral") for option in sides)
     assert_allclose(inside.price, plain.price - outside.price, atol=1e-12)
     assert_allclose(inside.error_estimate, plain.error_estimate + outside.error_estimate, rtol=1e-3)
 

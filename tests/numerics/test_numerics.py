@@ -104,8 +104,6 @@ def test_concurrent_batches_of_inverses_finish():
 import jax, numpy as np
 from concurrent.futures import ThreadPoolExecutor
 from jaxpricer.numerics import dense
-
-pytestmark = pytest.mark.quick
 matrices = np.random.default_rng(0).normal(size=(16, 96, 96)) + 30 * np.eye(96)
 invert = jax.jit(jax.vmap(dense.inverse))
 found = list(ThreadPoolExecutor(8).map(lambda _: np.asarray(invert(matrices)), range(100)))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import jaxpricer as jp
-from jaxpricer.cli import display
+from jaxpricer.cli.display import risk as display
 from jaxpricer.io.values.symbols import read_symbol, usual_multiplier, usual_style
 from jaxpricer.report.risk import risk_report
 from tests.support import DATA, black_scholes, command, lognormal_mean

@@ -297,7 +297,10 @@ def test_a_market_frame_may_hold_any_book_column():
     rows = next(
         read_book(pl.DataFrame({"symbol": ["SPXW270416C100", "SPX"], "qty": 1}), date=DATE, market=market)
     ).values
-    assert rows.select("spot", "dividend_times", "multiplier").rows() == [(100, [31 / 365], 10), (100, None, None)]
+    assert rows.select("spot", "dividend_times", "multiplier").rows() == [
+        (100, [31 / 365], 10),
+        (100, [31 / 365], None),
+    ]
 
 
 def test_an_underlying_that_the_market_file_lacks_is_named_and_gets_no_rate_of_zero():

@@ -1,7 +1,7 @@
 """The kernels for one expiry: fit its row, price with it, and differentiate through the fit."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,7 @@ from jax import Array, lax
 from jaxpricer.arrays import Numeric
 from jaxpricer.calibration.local.loss import Density, ExpiryState, Problem, Stage
 from jaxpricer.calibration.local.slices import KNOTS, Slices
-from jaxpricer.calibration.parametric.descent import Optimiser
-from jaxpricer.calibration.parametric.least_squares import Marquardt, levenberg_marquardt
+from jaxpricer.calibration.parametric.least_squares import Marquardt, marquardt_steps
 from jaxpricer.compiling.program import program
 from jaxpricer.engines import Grid
 from jaxpricer.engines.spectral.density import Frame
@@ -71,21 +70,18 @@ def _bfgs_update(memory: Marquardt, trial: Array, gradient: Array) -> Array:
     return memory.curvature + jnp.where(is_usable, update, 0.0)
 
 
-def _title(grid: Grid, *_: Any) -> str:
+def _title(grid: Grid) -> str:
     return f"the {'heston_slv' if grid.variance_degree else 'local_vol'} fit"
 
 
-@program(static=2, title=_title, costly=True)
-def fit_expiry(
-    grid: Grid, _: Optimiser, stage: Stage, last: ExpiryState, quotes: Slices, start: Array
-) -> tuple[ExpiryState, Row]:
+@program(static=1, title=_title, costly=True)
+def fit_expiry(grid: Grid, stage: Stage, last: ExpiryState, quotes: Slices, start: Array) -> tuple[ExpiryState, Row]:
     """Fit one row by Levenberg-Marquardt, from the row `start`, or from a guess if that is NaN.
 
-    The gradient is exact. The Hessian is approximated from a coarse grid's Jacobian, with BFGS updates. The optimiser
-    is an argument only so that the cache's key includes Optax's version.
+    The gradient is exact. The Hessian is approximated from a coarse grid's Jacobian, with BFGS updates.
     """
     problem, coarse = (Problem(one, stage, last, quotes) for one in (grid, _COARSE[stage.base.has(VarianceAxis)]))
-    optimiser = levenberg_marquardt(_FIRST_DAMPING, _LONGEST_STEP)
+    optimiser = marquardt_steps(_FIRST_DAMPING, _LONGEST_STEP)
 
     def step(search: _Search) -> _Search:
         trial, memory = search.trial, search.memory
@@ -147,12 +143,14 @@ class Slopes(NamedTuple):
 @program(static=1, title=lambda grid: f"the derivative of {_title(grid)}", costly=True)
 def pull_back(
     grid: Grid, stage: Stage, last: ExpiryState, quotes: Slices, values: Array, later: Slopes, of_values: Array
-) -> tuple[Slopes, Array]:
-    """One adjoint step: from gradients in a row and its outgoing state, to those in its incoming state and its vols."""
+) -> tuple[Slopes, Array, Model]:
+    """One adjoint step: from gradients in a row and its outgoing state, to those in all that it was fitted to."""
 
-    def followed(incoming: Slopes, vols: Array) -> tuple[Slopes, Array]:
+    def followed(incoming: Slopes, vols: Array, base: Model) -> tuple[Slopes, Array]:
         previous = last._replace(**incoming._asdict())
-        state, row, _ = follow_expiry(grid, stage, previous, quotes._replace(vols=vols), values)
+        # A local vol's base has nothing that is fitted.
+        moved = stage._replace(base=base) if base.has(VarianceAxis) else stage
+        state, row, _ = follow_expiry(grid, moved, previous, quotes._replace(vols=vols), values)
         return Slopes(state.density, state.logs), row
 
-    return jax.vjp(followed, Slopes(last.density, last.logs), quotes.vols)[1]((later, of_values))
+    return jax.vjp(followed, Slopes(last.density, last.logs), quotes.vols, stage.base)[1]((later, of_values))

@@ -28,6 +28,7 @@ from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Underlying
 from jaxpricer.models import BlackScholes, Heston, Model
 from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.pricing.implied.smile import vols_of
 
 _OUTLIER_ROUNDS, _PREMIUM_ROUNDS = 3, 5
 # Premiums have converged when another round would move the vols by less than this share of tolerance, or this amount.
@@ -58,7 +59,7 @@ class _TableFit(NamedTuple):
     def repriced(self) -> np.ndarray:
         """The vols on a finer grid, since a fit can exploit the error of its own."""
         prices = self.bootstrap._replace(level=self.bootstrap.level + 1).prices(self.rows.values)
-        return repricing.vols_of(prices.ravel()[self.places], *_coordinates(self.selection))
+        return vols_of(prices.ravel()[self.places], *_coordinates(self.selection))
 
 
 def _coordinates(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
@@ -95,9 +96,10 @@ class _Fitter:
     def run(self, selection: Selection, near: _TableFit | None = None) -> _TableFit:
         curve, weight = self.curve, selection.by_quote(selection.surface.weight)
         trust = trust_in(weight, self._tolerance(selection, weight), self.base is not None)
-        slices, _, places = arrange(*_coordinates(selection), selection.vols[0], trust, repricing.smooth_market(curve))
+        slices, _, places = arrange(*_coordinates(selection), selection.vols[0], trust, curve.market())
         spot = np.float64(curve.spot)
         bootstrap = Bootstrap.of(self.kind, slices, spot, self.base, self.choices.max_steps, self.level)
+        bootstrap.start_compiling()
         fitted: list[Row] = []
         for _, row in bootstrap.fitted(None if near is None else near.rows.values):
             if not np.isfinite(row.prices).all():
@@ -107,7 +109,7 @@ class _Fitter:
             if self.choices.progress:
                 self.choices.progress(sum(int(one.steps) for one in fitted), np.nan)
         rows = stacked(fitted)
-        vols = repricing.vols_of(rows.prices.ravel()[places], *_coordinates(selection))
+        vols = vols_of(rows.prices.ravel()[places], *_coordinates(selection))
         return _TableFit(selection, bootstrap, rows, float(np.mean(trust**2) ** -0.5), vols, trust, places)
 
 

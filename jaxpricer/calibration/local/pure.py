@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxpricer.arrays import Numeric, is_traced, namespace
-from jaxpricer.calibration.local.repricing import vols_of
 from jaxpricer.calibration.local.rows import Bootstrap, stacked
 from jaxpricer.calibration.local.slices import arrange
 from jaxpricer.calibration.local.trust import half_spread, trust_in
@@ -14,6 +13,7 @@ from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.precision import require_float64
+from jaxpricer.pricing.implied.smile import vols_of
 
 _EQUAL_WEIGHTS_TOLERANCE = 1e-4
 

@@ -12,7 +12,6 @@ from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.calibration.local.expiry import Row, Slopes, fit_expiry, follow_expiry, price_expiry, pull_back, today
 from jaxpricer.calibration.local.loss import CEILING_GROWTH, ExpiryState, Stage
 from jaxpricer.calibration.local.slices import Slices
-from jaxpricer.calibration.parametric.descent import Optimiser
 from jaxpricer.engines import Grid
 from jaxpricer.engines.spectral.presets import forward_preset
 from jaxpricer.models import Model
@@ -61,16 +60,22 @@ class Bootstrap(NamedTuple):
     def _slice(self, index: int) -> Slices:
         return Slices(*(member[index] for member in self.slices))
 
+    def start_compiling(self) -> None:
+        """Begin on the fit, and on the finer pricing that checks it, so that one is traced while the other compiles."""
+        quotes, values, finer = self._slice(0), self.slices.knots[0], self._replace(level=self.level + 1)
+        fit_expiry.prepare(self.grid, self.stage, today(self.grid, self.stage.base), quotes, values)
+        price_expiry.prepare(finer.grid, self.stage, today(finer.grid, self.stage.base), quotes, values)
+
     def fitted(self, starts: np.ndarray | None = None) -> Iterator[tuple[ExpiryState, Row]]:
         """The incoming state and the fitted row of each expiry. One kernel serves any number of expiries."""
-        state, optimiser = today(self.grid, self.stage.base), Optimiser("lm")
+        state = today(self.grid, self.stage.base)
         for index, start in enumerate(np.nan * self.slices.knots if starts is None else starts):
             incoming, quotes = state, self._slice(index)
             if index == 0 and starts is None and quotes.trust.max() > _STIFF:
                 brief = self.stage._replace(most_steps=np.int64(_EASED_STEPS))
                 for eased in (quotes._replace(trust=quotes.trust / factor) for factor in _EASINGS):
-                    start = fit_expiry(self.grid, optimiser, brief, incoming, eased, start)[1].values
-            state, row = fit_expiry(self.grid, optimiser, self.stage, incoming, quotes, start)
+                    start = fit_expiry(self.grid, brief, incoming, eased, start)[1].values
+            state, row = fit_expiry(self.grid, self.stage, incoming, quotes, start)
             yield incoming, row
 
     def prices(self, values: np.ndarray) -> np.ndarray:
@@ -81,24 +86,25 @@ class Bootstrap(NamedTuple):
             by_expiry.append(prices)
         return np.array(by_expiry)
 
-    def gradient_in_vols(
+    def gradient(
         self, incoming: Sequence[ExpiryState], values: np.ndarray, of_values: np.ndarray
-    ) -> np.ndarray:
-        """The gradient of a value in the slices' vols, from its gradient `of_values` in the fitted table."""
-        later = jax.tree.map(np.zeros_like, Slopes(incoming[0].density, incoming[0].logs))
-        gradient = np.zeros(self.slices.vols.shape)
+    ) -> tuple[np.ndarray, Model]:
+        """The gradients of a value in the slices' vols and in the base model, from that in the fitted table."""
+        later, of_base = jax.tree.map(np.zeros_like, (Slopes(incoming[0].density, incoming[0].logs), self.stage.base))
+        of_vols = np.zeros(self.slices.vols.shape)
         # Expiries after the last row that the value depends on contribute nothing.
         for index in reversed(range(np.flatnonzero(of_values.any(axis=1)).max(initial=-1) + 1)):
             arguments = (self.stage, incoming[index], self._slice(index), values[index], later, of_values[index])
-            later, gradient[index] = pull_back(self.grid, *arguments)
-        return gradient
+            later, of_vols[index], through_this_row = pull_back(self.grid, *arguments)
+            of_base = jax.tree.map(np.add, of_base, through_this_row)
+        return of_vols, of_base
 
     def traced(self) -> Row:
         """All the rows. Their values have the derivatives of the best fit, and not of the steps that led there."""
 
         def step(incoming: ExpiryState, quotes: Slices) -> tuple[ExpiryState, Row]:
             unknown = jnp.full(quotes.knots.shape, jnp.nan)
-            row = fit_expiry(self.grid, Optimiser("lm"), *lax.stop_gradient((self.stage, incoming, quotes)), unknown)[1]
+            row = fit_expiry(self.grid, *lax.stop_gradient((self.stage, incoming, quotes)), unknown)[1]
             state, values, prices = follow_expiry(self.grid, self.stage, incoming, quotes, row.values)
             # The implicit derivatives hold only at the best fit, so they are NaN if the search did not converge.
             values = _with_slope(values, jnp.where(row.settled, 1.0, jnp.nan))

@@ -51,7 +51,12 @@ def _stops(expiries: np.ndarray, market: Underlying) -> np.ndarray:
 
 
 def arrange(
-    maturity: np.ndarray, moneyness: np.ndarray, vol: Numeric, trust: np.ndarray, market: Underlying
+    maturity: np.ndarray,
+    moneyness: np.ndarray,
+    vol: Numeric,
+    trust: np.ndarray,
+    market: Underlying,
+    usual_vol: np.ndarray | None = None,
 ) -> Arranged:
     """The slices of a list of quotes. Only the vols may be traced.
 
@@ -71,7 +76,7 @@ def arrange(
     offsets = -moneyness[slots] * np.sqrt(maturities / expiries[source])[:, None]
     nearness = real / (1 + (offsets / (vols * root)) ** 2) ** 2
     steps = (nearness * xp.log(vols)).sum(axis=1) / nearness.sum(axis=1) / np.log(VOL_STEP)
-    usual_vol = VOL_STEP ** xp.round(steps)
+    usual_vol = VOL_STEP ** xp.round(steps) if usual_vol is None else usual_vol
     std_dev = usual_vol[:, None] * root
     low = xp.clip((offsets / std_dev).min(axis=1), _MOST_SPAN[0], _LEAST_SPAN[0])
     high = xp.clip((offsets / std_dev).max(axis=1), _LEAST_SPAN[1], _MOST_SPAN[1])

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.calibration.parametric import steps
-from jaxpricer.calibration.parametric.least_squares import levenberg_marquardt, memory_within
+from jaxpricer.calibration.parametric.least_squares import Steps, marquardt_steps, memory_within
 from jaxpricer.calibration.parametric.parameters import Box, as_model, by_interval
 from jaxpricer.calibration.quotes.surface import Surface
 from jaxpricer.compiling.program import program
@@ -34,7 +34,7 @@ from jaxpricer.numerics import dense
 from jaxpricer.numerics.platforms import map_groups
 from jaxpricer.pieces import Terms, Vanilla
 
-# Optax is imported only to trace a fit. One that comes from the cache starts sooner without it.
+# Optax is imported only to trace a fit that uses it.
 if TYPE_CHECKING:
     import optax
 
@@ -78,12 +78,12 @@ class Optimiser:
             choice("optimizer", self.chosen, OPTIMISERS)
 
     @property
-    def transformation(self) -> "optax.GradientTransformationExtraArgs":
+    def transformation(self) -> "Steps | optax.GradientTransformationExtraArgs":
+        if isinstance(self.chosen, str) and self.chosen == "lm":
+            return marquardt_steps()
         import optax
 
-        if isinstance(self.chosen, str):
-            return levenberg_marquardt() if self.chosen == "lm" else optax.lbfgs()
-        return optax.with_extra_args_support(self.chosen)
+        return optax.lbfgs() if isinstance(self.chosen, str) else optax.with_extra_args_support(self.chosen)
 
 
 def _otm_options(model: Model, maturity: Numeric, moneyness: Numeric) -> Case:

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt as an Optax transformation."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 # After a good step the damping falls by at most this factor, and after a bad one it rises by this. Both are bolder than
 # Nielsen's, since each step costs a Jacobian; the test of twenty random starts on the DAX checks that they converge.
 _FASTEST_FALL, _RISE = 0.1, 6.0
-_DAMPING_RANGE = (1e-16, 1e12)
+_FIRST_DAMPING, _DAMPING_RANGE = 1e-2, (1e-16, 1e12)
 
 
 class Marquardt(NamedTuple):
@@ -34,7 +35,9 @@ def memory_within(state: Any) -> Marquardt | None:
     return next((leaf for leaf in leaves if isinstance(leaf, Marquardt)), None)
 
 
-def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "optax.GradientTransformationExtraArgs":
+def levenberg_marquardt(
+    damping: float = _FIRST_DAMPING, longest_step: float = 1.0
+) -> "optax.GradientTransformationExtraArgs":
     """Step by -(H + damping * mean(diag H) I)^-1 g from the best point so far, for a vector of parameters.
 
     `update` takes the loss as `value` and its Gauss-Newton matrix H as `curvature`. A trial that did worse is undone
@@ -53,6 +56,17 @@ def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "op
     """
     import optax
 
+    return optax.GradientTransformationExtraArgs(*marquardt_steps(damping, longest_step))
+
+
+class Steps(NamedTuple):
+    """The two functions of an Optax transformation. Importing Optax takes half a second, so our own fits do without."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
+
+
+def marquardt_steps(damping: float = _FIRST_DAMPING, longest_step: float = 1.0) -> Steps:
     def init(params: Array) -> Marquardt:
         infinite = jnp.full((), jnp.inf, params.dtype)
         return Marquardt(params, infinite, 0 * params, jnp.diag(0 * params), jnp.full_like(infinite, damping), infinite)
@@ -75,4 +89,4 @@ def levenberg_marquardt(damping: float = 1e-2, longest_step: float = 1.0) -> "op
         promised = -step @ (best.gradient + best.curvature @ step / 2)
         return best.point + step - params, best._replace(damping=relaxed, promised=promised)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return Steps(init, update)

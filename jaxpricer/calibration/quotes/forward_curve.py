@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.curves import Curve
+from jaxpricer.market import Underlying
+
 
 class ForwardCurve(NamedTuple):
     spot: float
@@ -20,3 +23,8 @@ class ForwardCurve(NamedTuple):
         """The rate and the dividend yield to each maturity."""
         rate = -self._flat_rate(self.discounts, maturity)
         return rate, rate - self._flat_rate(self.forwards / self.spot, maturity)
+
+    def market(self) -> Underlying:
+        """The market that gives the forwards with no cash dividends, on which a model is fitted."""
+        rate, dividend_yield = (Curve(self.maturities, rates) for rates in self.rates(self.maturities))
+        return Underlying(np.float64(self.spot), rate, dividend_yield)

@@ -78,11 +78,11 @@ def _with_revealed_forwards(given: Smiles) -> Smiles:
 
 def _with_flat_premium(given: Smiles) -> Smiles:
     """Strip each American quote's Black-Scholes premium and imply the curve again, until it settles."""
-    smiles, chain = given, given.chain
+    smiles, chain, vols = given, given.chain, None
     # On curves or with dividends a vol costs more, and for a table of vols the premiums serve only parity.
     wanted = parity_rows(chain, chain.price) if given.follows_curves else True
     for _ in range(_PREMIUM_ROUNDS):
-        vols = smiles.implied(np.where(wanted, chain.price, np.nan), "american")[0]
+        vols = smiles.implied(np.where(wanted, chain.price, np.nan), "american", guesses=vols)[0]
         rows = np.flatnonzero(np.isfinite(vols))
         premium = np.full(len(vols), np.nan)
         premium[rows] = chain.price[rows] - smiles.prices(BlackScholes.from_fields({"vol": vols[rows]}), rows)

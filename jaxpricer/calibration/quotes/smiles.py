@@ -163,15 +163,18 @@ class Smiles:
         return prices_of(self._options(model, rows, style), len(rows))
 
     def implied(
-        self, prices: np.ndarray, style: str = "european", rounding: float = 0.0
+        self, prices: np.ndarray, style: str = "european", rounding: float = 0.0, guesses: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The vol and the status of a price for each option."""
         vols, statuses = np.full(len(prices), np.nan), np.full(len(prices), NO_PRICE)
         usable = np.isfinite(prices + self.chain.sign) & (self.chain.maturity > 0) & (self.chain.strike > 0)
+        settings = Settings() if self.own_markets else _SETTINGS  # the vols are then the result, and not a first guess
         paying = self._cash_dividends()[1].any(axis=1)
         for rows in (rows for rows in map(np.flatnonzero, (usable & ~paying, usable & paying)) if len(rows)):
             options = Batch.of(self._options(BlackScholes(vol=0.0), rows, style)).flattened()
-            vols[rows], statuses[rows] = implied_rows(options, prices[rows], _SETTINGS, rounding)
+            vols[rows], statuses[rows] = implied_rows(
+                options, prices[rows], settings, rounding, np.nan if guesses is None else guesses[rows]
+            )
         return vols, statuses
 
     def vols(self, prices: np.ndarray) -> np.ndarray:

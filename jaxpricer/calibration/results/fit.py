@@ -3,7 +3,9 @@
 import datetime as dt
 import json
 import math
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,24 +14,30 @@ import numpy as np
 import polars as pl
 
 from jaxpricer import curves
-from jaxpricer.arrays import Numeric
+from jaxpricer.arrays import ArrayLike, Floats, Numeric
 from jaxpricer.calibration.quotes import carry
 from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
 from jaxpricer.calibration.quotes.selection import describe_dropped
-from jaxpricer.calibration.results import saved
+from jaxpricer.calibration.results import saved, vol_surface
 from jaxpricer.calibration.results.saved import Loss
+from jaxpricer.declarations.record import with_float64
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Schedule
 from jaxpricer.io.output.atomic import write_text_atomically
+from jaxpricer.io.values.clock import Moment, zone_of
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.io.values.symbols import COINS
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.pricing.implied.smile import ModelSmile
 
 # The format in which fits are saved. Format 1 is a subset of it.
 FORMAT = 2
 FAR = "the fit is far from its quotes"
-_LABEL_WIDTH = 15
+# Maturities this near are of one expiry, since a book may count whole days where a chain counted hours.
+SAME_EXPIRY = 0.5 / DAYS_PER_YEAR
+_LABEL_WIDTH, _HEAD_BYTES = 15, 1 << 20
 _PLAIN = ("rmse_vol", "quotes_used", "converged", "underlying", "style", "engine", "steps", "inside_spread", "dropped")
 
 
@@ -84,6 +92,18 @@ class Fit:
         return self.curve.spot
 
     @property
+    def venue(self) -> str:
+        """Whose clock its times are on."""
+        return "crypto" if self.underlying in COINS else "listed"
+
+    @property
+    def moment(self) -> Moment | None:
+        """The moment from which its maturities are measured."""
+        if self.quoted_at:
+            return Moment(self.quoted_at.astimezone(zone_of(self.venue)), True)
+        return Moment.on(self.date) if self.date else None
+
+    @property
     def grid(self) -> WithLeverage | None:
         """The model, if it is given on a grid of times and spots."""
         return self.model if isinstance(self.model, WithLeverage) else None
@@ -132,6 +152,61 @@ class Fit:
         if paid:
             flat_yield = carry.flat_yield(rate, dividend_yield, paid, self.spot, life)
         return Market(self.spot, flat_rate, flat_yield, paid or None)
+
+    @property
+    def _smile(self) -> ModelSmile:
+        return ModelSmile(with_float64(self.model), self.curve.market())
+
+    @property
+    def _fitted_maturities(self) -> list[float]:
+        return [*self.expiry_errors] or [*self.curve.maturities]
+
+    def beyond_expiries(self, maturity: np.ndarray) -> np.ndarray:
+        """Whether each maturity is before the first fitted expiry or after the last."""
+        fitted = self._fitted_maturities
+        return (maturity < min(fitted) - SAME_EXPIRY) | (maturity > max(fitted) + SAME_EXPIRY)
+
+    def implied_vol(self, strike: ArrayLike, maturity: ArrayLike) -> Floats:
+        """The model's Black vol of a European on the fitted forward, with a smooth yield for any cash dividends.
+
+        The arguments broadcast, and JAX can differentiate in both. The vol is NaN, with a warning, for an option so far
+        from the money that the error in its price could move the vol by a tenth of a point.
+
+        >>> import jaxpricer as jp, polars as pl
+        >>> table = pl.DataFrame({"strike": [90.0, 100.0, 110.0], "maturity": 1.0, "implied_vol": 0.25})
+        >>> fit = jp.calibrate(jp.read_quotes(table, spot=100.0, rate=0.03), jp.BlackScholes)
+        >>> round(float(fit.implied_vol(strike=95.0, maturity=0.5)), 6)
+        0.25
+        """
+        return vol_surface.implied_vols(self._smile, strike, maturity)
+
+    def term_structure(self, maturities: ArrayLike | None = None) -> pl.DataFrame:
+        """The level and the skew of the vols at each maturity, which by default are those that were fitted.
+
+        The columns are `expiry` if the fit has a date, `maturity`, `forward`, `atm_vol`, the 25-delta `risk_reversal`
+        and `butterfly`, and the fair `variance_strike` as a vol. docs/surface.md defines them.
+        """
+        table = vol_surface.term_structure(self._smile, self._fitted_maturities if maturities is None else maturities)
+        if self.moment is None:
+            return table
+        start = self.moment.in_session(self.venue)
+        expiries = [(start + dt.timedelta(days=DAYS_PER_YEAR * years)).date() for years in table["maturity"]]
+        return table.select(pl.Series("expiry", expiries), pl.all())
+
+    def vol_grid(
+        self, by: str = "moneyness", points: ArrayLike | None = None, maturities: ArrayLike | None = None
+    ) -> pl.DataFrame:
+        """A row for each maturity and point, with its `strike`, `implied_vol` and market. `calibrate` can read it.
+
+        Args:
+            by: What the points are: "strike"; "moneyness", the strike over the forward; or "delta", which is the
+                forward delta and is negative for a put.
+            points, maturities: By default, a few usual points at each fitted expiry.
+        """
+        years = self._fitted_maturities if maturities is None else maturities
+        named = {"underlying": self.underlying, "date": self.date}
+        table = vol_surface.vol_grid(self._smile, by, points, years)
+        return table.select(*(pl.lit(value).alias(name) for name, value in named.items() if value), pl.all())
 
     def headline(self) -> str:
         inside = (
@@ -208,6 +283,13 @@ def _from_record(record: dict[str, Any]) -> Fit:
         mixing=float(record["mixing"]) if "mixing" in record else None,
         **{name: record[name] for name in _PLAIN if name in record},
     )
+
+
+def is_saved_fit(path: Path) -> bool:
+    """Whether a file is meant as one, even if it is damaged."""
+    with suppress(OSError), path.open("rb") as file:
+        return bool(re.search(rb'"format"\s*:\s*\d|"rmse_vol"', file.read(_HEAD_BYTES)))
+    return False
 
 
 def load_fit(path: Path | str) -> Fit:

@@ -1,11 +1,14 @@
-"""A fit's model after every quoted implied vol has moved by the same amount, and it has been fitted again.
+"""A fit's model after its quoted vols or its spot have moved, and it has been fitted again.
 
-The forwards, the weights, the premiums and a grid's knots are held. Each parameter changes from its saved value as
-the best fit's does, so a fit that stopped a little short of the best does not jump there.
+The weights and the premiums are held. Each parameter changes from its saved value as the best fit's does, so a fit that
+stopped a little short of the best does not jump there.
 """
 
+import copy
+import threading
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +17,8 @@ from jaxpricer.calibration.parametric import steps
 from jaxpricer.calibration.parametric.descent import pricer
 from jaxpricer.calibration.parametric.parameters import Box, as_vector
 from jaxpricer.calibration.parametric.search import Choices, Search
+from jaxpricer.calibration.quotes import carry
+from jaxpricer.calibration.quotes.forward_curve import ForwardCurve
 from jaxpricer.calibration.quotes.selection import USUAL_MAX_SD, USUAL_MIN_DAYS, Filters
 from jaxpricer.calibration.quotes.surface import Surface, arrange, start_from
 from jaxpricer.calibration.results.fit import Fit
@@ -24,12 +29,29 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage
-from jaxpricer.models.square_root import SquareRootVariance
 
-# A shock never takes a quoted vol below this share of itself.
-_LEAST_SHARE = 0.25
+# A shock never takes a quoted vol, or a forward, below this share of itself.
+_LEAST_SHARE, _LEAST_FORWARD = 0.25, 0.01
 # The shift between refits, as a share of the median vol: far above the optimiser's error, yet nearly quadratic.
-_REFIT_STEP = 0.025
+_VOL_STEP = 0.025
+# For a relative move of the spot up to this, a grid keeps its scales and starts from its saved values.
+SMALL_SPOT_MOVE = 0.005
+
+# A refit may be made ahead of need on another thread, and is then waited for and not made twice.
+_one_at_a_time = threading.Lock()
+
+
+class Move(NamedTuple):
+    """An amount added to every quoted vol, and a relative move of the spot that leaves each strike's vol as it is."""
+
+    vol: float = 0.0
+    spot: float = 0.0
+
+    def __str__(self) -> str:
+        moves = [f"its vols moved by {self.vol:+g}"] * bool(self.vol) + [f"its spot by {self.spot:+.2%}"] * bool(
+            self.spot
+        )
+        return " and ".join(moves) or "its own quotes"
 
 
 def quotes_of(fit: Fit) -> Surface:
@@ -41,21 +63,24 @@ def quotes_of(fit: Fit) -> Surface:
     return Surface(maturity, np.log(forward / strike), vol, weight)
 
 
+def _in_slices(quotes: Surface, loss: Loss, curve: ForwardCurve, usual_vol: np.ndarray | None = None) -> Any:
+    from jaxpricer.calibration.local import slices
+
+    trust = np.sqrt(quotes.weight) / loss.tolerance
+    return slices.arrange(quotes.maturity, quotes.moneyness, quotes.vol, trust, curve.market(), usual_vol)
+
+
 def fitted_slices(fit: Fit) -> Any:
     """The quotes as a grid's fit arranged them; or None if the grid is not one that was fitted to them."""
-    from jaxpricer.calibration.local import repricing, slices
-
     assert fit.grid and fit.loss is not None
     if not fit.loss.tolerance:
         return None
-    quotes, market = quotes_of(fit), repricing.smooth_market(fit.curve)
-    trust = np.sqrt(quotes.weight) / fit.loss.tolerance
-    arranged = slices.arrange(quotes.maturity, quotes.moneyness, quotes.vol, trust, market)
+    arranged = _in_slices(quotes_of(fit), fit.loss, fit.curve)
     laid_out = (arranged.slices.maturity, fit.grid.times), (arranged.slices.knots, np.log(fit.grid.tables()[0]))
     return arranged if all(one.shape == saved.shape and np.allclose(one, saved) for one, saved in laid_out) else None
 
 
-def _shifted(vols: np.ndarray, shift: float) -> np.ndarray:
+def _shifted(vols: np.ndarray, shift: float | np.ndarray) -> np.ndarray:
     return np.maximum(vols + shift, _LEAST_SHARE * vols)
 
 
@@ -76,28 +101,27 @@ def _moved_alike(saved: Any, before: Any, after: Any, is_signed: bool) -> Any:
     return saved + (after - before) if is_signed else saved * np.where(before > 0, after / (before + 1e-300), 1.0)
 
 
-def _best_parameters(start: Model, quotes: Surface, loss: Loss, shift: float) -> Model:
-    surface = arrange(*quotes._replace(vol=_shifted(quotes.vol, shift)), tight=True)[0]
+def _best_parameters(start: Model, quotes: Surface, loss: Loss) -> Model | None:
+    surface = arrange(*quotes, tight=True)[0]
     times = steps.intervals_for(start, surface)
     box = Box.of(start := steps.on_intervals(start, times), loss.bounds, loss.fixed)
     search = Search(pricer(type(start), "auto"), box, Choices(Filters(), feller_penalty=loss.feller_penalty))
     state = search.run(surface, box.free(as_vector(start))[None])
-    if not np.isfinite(state.best.loss):
-        raise InputError(f"the {start.name} model cannot be fitted again with its vols moved by {shift:+g}")
-    return steps.without_padding(search.model(state), times)
+    return steps.without_padding(search.model(state), times) if np.isfinite(state.best.loss) else None
 
 
 class Refits:
-    """The fit's model under parallel shifts of its quoted vols. Each refit is made when first needed, and cached."""
+    """The fit's model under moves of its market. Each refit is made when first needed, and cached."""
 
     def __init__(self, fit: Fit) -> None:
         assert fit.loss is not None
         self._fit, self._loss, self._saved = fit, fit.loss, with_float64(fit.model)
-        self._quotes = quotes_of(fit)
+        self.quotes = quotes_of(fit)
         self._arranged: Any = fitted_slices(fit) if fit.grid else None
-        self._best: dict[float, Model] = {}
-        self._bases: dict[float, Model] = {}
-        self.step = _REFIT_STEP * float(np.median(self._quotes.vol))
+        self._best: dict[Move, Model] = {}
+        self._bases: dict[Move, Model] = {}
+        self._direction = np.ones(len(self.quotes.vol))
+        self.vol_step = _VOL_STEP * float(np.median(self.quotes.vol))
 
     @classmethod
     def of(cls, fit: Fit) -> "Refits | None":
@@ -108,65 +132,101 @@ class Refits:
             return refits if (refits := cls(fit))._arranged else None
         return cls(fit) if {*fit.loss.bounds, *fit.loss.fixed} == fit.model.columns().keys() else None
 
-    def after(self, shift: float) -> Model:
-        return _combined(_moved_alike, self._saved, self._best_fit(0.0), self._best_fit(shift))
+    def along(self, direction: np.ndarray) -> "Refits":
+        """Refits in which a move of the vols changes each quote by its own multiple of that move."""
+        other = copy.copy(self)
+        other._direction, other._best, other._bases = direction, {Move(): self._best_fit(Move())}, {}
+        return other
+
+    def after(self, move: Move) -> Model:
+        return _combined(_moved_alike, self._saved, self._best_fit(Move()), self._best_fit(move))
 
     def nearby(self, shift: float) -> Model:
-        """For a shift within `step`: on the parabola through three fits, and so smooth enough to differentiate."""
-        x = shift / self.step
+        """For a shift within `vol_step`: on the parabola through three fits, and so smooth enough to differentiate."""
+        x = shift / self.vol_step
 
         def parabola(saved: Any, down: Any, up: Any, is_signed: bool) -> Any:
             return saved + x * (up - down) / 2 + x**2 * (up - 2 * saved + down) / 2
 
-        return _combined(parabola, self._saved, self.after(-self.step), self.after(self.step))
+        return _combined(parabola, self._saved, *(self.after(Move(vol=side * self.vol_step)) for side in (-1, 1)))
 
-    def _best_fit(self, shift: float) -> Model:
-        if shift not in self._best:
-            if grid := self._fit.grid:
-                model = self._best_grid(grid, shift)
-            else:
-                model = _best_parameters(self._saved, self._quotes, self._loss, shift)
-            self._best[shift] = jax.tree.map(np.asarray, model)
-        return self._best[shift]
+    def _best_fit(self, move: Move) -> Model:
+        with nullcontext() if move in self._best else _one_at_a_time:
+            if move not in self._best:
+                if grid := self._fit.grid:
+                    model = self._best_grid(grid, move)
+                else:
+                    model = _best_parameters(self._saved, self._moved_quotes(move), self._loss)
+                self._best[move] = jax.tree.map(np.asarray, self._checked(model, move))
+        return self._best[move]
 
-    def _best_grid(self, grid: WithLeverage, shift: float) -> Model:
+    def _checked(self, model: Model | None, move: Move) -> Model:
+        if model is None:
+            raise InputError(f"the {self._saved.name} model cannot be fitted again with {move}")
+        return model
+
+    def _forward_growth(self, maturity: np.ndarray, move: Move) -> np.ndarray:
+        """The factor by which each forward grows. Cash dividends do not grow with the spot."""
+        times, amounts = carry.paid_by(self._fit.dividends, maturity)
+        cash = (amounts * np.exp(-self._fit.curve.rates(times)[0] * times)).sum(axis=-1)
+        return np.maximum(1 + move.spot / (1 - cash / self._fit.spot), _LEAST_FORWARD)
+
+    def _moved_quotes(self, move: Move) -> Surface:
+        moneyness = self.quotes.moneyness + np.log(self._forward_growth(self.quotes.maturity, move))
+        return self.quotes._replace(moneyness=moneyness, vol=_shifted(self.quotes.vol, move.vol * self._direction))
+
+    def _best_grid(self, grid: WithLeverage, move: Move) -> Model | None:
         from jaxpricer.calibration.local.rows import Bootstrap, stacked
         from jaxpricer.calibration.local.slices import VOL_STEP
 
-        slices, values = self._arranged.slices, np.asarray(grid.tables()[1], float)
+        slices, curve, is_small = self._arranged.slices, self._fit.curve, abs(move.spot) <= SMALL_SPOT_MOVE
+        if move.spot:  # the knots follow the forwards, as they would in a new calibration
+            forwards = curve.forwards * self._forward_growth(curve.maturities, move)
+            curve = curve._replace(spot=curve.spot * (1 + move.spot), forwards=forwards)
+            at_new_spot = self._moved_quotes(Move(spot=move.spot))
+            slices = _in_slices(at_new_spot, self._loss, curve, slices.usual_vol if is_small else None).slices
+        shifts = move.vol * self._direction[self._arranged.slots]
+        shift = np.median(shifts, axis=1)
         growth = _shifted(slices.usual_vol, shift) / slices.usual_vol
         # The solver's domain follows the vols only in whole steps, so that a small shift leaves its error the same.
         usual_vol = slices.usual_vol * VOL_STEP ** np.trunc(np.log(growth) / np.log(VOL_STEP))
-        slices = slices._replace(vols=_shifted(slices.vols, shift), usual_vol=usual_vol)
-        spot, base = np.float64(self._fit.spot), self._base_after(grid.fitted_base, shift) if grid.fitted_base else None
-        bootstrap = Bootstrap.of(type(grid), slices, spot, base, None, self._loss.level, self._loss.ceiling_growth)
-        rows = stacked(row for _, row in bootstrap.fitted(values if base else _shifted(values, shift)))
-        if not np.isfinite(rows.prices).all():
-            raise InputError(f"the {self._saved.name} model cannot be fitted again with its vols moved by {shift:+g}")
-        return bootstrap.model(rows.values)
+        slices = slices._replace(vols=_shifted(slices.vols, shifts), usual_vol=usual_vol)
+        base, loss = self._base_after(move) if grid.fitted_base else None, self._loss
+        bootstrap = Bootstrap.of(
+            type(grid), slices, np.float64(curve.spot), base, None, loss.level, loss.ceiling_growth
+        )
+        values = np.asarray(grid.tables()[1], float)
+        starts = values if base else _shifted(values, shift[:, None])
+        rows = stacked(row for _, row in bootstrap.fitted(starts if is_small else None))
+        return bootstrap.model(rows.values) if np.isfinite(rows.prices).all() else None
 
-    def _base_after(self, kind: type[SquareRootVariance], shift: float) -> Any:
-        """The base model under a leverage, which is fitted first."""
-        saved = kind.from_fields(self._saved.fields())
-        if not shift:
-            return saved
-        for one in {0.0, shift} - self._bases.keys():
-            self._bases[one] = _best_parameters(self._unmixed(saved), self._base_quotes(kind), self._loss, one)
-        return _combined(_moved_alike, saved, self._bases[0.0], self._bases[shift])
+    # The base model under a leverage is fitted first, and to fewer quotes.
 
-    def _unmixed(self, saved: SquareRootVariance) -> Model:
-        """With the vol of variance that the base model's own fit had, or a guess at it if the mixing was zero."""
-        kind, sigma = type(saved), saved.columns()["sigma"]
-        if self._fit.mixing != 0:
-            return saved.mixed(1 / (self._fit.mixing or 1.0))
-        guess = start_from(arrange(*self._base_quotes(kind), tight=True)[0], kind)
-        return kind.from_fields(saved.fields() | {sigma: guess.fields()[sigma]})
+    @property
+    def saved_base(self) -> Any:
+        return self._saved.fitted_base.from_fields(self._saved.fields())  # type: ignore[attr-defined]
 
-    def _base_quotes(self, kind: type[Model]) -> Surface:
-        """Of a chain with bids and asks, the base model is fitted to the usual window."""
-        quotes, table = self._quotes, self._fit.quotes
+    def _base_after(self, move: Move) -> Model:
+        if move == Move():
+            return self.saved_base
+        return _combined(_moved_alike, self.saved_base, self.best_base(Move()), self.best_base(move))
+
+    def best_base(self, move: Move) -> Model:
+        """With the vol of variance of its own fit, before any mixing."""
+        if move not in self._bases:
+            quotes, saved = Surface(*(column[self.base_rows] for column in self._moved_quotes(move))), self.saved_base
+            start, sigma = saved.mixed(1 / (self._fit.mixing or 1.0)), saved.columns()["sigma"]
+            if self._fit.mixing == 0:
+                guess = start_from(arrange(*quotes, tight=True)[0], type(saved))
+                start = saved.from_fields(saved.fields() | {sigma: guess.fields()[sigma]})
+            self._bases[move] = self._checked(_best_parameters(start, quotes, self._loss), move)
+        return self._bases[move]
+
+    @property
+    def base_rows(self) -> np.ndarray:
+        """Which quotes it is fitted to: of a chain with bids and asks, those in the usual window."""
+        quotes, table = self.quotes, self._fit.quotes
         usual = abs(quotes.moneyness) <= USUAL_MAX_SD * quotes.vol * np.sqrt(quotes.maturity)
         usual &= DAYS_PER_YEAR * quotes.maturity >= USUAL_MIN_DAYS - 1e-9
-        if table is None or not table["ask_vol"].count() or usual.sum() < len(kind.columns()):
-            return quotes
-        return Surface(*(column[usual] for column in quotes))
+        has_window = table is not None and table["ask_vol"].count() and usual.sum() >= len(self.saved_base.columns())
+        return usual | (not has_window)

@@ -12,8 +12,9 @@ from jaxpricer.calibration.parametric.search import finer_pricer
 from jaxpricer.calibration.quotes.surface import Surface, arrange
 from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.calibration.results.saved import Loss
-from jaxpricer.calibration.sensitivity.refit import fitted_slices, quotes_of
+from jaxpricer.calibration.sensitivity.refit import Move, Refits, fitted_slices, quotes_of
 from jaxpricer.errors import InputError
+from jaxpricer.models import Model
 
 # By model column, each in the shape of the model's own value: a number, one for each step, or a grid.
 Derivatives = Mapping[str, np.ndarray]
@@ -29,8 +30,6 @@ def _title(fit: Fit) -> str:
 
 
 def require_quotes(fit: Fit) -> None:
-    if fit.grid and fit.grid.fitted_base:
-        raise InputError(f"{_title(fit)} has no vega by quote; use a local_vol or a heston fit of the same quotes")
     if fit.quotes is None or fit.loss is None:
         raise InputError(
             f"{_title(fit)} was saved without its quotes, which vega by quote needs; "
@@ -47,7 +46,7 @@ def quote_vegas(fit: Fit) -> Callable[[Derivatives], np.ndarray]:
     assert fit.quotes is not None and fit.loss is not None
     if fit.grid:
         return _through_a_grid(fit, fit.loss)
-    return _through_parameters(fit, fit.loss, quotes_of(fit))
+    return _through_parameters(fit, fit.model, fit.loss, quotes_of(fit))
 
 
 def _not_the_best(fit: Fit) -> InputError:
@@ -60,11 +59,14 @@ def _through_a_grid(fit: Fit, loss: Loss) -> Callable[[Derivatives], np.ndarray]
     model = fit.grid
     assert model
     values, arranged = np.asarray(model.tables()[1]), fitted_slices(fit)
-    if arranged is None or model.fields()[model.vol_column]:
+    if arranged is None or (model.table_holds_vols and model.fields()[model.vol_column]):
         raise _not_the_best(fit)
+    refits = Refits(fit)
+    base = refits.saved_base if model.fitted_base else None
+    through_base = _through_the_base(fit, loss, refits) if base else None
     # One step from the saved rows shows whether they are the best, and gives the density at each expiry.
     bootstrap = rows.Bootstrap.of(
-        type(model), arranged.slices, np.float64(fit.spot), None, 1, loss.level, loss.ceiling_growth
+        type(model), arranged.slices, np.float64(fit.spot), base, 1, loss.level, loss.ceiling_growth
     )
     handed, refitted = zip(*bootstrap.fitted(values), strict=True)
     if not all(row.settled for row in refitted):
@@ -72,15 +74,28 @@ def _through_a_grid(fit: Fit, loss: Loss) -> Callable[[Derivatives], np.ndarray]
 
     def vegas(derivatives: Derivatives) -> np.ndarray:
         of_values = np.broadcast_to(derivatives.get(model.columns()[model.table_name], 0.0), values.shape)
-        return np.bincount(arranged.slots.ravel(), bootstrap.gradient_in_vols(handed, values, of_values).ravel())
+        of_vols, of_base = bootstrap.gradient(handed, values, of_values)
+        total = np.bincount(arranged.slots.ravel(), of_vols.ravel())
+        if through_base:
+            in_base = {column: derivatives.get(column, 0.0) + one for column, one in of_base.fields().items()}
+            total[refits.base_rows] += through_base(in_base)
+        return total
 
     return vegas
 
 
-def _through_parameters(fit: Fit, loss: Loss, quotes: Surface) -> Callable[[Derivatives], np.ndarray]:
+def _through_the_base(fit: Fit, loss: Loss, refits: Refits) -> Callable[[Derivatives], np.ndarray]:
+    """The base model under a leverage moves as its own best fit does, and in proportion where it has been mixed."""
+    best, saved = refits.best_base(Move()), refits.saved_base.fields()
+    vegas = _through_parameters(fit, best, loss, Surface(*(column[refits.base_rows] for column in refits.quotes)))
+    scales = {column: saved[column] / value if value > 0 else 1.0 for column, value in best.fields().items()}
+    return lambda derivatives: vegas({column: scale * derivatives[column] for column, scale in scales.items()})
+
+
+def _through_parameters(fit: Fit, fitted: Model, loss: Loss, quotes: Surface) -> Callable[[Derivatives], np.ndarray]:
     (surface, slots), weight = arrange(*quotes, tight=True), quotes.weight
-    times = steps.intervals_for(fit.model, surface)
-    model = steps.on_intervals(fit.model, times)
+    times = steps.intervals_for(fitted, surface)
+    model = steps.on_intervals(fitted, times)
     box, parameters = Box.of(model, loss.bounds, loss.fixed), as_vector(model)
     objective = Objective(surface, box, np.float64(loss.feller_penalty), np.float64(loss.step_penalty))
 

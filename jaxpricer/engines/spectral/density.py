@@ -116,18 +116,19 @@ class Frame(NamedTuple):
         rule, cuts = old.rule, jnp.sort(jnp.concatenate([old.edges, self.edges]))
         cuts = jnp.clip(cuts, jnp.maximum(old.edges[0], self.edges[0]), jnp.minimum(old.edges[-1], self.edges[-1]))
         lengths = jnp.diff(cuts)[:, None]
-        points = (cuts[:-1, None] + lengths * rule.points[None]).ravel()
+        points = cuts[:-1, None] + lengths * rule.points[None]
 
-        def interpolation(frame: Frame) -> Array:
-            element, share = frame.locate(points)
-            in_element = element[:, None, None] == jnp.arange(frame.plain.shape[0])[None, :, None]
-            weights = _lagrange(frame.rule.inner_to_chebyshev, share)
-            return jnp.where(in_element, weights[:, None], 0.0).reshape(len(points), -1)
+        def interpolation(frame: Frame) -> tuple[Array, Array]:
+            """The element that holds each piece between two cuts, and its nodes' weights at the piece's points."""
+            element = frame.locate(points.mean(axis=1))[0]
+            share = (points - frame.edges[element, None]) / jnp.diff(frame.edges)[element, None]
+            return element, _lagrange(frame.rule.inner_to_chebyshev, share)
 
-        node_weights = (jnp.diff(old.edges)[:, None] * rule.weights[None]).reshape(-1, 1)
-        density = probabilities.reshape(-1, probabilities.shape[2]) / node_weights
-        sampled = (lengths * rule.weights[None]).reshape(-1, 1) * (interpolation(old) @ density)
-        moved = (interpolation(self).T @ sampled).reshape(*self.plain.shape[:2], -1)
+        (source, from_old), (target, to_new) = interpolation(old), interpolation(self)
+        density = probabilities / (jnp.diff(old.edges)[:, None] * rule.weights[None])[..., None]
+        sampled = (lengths * rule.weights[None])[..., None] * jnp.einsum("pqn,pnv->pqv", from_old, density[source])
+        in_element = (jnp.arange(self.plain.shape[0])[:, None] == target[None]).astype(float)
+        moved = jnp.tensordot(in_element, jnp.einsum("pqn,pqv->pnv", to_new, sampled), 1)
         if self.variance is None or old.variance is None:
             return moved
         return moved @ self.variance.locate(old.variance.nodes()[0])[1]
@@ -167,14 +168,47 @@ class Frame(NamedTuple):
         """What each unit of `absorbed` adds to the covered call at each strike."""
         return jnp.exp(-jnp.maximum(log_strikes, self.edges[0]))
 
+    def around_strikes(self, marginals: Array, log_strikes: Array) -> "AroundStrikes":
+        """`marginals` is (vector, element, inner node), for any number of vectors of probabilities."""
+        element, _ = self.locate(log_strikes)
+        order = np.arange(self.plain.shape[0])
+        below = (marginals * jnp.exp(self.nodes() - self.edges[-1])[None]).sum(axis=2) @ (order[:, None] < order[None])
+        above = marginals.sum(axis=2) @ (order[:, None] > order[None])
+        outside = below[:, element] * jnp.exp(self.edges[-1] - log_strikes)[None] + above[:, element]
+        ends = jnp.stack([self.edges[element], self.edges[element + 1]]) - log_strikes[None]
+        return AroundStrikes(outside, marginals[:, element].swapaxes(1, 2), ends)
+
     def covered_calls(self, log_strikes: Array) -> Array:
         """The matrix from the nodes' probabilities to the covered call E[min(spot / strike, 1)] = 1 - put."""
-        rule, (element, share) = self.rule, self.locate(log_strikes)
+        element, _ = self.locate(log_strikes)
         plain = jnp.exp(jnp.minimum(self.nodes()[None] - log_strikes[:, None, None], 0.0))
-        # The element that holds the strike is integrated up to it.
-        below = share[:, None] * rule.points[None]
-        x = self.edges[element, None] + jnp.diff(self.edges)[element, None] * below - log_strikes[:, None]
-        put = -jnp.expm1(jnp.minimum(x, 0.0)) * share[:, None] * rule.weights[None]
-        own = 1 - (put[..., None] * _lagrange(rule.inner_to_chebyshev, below)).sum(axis=1) / rule.weights[None]
+        own = _own_weights(self.rule, jnp.stack([self.edges[element], self.edges[element + 1]]) - log_strikes[None])
         holds = element[:, None, None] == jnp.arange(self.plain.shape[0])[None, :, None]
         return jnp.where(holds, own[:, None], plain).reshape(len(log_strikes), -1)
+
+
+def _own_weights(rule: _Rule, ends: Array) -> Array:
+    """As (strike, node), the covered call's weights in the element that holds a strike, which is integrated up to it.
+
+    `ends` are the element's, less the log of the strike.
+    """
+    share = jnp.clip(ends[0] / (ends[0] - ends[1]), 0.0, 1.0)
+    below = share[:, None] * rule.points[None]
+    x = ends[0, :, None] + (ends[1] - ends[0])[:, None] * below
+    put = -jnp.expm1(jnp.minimum(x, 0.0)) * share[:, None] * rule.weights[None]
+    return 1 - (put[..., None] * _lagrange(rule.inner_to_chebyshev, below)).sum(axis=1) / rule.weights[None]
+
+
+class AroundStrikes(NamedTuple):
+    """What covered calls need of a frame. It is cheap to keep, so a march finishes them only once, at its end.
+
+    The last axis of each member is the strike.
+    """
+
+    outside: Array  # (vector, strike): the contribution of the elements that do not hold the strike
+    inside: Array  # (vector, node, strike): the probabilities in the one that does
+    ends: Array  # as for `_own_weights`
+
+    def covered_calls(self) -> Array:
+        weights = _own_weights(_rule(self.inside.shape[1] + 1), self.ends)
+        return self.outside + (self.inside * weights.T[None]).sum(axis=1)

@@ -22,7 +22,7 @@ from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.models.moments import has_moments
 
 # Schedules up to these lengths are padded to share one kernel: a year of daily dates, five of monthly dividends.
-_LEAST_DATES, _LEAST_DIVIDENDS = 512, 64
+LEAST_DATES, LEAST_DIVIDENDS = 512, 64
 # A price is compared with a coarser solve's at the spot, and also this many standard deviations to each side, because
 # at any one spot the two solutions may cross by chance.
 _NEIGHBOUR_STD_DEVS = 0.15
@@ -114,8 +114,8 @@ class Spectral(Method):
             shared_cost=3000.0,
             by_row=lambda case: (case.market.spot, case.terms.strike if scales_with_strike else None),
             read_only=lambda case: (case.market.spot, case.vol if case.model.has(VarianceAxis) else None),
-            least_dates=_LEAST_DATES,
-            least_dividends=_LEAST_DIVIDENDS,
+            least_dates=LEAST_DATES,
+            least_dividends=LEAST_DIVIDENDS,
         )
 
     def choose_error_control(self) -> ErrorControl:

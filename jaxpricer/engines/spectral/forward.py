@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,7 +14,7 @@ from jaxpricer.engines.batching import Batching, Layout
 from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.engines.european import vanilla_value
 from jaxpricer.engines.method import Component, Derivatives, Outputs
-from jaxpricer.engines.spectral.density import Frame
+from jaxpricer.engines.spectral.density import AroundStrikes, Frame
 from jaxpricer.engines.spectral.engine import FINEST, RELATIVE_TOLERANCES
 from jaxpricer.engines.spectral.presets import forward_preset
 from jaxpricer.models.capabilities import VarianceAxis
@@ -25,6 +26,9 @@ _GROWTH, _MOST_SPLITS = 4.0, 32
 # Frames that start before this time move with the spot. Otherwise gamma would be the second derivative of a near point
 # mass, which a small basis evolves badly. Later frames stay fixed, since they may not resolve the leverage.
 _FOLLOWS_THE_SPOT = 0.005
+# A local vol that is fitted to a full chain needs this many levels more than the grid on which it is fitted. Starting
+# there costs a smooth one milliseconds, and saves the others from compiling the levels in between.
+_LOCAL_VOL_HEAD_START = 2
 
 
 class _March(NamedTuple):
@@ -32,15 +36,18 @@ class _March(NamedTuple):
     frame: Frame
     probabilities: Array
     absorbed: Array
-    puts: Array  # undiscounted and for a unit strike; NaN until the row's expiry is reached
+    at_expiry: AroundStrikes  # for the probabilities at each row's expiry; NaN until that is reached
+
+
+def _on_last_axis(by_row: Array, like: Array) -> Array:
+    return jnp.expand_dims(by_row, range(like.ndim - 1))
 
 
 @dataclass(frozen=True)
 class Forward(Method):
     """The error estimate is the difference from the level below, whose axis is shorter as well as coarser."""
 
-    # Whether this is the coarser solve that checks another.
-    checking: bool = False
+    reversible: bool = False  # whether it supports reverse-mode differentiation
 
     engine: ClassVar[str] = "forward"
     scope: ClassVar[str] = "European calls and puts with no cash dividends, under local_vol and heston_slv"
@@ -51,33 +58,40 @@ class Forward(Method):
 
     @property
     def title(self) -> str:
-        return f"{'the check on ' if self.checking else ''}{super().title}{', finer' if self.level > 0 else ''}"
+        return f"{super().title}, on {self.resolution.elements} elements"
 
     @property
     def resolution(self) -> Grid:
-        return forward_preset(self.family.has(VarianceAxis), self.level - self.checking)
+        return forward_preset(self.family.has(VarianceAxis), self.level + self._head_start)
+
+    @property
+    def _head_start(self) -> int:
+        return 0 if self.family.has(VarianceAxis) else _LOCAL_VOL_HEAD_START
 
     def choose_batching(self) -> Batching:
         return Batching(
             self.family,
-            layouts=(Layout(1, 256), Layout(1, 4096)),
+            layouts=(Layout(1, 1024), Layout(1, 8192)),
             shared_cost=3000.0,
+            has_small_operations=not self.family.has(VarianceAxis),
             by_row=lambda case: (case.terms.payoff, case.terms.strike, case.maturity),
             read_only=lambda _: (),
             survives_any_row=True,
         )
 
     def choose_error_control(self) -> ErrorControl:
+        finest = FINEST - self._head_start // 2
         return ErrorControl(
             self,
             RELATIVE_TOLERANCES.times(1e-5 if self.family.has(VarianceAxis) else 1e-6),
             coarsest=-1,
-            finest=FINEST,
-            refined_error=partial(degeneracy.refined_error, is_finest=self.level == FINEST),
+            finest=finest,
+            refined_error=partial(degeneracy.refined_error, is_finest=self.level == finest),
+            traced=replace(self, reversible=True),
         )
 
     def components(self, case: Case) -> list[Component]:
-        return [Component(self, case), Component(replace(self, checking=True), case, Derivatives.NONE)]
+        return [Component(self, case), Component(replace(self, level=self.level - 1), case, Derivatives.NONE)]
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
         fine, coarse = parts
@@ -114,25 +128,37 @@ class Forward(Method):
             start = jnp.where(march.now > 0, frame.project_from(march.frame, march.probabilities), point_mass)
             leverage, carry = model.leverage_at(middle, frame.nodes()), market.at(middle).carry
             probabilities, rates = frame.evolve(start, model.at(middle), leverage, carry, stop - march.now, grid)
-            marginals = jnp.stack([probabilities, rates]).sum(axis=3).reshape(2, -1)
-            covered, growth = marginals @ frame.covered_calls(log_strikes).T
             lost = jnp.where(march.now > 0, march.probabilities.sum(), 1.0) - probabilities.sum()
             absorbed = frame.absorbed(march.absorbed, lost, carry * (stop - march.now))
-            share = frame.absorbed_weight(log_strikes)
-            covered += share * absorbed
-            growth += share * frame.absorbed(carry * absorbed, -rates.sum(), 0 * carry)
-            # The last term is only of the size of rounding, but it carries the derivative in each row's maturity.
-            puts = 1 - covered - (maturity - stop) * growth
-            puts = jnp.where(abs(expiries - stop) <= SAME_TIME, puts, march.puts)
-            return _March(stop, frame, probabilities, absorbed, puts)
+            of_absorbed = jnp.stack([absorbed, frame.absorbed(carry * absorbed, -rates.sum(), 0 * carry)])
+            found = frame.around_strikes(jnp.stack([probabilities, rates]).sum(axis=3), log_strikes)
+            outside = found.outside + of_absorbed[:, None] * frame.absorbed_weight(log_strikes)[None]
+            # The time derivative's term is only of the size of rounding, but carries the derivative in each maturity.
+            outside, inside = (
+                one[:1] + _on_last_axis(maturity - stop, one) * one[1:] for one in (outside, found.inside)
+            )
+            has_expired = abs(expiries - stop) <= SAME_TIME
+            at_expiry = jax.tree.map(
+                lambda new, old: jnp.where(_on_last_axis(has_expired, new), new, old),
+                AroundStrikes(outside, inside, found.ends),
+                march.at_expiry,
+            )
+            return _March(stop, frame, probabilities, absorbed, at_expiry)
 
         def unfinished(march: _March) -> Array:
             return expiries.max() > march.now + SAME_TIME * (march.now > 0)
 
         blank = Frame.blank(model, grid)
         zero = jnp.zeros(())
-        first = _March(zero, blank, jnp.zeros(blank.plain.shape), zero, jnp.full(expiries.shape, jnp.nan))
-        return Solved(repeat_while(unfinished, step, first, len(pillars) + len(expiries) + _MOST_SPLITS).puts)
+        unknown = AroundStrikes(
+            *(jnp.full((*shape, len(expiries)), jnp.nan) for shape in ((1,), (1, grid.degree - 1), (2,)))
+        )
+        first = _March(zero, blank, jnp.zeros(blank.plain.shape), zero, unknown)
+        if self.reversible:
+            last = repeat_while(unfinished, step, first, len(pillars) + len(expiries) + _MOST_SPLITS)
+        else:
+            last = lax.while_loop(unfinished, step, first)
+        return Solved(1 - last.at_expiry.covered_calls()[0])
 
     def read(self, solved: Solved, case: Case) -> Value:
         forward = jnp.where(case.terms.sign > 0, jnp.expm1(case.log_moneyness()), 0.0)

@@ -66,10 +66,10 @@ _TABLES = {
         basis=(12, 16, 20, 24, 28), substeps=(1, 1, 1, 2, 3),
     ),
 }  # fmt: skip
-# Levels -2 to 3 for the forward equation, keyed by whether the variance is stochastic.
+# From level -2 for the forward equation, keyed by whether the variance is stochastic.
 _FORWARD_TABLES = {
     False: _ByLevel(
-        elements=(10, 14, 20, 30, 46, 70), degree=(7, 8, 9, 9, 9, 9), basis=(10, 14, 18, 22, 26, 30),
+        elements=(10, 14, 20, 30, 46, 70, 104), degree=(7, 8, 9, 9, 9, 9, 9), basis=(10, 14, 18, 22, 26, 30, 32),
     ),
     True: _ByLevel(
         elements=(10, 13, 16, 22, 30, 40), degree=(6, 7, 8, 8, 8, 8), variance_degree=(9, 13, 17, 22, 27, 32),

@@ -32,6 +32,10 @@ _SHARE_FOR_ALL_STEPS, _FEWEST_BLOCKS = 0.25, 2
 _JUMP_SWEEPS = 6
 
 
+def kink_width(step: Array, earnings: Array) -> Array:
+    return _SPREAD * step * (jnp.abs(earnings) + _LEAST_EARNINGS)
+
+
 @cache
 def _schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Step lengths, in units of the shift, and the weight of the last change in each step.
@@ -93,7 +97,7 @@ class Stepping:
         exercised = jax.vmap(lambda one: self.ending.exercised_asymptotes(space, one, jnp.zeros(())))
         asymptotes, end_excess = exercised(decayed)
         payoff, stock = self.ending.gain(nodes), jnp.exp(nodes)
-        width = _SPREAD * shift * (jnp.abs(space.decay[1] - space.decay[2] * stock) + _LEAST_EARNINGS)
+        width = kink_width(shift, space.decay[1] - space.decay[2] * stock)
 
         def step(history: _History, inputs: tuple[Array, Array, Array]) -> tuple[_History, None]:
             asymptotes, end_excess, memory = inputs

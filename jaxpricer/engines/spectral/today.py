@@ -7,13 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines import Case, Solved
 from jaxpricer.engines.spectral.problem import Problem
 from jaxpricer.engines.spectral.space import BASELINE, Evolved, State, asymptote_value, at_variance, value_at
+from jaxpricer.engines.todays_dates import with_todays_dates
 from jaxpricer.numerics.elements import Mesh
-from jaxpricer.numerics.guards import hold_within
-from jaxpricer.pieces import Redeem, Terms
 
 # A node counts as exercised if its value is within this distance of the payoff.
 EXERCISED = 1e-13
@@ -69,28 +67,7 @@ def price(solved: Solved, case: Case, x: Array, maturity: Array, variance: Array
     if auxiliary.exercise is not None:
         gain = terms.sign * jnp.expm1(x)
         held = jnp.where(auxiliary.exercise.allowed & ((held < gain) | auxiliary.exercise.certain), gain, held)
-    least = jnp.minimum(terms.payoff.parts()[1], 0.0) * jnp.exp(-case.market.averaged(maturity).rate * maturity)
-    floor = jnp.where(terms.is_never_negative(), least, -jnp.inf)
-    return hold_within(_with_todays_dates(terms, held, jnp.exp(x)) if terms.dates() else held, floor)
-
-
-def _with_todays_dates(terms: Terms, held: Array, spot: Array) -> Array:
-    """Apply the events that fall today. They act on the spot itself, which may be exactly on a level."""
-
-    def if_today(times: Array, value: Array) -> Array:
-        return jnp.where((times < SAME_TIME).any(), value, held)
-
-    for event in reversed(terms.events):
-        held = if_today(event.times, event.before(held, spot))
-    barrier = terms.barrier
-    if barrier is not None and barrier.times is not None:
-        held = if_today(barrier.times, Redeem(barrier.times, barrier.outside()).before(held, spot))
-    elif barrier is not None:
-        held = jnp.where(barrier.outside().has_a_step_at(spot), barrier.rebate, held) if terms.events else held
-    if terms.exercise is not None and terms.exercise.times is not None:
-        gain = terms.payoff.at(spot)
-        held = if_today(terms.exercise.times, jnp.where(gain > held, gain, held))
-    return held
+    return with_todays_dates(case, held, jnp.exp(x), maturity)
 
 
 def exercise_gap(problem: Problem, state: State) -> Array:

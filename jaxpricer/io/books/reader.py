@@ -14,6 +14,7 @@ from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
 from jaxpricer.io.books.columns import column_of_tickers, given_columns, locate_columns, types_in
+from jaxpricer.io.books.comparison import Comparison
 from jaxpricer.io.books.markets import market_moment, open_market, read_market
 from jaxpricer.io.books.names import Names, current_names
 from jaxpricer.io.books.parser import Given, Parser
@@ -67,6 +68,7 @@ def read_book(
     weighed: bool = False,
     fitted_at: Moment | None = None,
     has_model: bool = False,
+    comparison: Comparison | None = None,
     rates_on: Callable[[dt.date | None], tuple[Curve, list[str]]] | None = None,
 ) -> Iterator[BookChunk]:
     """Read a book in chunks of at most `chunk_rows` rows. A book with no rows gives one empty chunk.
@@ -79,6 +81,7 @@ def read_book(
         weighed: The rows will be totalled, so a side column matters even if none of it is long or short.
         fitted_at: The moment of a fit's quotes. It stands in for a date that nothing else gives, or a time of day.
         has_model: A fit or a flag gives the rows a model.
+        comparison: The book is being read for one of two markets.
         rates_on: Gives the default rate, and notes about it, once the valuation date is known.
 
     Raises:
@@ -121,6 +124,8 @@ def read_book(
     options.check_headers(table.name, [*table.written, *(market_file.headers if market_file else ())])
     market_columns = frozenset(market_file.whole.columns if market_file else ())
     flags, parser = parse_defaults(defaults, now, options), Parser(spelling, now, options, known).fitted_to(given)
+    if comparison:
+        flags = comparison.cells_of(flags, lambda name, then: parse_defaults(defaults, then, options)[name])
     if not has_symbols:
         strikeless = ["strike"] if types - {*known.catalogue.types_with("strike")} else []
         _check_columns(table, given, {*positions, *market_columns, *flags, *strikeless})
@@ -129,7 +134,9 @@ def read_book(
     relevant_terms = unread.terms_that_matter(positions, has_symbols, has_model, weighed)
     refusals = unread.unread_terms(table.headers, positions, known, relevant_terms)
     refusals |= unread.unread_sides(table.headers, sample, positions) if weighed else {}
-    reader = RowReader(table.headers, positions, parser, flags, market_file, has_summaries, refusals, weighed)
+    reader = RowReader(
+        table.headers, positions, parser, flags, market_file, has_summaries, refusals, weighed, comparison
+    )
     reader = reader.informed_by(sample)
     names = {str(at): name for at, name in enumerate(unique_names(table.written))}
     columns = {column: names[str(at)] for column, at in positions.items()}

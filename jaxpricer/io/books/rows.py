@@ -8,6 +8,7 @@ import polars as pl
 
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
 from jaxpricer.io.books.columns import given_columns
+from jaxpricer.io.books.comparison import Comparison, own_column
 from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of, roots_of
 from jaxpricer.io.books.parser import (
     LEVELS,
@@ -29,7 +30,7 @@ from jaxpricer.io.tables.headers import header_key
 from jaxpricer.io.values.symbols import COINS
 
 _PRICES = ("mark", "bid", "ask", "last")
-_OF_SHARES = ("underlying", "spot", "quantity", "side", "currency")
+_OF_SHARES = ("underlying", "spot", "dividends", "quantity", "side", "currency")
 # No listed strike is this many times its spot, but one in thousandths is.
 _LARGEST_STRIKE_TO_SPOT = 100.0
 _NO_CURVE, _NOT_OF_SPOT = pl.lit(None, pl.String), pl.lit(None, pl.Boolean)
@@ -57,6 +58,7 @@ class RowReader:
     has_summaries: bool  # tax lots, if there are any, repeat positions that have their own rows
     refusals: Mapping[int, str]  # by position, what to say of a row that fills a column which is not read
     weighed: bool  # the rows will be totalled
+    comparison: Comparison | None = None
     book_prices: ByUnderlying | None = None  # the spots that the book's own rows of shares and futures give
     overlaps: Overlaps = field(default_factory=Overlaps)
 
@@ -78,6 +80,7 @@ class RowReader:
         # One ticker may be listed in two countries.
         prices = prices.filter(pl.col("currency").drop_nulls().n_unique().over("key") < 2).unique("key", keep="first")
         book_prices = ByUnderlying(prices["key"], {"spot": prices.select("value", "problem")}) if len(prices) else None
+        book_prices = None if self.comparison else book_prices
         overlaps = underlyings.overlaps(own.lines.is_null() & is_typed, is_stock)
         return replace(self, book_prices=book_prices, overlaps=overlaps)
 
@@ -93,6 +96,7 @@ class RowReader:
         market = FromMarket.of(self.market, underlyings, is_option, self.overlaps)
         from_market = [self._for_own_model(one, own.cells) for one in market.cells]
         from_shares = {"spot": only_where(own.cells["mark"], is_stock)} if "mark" in own.cells else {}
+        from_shares = {} if self.comparison else from_shares
         keys = underlyings.contracts.fill_null(underlyings.keys)
         from_book = self.book_prices.cells_for(keys) if self.book_prices else {}
         stated = _with_price_of_future(own.cells | {"underlying": underlyings.names, "underlying_type": market.kinds})
@@ -118,6 +122,10 @@ class RowReader:
             in_dollars = (symbols.fields["venue"] == "crypto") & pl.col("currency").is_not_null()
             values = values.with_columns(currency=pl.when(in_dollars).then(pl.lit("USD")).otherwise("currency"))
 
+        if self.comparison:
+            for column in (*self.parser.names.catalogue.curve_columns, "dividends"):
+                is_own, is_listed = (is_filled(self._fill(column, one, height)) for one in ([own.cells], from_market))
+                values = values.with_columns((is_own | (~is_listed & (column in self.flags))).alias(own_column(column)))
         if in_coin.any():
             notes.append("The marks of options on coins were taken to be in coin, and converted at the spot.")
         if symbols:
@@ -178,7 +186,7 @@ class RowReader:
 
     def _as_values(self, filled: Cells) -> pl.DataFrame:
         catalogue = self.parser.names.catalogue
-        curved = (column for column, one in catalogue.parameters.items() if one.curve)
+        curved = catalogue.curve_columns
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         return values.with_columns(
             **{curve_column(column): filled[column].get_column("curve", default=_NO_CURVE) for column in curved},
@@ -193,6 +201,10 @@ class RowReader:
         read = [*self.parser.names.columns, *_PRICES, "short_quantity"]
         own = {column: self.parser.parse(column, *columns[column]) for column in read if column in columns}
         own = terms.in_book_columns(own, columns, self.parser)
+        if self.comparison:
+            own = self.comparison.cells_of(
+                own, lambda name, now: replace(self.parser, now=now).parse(name, *columns[name])
+            )
         if own.keys() & _PRICES:
             own["mark"] = _mark([self._fill(name, [own], len(rows)) for name in _PRICES])
         if "short_quantity" in own:

@@ -37,6 +37,11 @@ def needs_its_mark(catalogue: Catalogue) -> pl.Expr:
     return has_no_model & ~any_filled(["message", "line"]) & any_filled(["mark", "mark_problem"])
 
 
+def offset_left(offset: pl.Expr, price: pl.Expr, has_expired: pl.Expr) -> pl.Expr:
+    """A mark with no vol keeps its distance from the model's price until expiry, but never makes a value negative."""
+    return pl.when(has_expired | (offset == 0)).then(0.0).otherwise(pl.max_horizontal(offset, -price))
+
+
 def with_implied_vols(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
     """Fill `vol` and `mark_vol` with the vol that each mark implies, in the completed rows that have no model.
 

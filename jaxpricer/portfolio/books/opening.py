@@ -3,7 +3,7 @@
 import datetime as dt
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -16,6 +16,7 @@ from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.declarations.record import Check, validate
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
+from jaxpricer.io.books.comparison import Comparison
 from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import of_spot_column
@@ -51,6 +52,7 @@ class Book(NamedTuple):
     fallbacks: Fallbacks
     columns: set[str]  # the book columns that the file, the market file, the flags or the fits give
     uses_marks: bool  # some of the first rows have no model but their mark
+    notes: list[str]  # those that were given on opening it
 
     def map_positions(
         self, task: Callable[..., Result], settings: Settings, client: Any, progress: Callable[[float], None] | None
@@ -79,13 +81,15 @@ def open_book(
     options: ReadOptions = DEFAULT_OPTIONS,
     chunk_rows: int = 100_000,
     weighed: bool = False,
+    comparison: Comparison | None = None,
+    first_notes: Collection[str] | None = None,
     engine: str = "auto",
     rate_kind: str | None = None,
     rate_unit: Any = None,
     time_unit: Any = None,
     **defaults: Any,
 ) -> Book:
-    """The arguments are those of `price_book`; `weighed` says that the rows will be totalled."""
+    """The arguments are those of `price_book` and `read_book`. `first_notes` are those of an earlier reading."""
     fits, defaults = fits_by_underlying(fit), {name: value for name, value in defaults.items() if value is not None}
     catalogue, fitted_at = Catalogue.current(), common_moment(fits)
     for model in (type(one.model) for one in fits.values() if type(one.model) not in catalogue.models):
@@ -111,6 +115,7 @@ def open_book(
         chunk_rows=chunk_rows,
         market=market,
         weighed=weighed,
+        comparison=comparison,
         fitted_at=fitted_at,
         has_model=bool(fits or defaults.keys() & {*catalogue.model_columns}),
         rates_on=rates_on,
@@ -124,7 +129,7 @@ def open_book(
     on_flag = rows.filter("spot_is_the_flag", pl.col("message").is_null())
     fallbacks = Fallbacks(
         catalogue,
-        replace(snapshot, futures=futures_by_parity(rows, snapshot)),
+        snapshot if comparison else replace(snapshot, futures=futures_by_parity(rows, snapshot)),
         parameters={name: flags[name] for name in catalogue.model_columns if flags.get(name) is not None},
         has_rates="rate" in first.market_columns or rows["rate"].count() > 0,
         flat_fits=engine in _NO_CURVES,
@@ -147,9 +152,18 @@ def open_book(
         notes.append("Where a row has no model, its Black-Scholes vol is implied from its mark.")
     if fallbacks.spot_flag_for is None and keys_of(on_flag["underlying"]).drop_nulls().n_unique() > 1:
         notes.append(f"One spot is used for {listed(on_flag['underlying'])}; give one for each with --market.")
-    for note in notes:
+    for note in (
+        notes if first_notes is None else (f"In the second market: {one}" for one in notes if one not in first_notes)
+    ):
         warnings.warn(note, InputWarning, stacklevel=3)
-    return Book(_with_notes(chain(opening, chunks), fallbacks, set(notes), weighed), fallbacks, columns, uses_marks)
+    every = chain(opening, chunks)
+    return Book(
+        _with_notes(every, fallbacks, set(notes), weighed) if first_notes is None else every,
+        fallbacks,
+        columns,
+        uses_marks,
+        notes,
+    )
 
 
 def _served_by_one_spot(rows: pl.DataFrame, snapshot: Snapshot, has_symbols: bool) -> tuple[str, ...] | None:

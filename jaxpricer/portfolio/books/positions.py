@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxpricer.arrays import Columns, Numeric
+from jaxpricer.arrays import SAME_TIME, Columns, Numeric
 from jaxpricer.batching.plan import Batch
 from jaxpricer.calibration.sensitivity.refit import Refits
 from jaxpricer.catalogue import Catalogue, columns_of
@@ -26,6 +26,7 @@ from jaxpricer.io.columns.curves import Curves, curve_column
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
+from jaxpricer.pieces import Vanilla
 from jaxpricer.portfolio.books.identify import NO_SPOT, contract_for, model_for
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.portfolio.markets.carry import IS_FUTURE
@@ -44,12 +45,14 @@ class Part(Batch):
         on_future: The yield is the rate, and moves with it.
         asset: The asset whose fit gives the rows their whole model, if any does.
         fit_curves: The curves that the rows take from a fit, by column.
+        paid: Cash that the rows have paid on the way to a later date, and that counts in their value.
     """
 
     rows: np.ndarray
     on_future: bool = False
     asset: Asset | None = None
     fit_curves: Mapping[str, Curve] = field(default_factory=dict)
+    paid: Numeric = 0.0
 
     @classmethod
     def at_rows(cls, rows: np.ndarray, case: Case) -> "Part":
@@ -58,6 +61,23 @@ class Part(Batch):
         shapes = {name: (1 if name in family.grids else len(rows), *tail) for name, tail in tails.items()}
         columns = {name: np.broadcast_to(value, shapes[name]) for name, value in columns.items()}
         return cls(family, columns, rows.shape, rows)
+
+    def with_case(self, case: Case) -> "Part":
+        """The same rows with other terms, another model or another market."""
+        if (
+            case.terms.is_vanilla
+        ):  # the normal form gives a barrier's payoff a cash amount of zero, and must do so again
+            case = case.with_terms(payoff=Vanilla(case.terms.sign))
+        moved = Part.at_rows(self.rows, case)
+        return replace(self, family=moved.family, columns=moved.columns)
+
+    def has_touched_its_barrier(self) -> np.ndarray:
+        """Which rows have a barrier that counts today, and a spot on or beyond it."""
+        case = self.case
+        if (barrier := case.terms.barrier) is None:
+            return np.zeros(len(self.rows), bool)
+        is_outside = np.asarray(barrier.outside().has_a_step_at(case.market.spot / case.terms.strike))
+        return is_outside if barrier.times is None else is_outside & (barrier.times < SAME_TIME).any(axis=1)
 
     @property
     def refits(self) -> Refits | None:
@@ -74,7 +94,8 @@ class Part(Batch):
             return self
         count = np.count_nonzero(kept)
         columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.by_row.items()}
-        return replace(self, columns=self.columns | columns, shape=(int(count),), rows=self.rows[kept])
+        paid = self.paid[kept] if np.ndim(self.paid) else self.paid
+        return replace(self, columns=self.columns | columns, shape=(int(count),), rows=self.rows[kept], paid=paid)
 
 
 class _Shape(NamedTuple):

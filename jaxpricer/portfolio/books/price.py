@@ -14,6 +14,7 @@ from jaxpricer.errors import AccuracyWarning
 from jaxpricer.io.books.reader import BookChunk
 from jaxpricer.portfolio.books.cluster import map_chunks
 from jaxpricer.portfolio.books.opening import Book, open_book
+from jaxpricer.portfolio.books.spot_moves import check_sticky
 from jaxpricer.portfolio.books.valuation import price_chunk
 from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS
 
@@ -35,22 +36,36 @@ class PricedChunk(NamedTuple):
     read: BookChunk
 
 
+def beside_source(source: pl.DataFrame, results: pl.DataFrame) -> pl.DataFrame:
+    """The book's own columns and then the results. A column that has the name of a result gains a prefix."""
+    taken, renames = {*source.columns, *results.columns}, {}
+    for name in set(source.columns) & set(results.columns):
+        renames[name] = f"input_{name}"
+        while renames[name] in taken:
+            renames[name] = f"input_{renames[name]}"
+    return source.rename(renames).hstack(results)
+
+
 def priced_chunks(
-    book: Book, settings: Settings, greeks: bool | str | Iterable[str], error_estimate: bool, client: Any = None
+    book: Book,
+    settings: Settings,
+    greeks: bool | str | Iterable[str],
+    error_estimate: bool,
+    client: Any = None,
+    sticky: str = "model",
+    implied_vol: bool = False,
 ) -> Iterator[PricedChunk]:
+    check_sticky(sticky, settings.engine)
     greeks = _greek_columns(book, greeks)
     if client:
         book.fallbacks.snapshot.refit((), for_greeks=bool({*greeks} & {*VOL_GREEKS}))
-    task = partial(price_chunk, fallbacks=book.fallbacks, settings=settings, greeks=greeks)
+    task = partial(
+        price_chunk, fallbacks=book.fallbacks, settings=settings, greeks=greeks, sticky=sticky, with_vols=implied_vol
+    )
     unwanted = ["error_estimate"] * (not error_estimate) + ["mark_vol"] * (not book.uses_marks)
     for chunk, results in map_chunks(task, book.chunks, client):
         results = results.drop(unwanted)
-        taken, renames = {*chunk.source.columns, *results.columns}, {}
-        for name in set(chunk.source.columns) & set(results.columns):
-            renames[name] = f"input_{name}"
-            while renames[name] in taken:
-                renames[name] = f"input_{renames[name]}"
-        yield PricedChunk(chunk.source.rename(renames).hstack(results), results, chunk)
+        yield PricedChunk(beside_source(chunk.source, results), results, chunk)
 
 
 def price_book(
@@ -60,6 +75,8 @@ def price_book(
     engine: str = "auto",
     accuracy: str = "standard",
     error_estimate: bool = False,
+    implied_vol: bool = False,
+    sticky: str = "model",
     client: Any = None,
     **reading: Any,
 ) -> Any:
@@ -68,6 +85,8 @@ def price_book(
     Args:
         book: The path of a CSV, JSON, Parquet or .xlsx file, or a polars or pandas frame.
         greeks: True for all of them, or the names of those wanted, such as `["delta", "gamma", "theta"]`.
+        implied_vol: Add `black_vol`, the Black-Scholes vol that gives each call's or put's price.
+        sticky: What delta and gamma hold fixed: the "model", or the vol at each "strike" or "moneyness".
         client: A `dask.distributed.Client` to run the chunks on.
         **reading: `market` (a path or a frame with a row for each underlying), `fit` (a `Fit`, a saved one's path, or a
             dict of them by underlying), `date` (for expiry dates; its time of day counts), `options` (a `ReadOptions`),
@@ -84,7 +103,8 @@ def price_book(
     ['ok', 'invalid']
     """
     settings = Settings(engine, accuracy)
-    chunks = priced_chunks(open_book(book, engine=engine, **reading), settings, greeks, error_estimate, client)
+    opened = open_book(book, engine=engine, **reading)
+    chunks = priced_chunks(opened, settings, greeks, error_estimate, client, sticky, implied_vol)
     priced = pl.concat(chunk.table for chunk in chunks)
     if inaccurate := (priced["status"] == "inaccurate").sum():
         message = f"{inaccurate} of {len(priced)} prices may be inaccurate; see the status column"

@@ -10,10 +10,12 @@ from jaxpricer.batching.concrete import Results, value_batches
 from jaxpricer.batching.greeks import GREEKS
 from jaxpricer.engines import Settings
 from jaxpricer.io.books.lines import STOCK
+from jaxpricer.portfolio.books import spot_moves
 from jaxpricer.portfolio.books.fallbacks import REMARK, Fallbacks
 from jaxpricer.portfolio.books.marks import AT_ITS_MARK, EXPIRES_TODAY, GREEKS_OF_THE_LAST_DAY, with_implied_vols
 from jaxpricer.portfolio.books.positions import Part, split
-from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, needs_differences, vol_greeks
+from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, needs_differences, refitting_meanwhile, vol_greeks
+from jaxpricer.pricing.implied.rows import has_one_vol
 
 _STATUSES = ("ok", "inaccurate", "invalid")
 OK, INACCURATE, INVALID = range(3)
@@ -25,13 +27,18 @@ def _autodiff_greeks(part: Part, by_differences: bool, greeks: tuple[str, ...]) 
     return (*own, "dividend_rho") if part.on_future and "rho" in own else own
 
 
-def _valued(parts: list[Part], settings: Settings, greeks: tuple[str, ...], in_totals: bool) -> list[Results]:
+def value_with_greeks(
+    parts: list[Part], settings: Settings, greeks: tuple[str, ...], in_totals: bool, sticky: str
+) -> list[Results]:
+    is_sticky = sticky != "model" and bool({*greeks} & {*spot_moves.SPOT_GREEKS})
     by_differences = [bool({*greeks} & {*VOL_GREEKS}) and needs_differences(part, in_totals) for part in parts]
     by_autodiff = [_autodiff_greeks(*pair, greeks) for pair in zip(parts, by_differences, strict=True)]
     valued = value_batches(parts, settings, by_autodiff)
     moved = [*compress(valued, by_differences)]
     for results, outputs in zip(moved, vol_greeks([*compress(parts, by_differences)], moved, greeks), strict=True):
         results.outputs |= outputs
+    for part, results in zip(parts, valued, strict=True) if is_sticky else ():
+        results.outputs |= spot_moves.sticky_greeks(part, results, settings, greeks, sticky)
     for outputs in (results.outputs for part, results in zip(parts, valued, strict=True) if part.on_future):
         # A future's price is held, so its yield moves with the rate.
         if "dividend_rho" in outputs:
@@ -41,7 +48,12 @@ def _valued(parts: list[Part], settings: Settings, greeks: tuple[str, ...], in_t
 
 
 def value_parts(
-    parts: list[Part], messages: pl.Series, settings: Settings, greeks: tuple[str, ...], in_totals: bool = False
+    parts: list[Part],
+    messages: pl.Series,
+    settings: Settings,
+    greeks: tuple[str, ...],
+    in_totals: bool = False,
+    sticky: str = "model",
 ) -> pl.DataFrame:
     """`price`, `error_estimate`, the Greeks named, `status` and `message` for every row.
 
@@ -49,11 +61,12 @@ def value_parts(
     """
     numbers = {name: np.full(len(messages), np.nan) for name in ("price", *greeks, "error_estimate")}
     status, messages = np.full(len(messages), INVALID), messages.clone()
-    for part, results in zip(parts, _valued(parts, settings, greeks, in_totals), strict=True):
+    for part, results in zip(parts, value_with_greeks(parts, settings, greeks, in_totals, sticky), strict=True):
         rows, family = part.rows, part.family
         price, error = results.outputs["price"], results.outputs["error"]
         for name in numbers.keys() & results.outputs.keys():
             numbers[name][rows] = results.outputs[name]
+        numbers["price"][rows] += part.paid
         numbers["error_estimate"][rows] = error * part.columns[family.size_column]
         status[rows] = np.where(np.isfinite(price), np.where(error <= results.tolerance, OK, INACCURATE), INVALID)
         if len(inaccurate := np.flatnonzero(status[rows] == INACCURATE)):
@@ -69,6 +82,14 @@ def value_parts(
     return pl.DataFrame(columns, nan_to_null=True).with_columns(
         status=pl.Series(_STATUSES).gather(status), message=messages
     )
+
+
+def split_for(values: pl.DataFrame, fallbacks: Fallbacks, sticky: str) -> tuple[list[Part], pl.Series]:
+    """As `split`, without the rows that cannot hold fixed what `sticky` names."""
+    parts, messages = split(values, fallbacks.catalogue, fallbacks.snapshot)
+    for part in (part for part in parts if spot_moves.lacks_quotes(part, sticky)):
+        messages.scatter(part.rows, spot_moves.NO_QUOTES)
+    return [part for part in parts if not spot_moves.lacks_quotes(part, sticky)], messages
 
 
 def with_other_lines(priced: pl.DataFrame, lines: pl.Series, spots: pl.Series) -> pl.DataFrame:
@@ -96,10 +117,34 @@ def at_marks(priced: pl.DataFrame, values: pl.DataFrame, greeks: tuple[str, ...]
     )
 
 
+def _implied_vols(parts: list[Part], priced: pl.DataFrame, settings: Settings) -> pl.Series:
+    """For calls and puts, the Black-Scholes vol that gives the price."""
+    vols, (prices, errors) = np.full(len(priced), np.nan), priced.select("price", "error_estimate").to_numpy().T
+    for part in (part for part in parts if has_one_vol(part.family)):
+        if part.family.is_lognormal and not part.family.model_curves:
+            vols[part.rows] = np.where(np.isfinite(prices[part.rows]), part.case.vol, np.nan)
+        else:
+            vols[part.rows] = spot_moves.implied_vols(part, prices[part.rows], errors[part.rows], settings)
+    # A column named implied_vol would be read back as the row's own vol, and so displace its model.
+    return pl.Series("black_vol", vols, nan_to_null=True)
+
+
 def price_chunk(
-    values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings, greeks: tuple[str, ...]
+    values: pl.DataFrame,
+    fallbacks: Fallbacks,
+    settings: Settings,
+    greeks: tuple[str, ...],
+    sticky: str,
+    with_vols: bool,
 ) -> pl.DataFrame:
     values = with_implied_vols(fallbacks.complete(values), fallbacks, settings)
-    priced = value_parts(*split(values, fallbacks.catalogue, fallbacks.snapshot), settings, greeks)
+    parts, messages = split_for(values, fallbacks, sticky)
+    with refitting_meanwhile(parts, (), greeks):
+        priced = value_parts(parts, messages, settings, greeks, sticky=sticky)
+    vols = [_implied_vols(parts, priced, settings).set(~_has_a_vol(values), None)] if with_vols else []
     priced = at_marks(with_other_lines(priced, values["line"], values["spot"]), values, greeks)
-    return priced.select(pl.exclude("status", "message"), values["mark_vol"], "status", "message")
+    return priced.select(pl.exclude("status", "message"), *vols, values["mark_vol"], "status", "message")
+
+
+def _has_a_vol(values: pl.DataFrame) -> pl.Series:
+    return ~values[AT_ITS_MARK] & values[REMARK].ne_missing(EXPIRES_TODAY)

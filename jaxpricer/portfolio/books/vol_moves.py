@@ -4,14 +4,19 @@ A row that takes its whole model from a fit follows that fit as its quotes move.
 vol, a local vol, or the roots of Heston's variances today and in the long run.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+
+import jax
 
 from jaxpricer.arrays import Columns
 from jaxpricer.batching.concrete import Results, value_at_resolutions_of
-from jaxpricer.curves import as_columns
+from jaxpricer.calibration.sensitivity.refit import Move, Refits
 from jaxpricer.declarations.record import declared
 from jaxpricer.models import Model
+from jaxpricer.numerics.platforms import chosen_device
 from jaxpricer.portfolio.books.positions import Part
 
 VOL_GREEKS = ("vega", "vanna", "volga")
@@ -29,25 +34,25 @@ def needs_differences(part: Part, in_totals: bool) -> bool:
 def shocked(part: Part, shift: float) -> Part:
     if not shift:
         return part
-    return _with_model(part, part.refits.after(shift)) if part.refits else _with_own_vols_moved(part, shift)
+    return with_model(part, part.refits.after(Move(vol=shift))) if part.refits else _with_own_vols_moved(part, shift)
 
 
 def _bumped(part: Part, shift: float) -> Part:
     """Like `shocked`, for a shift so small that the result must be smooth in it."""
-    return _with_model(part, part.refits.nearby(shift)) if part.refits else _with_own_vols_moved(part, shift)
+    return with_model(part, part.refits.nearby(shift)) if part.refits else _with_own_vols_moved(part, shift)
 
 
-def _step(part: Part) -> float:
-    return _SHARE_OF_REFIT_STEP * part.refits.step if part.refits else _VOL_STEP
+def step(part: Part) -> float:
+    """The shift over which prices are differenced."""
+    return _SHARE_OF_REFIT_STEP * part.refits.vol_step if part.refits else _VOL_STEP
 
 
-def _with_model(part: Part, refitted: Model) -> Part:
+def with_model(part: Part, refitted: Model) -> Part:
     """Replace the model, but keep the rows' own optional parameters, such as a vol shift."""
     assert part.asset is not None
     case, model = part.case, refitted.aged(part.asset.elapsed)
     own = {one.column: case.model.fields()[one.column] for one in declared(type(model)) if not one.required}
-    moved = Part.at_rows(part.rows, case._replace(model=case.model.from_fields(model.fields() | own))).columns
-    return replace(part, columns=part.columns | {name: moved[name] for name in as_columns(case.model.fields())})
+    return part.with_case(case._replace(model=case.model.from_fields(model.fields() | own)))
 
 
 def _with_own_vols_moved(part: Part, shift: float) -> Part:
@@ -56,20 +61,43 @@ def _with_own_vols_moved(part: Part, shift: float) -> Part:
     return replace(part, columns=part.columns | moved)
 
 
+def _refit_on(device: object, refits: Refits, shift: float) -> None:
+    with jax.default_device(device):
+        refits.after(Move(vol=shift))
+
+
+@contextmanager
+def refitting_meanwhile(parts: Sequence[Part], shocks: Sequence[float], greeks: Collection[str]) -> Iterator[None]:
+    """Make the refits that these shocks and Greeks will need on another thread, while the rows are being priced."""
+    worker, sides = (
+        ThreadPoolExecutor(1, thread_name_prefix="jaxpricer-refits"),
+        (-1, 1) * bool({*greeks} & {*VOL_GREEKS}),
+    )
+    # No thread can start while Python shuts down. A refit that fails here fails again where it is needed.
+    with suppress(RuntimeError):
+        for refits in dict.fromkeys(part.refits for part in parts if part.refits):
+            for shift in (*(side * refits.vol_step for side in sides), *filter(None, shocks)):
+                worker.submit(_refit_on, chosen_device(), refits, shift)
+    try:
+        yield
+    finally:
+        worker.shutdown(wait=False, cancel_futures=True)
+
+
 def vol_greeks(parts: Sequence[Part], priced: Sequence[Results], wanted: Collection[str]) -> list[Columns]:
     """By central differences. Each row stays at the resolution that priced it, so that its error moves smoothly."""
     if not parts:
         return []
     offsets = (-1, 1, 0) if "volga" in wanted else (-1, 1)
-    bumped = [_bumped(part, steps * _step(part)) for part in parts for steps in offsets]
+    moved = [_bumped(part, steps * step(part)) for part in parts for steps in offsets]
     like = [results for results in priced for _ in offsets]
-    outputs, by_part = iter(value_at_resolutions_of(bumped, like, ["delta"] * ("vanna" in wanted))), []
-    for step in map(_step, parts):
+    outputs, by_part = iter(value_at_resolutions_of(moved, like, ["delta"] * ("vanna" in wanted))), []
+    for size in map(step, parts):
         at = {steps: next(outputs).outputs for steps in offsets}
-        greeks = {"vega": (at[1]["price"] - at[-1]["price"]) / (2 * step)}
+        greeks = {"vega": (at[1]["price"] - at[-1]["price"]) / (2 * size)}
         if "vanna" in wanted:
-            greeks["vanna"] = (at[1]["delta"] - at[-1]["delta"]) / (2 * step)
+            greeks["vanna"] = (at[1]["delta"] - at[-1]["delta"]) / (2 * size)
         if "volga" in wanted:
-            greeks["volga"] = (at[1]["price"] - 2 * at[0]["price"] + at[-1]["price"]) / step**2
+            greeks["volga"] = (at[1]["price"] - 2 * at[0]["price"] + at[-1]["price"]) / size**2
         by_part.append(greeks)
     return by_part

@@ -7,17 +7,14 @@ import polars as pl
 
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.calibration.results.fit import Fit
+from jaxpricer.calibration.results.fit import SAME_EXPIRY, Fit
 from jaxpricer.calibration.sensitivity.refit import Refits
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import with_float64
-from jaxpricer.io.values.clock import SECONDS_PER_DAY, Moment, zone_of
+from jaxpricer.io.values.clock import SECONDS_PER_DAY, Moment
 from jaxpricer.io.values.dates import DAYS_PER_YEAR
-from jaxpricer.io.values.symbols import COINS
 from jaxpricer.models import Model
 
-# Maturities this near are of one expiry, since a book may count whole days where a chain counted hours.
-_SAME_EXPIRY = 0.5 / DAYS_PER_YEAR
 # Forwards within this share of the spot are those of one future.
 _FLAT_FORWARDS = 1e-3
 _VOL_BUMP = 1e-7
@@ -32,17 +29,6 @@ def _smiles_of(quotes: pl.DataFrame, bumps: np.ndarray | float = 0.0) -> Smiles:
     return [(one["maturity"][0], one["strike"].to_numpy(), one["model_vol"].to_numpy()) for one in smiles]
 
 
-def _venue_of(fit: Fit) -> str:
-    return "crypto" if fit.underlying in COINS else "listed"
-
-
-def moment_of(fit: Fit) -> Moment | None:
-    """The moment from which the fit's maturities are measured."""
-    if fit.quoted_at:
-        return Moment(fit.quoted_at.astimezone(zone_of(_venue_of(fit))), True)
-    return Moment.on(fit.date) if fit.date else None
-
-
 class Asset:
     """Time passes as it does for theta: every pillar, dividend and row of a grid comes nearer, and keeps its value.
 
@@ -53,12 +39,18 @@ class Asset:
 
     def __init__(self, fit: Fit, now: Moment | None) -> None:
         self.fit, self.elapsed, self._days = fit, 0.0, 0
-        if now and (then := moment_of(fit)) and fit.date:
-            venue = _venue_of(fit)
+        if now and (then := fit.moment) and fit.date:
+            venue = fit.venue
             self.elapsed = (now.in_session(venue) - then.in_session(venue)).total_seconds() / SECONDS_PER_DAY
             self.elapsed /= DAYS_PER_YEAR
             self._days = 0 if now.written.date() == fit.date else (now.day(venue) - fit.date).days
         self.spot = None if self._days else fit.spot
+
+    def after(self, years: float) -> "Asset":
+        """The same fit, with its curves and its model aged further."""
+        aged = Asset(self.fit, None)
+        aged.elapsed, aged.spot = self.elapsed + years, None
+        return aged
 
     @cached_property
     def carry(self) -> dict[str, float | Curve]:
@@ -127,9 +119,7 @@ class Asset:
         return np.array([vegas @ (one - vols) for one in bumped]) / _VOL_BUMP
 
     def beyond_expiries(self, maturity: np.ndarray) -> np.ndarray:
-        fitted = list(self.fit.expiry_errors) or self.fit.curve.maturities
-        life = maturity + self.elapsed
-        return (life < min(fitted) - _SAME_EXPIRY) | (life > max(fitted) + _SAME_EXPIRY)
+        return self.fit.beyond_expiries(maturity + self.elapsed)
 
     def beyond_strikes(self, strike: np.ndarray, maturity: np.ndarray) -> np.ndarray:
         """Whether each strike is outside the fitted strikes of its expiry, or of both neighbouring expiries."""
@@ -137,7 +127,7 @@ class Asset:
             return np.zeros(len(strike), dtype=bool)
         times, lowest, highest = np.array([(time, strikes[0], strikes[-1]) for time, strikes, _ in self._smiles]).T
         life, last = maturity + self.elapsed, len(times) - 1
-        later = np.minimum(np.searchsorted(times, life - _SAME_EXPIRY), last)
-        earlier = np.clip(np.searchsorted(times, life + _SAME_EXPIRY) - 1, 0, last)
+        later = np.minimum(np.searchsorted(times, life - SAME_EXPIRY), last)
+        earlier = np.clip(np.searchsorted(times, life + SAME_EXPIRY) - 1, 0, last)
         low, high = np.minimum(lowest[earlier], lowest[later]), np.maximum(highest[earlier], highest[later])
         return (strike < low * (1 - 1e-9)) | (strike > high * (1 + 1e-9))

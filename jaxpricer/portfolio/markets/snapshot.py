@@ -7,12 +7,13 @@ from pathlib import Path
 import polars as pl
 
 from jaxpricer.calibration.results.fit import Fit, load_fit
+from jaxpricer.calibration.sensitivity.refit import Move
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.symbols import underlying_key
-from jaxpricer.portfolio.markets.assets import Asset, moment_of
+from jaxpricer.portfolio.markets.assets import Asset
 
 OneFit = Fit | Path | str
 Fits = OneFit | Sequence[OneFit] | Mapping[str | None, OneFit] | None
@@ -41,7 +42,9 @@ def common_moment(fits: Mapping[str | None, Fit]) -> Moment | None:
     """When the fits were quoted, if that was on one day: the latest of their times."""
     if len({fit.date for fit in fits.values()}) != 1:
         return None
-    return max(filter(None, map(moment_of, fits.values())), key=lambda moment: moment.at("listed"), default=None)
+    return max(
+        filter(None, (fit.moment for fit in fits.values())), key=lambda moment: moment.at("listed"), default=None
+    )
 
 
 @dataclass(frozen=True)
@@ -93,8 +96,8 @@ class Snapshot:
     def refit(self, vol_shocks: Sequence[float], for_greeks: bool) -> None:
         """Fit again now, so that a cluster's workers are sent the results and need not each find them."""
         for refits in filter(None, (asset.refits for asset in self.assets)):
-            for shift in filter(None, (*vol_shocks, *[-refits.step, refits.step] * for_greeks)):
-                refits.after(shift)
+            for shift in filter(None, (*vol_shocks, *[-refits.vol_step, refits.vol_step] * for_greeks)):
+                refits.after(Move(vol=shift))
 
     def why_no_fit(self) -> pl.Expr | None:
         """The message for a row that needs a fit and has none."""

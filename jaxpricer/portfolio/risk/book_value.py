@@ -35,7 +35,7 @@ def _on_curves(part: Part, curved: tuple[str, ...]) -> Part:
         return part
     model = part.case.model
     model = model.from_fields(model.fields() | {column: as_curve(1.0) for column in curved})
-    return Part.at_rows(part.rows, part.case._replace(model=model))
+    return part.with_case(part.case._replace(model=model))
 
 
 def _by_group(part: Part, quantity: np.ndarray, settings: Settings) -> _Batch:

@@ -25,7 +25,9 @@ class Exposure:
         self._parts, messages = split(values, fallbacks.catalogue, fallbacks.snapshot)
         priced = with_other_lines(value_parts(self._parts, messages, settings, ()), values["line"], values["spot"])
         size = SIZE * (1 - EXPIRING["expiring"])  # without a time of day, expiring options have no vega or rho
-        rows = values.select("underlying", *apart, key=keys_of_totals(values), size=size, **EXPIRING).hstack(priced)
+        rows = values.select(
+            "underlying", "currency", *apart, key=keys_of_totals(values), size=size, **EXPIRING
+        ).hstack(priced)
         self.rows = rows.with_row_index("account").with_columns(pl.col("account").first().over("key", *apart))
         self._status, self._messages, self._settings = rows["status"].clone(), rows["message"].clone(), settings
         self._holdings = Holdings(*(self.rows[name].to_numpy() for name in ("size", "account", "price")))
@@ -56,4 +58,4 @@ class Exposure:
     def counts(self) -> pl.DataFrame:
         """The counts of rows for each underlying, including the failures of the derivatives taken so far."""
         rows = self.rows.with_columns(self._status, self._messages)
-        return summed(rows.select("key", "underlying", *EXPIRING, **TALLY))
+        return summed(rows.select("key", "underlying", "currency", *EXPIRING, **TALLY))

@@ -1,42 +1,42 @@
 """A book's value and Greeks by underlying, and its full revaluation under shocks."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
+from itertools import product, starmap
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from jaxpricer.arrays import SAME_TIME
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.columns.curves import Curves
 from jaxpricer.portfolio.books.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
-from jaxpricer.portfolio.books.marks import GREEKS_OF_THE_LAST_DAY
+from jaxpricer.portfolio.books.marks import GREEKS_OF_THE_LAST_DAY, offset_left
 from jaxpricer.portfolio.books.opening import open_book
-from jaxpricer.portfolio.books.positions import SIZE, Part, curves_in, split
-from jaxpricer.portfolio.books.valuation import at_marks, value_parts, with_other_lines
-from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, shocked
+from jaxpricer.portfolio.books.positions import SIZE, Part, curves_in
+from jaxpricer.portfolio.books.spot_moves import check_sticky
+from jaxpricer.portfolio.books.time_moves import dividends_on_shares
+from jaxpricer.portfolio.books.valuation import at_marks, split_for, value_parts, with_other_lines
+from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, refitting_meanwhile
+from jaxpricer.portfolio.risk.moves import Scenario, in_scenario
 from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, keys_of_totals, summed, with_warnings
+from jaxpricer.portfolio.risk.units import UNITS
 
-_SCENARIO = ("spot_shock", "vol_shock")
+SHOCKS = ("spot_shock", *Scenario._fields)
+IS_UNSHOCKED = pl.all_horizontal(pl.col(SHOCKS) == 0)
+_LONGEST_DAYS, _LARGEST_RATE_SHOCK = 36_500, 0.25
 _REMARKS = EXPIRING | {
     "beyond": pl.col(REMARK).is_in([BEYOND_EXPIRIES, BEYOND_STRIKES]).fill_null(False).cast(pl.Int64)
 }
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 # A batch of scenarios is also limited in its count of numbers, which rows with long curves or lists reach first.
 _NUMBERS_AT_ONCE = 16_000_000
-
-
-def _at_spots(part: Part, count: int, spot_shocks: Sequence[float]) -> Part:
-    """The rows once for each spot shock, in one batch, so that they share their solves."""
-    columns = part.columns | {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.by_row.items()}
-    columns["spot"] = np.outer(1 + np.array(spot_shocks), part.columns["spot"]).ravel()
-    rows = (count * np.arange(len(spot_shocks))[:, None] + part.rows).ravel()
-    return replace(part, columns=columns, shape=rows.shape, rows=rows)
 
 
 def _surviving(
@@ -72,25 +72,31 @@ def _chunk_totals(
     settings: Settings,
     greeks: tuple[str, ...],
     spot_shocks: tuple[float, ...],
-    vol_shocks: tuple[float, ...],
+    scenarios: tuple[Scenario, ...],
+    sticky: str,
 ) -> pl.DataFrame:
-    (parts, messages), count = split(values, fallbacks.catalogue, fallbacks.snapshot), len(values)
-    modelled = value_parts(parts, messages, settings, greeks, in_totals=True)
+    (parts, messages), count = split_for(values, fallbacks, sticky), len(values)
+    with refitting_meanwhile(parts, [one.vol_shock for one in scenarios], greeks):
+        modelled = value_parts(parts, messages, settings, greeks, in_totals=True, sticky=sticky)
     modelled = with_other_lines(modelled, values["line"], values["spot"])
     base = at_marks(modelled, values, greeks)
     positions = values.select(
         "underlying",
         "currency",
+        "spot",
+        "maturity",
         key=keys_of_totals(values),
         size=SIZE,
-        base=modelled["price"],
-        # A mark that has no vol keeps its distance from the model's price.
+        base=base["price"],
         offset=(base["price"] - modelled["price"]).fill_null(0.0),
         **_REMARKS,
     )
 
-    def totals(priced: pl.DataFrame, shocks: Sequence[float], vol_shock: float) -> pl.DataFrame:
-        change = (pl.col("price") - pl.col("base")) * pl.col("size")
+    def totals(priced: pl.DataFrame, shocks: Sequence[float], scenario: Scenario) -> pl.DataFrame:
+        has_expired = (pl.col("maturity") < scenario.years + SAME_TIME).fill_null(False) & bool(scenario.years)
+        worth = pl.col("price") + offset_left(pl.col("offset"), pl.col("price"), has_expired)
+        change = (worth - pl.col("base")) * pl.col("size") * bool(any(shocks) or any(scenario))
+        sized = {name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in greeks}
         rows = pl.concat([positions] * len(shocks)).hstack(priced)
         rows = rows.select(
             "key",
@@ -98,33 +104,35 @@ def _chunk_totals(
             "currency",
             *_REMARKS,
             spot_shock=pl.Series(np.repeat(shocks, count), dtype=pl.Float64),
-            vol_shock=pl.lit(vol_shock, pl.Float64),
-            value=(pl.col("price") + pl.col("offset")) * pl.col("size"),
+            **{name: pl.lit(shock, pl.Float64) for name, shock in scenario._asdict().items()},
+            value=worth * pl.col("size"),
             pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
-            **{name: pl.col(name) * pl.col("size") if name in priced else pl.lit(0.0) for name in greeks},
+            **sized,
+            **{unit.column: sized[name] * unit.factor for name, unit in UNITS.items() if name in sized},
             **TALLY,
         )
-        return summed(rows, *_SCENARIO)
+        return summed(rows, *SHOCKS)
 
-    tables, at_once = [totals(base.with_columns(modelled["price"]), [0.0], 0.0)], _scenarios_at_once(parts, count)
-    curves = curves_in(values, fallbacks.catalogue) if any(vol_shocks) else {}
-    for vol_shock in vol_shocks:
-        surviving, reasons = _surviving(parts, messages, curves, vol_shock)
-        surviving = [shocked(part, vol_shock) for part in surviving]
-        wanted = [shock for shock in spot_shocks if shock or vol_shock]
+    tables = [totals(base.with_columns(modelled["price"]), [0.0], Scenario())]
+    curves = curves_in(values, fallbacks.catalogue) if any(one.vol_shock for one in scenarios) else {}
+    at_once = _scenarios_at_once(parts, count)
+    for scenario in scenarios:
+        surviving, reasons = _surviving(parts, messages, curves, scenario.vol_shock)
+        dividends = dividends_on_shares(values, fallbacks.snapshot, scenario.years)
+        wanted = [shock for shock in spot_shocks if shock or any(scenario)]
         for shocks in (wanted[start : start + at_once] for start in range(0, len(wanted), at_once)):
-            moved = [_at_spots(part, count, shocks) for part in surviving]
+            moved = [one for part in surviving for one in in_scenario(part, scenario, shocks, count, sticky, settings)]
             priced = value_parts(moved, pl.concat([reasons] * len(shocks)), settings, ())
-            spots = pl.concat(values["spot"] * (1 + shock) for shock in shocks)
-            priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), spots)
-            tables.append(totals(priced, shocks, vol_shock))
+            shares = pl.concat(values["spot"] * (1 + shock) + dividends for shock in shocks)
+            priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), shares)
+            tables.append(totals(priced, shocks, scenario))
     return pl.concat(tables)
 
 
-def _checked(name: str, shocks: Sequence[float], highest: float) -> tuple[float, ...]:
+def _checked(shocks: Sequence[float], low: float, high: float, demand: str) -> tuple[float, ...]:
     for shock in shocks:
-        if not -1 < shock < highest:
-            raise InputError(f"{name} are decimals between -1 and {highest:g} (write 10% as 0.1), not {shock!r}")
+        if shock and not low < shock < high:
+            raise InputError(f"{demand.format(low, high)}, not {shock!r}")
     return tuple(sorted({0.0, *map(float, shocks)}))
 
 
@@ -133,6 +141,9 @@ def risk(
     *,
     spot_shocks: Sequence[float] = (),
     vol_shocks: Sequence[float] = (),
+    day_shocks: Sequence[float] = (),
+    rate_shocks: Sequence[float] = (),
+    sticky: str = "model",
     engine: str = "auto",
     accuracy: str = "standard",
     client: Any = None,
@@ -140,13 +151,21 @@ def risk(
     greeks: str | Iterable[str] = GREEKS,
     **reading: Any,
 ) -> pl.DataFrame:
-    """Totals by `underlying`: a row for each pair of shocks, with Greeks on the unshocked.
+    """Totals by `underlying`: a row for each combination of shocks, with Greeks on the unshocked one.
 
-    Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short.
-    A spot shock is relative (0.1 is 10% up). A vol shock, like vega, moves the implied vols: every quote of a fit,
-    which is then fitted again; or a row's own `vol`; or its own sqrt(v0) and sqrt(theta). Invalid rows are left out of
-    a total, which then says so; so is a row whose vol curve a shock makes invalid. Where rows have a `currency`, each
-    has its own total. `greeks` names those to total. The other arguments are those of `price_book`.
+    Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short. Invalid rows
+    are left out of a total, which then says so. Where rows have a `currency`, each has its own total. The Greeks come
+    per unit, and again as `cash_delta`, `gamma_1pct`, `vega_point`, `theta_day` and `rho_bp`.
+
+    Args:
+        spot_shocks: Relative moves of the spot: 0.1 is 10% up.
+        vol_shocks: Like vega, each moves the implied vols: every quote of a fit, which is then fitted again; or a row's
+            own `vol`; or its own sqrt(v0) and sqrt(theta).
+        day_shocks: Calendar days that pass. What falls due on the way is settled at the scenario's spot.
+        rate_shocks: Added to every zero rate.
+        sticky: What a move of the spot holds fixed: the "model", or the vol at each "strike" or "moneyness".
+        greeks: Those to total.
+        book, engine, accuracy, client, **reading: As for `price_book`.
 
     >>> import jaxpricer as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["call", "put"], "quantity": [1, -1]})
@@ -154,28 +173,37 @@ def risk(
     >>> jp.risk(book, spot_shocks=[0.1], greeks="delta", vol=0.2, **terms)["pnl"].round(6).to_list()
     [0.0, 10.0]
     """
-    shocks = _checked("spot shocks", spot_shocks, 4.0), _checked("vol shocks", vol_shocks, 1.0)
-    if len(shocks[0]) * len(shocks[1]) > _MOST_SCENARIOS:
-        raise InputError(
-            f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {len(shocks[0])} x {len(shocks[1])}"
-        )
+    check_sticky(sticky, engine)
+    in_decimals = "shocks are decimals between {:g} and {:g} (write 10% as 0.1)"
+    spots, *others = shocks = (
+        _checked(spot_shocks, -1.0, 4.0, f"spot {in_decimals}"),
+        _checked(vol_shocks, -1.0, 1.0, f"vol {in_decimals}"),
+        _checked(day_shocks, 0.0, _LONGEST_DAYS, "day shocks are numbers of days between {:g} and {:,}"),
+        _checked(rate_shocks, -_LARGEST_RATE_SHOCK, _LARGEST_RATE_SHOCK, f"rate {in_decimals}"),
+    )
+    if math.prod(map(len, shocks)) > _MOST_SCENARIOS:
+        sizes = " x ".join(str(len(one)) for one in shocks if len(one) > 1)
+        raise InputError(f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {sizes}")
     greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, engine=engine, **reading)
     if client:
         opened.fallbacks.snapshot.refit(shocks[1], for_greeks=bool({*greeks} & {*VOL_GREEKS}))
-    task = partial(_chunk_totals, greeks=greeks, spot_shocks=shocks[0], vol_shocks=shocks[1])
+    scenarios = tuple(starmap(Scenario, product(*others)))
+    task = partial(_chunk_totals, greeks=greeks, spot_shocks=spots, scenarios=scenarios, sticky=sticky)
     totals = pl.DataFrame()
     for more in opened.map_positions(task, Settings(engine, accuracy), client, progress):
-        totals = summed(pl.concat([totals, more], how="diagonal"), *_SCENARIO)
+        totals = summed(pl.concat([totals, more], how="diagonal"), *SHOCKS)
 
-    unshocked = (pl.col("spot_shock") == 0) & (pl.col("vol_shock") == 0)
     table = with_warnings(totals.select("underlying", pl.exclude("key", "underlying")), "the total")
-    if beyond := table.filter(unshocked)["beyond"].sum():
+    if beyond := table.filter(IS_UNSHOCKED)["beyond"].sum():
         note = f"Options beyond the strikes or expiries of their fit rest on its extrapolation ({beyond:,} of them)."
         warnings.warn(note, InputWarning, stacklevel=2)
     has_time = pl.col("expiring") < pl.col("rows")
+    units = {UNITS[name].column: name for name in UNITS if name in greeks}
     table = table.with_columns(
-        pl.when(unshocked, has_time | (name in GREEKS_OF_THE_LAST_DAY)).then(name).alias(name) for name in greeks
-    ).drop(*_REMARKS)
-    order = (pl.col("underlying").str.to_uppercase(), "currency", ~unshocked, *_SCENARIO)
-    table = table.sort(*order, nulls_last=True)
-    return table.select(pl.exclude("currency"), *["currency"] * bool(table["currency"].count()))
+        pl.when(IS_UNSHOCKED, has_time | (greek in GREEKS_OF_THE_LAST_DAY)).then(column).alias(column)
+        for column, greek in ({name: name for name in greeks} | units).items()
+    )
+    order = (pl.col("underlying").str.to_uppercase(), "currency", ~IS_UNSHOCKED, *SHOCKS)
+    currency = ["currency"] * bool(table["currency"].count())
+    columns = ("underlying", *SHOCKS[:2], "value", "pnl", *greeks, *TALLY, *currency, *SHOCKS[2:], *units)
+    return table.sort(*order, nulls_last=True).select(columns)

@@ -21,6 +21,8 @@ _ERROR_MARGIN = 3.0
 # With cash dividends or curves, this many rows justify compiling one more kernel. The search then starts at the `fast`
 # accuracy, and stays there for at most this many steps or until it reaches this precision.
 _MANY_ROWS, _ROUGH_STEPS, _ROUGH_PRECISION = 64, 8, 1e-5
+# Prices that are not refined are too rough to fix a vol more closely than this.
+_UNREFINED_PRECISION = 1e-7
 
 
 def has_one_vol(family: Family) -> bool:
@@ -40,7 +42,7 @@ def _as_europeans(european: Case, prices: np.ndarray, rounding: np.ndarray) -> t
 
 
 def implied_rows(
-    batch: Batch, prices: np.ndarray, settings: Settings, rounding: Numeric = 0.0
+    batch: Batch, prices: np.ndarray, settings: Settings, rounding: Numeric = 0.0, guesses: Numeric = np.nan
 ) -> tuple[np.ndarray, np.ndarray]:
     """The vol and status of each Black-Scholes row, whose own vol is ignored. Prices may be off by their `rounding`."""
     family, count, strike = batch.family, len(prices), batch.case.terms.strike
@@ -72,7 +74,7 @@ def implied_rows(
         return search
 
     floor = price_at(np.zeros(1), np.arange(count), settings)
-    search = Search.starting(vols, floor - prices)
+    search = Search.starting(np.where(np.isnan(guesses), vols, guesses), floor - prices)
     solvable = status_of(prices, floor, strike, search.vol, rounding) == SOLVED
     rows = np.flatnonzero((statuses != NO_PRICE) & solvable)
     with np.errstate(all="ignore"):
@@ -80,7 +82,7 @@ def implied_rows(
     if len(rows) >= _MANY_ROWS and (family.market.dividends or family.curves) and settings.accuracy != "fast":
         rough = searched(search, rows, replace(settings, accuracy="fast"), _ROUGH_STEPS, _ROUGH_PRECISION)
         search = Search.starting(rough.vol, floor - prices)._replace(slope=rough.slope)
-    search = searched(search, rows, settings, MOST_STEPS, PRECISION)
+    search = searched(search, rows, settings, MOST_STEPS, PRECISION if settings.refine_grid else _UNREFINED_PRECISION)
     price_error = rounding + _ERROR_MARGIN * np.where(solvable, errors, 0.0) * strike
     statuses = np.where(statuses == NO_PRICE, NO_PRICE, status_of(prices, floor, strike, search.vol, price_error))
     return np.where(statuses == SOLVED, search.vol, np.nan), statuses

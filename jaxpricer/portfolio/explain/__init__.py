@@ -1,0 +1,1 @@
+"""A book's profit and loss between two markets, by cause."""
