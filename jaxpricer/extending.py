@@ -16,7 +16,7 @@ from jaxpricer.models import MODELS, Model
 Extension = TypeVar("Extension", bound=type[Model] | type[Contract])
 
 _BUILT_IN = Catalogue.current()
-_OUTPUTS = {*GREEKS, "price", "error_estimate", "status", "message", "mark_vol"}
+_OUTPUTS = {*GREEKS, "price", "error_estimate", "status", "message", "mark_vol", "black_vol"}
 
 
 def register(kind: Extension) -> Extension:

@@ -54,7 +54,7 @@ _HARMLESS = re.compile(
     r"|gain|loss|change|chg|income|received|accrued|reinvest|tax|commission|margin|hist|historical|realized|realised"
     r"|rank|percentile|prev|previous|prior|old|entry|distance|bid|ask|curve"
 )
-_PRICES_OF_A_STYLE = re.compile(r"(european|american|bermudan)(price|value|premium)")
+_RESULTS = re.compile(r"(european|american|bermudan)(price|value|premium)|blackvol")
 # A header is a misspelling of a known name if it is this similar and the name is this long, unless it is another word.
 _LEAST_SIMILARITY, _SHORTEST_NAME = 0.84, 5
 _OTHER_WORDS = ("mode", "expired", "exercised", "modelled", "modeled", "payment")
@@ -67,7 +67,7 @@ def has_word(pattern: re.Pattern[str], words: Iterable[str]) -> bool:
 
 
 def is_harmless(header: str) -> bool:
-    return has_word(_HARMLESS, header_words(header)) or bool(_PRICES_OF_A_STYLE.fullmatch(header_key(header)))
+    return has_word(_HARMLESS, header_words(header)) or bool(_RESULTS.fullmatch(header_key(header)))
 
 
 def term_named(header: str) -> Term | None:
