@@ -1,6 +1,7 @@
 # The public names, apart from the contracts and the models. `lazy_loader` and type checkers both read this list.
 from . import pieces as pieces
 from .arrays import ArrayLike as ArrayLike, Number as Number, OptionalNumber as OptionalNumber
+from .by_date import ByDate as ByDate
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit_surface import fit_surface as fit_surface
 from .calibration.parametric.least_squares import levenberg_marquardt as levenberg_marquardt

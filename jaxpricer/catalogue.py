@@ -75,9 +75,14 @@ class Catalogue:
         return tuple(column for column, field in self.parameters.items() if field.binding)
 
     @cached_property
-    def list_columns(self) -> tuple[str, ...]:
-        """The columns whose cells are lists of times."""
-        return tuple(column for column, field in self.parameters.items() if field.list_axes)
+    def time_columns(self) -> tuple[str, ...]:
+        """The columns other than the maturity whose cells hold times, which may be written as dates."""
+        forms = (Form.DATES, Form.DIVIDENDS)
+        return tuple(column for column, field in self.parameters.items() if field.form in forms or field.is_time)
+
+    @cached_property
+    def by_date_parameters(self) -> tuple[Parameter, ...]:
+        return tuple(field for field in self.parameters.values() if field.by_date)
 
     @cached_property
     def curve_columns(self) -> tuple[str, ...]:
@@ -87,7 +92,13 @@ class Catalogue:
     @cached_property
     def schedule_columns(self) -> tuple[str, ...]:
         """The contracts' lists of dates."""
-        return tuple(column for column in self.list_columns if column in columns_of(*self.contracts))
+        return tuple(column for column, field in self.parameters.items() if field.form is Form.DATES)
+
+    @cached_property
+    def dated_columns(self) -> tuple[str, ...]:
+        """The contracts' columns whose reading depends on the valuation date, apart from the maturity."""
+        times = (column for column in self.time_columns if column != "dividends")
+        return *times, *(field.column for field in self.by_date_parameters)
 
     @cached_property
     def special_columns(self) -> tuple[str, ...]:

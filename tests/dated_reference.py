@@ -3,6 +3,8 @@
 The value is held at the nodes of panels whose edges include every level, so its jumps cost no accuracy.
 """
 
+import functools
+
 import numpy as np
 from scipy.stats import norm, poisson
 
@@ -59,3 +61,63 @@ def autocall_price(note, model, market):
 
     levels = note.strike * np.array([note.autocall_level, note.coupon_level, note.protection_level])
     return note.payout * dated_price(at_maturity, note.maturity, model, market, note.observation_times, on_date, levels)
+
+
+def note_price(note, model, market):
+    """A note with all the terms of `Autocall`, with a value for each count of missed coupons, knocked in or not."""
+    maturity, spot = float(note.maturity), float(market.spot / note.strike)
+    observed = {round(float(time), 9): at for at, time in reversed([*enumerate(note.observation_times)])}
+    watched = {
+        round(float(time), 9) for time in ([maturity] if note.monitoring_times is None else note.monitoring_times)
+    }
+    dates = sorted({0.0, round(maturity, 9), *observed, *watched})
+    calls, bonuses = (
+        np.broadcast_to(getattr(one, "values", one), len(note.observation_times))
+        for one in (note.autocall_level, note.autocall_bonus)
+    )
+    reach = 7 * model.vol * np.sqrt(maturity) + 2 * hasattr(model, "jump_std")
+    levels = np.log([level for level in (1.0, note.coupon_level, note.protection_level, *calls) if 0 < level < 10])
+    count = int(reach / (model.vol * np.sqrt(np.diff(dates).min())) / 1.5) + 2
+    edges = np.unique([*np.linspace(np.log(spot) - reach, np.log(spot) + reach, count), *levels])
+    half = np.diff(edges)[:, None] / 2
+    nodes, weights = (edges[:-1, None] + half * (_NODES + 1)).ravel(), (half * _WEIGHTS).ravel()
+
+    @functools.cache
+    def transition(time, is_last):
+        starts = np.log([spot]) if is_last else nodes
+        density = _density(nodes[:, None] - starts, time, model, market.rate - market.dividend_yield)
+        return np.exp(-market.rate * time) * weights[:, None] * density
+
+    missed = np.arange(int(note.missed_coupons) + len(observed) + 1)[:, None]
+    x = np.exp(nodes)
+    values = np.stack([1 + note.final_bonus + 0 * x, np.minimum(x, 1)])[:, None] + 0 * missed
+    for date, earlier in zip(dates[::-1], [*dates[-2::-1], None], strict=True):
+        if date in observed:
+            at, is_paid = observed[date], x >= note.coupon_level
+            values = np.where(x >= calls[at], 1 + bonuses[at], values)
+            coupons = note.coupon * (1 + missed * (note.memory == "yes"))
+            values = np.where(is_paid, coupons + values[:, :1], np.roll(values, -1, axis=1))
+        if date in watched:
+            values[0] = np.where(x < note.protection_level, values[1], values[0])
+        if earlier is not None:
+            values, x = values @ transition(round(date - earlier, 8), earlier == 0), x if earlier else np.array([spot])
+    return note.payout * values[int(note.knocked_in == "yes"), int(note.missed_coupons), 0]
+
+
+def arithmetic_asian_price(option, model, market, points=2001):
+    """A fixed-strike call or put under Black-Scholes, by recursion on the density of the log of the sum to come.
+
+    With R the next return, that sum over the spot is R (1 + the same sum one fixing later).
+    """
+    durations, carry = np.diff(option.fixing_times, prepend=0.0), market.rate - market.dividend_yield
+    past = np.zeros(0) if option.past_fixings is None else np.asarray(option.past_fixings)
+    count, reach = len(durations) + len(past), 7 * model.vol * np.sqrt(option.maturity)
+    logs, step = np.linspace(-reach, np.log(len(durations)) + reach, points, retstep=True)
+    later, masses = np.zeros(1), np.ones(1)
+    for duration in durations[:0:-1]:
+        masses, later = step * _density(logs[:, None] - later, duration, model, carry) @ masses, np.log1p(np.exp(logs))
+    forwards, left = market.spot * np.exp(later + carry * durations[0]), count * option.strike - past.sum()
+    deviation, sign = model.vol * np.sqrt(durations[0]), option.sign
+    upper = np.log(forwards / left) / deviation + deviation / 2
+    values = sign * (forwards * norm.cdf(sign * upper) - left * norm.cdf(sign * (upper - deviation)))
+    return np.exp(-market.rate * option.maturity) * masses @ values / count

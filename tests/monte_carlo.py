@@ -87,3 +87,21 @@ def knock_out(option, model, market, paths, steps, seed):
     )
     payoff = np.maximum(option.sign * (spots - option.strike), 0)
     return mean_and_error(alive * np.exp(-market.rate * option.maturity) * payoff + option.rebate * rebates)
+
+
+def note_payments(note, rate, dates, paths):
+    """The present value of what an `Autocall` pays on each path. `paths` gives the spots at each date in turn."""
+    value, missed, is_alive, is_knocked_in = 0.0, note.missed_coupons, True, note.knocked_in == "yes"
+    calls, bonuses = (
+        np.broadcast_to(getattr(one, "values", one), len(note.observation_times))
+        for one in (note.autocall_level, note.autocall_bonus)
+    )
+    for date, spots in zip(dates, paths, strict=True):
+        x, discount = spots / note.strike, np.exp(-rate * date)
+        if np.isclose(note.monitoring_times, date).any():
+            is_knocked_in = is_knocked_in | (x < note.protection_level)
+        for at in np.flatnonzero(np.isclose(note.observation_times, date)):
+            is_paid, is_called = x >= note.coupon_level, x >= calls[at]
+            value += is_alive * discount * (is_paid * note.coupon * (1 + missed) + is_called * (1 + bonuses[at]))
+            missed, is_alive = np.where(is_paid, 0, missed + (note.memory == "yes")), is_alive & ~is_called
+    return note.payout * (value + is_alive * discount * np.where(is_knocked_in, np.minimum(x, 1), 1 + note.final_bonus))

@@ -8,7 +8,19 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import books, calibration, command, desk, harness, listed, local, rough, single, start
+from experiments.benchmarks import (
+    books,
+    calibration,
+    command,
+    desk,
+    harness,
+    listed,
+    local,
+    rough,
+    single,
+    start,
+    structured,
+)
 
 RACES = (
     single.european,
@@ -19,6 +31,7 @@ RACES = (
     books.one_model,
     books.own_models,
     rough.rough_heston,
+    structured.heston_asians,
     desk.exotic_book,
     calibration.surface,
     local.local_vol,
@@ -27,6 +40,7 @@ RACES = (
 UNITS = {calibration.surface: "squared error", local.local_vol: "error, bp", local.leverage: "error, bp"}
 MEASUREMENTS = (
     single.loose_error,
+    structured.daily_knock_in,
     start.first_answer,
     start.small_calls,
     command.start_up,

@@ -149,6 +149,101 @@ def autocall_with_dividends(rng, rows):
     return autocall(rng, with_dividends(rng, rows))
 
 
+def _daily(rng, rows):
+    """From 70 to 256 weekdays, of which the first may be any day of the week, stretched to each maturity."""
+    weekdays = np.minimum(np.arange(256), rng.integers(69, 256, (len(rows), 1))) + rng.integers(5, size=(len(rows), 1))
+    days = weekdays + 2 * (weekdays // 5)
+    days = days - days[:, :1] + rng.uniform(0.2, 1.0, (len(rows), 1))
+    return rows.maturity[:, None] * days / days[:, -1:]
+
+
+def daily_barrier(rng, rows):
+    return barrier(rng, rows, monitoring_times=_daily(rng, rows))
+
+
+def phoenix(rng, rows):
+    """With memory and a level that steps down, and a knock-in on its own dates."""
+    rows = autocall(rng, rows)
+    steps = np.arange(8) * rng.choice([0.0, 0.02, 0.08], (len(rows), 1)) * rows.deviation[:, None]
+    levels = np.where(np.arange(8) < rng.integers(2, size=(len(rows), 1)), np.inf, np.exp(-steps))
+    terms = {"memory": "yes", "missed_coupons": rng.integers(3, size=len(rows)), "autocall_level": (levels,)}
+    return replace(rows, terms=rows.terms | terms | {"monitoring_times": _dates(rng, rows)})
+
+
+def phoenix_watched_continuously(rng, rows):
+    rows = phoenix(rng, rows)
+    return replace(rows, terms=rows.terms | {"monitoring_times": "continuous"})
+
+
+def phoenix_watched_daily(rng, rows):
+    rows = phoenix(rng, rows)
+    return replace(rows, terms=rows.terms | {"monitoring_times": _daily(rng, rows)})
+
+
+def phoenix_with_dividends(rng, rows):
+    return phoenix_watched_daily(rng, with_dividends(rng, rows))
+
+
+def snowball(rng, rows):
+    rows = autocall(rng, rows)
+    bonuses = rows.terms["coupon"][:, None] * np.arange(1, 9)
+    terms = {"coupon": 0.0, "autocall_bonus": (bonuses,), "final_bonus": bonuses[:, -1]}
+    return replace(rows, terms=rows.terms | terms | {"monitoring_times": _daily(rng, rows)})
+
+
+def _fixings(rng, rows, counts=(1, 2, 4, 12, 26, 52, 64)):
+    """One in four averages only the end of its life."""
+    times, share = (
+        _dates(rng, rows, counts),
+        np.where(rng.random(len(rows)) < 0.25, log_uniform(rng, 0.03, 1, len(rows)), 1.0),
+    )
+    return rows.maturity[:, None] - share[:, None] * (rows.maturity[:, None] - times)
+
+
+def continuous_asian(rng, rows):
+    return _with(rows, jp.Asian, **_option(rng, rows, 1.5))
+
+
+def asian(rng, rows):
+    past = SPOT * np.exp(rng.normal(size=(len(rows), 8)) * rows.deviation[:, None] / 2)
+    past *= np.arange(8) < rng.choice([0, 0, 3, 8], (len(rows), 1))
+    return _with(rows, jp.Asian, **_option(rng, rows, 1.5), fixing_times=_fixings(rng, rows), past_fixings=past)
+
+
+def _changed(rows, without=(), **terms):
+    return replace(rows, terms={name: value for name, value in rows.terms.items() if name not in without} | terms)
+
+
+def floating_asian(rng, rows):
+    return _changed(asian(rng, rows), ["strike"], strike_type="floating")
+
+
+def geometric_asian(rng, rows):
+    return _changed(asian(rng, rows), ["past_fixings"], average="geometric")
+
+
+def geometric_floating_asian(rng, rows):
+    rows = _with(rows, jp.Asian, kind=_option(rng, rows)["kind"], fixing_times=_fixings(rng, rows, (2, 4, 12, 52)))
+    return _changed(rows, average="geometric", strike_type="floating")
+
+
+def continuous_geometric_asian(rng, rows):
+    return _changed(continuous_asian(rng, rows), average="geometric")
+
+
+def forward_start(rng, rows):
+    share = rng.uniform(0.02, 0.98, len(rows))
+    strike = np.exp(rng.uniform(-1.3, 1.3, len(rows)) * rows.deviation * np.sqrt(1 - share))
+    return _with(
+        rows, jp.ForwardStart, kind=_option(rng, rows)["kind"], strike=strike, start_time=share * rows.maturity
+    )
+
+
+def variance_swap(rng, rows):
+    times = _dates(rng, rows, (1, 4, 12, 52, 252))
+    return _with(rows, jp.VarianceSwap, vol_strike=rng.uniform(0.1, 0.4, len(rows)), fixing_times=times)
+
+
 def perpetual(rng, rows):
     """At rates and yields that give it a price, and with no call that is refused."""
     carry = {name: abs(rows.market[name]) + 0.01 for name in ("rate", "dividend_yield")}

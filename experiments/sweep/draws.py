@@ -39,7 +39,9 @@ _PILLARS = 3
 
 @dataclass(frozen=True)
 class Rows:
-    """A call's arguments by name. Each array has the rows on its first axis, and a pair of them is a curve."""
+    """A call's arguments by name. Each array has the rows on its first axis, a pair of them is a curve,
+    and one alone in a tuple has a value for each date.
+    """
 
     regime: np.ndarray
     model: object  # a class, or a model with a grid
@@ -65,7 +67,10 @@ class Rows:
 
     def inputs(self):
         def built(kind, given):
-            return kind(**{name: jp.Curve(*one) if isinstance(one, tuple) else one for name, one in given.items()})
+            listed = {
+                name: (jp.ByDate, jp.Curve)[len(one) - 1](*one) for name, one in given.items() if isinstance(one, tuple)
+            }
+            return kind(**given | listed)
 
         model = built(self.model, self.parameters) if self.parameters else self.model
         return built(self.contract, self.terms), model, built(jp.Market, self.market)
@@ -73,7 +78,11 @@ class Rows:
     @property
     def size(self):
         """What errors are a fraction of."""
-        return 1.0 if self.contract in (jp.Digital, jp.OneTouch, jp.NoTouch, jp.Autocall) else self.terms["strike"]
+        if self.contract in (jp.Digital, jp.OneTouch, jp.NoTouch, jp.Autocall, jp.VarianceSwap):
+            return 1.0
+        return (
+            self.market["spot"] if self.contract is jp.ForwardStart else self.terms.get("strike", self.market["spot"])
+        )
 
 
 def log_uniform(rng, low, high, shape):

@@ -3,20 +3,21 @@
 import os
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 import jaxpricer as jp
-from experiments.sweep import contracts, draws
+from experiments.sweep import contracts, draws, returns
 from experiments.sweep.references import FINER, ByEngine, best_threshold, black_scholes, lewis, spread_less_a_digital
 
 FOLDER = Path("build/sweep")
 _CHAIN = Path(os.environ.get("JAXPRICER_CHAIN") or Path(__file__).parents[2] / "examples" / "synthetic_chain.csv")
 # Fewer where a reference takes seconds.
 _DRAWS = {jp.BlackScholes: 300, jp.Merton: 30, jp.Heston: 80, jp.Bates: 12, jp.LocalVol: 30, jp.HestonSLV: 4}
+_DAILY_DRAWS = {jp.BlackScholes: 200, jp.Merton: 12, jp.Heston: 16, jp.Bates: 2, jp.LocalVol: 24, jp.HestonSLV: 2}
 _MANY = 3000
 
 
@@ -69,14 +70,17 @@ _MODELS = (jp.BlackScholes, jp.Merton, jp.Heston, jp.Bates, jp.LocalVol, jp.Hest
 def _finer(smoothness, model):
     if smoothness == "events" and model is not jp.Heston:
         smoothness = "dated"
-    is_local = model in (jp.LocalVol, jp.HestonSLV) and smoothness != "american"
+    is_local = model in (jp.LocalVol, jp.HestonSLV) and smoothness not in ("american", "daily")
     return FINER["local" if is_local else smoothness, model.stochastic_variance]
 
 
 def _under_each_model(family, smoothness, *tolerances):
     """On the spectral engine, against finer grids. A tolerance of None leaves that model out."""
     chosen = [(model, tolerance) for model, tolerance in zip(_MODELS, tolerances, strict=True) if tolerance]
-    return [Part(family, model, tolerance, _finer(smoothness, model), "spectral") for model, tolerance in chosen]
+    counts = _DAILY_DRAWS if smoothness == "daily" else _DRAWS
+    return [
+        Part(family, model, one, _finer(smoothness, model), "spectral", count=counts[model]) for model, one in chosen
+    ]
 
 
 def _at_expiry(family, by_formula, on_a_grid, local):
@@ -182,6 +186,33 @@ PARTS = [
         Part(family, jp.LocalVol, tolerance, _finer(smoothness, jp.LocalVol))
         for family, smoothness, tolerance in _BY_FINITE_DIFFERENCES
     ),
+    *(
+        replace(part, count=12) if part.model in (jp.Merton, jp.Heston) else part
+        for part in (
+            *_under_each_model(contracts.phoenix, "events", 1e-5, 1e-5, 1e-4, None, 1e-4, None),
+            *_under_each_model(contracts.phoenix_watched_continuously, "events", 1e-5, None, 1e-4, None, 1e-4, None),
+        )
+    ),
+    *_under_each_model(contracts.phoenix_watched_daily, "daily", 1e-5, 1e-5, 1e-4, 1e-4, 1e-4, 5e-4),
+    Part(
+        contracts.phoenix_watched_daily, jp.BlackScholes, 1e-5, _finer("daily", jp.BlackScholes), curves=True, count=100
+    ),
+    *_under_each_model(contracts.phoenix_with_dividends, "daily", 1e-5, None, None, None, 1e-4, None),
+    *_under_each_model(contracts.snowball, "daily", 1e-5, None, 1e-4, None, 1e-4, None),
+    *_under_each_model(contracts.daily_barrier, "daily", 1e-6, None, 1e-5, None, 1e-5, None),
+    *(
+        replace(part, count=40) if part.model is jp.Heston and family is not contracts.asian else part
+        for family in (contracts.asian, contracts.floating_asian, contracts.continuous_asian)
+        for part in _under_each_model(family, "average", 1e-5, None, 1e-4, None, None, None)
+    ),
+    Part(contracts.asian, jp.Heston, 1e-4, _finer("average", jp.Heston), curves=True, count=40),
+    *(
+        Part(family, model, 1e-9, (returns.geometric,), count=200)
+        for family in (contracts.geometric_asian, contracts.geometric_floating_asian, contracts.forward_start)
+        for model in _MODELS[:4]
+    ),
+    Part(contracts.continuous_geometric_asian, jp.Heston, 1e-6, (returns.geometric,), count=40),
+    *(Part(contracts.variance_swap, model, 1e-6, (returns.variance_swap,), count=300) for model in _MODELS[:4]),
     Part(contracts.perpetual, jp.BlackScholes, 1e-9, (best_threshold,), count=_MANY),
     Part(contracts.perpetual, jp.BlackScholes, 1e-5, (best_threshold,), "spectral", count=24),
     Part(contracts.perpetual, jp.Heston, 2e-5, (ByEngine(),), count=24),

@@ -59,7 +59,7 @@ class _Attempt(NamedTuple):
         else:
             if self.method.level > self.coarser.level:
                 case = self.batch.case
-                change = np.abs(outputs[0] - table[0, rows]) / case.terms.size
+                change = np.abs(outputs[0] - table[0, rows]) / case.size
                 # Identical prices were both clipped to a bound, so their agreement says nothing about the error.
                 outputs[1] = np.where(change == 0, outputs[1], control.refined_error(case, outputs[1], change))
             better = outputs[1] <= _MUCH_WORSE * table[1, rows]

@@ -19,7 +19,7 @@ from jaxpricer.engines.method import Component, Derivatives, Outputs, derivative
 
 # A direction is a column, or this: the passage of time, which brings the maturity and every date and pillar nearer.
 TIME = "the passage of time"
-_MATURITY, _CARRY = "maturity", ("rate", "dividend_yield")
+_MATURITY, _JUST_PASSED, _CARRY = "maturity", "observable_just_passed", ("rate", "dividend_yield")
 # While `Method.read` is differentiated, `Solved.solution` is kept among the columns under this name.
 _SOLUTION = "the solution"
 
@@ -64,7 +64,7 @@ class Request(NamedTuple):
         if not self.first:
             return self
         relevant = {*jax.tree.leaves(family.names), *(() if family.is_perpetual else (TIME,))}
-        if not family.dates and not family.pillars:
+        if not (family.dates or family.pillars or family.terms.observable):
             relevant.discard(_MATURITY)
         return Request(tuple(name for name in self.first if name in relevant), self.second)
 
@@ -102,6 +102,8 @@ def _read(method: Method, solved: Solved, columns: Columns) -> Value:
 
 
 def _rate_of_change(family: Family, column: str, direction: str) -> float:
+    if direction == TIME and column == _JUST_PASSED:
+        return 1.0
     if direction == TIME:
         return -1.0 if column == _MATURITY or column in family.dates | family.pillars else 0.0
     return float(column == direction)

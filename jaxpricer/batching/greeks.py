@@ -64,7 +64,10 @@ def request_for(family: Family, greeks: Collection[str]) -> Request:
 
 
 def _is_convex(family: Family) -> bool:
-    return family.terms.is_vanilla and not (family.terms.barrier or family.market.dividends or family.has(WithLeverage))
+    terms = family.terms
+    return terms.is_vanilla and not (
+        terms.barrier or terms.observable or family.market.dividends or family.has(WithLeverage)
+    )
 
 
 def negative_gamma_error(family: Family, case: Case, derivatives: Columns) -> Numeric:
@@ -72,7 +75,7 @@ def negative_gamma_error(family: Family, case: Case, derivatives: Columns) -> Nu
     gamma = derivatives.get(derivative_name("spot", "spot"))
     if gamma is None or not family.terms.is_american or not _is_convex(family):
         return 0.0
-    return (-gamma).clip(min=0.0) * (_HEDGED_MOVE * case.market.spot) ** 2 / 2 / case.terms.size
+    return (-gamma).clip(min=0.0) * (_HEDGED_MOVE * case.market.spot) ** 2 / 2 / case.size
 
 
 def named_greeks(family: Family, columns: Columns, derivatives: Columns, greeks: Collection[str]) -> Columns:

@@ -7,7 +7,14 @@ from functools import cache
 from importlib.resources import files
 
 # The functions of `declarations.declare`, and what stands for the value of each in the help.
-_PLACEHOLDERS = {"parameter": "X", "dates": "TIMES", "word": "WORD", "cash_dividends": "LIST"}
+_PLACEHOLDERS = {
+    "parameter": "X",
+    "dates": "TIMES",
+    "word": "WORD",
+    "yes_or_no": "yes|no",
+    "prices": "LIST",
+    "cash_dividends": "LIST",
+}
 
 
 @dataclass
@@ -22,7 +29,8 @@ def _annotated_attributes() -> Iterator[tuple[str, ast.expr]]:
     contracts, models = (sorted((package / folder).iterdir(), key=str) for folder in ("contracts", "models"))
     models = [source for source in models if source.name != "base.py"]
     # The first declaration of a column gives its help.
-    for source in (package / "contracts" / "base.py", package / "market.py", *models, *contracts):
+    base, barrier = (package / "contracts" / name for name in ("base.py", "barrier.py"))
+    for source in (base, package / "market.py", *models, barrier, *contracts):
         for kind in ast.parse(source.read_bytes()).body if source.name.endswith(".py") else ():
             for line in kind.body if isinstance(kind, ast.ClassDef) else ():
                 if isinstance(line, ast.AnnAssign) and isinstance(line.target, ast.Name) and line.value:

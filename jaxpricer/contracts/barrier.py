@@ -9,7 +9,7 @@ from jax import Array
 from jaxpricer.arrays import ArrayLike, Number, OptionalNumber, aligned
 from jaxpricer.contracts.base import Expiring, Option
 from jaxpricer.contracts.vanilla import CALL_AND_PUT
-from jaxpricer.declarations.declare import dates, parameter, word
+from jaxpricer.declarations.declare import dates, listed_times, parameter, word, yes_or_no
 from jaxpricer.declarations.record import Check
 from jaxpricer.errors import InputError
 from jaxpricer.pieces import Exercise, KnockIn, KnockOut, Terms, Vanilla, relative
@@ -30,7 +30,7 @@ def boundary(contract: _Watched, knock: str, rebate: ArrayLike, strike: ArrayLik
     """The piece for a contract's barriers. The rebate is a multiple of the notional."""
     lower = 0.0 if contract.lower is None else relative(contract.lower, strike)
     upper = math.inf if contract.upper is None else relative(contract.upper, strike)
-    return (KnockIn if knock == "in" else KnockOut)(lower, upper, rebate, contract.monitoring_times)
+    return (KnockIn if knock == "in" else KnockOut)(lower, upper, rebate, listed_times(contract.monitoring_times))
 
 
 def level_checks(contract: _Watched) -> Iterator[Check]:
@@ -43,6 +43,11 @@ def level_checks(contract: _Watched) -> Iterator[Check]:
         yield Check("lower", lower, lower < upper, "must be below the upper one")
 
 
+def check_knocked_in(knock: str, knocked_in: str) -> None:
+    if knocked_in == "yes" and knock != "in":
+        raise InputError("knocked_in is yes, but knock is not in")
+
+
 class Barrier(Expiring, Option):
     """A call or a put that is knocked out, or in, when the spot is on or beyond a barrier.
 
@@ -53,6 +58,7 @@ class Barrier(Expiring, Option):
         rebate: Paid by a knock-out at the touch, and by a knock-in at expiry if there was no touch.
         monitoring_times: The dates on which the barriers count; without them they count continuously.
         style: "european", or for a knock-out "american".
+        knocked_in: "yes" for a knock-in that has been touched, and so has no barrier left.
 
     >>> import jaxpricer as jp
     >>> option = jp.Barrier(kind="call", strike=90.0, maturity=0.5, lower=95.0, rebate=3.0)
@@ -95,23 +101,27 @@ class Barrier(Expiring, Option):
         "Paid when knocked out, or at expiry if never knocked in.", default=0.0, binding=True, needs=_A_LEVEL
     )
     monitoring_times: OptionalNumber = dates(
-        "When the barriers count, in years, as '0.25|0.5'.",
+        "When the barriers count or an autocall can knock in: as '0.25|0.5', a schedule such as daily, or continuous.",
         default=None,
         spellings="monitoring_dates",
         loose_spellings="observation_times observation_dates",
         binding=True,
         needs=_A_LEVEL,
+        may_be_continuous=True,
     )
     style: str = word("european, american, bermudan or perpetual.", ("european", "american"), default="european")
+    knocked_in: str = yes_or_no("Whether a knock-in has happened.", spellings="has_knocked_in is_knocked_in")
 
     types: ClassVar[Mapping[str, str]] = CALL_AND_PUT
     styles: ClassVar[tuple[str, ...]] = ("european", "american")
 
     def conditions(self) -> Iterator[Check]:
         yield from level_checks(self)
+        check_knocked_in(self.knock, self.knocked_in)
         yield from super().conditions()
 
     def terms(self) -> Terms:
         barrier = boundary(self, self.knock, relative(self.rebate, self.strike), self.strike)
         exercise = Exercise() if self.style == "american" else None
-        return Terms(Vanilla(self.sign), self.maturity, self.strike, barrier=barrier, exercise=exercise)
+        watched = None if self.knocked_in == "yes" else barrier
+        return Terms(Vanilla(self.sign), self.maturity, self.strike, barrier=watched, exercise=exercise)

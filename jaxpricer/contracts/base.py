@@ -3,14 +3,17 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import Number, broadcast_shape
+from jaxpricer.arrays import Number, Numeric, broadcast_shape, in_float64, is_traced
 from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.declarations.declare import as_field, parameter
 from jaxpricer.declarations.parameter import Form, Parameter, Range
-from jaxpricer.declarations.record import Check, Record, numbers
+from jaxpricer.declarations.record import Check, Record, numbers, validate
+from jaxpricer.errors import InputError
 from jaxpricer.pieces.terms import Terms, within_life
+from jaxpricer.schedules import Schedule
 
 _KIND = Parameter(
     "call or put.", column="type", form=Form.KIND, valid=Range(lambda sign: abs(sign) == 1, "must be call or put")
@@ -58,7 +61,7 @@ class Option(Contract):
     def __check_init__(self) -> None:
         if vars(self)["kind"].word is None:
             others = {
-                one.name: value.shape[: value.ndim - one.list_axes]
+                one.name: value.shape[: len(value.shape) - one.list_axes]
                 for one, value in numbers(self)
                 if one.form is not Form.KIND
             }
@@ -82,3 +85,22 @@ class Expiring(Contract):
         spellings="time_to_maturity time_to_expiry time_to_expiration maturity_years maturity_yrs expiry_years ttm tte",
         loose_spellings="t tau years t_years tenor term",
     )
+
+    def __check_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, Schedule):
+                vars(self)[name] = _dates_of(name, value, self.maturity)
+
+
+def _dates_of(name: str, schedule: Schedule, maturity: Numeric) -> np.ndarray:
+    """For each maturity. A shorter list repeats its last date."""
+    if maturity is None or is_traced(maturity):
+        raise InputError(f"{name} is a schedule, which needs a maturity that is not traced; list its dates")
+    maturities = in_float64(maturity)
+    validate([Check.of_range("maturity", maturities)])
+    try:
+        lists = [schedule.times(one) for one in np.ravel(maturities).tolist()]
+    except InputError as fault:
+        raise InputError(f"{name} {fault}") from None
+    width = max(map(len, lists), default=1)
+    return np.reshape([times + times[-1:] * (width - len(times)) for times in lists], (*np.shape(maturities), width))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpricer.arrays import Number, OptionalNumber, is_traced
-from jaxpricer.contracts.barrier import Barrier, boundary, level_checks
+from jaxpricer.contracts.barrier import Barrier, boundary, check_knocked_in, level_checks
 from jaxpricer.contracts.base import Expiring, Option
 from jaxpricer.declarations.declare import parameter, same_as
 from jaxpricer.declarations.record import Check
@@ -22,6 +22,7 @@ class _WithBarriers(Expiring, Option):
     knock: str = same_as(Barrier, "knock")
     rebate: Number = same_as(Barrier, "rebate")
     monitoring_times: OptionalNumber = same_as(Barrier, "monitoring_times")
+    knocked_in: str = same_as(Barrier, "knocked_in")
 
     def _has_barrier(self) -> bool:
         return self.lower is not None or self.upper is not None
@@ -30,17 +31,20 @@ class _WithBarriers(Expiring, Option):
         has_rebate = not is_traced(self.rebate) and np.any(self.rebate)
         if self._has_barrier() or self.knock == "in" or self.monitoring_times is not None or has_rebate:
             yield from level_checks(self)
+        check_knocked_in(self.knock, self.knocked_in)
         yield from super().conditions()
 
     def _barrier(self, notional: Array) -> KnockIn | KnockOut | None:
-        return boundary(self, self.knock, relative(self.rebate, notional), self.strike) if self._has_barrier() else None
+        if not self._has_barrier() or self.knocked_in == "yes":
+            return None
+        return boundary(self, self.knock, relative(self.rebate, notional), self.strike)
 
 
 class _Paying(Expiring, Option):
     """A base of its own, so that `payout` comes before the barriers among positional arguments."""
 
     payout: Number = parameter(
-        "What a digital or a touch pays, or an autocall's notional.",
+        "What a digital or a touch pays, or the notional of an autocall or a variance swap.",
         default=1.0,
         valid="positive",
         spellings="cash_amount cash_payout cash_payoff payoff_amount payout_amount",
@@ -56,7 +60,7 @@ class Digital(_WithBarriers, _Paying):
     Attributes:
         kind, strike, maturity: As for `European`.
         payout: The cash that it pays.
-        lower, upper, knock, rebate, monitoring_times: Any barriers, as for `Barrier`.
+        lower, upper, knock, rebate, monitoring_times, knocked_in: Any barriers, as for `Barrier`.
 
     >>> import jaxpricer as jp
     >>> put = jp.Digital(kind="put", strike=80.0, maturity=0.75, payout=10.0)
@@ -83,7 +87,7 @@ class AssetDigital(_WithBarriers):
 
     Attributes:
         kind, strike, maturity: As for `European`.
-        lower, upper, knock, rebate, monitoring_times: Any barriers, as for `Barrier`.
+        lower, upper, knock, rebate, monitoring_times, knocked_in: Any barriers, as for `Barrier`.
 
     >>> import jaxpricer as jp
     >>> put = jp.AssetDigital(kind="put", strike=65.0, maturity=0.5)

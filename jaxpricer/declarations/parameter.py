@@ -20,12 +20,13 @@ class Range(NamedTuple):
     low: float = 0.0
 
 
-RangeName = Literal["not_negative", "positive", "finite", "positive_or_infinite"]
+RangeName = Literal["not_negative", "positive", "finite", "positive_or_infinite", "not_negative_or_infinite"]
 RANGES = {
     "not_negative": Range(lambda x: (x >= 0) & (x < math.inf), "must be finite and not negative"),
     "positive": Range(lambda x: (x > 0) & (x < math.inf), "must be positive and finite"),
     "finite": Range(lambda x: abs(x) < math.inf, "must be finite", -math.inf),
     "positive_or_infinite": Range(lambda x: x > 0, "must be positive"),
+    "not_negative_or_infinite": Range(lambda x: x >= 0, "must not be negative"),
 }
 
 
@@ -47,6 +48,7 @@ class Form(Enum):
 
     NUMBER = "number"
     DATES = "dates"  # a list of times in years, on a last axis
+    PRICES = "prices"  # a list of them on a last axis, which zeros may pad
     DIVIDENDS = "dividends"  # a list of (time, amount) pairs, on two last axes
     GRID = "grid"  # a list or a table that belongs to one model as a whole, and so does not broadcast
     WORD = "word"  # fixes the shape of the computation, and so is not an array
@@ -87,6 +89,11 @@ class Parameter:
     curve: "Rule | None" = None
     binding: bool = False
     needs: tuple[str, ...] = ()
+    by_date: str = ""
+    is_time: bool = False
+    may_be_continuous: bool = False
+    may_be_empty: bool = False
+    neutral: str = ""  # of a `WORD`: a choice that is as good as an empty cell in a book
     words: Mapping[str, str] = field(default_factory=dict)  # of a `WORD`: each spelling's choice
 
     @property
@@ -96,4 +103,4 @@ class Parameter:
     @property
     def list_axes(self) -> int:
         """How many last axes belong to one contract, and so do not broadcast."""
-        return 1 if self.form is Form.DATES else 2 if self.form is Form.DIVIDENDS else 0
+        return 1 if self.form in (Form.DATES, Form.PRICES) else 2 if self.form is Form.DIVIDENDS else 0

@@ -12,13 +12,13 @@ import numpy as np
 
 from jaxpricer import curves
 from jaxpricer.arrays import Columns, Numeric, broadcast_shape, in_float64, is_traced
+from jaxpricer.by_date import ByDate
 from jaxpricer.curves import Curve
-from jaxpricer.declarations.declare import as_field, dates, grid, parameter, word
+from jaxpricer.declarations.declare import Continuous, as_field, dates, grid, parameter, word
 from jaxpricer.declarations.parameter import RANGES, Form, Parameter, Range
 from jaxpricer.errors import InputError, choice
+from jaxpricer.schedules import MAX_SCHEDULE
 
-# The longest list of dates: twenty years of trading days.
-MAX_SCHEDULE = 5_000
 _NOT_NUMBERS = (Form.WORD, Form.KIND, Form.OTHER)
 
 
@@ -83,7 +83,9 @@ class Record(eqx.Module):
     def __check_init__(self) -> None:
         record = with_float64(self)
         for field in declared(type(self)):
-            _check_form(field, vars(record)[field.name])
+            _check_form(field, value := vars(record)[field.name])
+            if isinstance(value, ByDate):
+                _check_count(field, value, vars(record)[field.by_date])
         shape_of(record)
         validate(checks(record))
 
@@ -96,13 +98,23 @@ def _check_form(declaration: Parameter, value: Any) -> None:
         choice(declaration.name, value, declaration.choices)
     if isinstance(value, Curve):
         check_length(declaration.name, np.shape(value.times)[-1])
-    if value is None or not declaration.list_axes or (declaration.form is Form.DIVIDENDS and np.size(value) == 0):
+    if (
+        isinstance(value, Continuous | None)
+        or not declaration.list_axes
+        or (declaration.form is Form.DIVIDENDS and np.size(value) == 0)
+    ):
         return
     if declaration.form is Form.DIVIDENDS and (np.ndim(value) < 2 or np.shape(value)[-1] != 2):
         raise InputError(f"{declaration.name} must be (time, amount) pairs, not {value!r}")
-    if np.ndim(value) == 0 or np.shape(value)[-1] == 0:
-        raise InputError(f"{declaration.name} must be a list of at least one time, not {value!r}")
+    if np.ndim(value) == 0 or (np.shape(value)[-1] == 0 and not declaration.may_be_empty):
+        entry = "price" if declaration.form is Form.PRICES else "time"
+        raise InputError(f"{declaration.name} must be a list of at least one {entry}, not {value!r}")
     check_length(declaration.name, np.shape(value)[-declaration.list_axes])
+
+
+def _check_count(declaration: Parameter, value: ByDate, times: Numeric) -> None:
+    if (count := value.values.shape[-1]) != (wanted := np.shape(times)[-1]):
+        raise InputError(f"{declaration.name} has {count} values, but {declaration.by_date} has {wanted} dates")
 
 
 def check_length(name: str, length: int) -> None:
@@ -120,14 +132,14 @@ def numbers(record: Record) -> Iterator[tuple[Parameter, Numeric]]:
             yield field, value.signs()
         elif field.form is Form.DIVIDENDS and not np.size(value):
             continue
-        elif value is not None and field.form not in _NOT_NUMBERS:
+        elif not isinstance(value, Continuous | None) and field.form not in _NOT_NUMBERS:
             yield field, value
 
 
 def with_float64(record: AnyRecord) -> AnyRecord:
     """The same record with every concrete number in NumPy, so that arithmetic on it is exact and is never traced."""
     changed = {
-        field.column: jax.tree.map(in_float64, value) if isinstance(value, Curve) else in_float64(value)
+        field.column: jax.tree.map(in_float64, value) if isinstance(value, eqx.Module) else in_float64(value)
         for field, value in zip(declared(type(record)), record.fields().values(), strict=True)
         if type(value) is not np.float64 and value is not None and field.form not in _NOT_NUMBERS
     }
@@ -138,7 +150,9 @@ def shape_of(*records: Record) -> tuple[int, ...]:
     """The shape that all their numbers broadcast to."""
     return broadcast_shape(
         {
-            field.name: value.shape if isinstance(value, Curve) else np.shape(value)[: np.ndim(value) - field.list_axes]
+            field.name: value.shape
+            if isinstance(value, Curve | ByDate)
+            else np.shape(value)[: np.ndim(value) - field.list_axes]
             for record in records
             for field, value in numbers(record)
             if type(value) is not np.float64 and field.form is not Form.GRID
@@ -151,6 +165,8 @@ def checks(record: Record) -> Iterator[Check]:
     for field, value in numbers(record):
         if isinstance(value, Curve):
             yield from curve_checks(field, value)
+        elif isinstance(value, ByDate):
+            yield Check.of_range(field.name, value.values, field.valid, list_axes=1)
         else:
             list_axes = np.ndim(value) if field.form is Form.GRID else field.list_axes
             yield Check.of_range(field.name, value, field.valid, list_axes)

@@ -3,6 +3,7 @@
 Rows in one group share a solve. A kernel is compiled for fixed shapes, so groups and lists are padded to a few sizes.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -84,6 +85,8 @@ class Batching:
         family = self.family
         if column in family.grids:
             return length
+        if column in family.levels_by_date:  # each adds an element to a grid
+            return max(2 ** math.ceil(math.log2(length)), 4)
         if column not in family.pillars and column not in family.curves:
             least = self.least_dividends if column in family.dividend_columns else self.least_dates
             return least if length <= least else int(padded_length(length))

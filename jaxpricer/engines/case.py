@@ -33,6 +33,11 @@ class Case(NamedTuple):
         return self.terms.maturity
 
     @property
+    def size(self) -> Array:
+        """What errors are a fraction of: the notional, or the spot where the strike is still to be set."""
+        return self.market.spot if self.terms.has_floating_strike and self.terms.notional is None else self.terms.size
+
+    @property
     def vol(self) -> Array:
         """The parameter that vega refers to: a vol, or today's variance where that moves."""
         return self.model.fields()[self.model.vol_column]
@@ -58,7 +63,7 @@ class Case(NamedTuple):
         if not case.model.curves and not case.market.has_curves:
             return case
         terms = case.terms
-        has_early_events = terms.barrier or terms.exercise or terms.events or case.market.dividends
+        has_early_events = terms.barrier or terms.exercise or terms.events or terms.observable or case.market.dividends
         is_path_dependent = has_early_events or terms.maturity is None or case.model.has(WithLeverage)
 
         def normal(value: Any, rule: Rule) -> Curve:

@@ -6,17 +6,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME, Numeric
 from jaxpricer.engines import Case, Family, Method, Solved, Value
+from jaxpricer.engines.averages.fixings import certain_payoff
 from jaxpricer.engines.batching import Batching, Layout
 from jaxpricer.engines.method import ROUNDING, Component
 from jaxpricer.market import Dividends
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.models.lognormal import Lognormal
-from jaxpricer.pieces import KnockOut, Payoff, Redeem
+from jaxpricer.pieces import Average, KnockOut, Payoff, RealisedVariance
 from jaxpricer.pieces.barriers import Boundary
+from jaxpricer.pieces.events import ENDED, Status
+from jaxpricer.pieces.terms import EventDates
 
 _NEVER = 1e30  # the time of something that does not happen
 _EXPIRED = 1e-14  # years
@@ -104,28 +107,25 @@ class _CashFlows(NamedTuple):
     dates: Array
     values: Array
     end: Array
+    state: Array  # at maturity
 
     @classmethod
     def of(cls, path: _Path, knocked_out: Array) -> "_CashFlows":
-        terms, dated, ends = path.case.terms, [], []
-        for event in terms.events:
-            times, happens = event.distinct_times()
-            dates = _tied_to_maturity(times, path.case.maturity)
-            spots = path.spot_at(dates)
-            end = jnp.asarray(_NEVER)
-            if isinstance(event, Redeem):
-                happens &= event.payoff.has_a_step_at(spots / terms.strike)
-                end = jnp.where(happens, dates, _NEVER).min()
-            ends.append(end)
-            dated.append((dates, jnp.where(happens, path.present_value(event.payoff, spots, dates), 0.0)))
-        flows = [(jnp.zeros(0), jnp.zeros(0))]
-        for index, (dates, values) in enumerate(dated):
-            # On the date that the contract ends, the events listed up to and including the one that ends it still pay.
-            alive = dates < jnp.stack([knocked_out, *ends[:index]]).min() - SAME_TIME
-            alive &= dates < jnp.stack(ends[index:]).min() + SAME_TIME
-            flows.append((dates, jnp.where(alive, values, 0.0)))
-        dates, values = map(jnp.concatenate, zip(*flows, strict=True))
-        return cls(dates, values, jnp.stack([jnp.asarray(_NEVER), *ends]).min())
+        terms = path.case.terms
+        if not terms.events:
+            return cls(jnp.zeros(0), jnp.zeros(0), jnp.asarray(_NEVER), jnp.zeros(()))
+        listed = terms.event_dates()
+        dates = _tied_to_maturity(listed.time, path.case.maturity)
+        listed = listed._replace(counts=listed.counts & (dates < knocked_out - SAME_TIME))
+
+        def on_date(status: Status, date_and_x: tuple[EventDates, Array]) -> tuple[Status, Status]:
+            status = terms.after(status._replace(paid=jnp.zeros(())), *date_and_x)
+            return status, status
+
+        start = Status(*(jnp.asarray(value, float) for value in terms.status))
+        last, statuses = lax.scan(on_date, start, (listed, path.spot_at(dates) / terms.strike))
+        end = jnp.where(start.state == ENDED, -1.0, jnp.where(statuses.state == ENDED, dates, _NEVER).min())
+        return cls(dates, terms.strike * path.discount(dates) * statuses.paid, end, last.state)
 
 
 def _price_of_row(case: Case) -> Array:
@@ -134,7 +134,12 @@ def _price_of_row(case: Case) -> Array:
     touch = never if barrier is None else path.first_touch(barrier)
     flows = _CashFlows.of(path, touch if isinstance(barrier, KnockOut) else never)
 
-    terminal = path.present_value(terms.payoff, path.bases[-1] * jnp.exp(path.carries[-1] * maturity), maturity)
+    last_spot = path.bases[-1] * jnp.exp(path.carries[-1] * maturity)
+    if terms.observable is not None:
+        return path.discount(maturity) * certain_payoff(case)
+    terminal = path.present_value(terms.payoff, last_spot, maturity)
+    for number, state in enumerate(terms.states, 1):
+        terminal = jnp.where(flows.state == number, path.present_value(state.payoff, last_spot, maturity), terminal)
     if barrier is not None and not isinstance(barrier, KnockOut):
         terminal = jnp.where(touch < _NEVER, terminal, barrier.rebate * terms.strike * path.discount(maturity))
     terminal = jnp.where(flows.end < _NEVER, 0.0, terminal)
@@ -162,13 +167,16 @@ class Deterministic(Method):
     def accepts(cls, family: Family) -> bool:
         """Plain cash at expiry is certain under any model."""
         terms = family.terms
-        return terms.barrier is None and terms.exercise is None and not terms.is_vanilla and not terms.steps()
+        return not (terms.barrier or terms.exercise or terms.observable or terms.is_vanilla or terms.steps())
 
     @classmethod
     def is_certain(cls, family: Family, case: Case) -> Numeric:
         if cls.accepts(family):
             return np.True_
-        return (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_deterministic()
+        if isinstance(observable := case.terms.observable, RealisedVariance):
+            return np.False_  # its own method holds in these limits
+        is_still = (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_deterministic()
+        return is_still | observable.is_linear(case.maturity) if isinstance(observable, Average) else is_still
 
     def choose_batching(self) -> Batching:
         return Batching(self.family, layouts=(Layout(1, 64), Layout(32, 512)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpricer import curves
 from jaxpricer.arrays import Columns, in_float64
+from jaxpricer.by_date import is_by_date
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.parameter import Form
 from jaxpricer.declarations.record import declared
@@ -24,6 +25,8 @@ from jaxpricer.pieces.pytree import is_one_array
 
 # The column that tells a kernel how many of its dates are real. The rest are padding.
 DATE_COUNT = "date_count"
+# A barrier or an event with more dates than this is stepped through, as one that is watched daily must be.
+_MANY_DATES = 64
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,13 @@ class Family:
     model: type[Model]
     market: Underlying
     model_curves: tuple[str, ...] = ()  # the model's columns that are curves
+    long_lists: tuple[str, ...] = ()  # the columns of the barrier's and the events' dates, where those are many
+
+    def __post_init__(self) -> None:
+        if self.long_lists:  # a family that was made from another may have lost its barrier
+            object.__setattr__(
+                self, "long_lists", tuple(name for name in self.long_lists if name in self.terms.dates())
+            )
 
     @classmethod
     def split(cls, case: Case) -> tuple[Family, Columns]:
@@ -45,14 +55,17 @@ class Family:
         values, structure = jax.tree.flatten((case.terms, case.market), is_leaf=is_one_array)
         family = _family_of(structure, type(case.model), tuple(case.model.curves))
         columns = dict(zip(family._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
-        return family, {name: in_float64(value) for name, value in columns.items()}
+        columns = {name: in_float64(value) for name, value in columns.items()}
+        if long_lists := tuple([name for name in family._watched if columns[name].shape[-1] > _MANY_DATES]):
+            family = _with_long_lists(family, long_lists)
+        return family, columns
 
     def __hash__(self) -> int:
         return self._hash
 
     @cached_property
     def _hash(self) -> int:
-        return hash((self.terms, self.model, self.market, self.model_curves))
+        return hash((self.terms, self.model, self.market, self.model_curves, self.long_lists))
 
     @cached_property
     def _layout(self) -> tuple[list[str], Any]:
@@ -87,9 +100,32 @@ class Family:
         return frozenset([*self.terms.dates(), *([self.market.dividends.times] if self.market.dividends else [])])
 
     @cached_property
+    def _watched(self) -> list[Any]:
+        return [] if self.terms.exercise or self.terms.observable else self.terms.dates()
+
+    @cached_property
+    def by_date(self) -> frozenset[Any]:
+        """The columns that hold a level or an amount for each date."""
+        leaves = jax.tree.leaves(self.terms.events, is_leaf=is_by_date)
+        return frozenset(leaf.values for leaf in leaves if is_by_date(leaf))
+
+    @cached_property
+    def levels_by_date(self) -> frozenset[Any]:
+        return (
+            frozenset(step.level.values for step in self.terms.steps() if is_by_date(step.level))
+            if self.by_date
+            else frozenset()
+        )
+
+    @property
+    def has_simple_events(self) -> bool:
+        """Whether any events are a few payments and redemptions, with the same terms on every date."""
+        return not (self.terms.solutions.are_several or self.by_date or self.long_lists)
+
+    @cached_property
     def lists(self) -> frozenset[Any]:
         """The columns that have a last axis of their own."""
-        return self.dates | self.dividend_columns | self.pillars | self.curves | self.grids
+        return self.dates | self.by_date | self.dividend_columns | self.pillars | self.curves | self.grids
 
     @cached_property
     def grids(self) -> frozenset[str]:
@@ -131,11 +167,11 @@ class Family:
     @property
     def size_column(self) -> Any:
         """The column that errors are a fraction of."""
-        return self.terms.size
+        return self.names.size
 
     @property
     def size_name(self) -> str:
-        return "strike" if self.terms.notional is None else "notional"
+        return str(self.size_column)
 
     @property
     def is_perpetual(self) -> bool:
@@ -147,8 +183,9 @@ class Family:
 
     @property
     def depends_only_on_expiry(self) -> bool:
-        """Whether only the spot at expiry matters: there is no barrier, exercise, event or cash dividend."""
-        return self.terms.barrier is None and self.terms.exercise is None and not self.dates
+        """Whether only the spot at expiry matters: there is no barrier, exercise, event, average or dividend."""
+        terms = self.terms
+        return terms.barrier is None and terms.exercise is None and terms.observable is None and not self.dates
 
     @property
     def title(self) -> str:
@@ -158,12 +195,19 @@ class Family:
     @property
     def contract_title(self) -> str:
         terms = self.terms
+        if terms.observable is not None:
+            return terms.observable.title
         style = "american" if terms.is_american else "bermudan" if terms.exercise else "european"
         words = ["perpetual" if self.is_perpetual else style]
         words += ["stepped payoff"] * (not terms.is_vanilla) + ["barrier"] * (terms.barrier is not None)
         dated = {"monitoring": terms.is_monitored, "event": terms.events, "dividend": self.market.dividends}
-        dates = " and ".join(name for name in dated if dated[name])
-        return " ".join(words) + (f" with {dates} dates" if dates else "")
+        dates = "many " * bool(self.long_lists) + " and ".join(name for name in dated if dated[name])
+        return " ".join(words) + (f" with {dates} dates" if dates else "") + " and states" * terms.solutions.are_several
+
+
+@lru_cache(maxsize=256)
+def _with_long_lists(family: Family, long_lists: tuple[str, ...]) -> Family:
+    return replace(family, long_lists=long_lists)
 
 
 @lru_cache(maxsize=256)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxpricer.arrays import is_traced, namespace
-from jaxpricer.engines import Case, Method
+from jaxpricer.engines import Case, Family, Method
 from jaxpricer.engines.batching import Batching
 from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.engines.finite_difference.engine import FiniteDifference
 from jaxpricer.engines.method import Component, Outputs
 from jaxpricer.engines.spectral.shared import SharedGrid, SpectralBook
 from jaxpricer.numerics.guards import hold_within
-from jaxpricer.pieces import KnockOut, Terms, Vanilla
+from jaxpricer.pieces import KnockOut, Redeem, Terms, Vanilla
 
 
 def without_barrier(terms: Terms) -> Terms:
@@ -22,12 +22,16 @@ def without_barrier(terms: Terms) -> Terms:
 
 
 def as_knock_out(terms: Terms) -> Terms:
-    return replace(terms, barrier=KnockOut(**vars(terms.barrier)))
+    """Events pay the same with or without a touch, so only those that can end the contract are kept."""
+    events = tuple(event for event in terms.events if isinstance(event, Redeem))
+    return replace(
+        terms, barrier=KnockOut(**vars(terms.barrier)), events=events, owed=None, state=terms.state if events else None
+    )
 
 
-def prices_both_sides(knock_out: Method | None) -> bool:
+def prices_both_sides(family: Family, knock_out: Method | None) -> bool:
     """Finite differences take the plain side as a knock-out with no levels, which saves compiling another kernel."""
-    return isinstance(knock_out, FiniteDifference)
+    return isinstance(knock_out, FiniteDifference) and not family.terms.events
 
 
 class _ParityErrorControl(ErrorControl):
@@ -68,7 +72,12 @@ class InOutParity(Method):
 
     def choose_error_control(self) -> ErrorControl:
         shared = self.knock_out.error_control
-        return _ParityErrorControl(self, shared.tolerances, refined_error=shared.refined_error)
+        tolerances = (
+            max(shared.tolerances, self.plain.error_control.tolerances)
+            if self.family.terms.events
+            else shared.tolerances
+        )
+        return _ParityErrorControl(self, tolerances, refined_error=shared.refined_error)
 
     def _divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
         divide = self.knock_out.batching.divide
@@ -81,7 +90,7 @@ class InOutParity(Method):
         """If the plain side needs a grid, its rows share a grid wherever the knock-out's rows do."""
         if self.plain.family.terms.barrier is not None:
             return knock_out
-        if isinstance(self.plain, SpectralBook | SharedGrid):
+        if isinstance(self.plain, SpectralBook | SharedGrid) and self.plain.family.has_simple_events:
             return replace(knock_out, family=self.plain.family, level=self.plain.level)
         return self.plain
 
@@ -93,7 +102,6 @@ class InOutParity(Method):
             terms,
             payoff=replace(payoff, cash=payoff.cash - terms.barrier.rebate),
             barrier=replace(terms.barrier, rebate=0 * terms.barrier.rebate),
-            # Events pay the same with or without a touch, so their amounts cancel. They can still end the contract.
             events=tuple(replace(event, payoff=event.payoff * 0.0) for event in terms.events),
         )
         plain_terms = without_barrier(case.terms)

@@ -16,6 +16,7 @@ from jaxpricer.engines.case import Case
 from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.engines.family import Family
 from jaxpricer.engines.settings import Settings
+from jaxpricer.pieces.observables import Observable
 
 ROUNDING = 1e-15
 
@@ -82,6 +83,7 @@ class Method:
         level: The resolution. Level 0 meets the standard tolerance on ordinary parameters, and each step up is finer.
         engine: The engine that it belongs to.
         scope: What it prices, in words for a person who asked that engine for something else.
+        observes: What the payoffs that it prices depend on, if that is not the spot.
         gives_time_derivative: Whether `solve` does, which makes theta nearly free.
     """
 
@@ -90,6 +92,7 @@ class Method:
 
     engine: ClassVar[str] = ""
     scope: ClassVar[str] = ""
+    observes: ClassVar[type[Observable] | None] = None
     gives_time_derivative: ClassVar[bool] = False
 
     @classmethod

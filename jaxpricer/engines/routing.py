@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from types import NoneType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,10 @@ from jaxpricer.engines.analytic import perpetual
 from jaxpricer.engines.analytic.black import BlackFormula, MertonSeries
 from jaxpricer.engines.analytic.images import ImageSeries
 from jaxpricer.engines.analytic.perpetual import PerpetualFormula
+from jaxpricer.engines.averages.arithmetic import ArithmeticAsian
+from jaxpricer.engines.averages.geometric import GeometricBlack, GeometricFourier
+from jaxpricer.engines.averages.limits import why_not_observed
+from jaxpricer.engines.averages.variance import VarianceCumulants
 from jaxpricer.engines.deterministic import Deterministic
 from jaxpricer.engines.finite_difference.engine import FiniteDifference
 from jaxpricer.engines.fourier import ApproximateFourier, Fourier
@@ -35,8 +40,11 @@ METHODS: tuple[type[Method], ...] = (
     MertonSeries,
     ImageSeries,
     PerpetualFormula,
+    GeometricBlack,
     Fourier,
     ApproximateFourier,
+    GeometricFourier,
+    VarianceCumulants,
     BoundaryIntegral,
     Lattice,
     Forward,
@@ -45,6 +53,7 @@ METHODS: tuple[type[Method], ...] = (
     PerpetualMarch,
     SpectralEuropean,
     SpectralBook,
+    ArithmeticAsian,
 )
 _ALL = np.True_
 
@@ -84,7 +93,9 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
         yield Route((earned <= 0) & (forgone >= earned), _fastest(family.with_terms(exercise=None), closed_forms_too))
     elif family.knocks_in:
         out = _fastest(replace(family, terms=as_knock_out(terms)), settings)
-        plain = out if prices_both_sides(out) else _fastest(replace(family, terms=without_barrier(terms)), settings)
+        plain = (
+            out if prices_both_sides(family, out) else _fastest(replace(family, terms=without_barrier(terms)), settings)
+        )
         if plain and out:
             yield Route(_ALL, InOutParity(family, plain=plain, knock_out=out))
     yield from _routes_by_priority(methods, family, case, settings)
@@ -94,6 +105,12 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
 def why_not_priced(family: Family) -> str | None:
     """The reason, if no method takes this combination of pieces and model."""
     terms = family.terms
+    if terms.observable is not None:
+        return why_not_observed(family)
+    if terms.solutions.are_several and terms.exercise is not None:
+        return "a contract with states or with amounts owed cannot be exercised early"
+    if terms.states and family.knocks_in:
+        return "a contract with states cannot have a KnockIn; use a Switch"
     if family.is_perpetual and not terms.is_american:
         return "a contract with no maturity must be one that can be exercised at any time"
     if terms.is_american and not terms.is_vanilla:
@@ -128,7 +145,11 @@ def _what_the_model_lacks(family: Family) -> str | None:
 @lru_cache(maxsize=256)
 def _accepting(family: Family, settings: Settings) -> tuple[Method, ...]:
     """The methods that accept a family. They are cached so that their batching and error control are built once."""
-    allowed = (kind for kind in METHODS if settings.allows(kind.engine))
+    allowed = (
+        kind
+        for kind in METHODS
+        if settings.allows(kind.engine) and isinstance(family.terms.observable, kind.observes or NoneType)
+    )
     return tuple(kind.using(family, settings) for kind in allowed if kind.accepts(family))
 
 
@@ -141,6 +162,10 @@ def _fastest(family: Family, settings: Settings) -> Method | None:
 
 def _routes_by_priority(methods: Sequence[Method], family: Family, case: Case, settings: Settings) -> Iterator[Route]:
     """Rows that the first method declines go to the later methods, and all the other rows go to the first."""
+    if not methods and family.terms.observable is not None:
+        reason = f"the {settings.engine} engine does not price this contract ({family.contract_title})"
+        yield Route(_ALL, None, f"{reason}. Use engine auto")
+        return
     if not methods:
         scopes = "; ".join(kind.scope for kind in METHODS if kind.scope and kind.engine == settings.engine)
         reason = f"the {settings.engine} engine prices only {scopes}"

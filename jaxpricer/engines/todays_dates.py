@@ -6,26 +6,41 @@ from jax import Array
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines import Case
 from jaxpricer.numerics.guards import hold_within
-from jaxpricer.pieces import Redeem, Terms
+from jaxpricer.pieces import Terms
+from jaxpricer.pieces.events import ENDED
+
+
+def _after_todays_events(terms: Terms, held: Array, spot: Array) -> Array:
+    """If a solve carries several solutions, `held` has them on a first axis."""
+    status, solutions = terms.status, terms.solutions
+    for event in terms.events:
+        is_today = event.times.min() < SAME_TIME
+        status = event.on(event.times.argmin()).after(status, spot, is_today, solutions.states)
+    price = status.paid
+    for name in solutions.states:
+        value, owed = solutions.value_in(name), solutions.owed_in(name)
+        onward = held[value] if solutions.are_several else held
+        price += jnp.where(status.state == value, onward if owed is None else onward + status.owed * held[owed], 0.0)
+    return price
 
 
 def _on_the_day(terms: Terms, held: Array, spot: Array) -> Array:
-    """Apply the events that fall today. They act on the spot itself, which may be exactly on a level."""
+    """Apply the dates that fall today. They act on the spot itself, which may be exactly on a level."""
 
     def if_today(times: Array, value: Array) -> Array:
         return jnp.where((times < SAME_TIME).any(), value, held)
 
-    for event in reversed(terms.events):
-        held = if_today(event.times, event.before(held, spot))
+    if terms.events:
+        held = _after_todays_events(terms, held, spot)
     barrier = terms.barrier
     if barrier is not None and barrier.times is not None:
-        held = if_today(barrier.times, Redeem(barrier.times, barrier.outside()).before(held, spot))
+        held = if_today(barrier.times, jnp.where(barrier.outside().has_a_step_at(spot), barrier.rebate, held))
     elif barrier is not None:
         held = jnp.where(barrier.outside().has_a_step_at(spot), barrier.rebate, held) if terms.events else held
     if terms.exercise is not None and terms.exercise.times is not None:
         gain = terms.payoff.at(spot)
         held = if_today(terms.exercise.times, jnp.where(gain > held, gain, held))
-    return held
+    return jnp.where(terms.state == ENDED, 0.0, held) if terms.events else held
 
 
 def with_todays_dates(case: Case, held: Array, spot: Array, maturity: Array | None = None) -> Array:

@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpricer import curves
-from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.arrays import SAME_TIME, Numeric, namespace
 from jaxpricer.curves import Curve, Rule
 from jaxpricer.declarations.parameter import Form
 from jaxpricer.declarations.record import Check, Record, declared
 from jaxpricer.errors import InputError
 from jaxpricer.models.capabilities import DYNAMICS, CharacteristicFunction, DeterministicLimit, LogMoment
 from jaxpricer.models.moments import formula_checks
+from jaxpricer.numerics.loops import repeat_while
+
+Carried = TypeVar("Carried")
 
 
 class Jumps(NamedTuple):
@@ -47,6 +51,8 @@ class Model(Record):
         spellings: Other names in a book, separated by spaces.
         vol_column: The column of the parameter that vega refers to.
         stochastic_variance: Whether that parameter is today's value of a variance, and not a vol.
+        independent_returns: Whether it is a Levy process between any pillars, as forward starts need to know.
+        is_diffusion: Whether the spot moves continuously, apart from any lognormal jumps.
         reads_curves: Whether its dynamics allow a `Curve` for the parameters that were declared with `curve`.
         stepped: The parameters to which a fit gives a value for each interval of time.
         without_steps: For a model with such parameters, the model from whose fit its own starts.
@@ -56,6 +62,8 @@ class Model(Record):
     spellings: ClassVar[str] = ""
     vol_column: ClassVar[str]
     stochastic_variance: ClassVar[bool] = False
+    independent_returns: ClassVar[bool] = False
+    is_diffusion: ClassVar[bool] = False
     reads_curves: ClassVar[bool] = False
     stepped: ClassVar[tuple[str, ...]] = ()
     without_steps: ClassVar[type["Model"]]
@@ -71,6 +79,11 @@ class Model(Record):
     def has_own_formula(cls) -> bool:
         """Whether its characteristic function is a closed form of which the engines know nothing in advance."""
         return _redefines_its_base(cls) and (cls.has(CharacteristicFunction) or cls.has(LogMoment))
+
+    @classmethod
+    def has_independent_returns(cls) -> bool:
+        """A subclass with other dynamics must say so again."""
+        return cls.independent_returns and _is_inherited_whole(cls, _defined_at(cls, "independent_returns"), DYNAMICS)
 
     @classmethod
     def columns(cls) -> dict[str, str]:
@@ -158,6 +171,29 @@ class Model(Record):
     def at(self, time: Numeric) -> Self:
         """The constant model that is in force just before a time."""
         return self.with_curves(lambda curve, rule: curves.in_force(curve, rule, time))
+
+    def back_from(
+        self,
+        maturity: Array,
+        step: Callable[[Self, Array, Array, Carried], Carried],
+        last: Carried,
+        dates: Array | None = None,
+    ) -> Carried:
+        """Carry a value from maturity back to today, stopping at each pillar and date.
+
+        `step(model in force, start, end, the value at the end)` gives the value at the start of an interval.
+        """
+        if not (lists := self.pillars() + ([] if dates is None else [dates])):
+            return step(self, jnp.zeros(()), maturity, last)
+        stops = jnp.concatenate(lists)
+
+        def one_interval(state: tuple[Array, Carried]) -> tuple[Array, Carried]:
+            end, later = state
+            start = jnp.where(stops < end - SAME_TIME, stops, 0.0).max()
+            earlier = step(self.at(start + SAME_TIME / 2), start, end, later)
+            return start, jax.tree.map(lambda new, old: jnp.where(end > 0, new, old), earlier, later)
+
+        return repeat_while(lambda state: state[0] > 0, one_interval, (jnp.asarray(maturity), last), len(stops) + 1)[1]
 
     def averaged(self, maturity: Numeric) -> Self:
         """The constant model that is most like this one up to a maturity."""

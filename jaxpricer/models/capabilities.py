@@ -76,6 +76,18 @@ class MomentStrip(Capability):
         """Whether E[exp(power X)] is finite, for real powers below 0 or above 1."""
 
 
+class Affine(Capability):
+    """The log moment of later returns is linear in the variance at their start, so it can be carried back in time."""
+
+    @abstractmethod
+    def earlier(self, power: Complex, duration: Array, weight: Complex) -> tuple[Complex, Complex]:
+        """With constant parameters, log E[exp(power X + weight v)] after a duration is a v0 + b. Returns a and b."""
+
+    @abstractmethod
+    def stays_finite(self, power: Array, duration: Array, weight: Array | float) -> Array:
+        """Whether that expectation is finite, for a real power and weight."""
+
+
 class Generator(Capability):
     """The spectral engine solves the pricing equation of this generator."""
 

@@ -28,6 +28,7 @@ class Lognormal(Model):
     )
 
     vol_column: ClassVar[str] = "vol"
+    independent_returns: ClassVar[bool] = True
     reads_curves: ClassVar[bool] = True
 
     def is_still(self) -> Numeric:

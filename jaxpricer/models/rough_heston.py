@@ -82,6 +82,7 @@ class RoughHeston(Model):
     name: ClassVar[str] = "rough_heston"
     vol_column: ClassVar[str] = "heston_v0"
     stochastic_variance: ClassVar[bool] = True
+    is_diffusion: ClassVar[bool] = True
 
     @classmethod
     def vol_columns(cls) -> tuple[str, ...]:

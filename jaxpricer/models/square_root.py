@@ -1,13 +1,11 @@
 """A variance that follows a square-root process, dv = kappa (theta - v) dt + sigma sqrt(v) dZ."""
 
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.arrays import SAME_TIME, Number, Numeric, namespace
+from jaxpricer.arrays import Number, Numeric, namespace
 from jaxpricer.curves import NumberOrCurve
 from jaxpricer.declarations.declare import parameter
 from jaxpricer.models.base import Model
@@ -15,7 +13,6 @@ from jaxpricer.numerics import elementary
 from jaxpricer.numerics.complex import Complex, select
 from jaxpricer.numerics.fusion import stored
 from jaxpricer.numerics.guards import exp_ratio, hold_within
-from jaxpricer.numerics.loops import repeat_while
 
 # Below this a variance moves no price by more than rounding.
 _NEGLIGIBLE_VARIANCE = 1e-24
@@ -23,8 +20,6 @@ _NEGLIGIBLE_VARIANCE = 1e-24
 _BAND_MARGIN = 0.2
 # The band is the widest at this many times in the option's life: more where the parameters may change between them.
 _BAND_TIMES, _BAND_TIMES_ON_CURVES = 9, 33
-
-Carried = TypeVar("Carried")
 
 
 class _Riccati(NamedTuple):
@@ -104,18 +99,6 @@ class SquareRootVariance(Model):
         """Positive where the Feller condition fails, so that the variance can reach zero."""
         return self.sigma**2 - 2 * self.kappa * self.theta
 
-    def _back_from(self, maturity: Array, step: Callable[[Self, Array, Carried], Carried], last: Carried) -> Carried:
-        """Carry a value from maturity back to today, by `step(model in force, duration, its value afterwards)`."""
-        pillars = jnp.concatenate([curve.times for curve in self.curves.values()])
-
-        def one_piece(state: tuple[Array, Carried]) -> tuple[Array, Carried]:
-            end, later = state
-            start = jnp.where(pillars < end - SAME_TIME, pillars, 0.0).max()
-            earlier = step(self.at(start + SAME_TIME / 2), end - start, later)
-            return start, jax.tree.map(lambda new, old: jnp.where(end > 0, new, old), earlier, later)
-
-        return repeat_while(lambda state: state[0] > 0, one_piece, (jnp.asarray(maturity), last), len(pillars) + 1)[1]
-
     def reversion_time(self, maturity: Array) -> Array:
         """The integral of exp(-kappa t): the effective time for which today's variance lasts."""
         return maturity * exp_ratio(-self.kappa * maturity)
@@ -125,17 +108,20 @@ class SquareRootVariance(Model):
             decayed_time = self.reversion_time(maturity)
             return self.v0 * decayed_time + self.theta * (maturity - decayed_time)
 
-        def one_piece(model: SquareRootVariance, duration: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
-            (weight, rest), decayed_time = later, model.reversion_time(duration)
+        def one_piece(
+            model: SquareRootVariance, start: Array, end: Array, later: tuple[Array, Array]
+        ) -> tuple[Array, Array]:
+            (weight, rest), duration = later, end - start
+            decayed_time = model.reversion_time(duration)
             counted = decayed_time + weight * (1 - model.kappa * decayed_time)
             return counted, rest + model.theta * (duration + weight - counted)
 
-        weight, rest = self._back_from(maturity, one_piece, (jnp.zeros(()), jnp.zeros(())))
+        weight, rest = self.back_from(maturity, one_piece, (jnp.zeros(()), jnp.zeros(())))
         return self.v0 * weight + rest
 
-    def _riccati(self, power: Complex, duration: Array) -> _Riccati:
+    def _riccati(self, power: Complex, duration: Array, least_kappa: float = 0.0) -> _Riccati:
         """Arranged so that nothing cancels as sigma or kappa goes to zero."""
-        kappa = hold_within(self.kappa, jnp.where(self.sigma < 1e-10, 1e-11, 0.0))
+        kappa = hold_within(self.kappa, jnp.where(self.sigma < 1e-10, 1e-11, least_kappa))
         source = power * (power - 1.0)
         damping = power * (-self.rho * self.sigma) + kappa
         # damping^2 - sigma^2 source, expanded since its squares cancel as |rho| goes to 1.
@@ -149,9 +135,9 @@ class SquareRootVariance(Model):
         steady, decayed_time = stored((steady, (root * -duration).exp_ratio() * duration))
         return _Riccati(source, damping, steady, decayed_time, kappa * self.theta)
 
-    def _earlier(self, power: Complex, duration: Array, weight: Complex) -> tuple[Complex, Complex]:
-        """The variance's weight a duration before it was this; and what the rest of the log moment gains."""
-        source, damping, steady, decayed_time, reversion = self._riccati(power, duration)
+    def earlier(self, power: Complex, duration: Array, weight: Complex) -> tuple[Complex, Complex]:
+        # With no reversion, a power of zero would make the steady state 0 / 0.
+        source, damping, steady, decayed_time, reversion = self._riccati(power, duration, least_kappa=1e-11)
         short, half = steady - weight, 0.5 * self.sigma**2
         curvature, slope = short * decayed_time * half, source * 0.5 + weight * (weight * half - damping)
         gained = (steady * duration - short * decayed_time * curvature.log_ratio()) * reversion
@@ -165,27 +151,29 @@ class SquareRootVariance(Model):
             return stored(from_today - steady * (decayed_time * curvature.log_ratio() - maturity) * reversion)
 
         def one_piece(
-            model: SquareRootVariance, duration: Array, later: tuple[Complex, Complex]
+            model: SquareRootVariance, start: Array, end: Array, later: tuple[Complex, Complex]
         ) -> tuple[Complex, Complex]:
-            weight, gained = model._earlier(power, duration, later[0])
+            weight, gained = model.earlier(power, end - start, later[0])
             return weight, later[1] + gained
 
-        weight, rest = self._back_from(maturity, one_piece, (power * 0.0, power * 0.0))
+        weight, rest = self.back_from(maturity, one_piece, (power * 0.0, power * 0.0))
         return stored(weight * self.v0 + rest)
 
     def moment_exists(self, power: Array, maturity: Array) -> Array:
         """Whether the Riccati solution is still finite at maturity."""
         if not self.curves:
-            return self._stays_finite(power, maturity, 0.0)
+            return self.stays_finite(power, maturity, 0.0)
 
-        def one_piece(model: SquareRootVariance, duration: Array, later: tuple[Array, Array]) -> tuple[Array, Array]:
-            weight, finite = later
-            earlier = model._earlier(Complex(power, 0 * power), duration, Complex(weight, 0 * power))[0]
-            return earlier.re, finite & model._stays_finite(power, duration, weight)
+        def one_piece(
+            model: SquareRootVariance, start: Array, end: Array, later: tuple[Array, Array]
+        ) -> tuple[Array, Array]:
+            (weight, finite), duration = later, end - start
+            earlier = model.earlier(Complex(power, 0 * power), duration, Complex(weight, 0 * power))[0]
+            return earlier.re, finite & model.stays_finite(power, duration, weight)
 
-        return self._back_from(maturity, one_piece, (0 * power, jnp.ones_like(power, dtype=bool)))[1]
+        return self.back_from(maturity, one_piece, (0 * power, jnp.ones_like(power, dtype=bool)))[1]
 
-    def _stays_finite(self, power: Array, duration: Array, weight: Array | float) -> Array:
+    def stays_finite(self, power: Array, duration: Array, weight: Array | float) -> Array:
         damping = self.kappa - self.rho * self.sigma * power
         discriminant = damping**2 - self.sigma**2 * power * (power - 1)
         root = jnp.sqrt(jnp.abs(discriminant)) + 1e-100

@@ -13,6 +13,8 @@ from jaxpricer.numerics import dense
 
 # Up to this many unknowns, a dense inverse is as quick to apply as `Dissected`, and quicker to compile.
 _MOST_DENSE = 320
+# Products with up to this many columns are quicker as sums, which XLA fuses with their neighbours.
+_MOST_FUSED = 16
 
 
 def solve_tridiagonal(bands: Array, right: Array) -> Array:
@@ -97,6 +99,8 @@ def _blocks_kept(count: int, period: int) -> int:
 
 
 def each_times(matrices: Array, vectors: Array) -> Array:
+    if matrices.shape[-1] <= _MOST_FUSED:
+        return (matrices * vectors[:, None]).sum(axis=-1)
     return jnp.einsum("eij,ej->ei", matrices, vectors)
 
 

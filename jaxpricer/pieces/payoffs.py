@@ -9,7 +9,8 @@ from operator import add, mul
 import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, aligned, in_float64, namespace
+from jaxpricer.arrays import ArrayLike, Number, Numeric, OptionalNumber, namespace
+from jaxpricer.by_date import for_each_date, on_every_date
 from jaxpricer.pieces.pytree import by_default, pytree
 
 # A spot within this fraction of a level counts as on it, since dividing both by the strike adds rounding error.
@@ -32,9 +33,11 @@ class Step:
         return self.side * x > self.side * self.level * margin
 
     def is_never_negative(self) -> Numeric:
-        cash, stock, level, side = aligned(self.cash, self.stock, self.level, self.side)
-        at_the_far_end = ((side > 0) & (stock >= 0)) | ((side < 0) & (cash >= 0))
-        return at_the_far_end & (cash + stock * level.clip(max=1e300) >= 0)
+        def holds(cash: Numeric, stock: Numeric, level: Numeric, side: Numeric) -> Numeric:
+            at_the_far_end = ((side > 0) & (stock >= 0)) | ((side < 0) & (cash >= 0))
+            return at_the_far_end & (cash + stock * level.clip(max=1e300) >= 0)
+
+        return on_every_date(for_each_date(holds, self.cash, self.stock, self.level, self.side))
 
 
 class Payoff:
@@ -61,7 +64,7 @@ class Payoff:
         return sum(paid, cash * strike + 0 * spot)
 
     def has_a_step_at(self, x: Array) -> Array:
-        holds = namespace(x).zeros(np.shape(x), bool)
+        holds = namespace((self, x)).zeros(np.shape(x), bool)
         for step in self.parts()[0]:
             holds = holds | step.holds(x)
         return holds
@@ -73,11 +76,11 @@ class Payoff:
         if not isinstance(other, Payoff):
             raise TypeError(f"only a payoff can be added to a payoff; for plain cash, add fixed({other!r})")
         (steps, cash), (more_steps, more_cash) = self.parts(), other.parts()
-        return Piecewise(steps + more_steps, add(*aligned(cash, more_cash)))
+        return Piecewise(steps + more_steps, for_each_date(add, cash, more_cash))
 
     def __mul__(self, factor: ArrayLike) -> Piecewise:
         def scale(amount: ArrayLike) -> Numeric:
-            return mul(*aligned(amount, factor))
+            return for_each_date(mul, amount, factor)
 
         steps, cash = self.parts()
         scaled = (replace(step, cash=scale(step.cash), stock=scale(step.stock)) for step in steps)
@@ -146,8 +149,8 @@ def at_or_below(level: ArrayLike, *, cash: ArrayLike = 0.0, stock: ArrayLike = 0
 
 def call(level: ArrayLike) -> Payoff:
     """max(x - level, 0)."""
-    cost = in_float64(level)
-    return above(level, cash=namespace(cost).where(cost < math.inf, -cost, 0.0), stock=1.0)
+    cash = for_each_date(lambda cost: namespace(cost).where(cost < math.inf, -cost, 0.0), level)
+    return above(level, cash=cash, stock=1.0)
 
 
 def put(level: ArrayLike) -> Payoff:

@@ -56,7 +56,7 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
         require_float64(call.columns)
         values, tolerance = value_traced(call, settings, greeks, call.usable)
         error, tolerance, size = (
-            jnp.broadcast_to(array, shape) for array in (values["error"], tolerance, call.case.terms.size)
+            jnp.broadcast_to(array, shape) for array in (values["error"], tolerance, call.case.size)
         )
         values = {name: jnp.broadcast_to(value, shape) for name, value in values.items()}
         return values | {"error": error * size, "accurate": error <= tolerance}

@@ -15,7 +15,7 @@ from jaxpricer.declarations.parameter import RANGES
 from jaxpricer.declarations.record import Check, validate
 from jaxpricer.engines import Grid, Settings
 from jaxpricer.engines.routing import why_not_priced
-from jaxpricer.engines.spectral import estimate, timeline, today
+from jaxpricer.engines.spectral import estimate, today
 from jaxpricer.engines.spectral.engine import Spectral, has_equation
 from jaxpricer.engines.spectral.problem import Cover
 from jaxpricer.errors import InputError
@@ -47,7 +47,7 @@ def _solve(method: Spectral, columns: Columns, spots: Array, variances: Array) -
     case = method.family.case(columns)
     x = jnp.log(spots / case.terms.strike)
     problem = method.pose(case, x, method.resolution, Cover(variances=variances))
-    evolved = timeline.solve(problem, method.resolution, method.solver)
+    evolved = method.evolve(problem)
 
     def column(variance: Array) -> tuple[Array, Array]:
         space, y = problem.space, x + problem.space.speed * problem.maturity
@@ -87,9 +87,9 @@ def solve(
     call, settings = one_contract(option, model, market), Settings("spectral", accuracy, grid, solver)
     if not has_equation(call.family):
         raise InputError(f"solve needs a generator, and the {model.name} model has none")
-    if not Spectral.accepts(call.family):
+    if not Spectral.accepts(call.family) or call.family.terms.observable:
         raise InputError(
-            "solve takes an expiring option with no knock-in, which a one-touch paid at expiry is too; "
+            "solve takes an expiring option with no average and no knock-in, which a one-touch paid at expiry is too; "
             "pass an array of spots to price instead"
         )
     if reason := why_not_priced(call.family):
@@ -106,7 +106,7 @@ def solve(
     validate([Check.of_range("spot", axes[0], RANGES["positive"]), Check.of_range("variances", axes[1])])
     method = Spectral.using(call.family, settings).error_control.for_accuracy(accuracy)
     prices, errors = _solve(method, call.columns, *axes)
-    if call.family.grids:
-        # A solution's own coefficients cannot show the detail of a leverage that its grid has missed.
+    if call.family.grids or call.family.long_lists:
+        # A solution's own coefficients show neither the detail of a leverage that it missed, nor its steps' error.
         errors = errors + abs(prices - _solve(replace(method, checking=True), call.columns, *axes)[0])
     return Solution(*for_caller((*axes, prices, errors)))

@@ -11,10 +11,10 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.report.densities import Density, densities
 from jaxpricer.report.page import render
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _MOST_SMILES, _COLUMNS = 24, 4
 # Densities and rows of a grid are drawn for this many expiries.

@@ -8,7 +8,6 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.portfolio.books.spot_moves import STICKY_MEANINGS
 from jaxpricer.portfolio.risk.buckets import by_tenor
 from jaxpricer.portfolio.risk.currencies import by_currency, labelled_by_currency
@@ -16,6 +15,7 @@ from jaxpricer.portfolio.risk.grids import pnl_grid
 from jaxpricer.portfolio.risk.scenarios import IS_UNSHOCKED
 from jaxpricer.portfolio.risk.units import units_in
 from jaxpricer.report.page import amounts, render
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # The map names at most this many expiries, and a few very large vegas may run off the ends of its colours.
 _MOST_LABELS, _COLOURED_SHARE = 20, 0.99

@@ -48,7 +48,7 @@ def test_cells_that_leave_no_doubt(cells, expected):
 @pytest.mark.parametrize(
     ("cells", "words"),
     [
-        ({"start_date": "2027-06-15"}, "forward starts"),
+        ({"start_date": "2027-06-15"}, "start_time for a forward start"),
         ({"payment_date": "2029-01-15"}, "long after the expiry"),
         ({"strike": "100%", "initial_level": "120"}, "write the levels as prices"),
         ({"product": "down-and-in", "barrier_lower": "80"}, "terms do not make"),

@@ -59,6 +59,7 @@ def misses(book, priced, floor):
         pytest.param("listed_options", {"engine": "spectral", "greeks": "theta"}, 0, marks=SLOW),
         pytest.param("curves", {"engine": "spectral"}, 1e-6, marks=SLOW),
         ("payoffs", {}, 0),
+        *(pytest.param(name, {}, 0, marks=pytest.mark.long) for name in ("notes_heston", "asians_heston")),
         ("published_digital", {}, 0),
         pytest.param("published_digital", {"engine": "spectral"}, 0, marks=pytest.mark.long),
         ("european_bs", {"engine": "spectral"}, 1e-8),

@@ -24,11 +24,11 @@ from jaxpricer.calibration.results.misses import misses
 from jaxpricer.calibration.results.outcome import fit_of
 from jaxpricer.calibration.results.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
 from jaxpricer.errors import InputError, choice
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.market import Underlying
 from jaxpricer.models import BlackScholes, Heston, Model
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.pricing.implied.smile import vols_of
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _OUTLIER_ROUNDS, _PREMIUM_ROUNDS = 3, 5
 # Premiums have converged when another round would move the vols by less than this share of tolerance, or this amount.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpricer.errors import InputError
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # Wide enough for the lira, and for stocks that are hard to borrow.
 _LOWEST_RATE, _HIGHEST_RATE, _HIGHEST_GIVEN_RATE = -0.25, 0.75, 3.0

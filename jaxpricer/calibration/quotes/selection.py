@@ -14,7 +14,7 @@ from jaxpricer.errors import InputError, choice
 from jaxpricer.forking import refuse_after_fork
 from jaxpricer.io.chains.quotes import Quotes
 from jaxpricer.io.chains.reader import read_quotes
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # The reasons for dropping a quote that say it is wrong, and not merely unwanted.
 OUT_OF_BOUNDS, ARBITRAGE, OUTLIER = "outside the no-arbitrage bounds", "arbitrage across strikes", "stale or wild"

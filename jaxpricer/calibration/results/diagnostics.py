@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.calibration.quotes.selection import Selection
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # A level, a slope and a curvature fit this many strikes exactly.
 _FEW_STRIKES = 3

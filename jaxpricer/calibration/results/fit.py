@@ -25,12 +25,12 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.chains.quotes import Schedule
 from jaxpricer.io.output.atomic import write_text_atomically
 from jaxpricer.io.values.clock import Moment, zone_of
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import COINS
 from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.pricing.implied.smile import ModelSmile
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # The format in which fits are saved. Format 1 is a subset of it.
 FORMAT = 2

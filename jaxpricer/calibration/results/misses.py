@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpricer.calibration.quotes.selection import TOO_FAR_OUT, TOO_NEAR, Selection
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # With no bid and ask, a quote is met to within this much vol, or the rounding of its price.
 _ALLOWED_VOL = 0.001

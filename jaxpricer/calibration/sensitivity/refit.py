@@ -26,9 +26,9 @@ from jaxpricer.calibration.results.saved import Loss
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import declared, with_float64
 from jaxpricer.errors import InputError
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # A shock never takes a quoted vol, or a forward, below this share of itself.
 _LEAST_SHARE, _LEAST_FORWARD = 0.25, 0.01

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from jaxpricer.io.output.terminal import Columns, block, figures, paragraph, plain
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _TERM_STRUCTURE = {
     "atm_vol": "ATM vol",

@@ -50,8 +50,8 @@ class FiniteDifference(Method):
 
     engine: ClassVar[str] = "finite_difference"
     scope: ClassVar[str] = (
-        "contracts under local_vol, but cash dividends and early exercise only for calls and puts, and no cash "
-        "dividends with a barrier"
+        "contracts under local_vol with no states, levels by date or daily dates; but cash dividends and early "
+        "exercise only for calls and puts, and no cash dividends with a barrier"
     )
 
     @classmethod
@@ -59,7 +59,7 @@ class FiniteDifference(Method):
         terms, pays_cash = family.terms, family.market.dividends is not None
         is_plain = (terms.is_vanilla or not (pays_cash or terms.exercise)) and not (pays_cash and terms.barrier)
         is_local = family.has(WithLeverage) and not family.has(VarianceAxis) and family.model.table_holds_vols  # type: ignore[attr-defined]
-        return is_local and is_plain and not family.has_jumps and Spectral.accepts(family)
+        return is_local and is_plain and family.has_simple_events and not family.has_jumps and Spectral.accepts(family)
 
     @classmethod
     def using(cls, family: Family, settings: Settings) -> Method:

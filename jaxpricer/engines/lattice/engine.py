@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME, Numeric, is_traced, namespace
 from jaxpricer.curves import Curve
-from jaxpricer.declarations.record import MAX_SCHEDULE
 from jaxpricer.engines import Case, Family, Method, Settings, Solved, Value
 from jaxpricer.engines.batching import Batching, Layout
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
@@ -19,6 +18,7 @@ from jaxpricer.engines.lattice.schedule import Schedule, exercises_between_dates
 from jaxpricer.engines.method import Component, Derivatives, Outputs
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.numerics.guards import hold_within
+from jaxpricer.schedules import MAX_SCHEDULE
 
 # The lattice at each level of resolution. Each costs about three times the one before, and is checked against it. The
 # reach and the depth grow too, so that the check also sees the error from truncating the ends.
@@ -139,7 +139,7 @@ class Lattice(Method):
         # Near the exercise boundary only one of the lattices may exercise, so the extrapolation is held at the floor.
         correction = xp.maximum(_RICHARDSON_FACTOR * change, floor - fine.price)
         correction = lax.stop_gradient(correction) if is_traced(correction) else correction
-        error = fine.error + abs(change) / case.terms.size
+        error = fine.error + abs(change) / case.size
         volga = for_volga[0].derivatives if for_volga else {}
         return Outputs(fine.price + correction, error, (), volga | fine.derivatives)
 

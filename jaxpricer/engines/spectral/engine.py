@@ -13,7 +13,7 @@ from jaxpricer.engines import Case, Family, Grid, Method, Settings, Solved, Valu
 from jaxpricer.engines.batching import Batching, Layout
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.method import Component, Derivatives, Outputs
-from jaxpricer.engines.spectral import estimate, timeline, today
+from jaxpricer.engines.spectral import daily, estimate, timeline, today
 from jaxpricer.engines.spectral.presets import preset, standard_tolerance
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem, pose
 from jaxpricer.engines.spectral.space import Evolved
@@ -25,7 +25,7 @@ from jaxpricer.models.moments import has_moments
 LEAST_DATES, LEAST_DIVIDENDS = 512, 64
 # A price is compared with a coarser solve's at the spot, and also this many standard deviations to each side, because
 # at any one spot the two solutions may cross by chance.
-_NEIGHBOUR_STD_DEVS = 0.15
+NEIGHBOUR_STD_DEVS = 0.15
 # With a variance axis, the error is at least this share of the change between levels, as on the sweep's slowest rows.
 _CHANGE_SHARE, _ILL_CONDITIONED_SHARE = 0.4, 0.7
 # The tolerances, as multiples of the standard one.
@@ -74,7 +74,7 @@ class Spectral(Method):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return has_equation(family) and not family.is_perpetual and not family.knocks_in
+        return has_equation(family) and not (family.is_perpetual or family.knocks_in)
 
     @classmethod
     def using(cls, family: Family, settings: Settings) -> "Spectral":
@@ -96,12 +96,18 @@ class Spectral(Method):
 
     @property
     def _is_compared(self) -> bool:
-        """Whether a coarser solve gives the error. Coefficients can miss an American's kink or a leverage's detail."""
-        return self.family.terms.is_american or self.family.has(WithLeverage)
+        """Whether a coarser solve gives the error. Coefficients can miss an American's kink, a leverage's detail
+        and the error of steps in time.
+        """
+        return self.family.terms.is_american or self.family.has(WithLeverage) or self._takes_steps
+
+    @property
+    def _takes_steps(self) -> bool:
+        return bool(self.family.long_lists) and self.solver == "reduced"
 
     @property
     def resolution(self) -> Grid:
-        defaults = preset(self.solved_family, self.level)
+        defaults = preset(self.solved_family, self.level, self._takes_steps)
         grid = defaults if self.grid is None else self.grid.over(defaults)
         return grid.coarser() if self.checking else grid
 
@@ -129,10 +135,17 @@ class Spectral(Method):
             retries=lambda case: self.refines and _may_be_far_off(case),
         )
 
+    @property
+    def tail_mass(self) -> float:
+        """A caller's own grid may be much finer than the level, so its domain is wider, lest truncation limit it."""
+        return standard_tolerance(self.family) * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
+
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
-        # A caller's own grid may be much finer than the level, so its domain is wider, lest truncation limit it.
-        tail_mass = standard_tolerance(self.family) * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
-        return pose(case, x, grid, tail_mass, cover)
+        return pose(case, x, grid, self.tail_mass, cover)
+
+    def evolve(self, problem: Problem) -> Evolved:
+        grid = self.resolution
+        return daily.solve(problem, grid) if self._takes_steps else timeline.solve(problem, grid, self.solver)
 
     def components(self, case: Case) -> list[Component]:
         if not self._is_compared:
@@ -145,7 +158,7 @@ class Spectral(Method):
         fine, xp = parts[0], namespace(parts)
         fine_prices, coarse_prices = (xp.stack([part.price, *part.extra_prices]) for part in parts)
         change = abs(fine_prices - coarse_prices).max(axis=0)
-        return fine._replace(error=fine.error + self.share_of_change * change / case.terms.size)
+        return fine._replace(error=fine.error + self.share_of_change * change / case.size)
 
     def for_unit_strike(self, case: Case) -> tuple[Case, Array]:
         """The contract that is solved, and the x = ln(spot / strike) of each row."""
@@ -159,7 +172,7 @@ class Spectral(Method):
         """The x of each row, followed by the neighbouring points at which a coarser solve is also compared."""
         if not self.extra_prices:
             return x
-        offset = lax.stop_gradient(_NEIGHBOUR_STD_DEVS * jnp.sqrt(unit.plain_model().total_variance(unit.maturity)))
+        offset = lax.stop_gradient(NEIGHBOUR_STD_DEVS * jnp.sqrt(unit.plain_model().total_variance(unit.maturity)))
         return jnp.concatenate([x, x - offset, x + offset])
 
     def _to_solved(self, problem: Problem, evolved: Evolved, unit: Case, x: Array) -> Solved:
@@ -175,7 +188,7 @@ class Spectral(Method):
         unit, x = self.for_unit_strike(case)
         x = lax.stop_gradient(self._points(unit, x))
         problem = self.pose(unit, x, self.resolution)
-        return self._to_solved(problem, timeline.solve(problem, self.resolution, self.solver), unit, x)
+        return self._to_solved(problem, self.evolve(problem), unit, x)
 
     def read(self, solved: Solved, case: Case) -> Value:
         unit, x = self.for_unit_strike(case)

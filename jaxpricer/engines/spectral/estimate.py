@@ -1,5 +1,6 @@
 """An error estimate from a single solution, mainly by the size of its highest Chebyshev coefficients (its tail)."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,6 +24,10 @@ _CORNER_WEIGHT = 0.015
 def error_at(case: Case, space: Space, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
     """The estimate at each `y`: the Chebyshev tails, the time integrator's error and the zero-variance corner's."""
     case, space, state, y, variance = lax.stop_gradient((case, space, state, y, variance))
+    if state.error.ndim:
+        errors = jax.vmap(lambda one: error_at(case, space, one, y, variance, strict))(state)
+        count = len(case.terms.state_names)
+        return errors[:count].max(axis=0) + abs(case.terms.status.owed) * errors[count:].max(axis=0, initial=0.0)
     values = space.complete(state)
     profile = at_variance(space.variance, values, variance)
     error = _TAIL_WEIGHT * chebyshev.tail(profile, 1).max() + state.error + 0 * y

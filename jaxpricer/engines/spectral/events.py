@@ -1,12 +1,14 @@
 """Jump conditions: how each dated event changes the solution as it passes that date. None depends on the model."""
 
 from dataclasses import dataclass
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.spectral.payoff import Ending, PlacedPayoff, log_level
+from jaxpricer.engines.spectral.payoff import Ending, log_level
 from jaxpricer.engines.spectral.space import BASELINE, Space, State, asymptote_value
 
 
@@ -24,36 +26,10 @@ class Event:
         """The solution just before date `index`, from the one just after. On the grid, y = ln(spot) + offset."""
         raise NotImplementedError
 
-
-@dataclass(frozen=True)
-class Payment(Event):
-    """Adds a payoff to the value. The times are sorted, so that a repeated date is not paid twice."""
-
-    placed: PlacedPayoff
-    absorbing: Array
-
-    def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
-        asymptotes = self.placed.asymptotes_at(space.limits)
-        outer = jnp.where(self.absorbing[:, None], 0.0, asymptotes)
-        inner = self.placed.steps_less(space, outer[1] - self.placed.cash_asymptote)
-        asymptotes = state.asymptotes + jnp.concatenate([outer, outer[1:]])
-        return state._replace(inner=state.inner + inner, asymptotes=asymptotes)
-
-
-@dataclass(frozen=True)
-class Redemption(Event):
-    """Replaces the value by a payoff wherever one of that payoff's steps applies, as in a discrete knock-out."""
-
-    placed: PlacedPayoff
-    absorbing: Array
-
-    def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
-        placed, ended = self.placed, self.placed.share_covered()
-        cash_part = asymptote_value(placed.cash_asymptote - state.asymptotes[BASELINE], space.inner_nodes())
-        inner = (1 - ended) * state.inner + ended * cash_part + placed.steps_less(space, jnp.zeros(3))
-        paid = placed.asymptotes_at(space.limits)
-        outer = jnp.where((placed.covers(space.limits) & ~self.absorbing)[:, None], paid, state.asymptotes[:BASELINE])
-        return state._replace(inner=inner, asymptotes=state.asymptotes.at[:BASELINE].set(outer))
+    def apply_to_all(self, space: Space, state: State, index: Array, offset: Array) -> State:
+        """The same for one solution, or for several on a first axis."""
+        apply = partial(self.apply, space, index=index, offset=offset)
+        return jax.vmap(apply)(state) if state.error.ndim else apply(state)
 
 
 @dataclass(frozen=True)

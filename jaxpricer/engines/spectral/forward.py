@@ -95,7 +95,7 @@ class Forward(Method):
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
         fine, coarse = parts
-        change = namespace(parts).abs(fine.price - coarse.price) / case.terms.size
+        change = namespace(parts).abs(fine.price - coarse.price) / case.size
         return fine._replace(error=fine.error + change)
 
     def solve(self, case: Case) -> Solved:

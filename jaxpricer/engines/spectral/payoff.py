@@ -3,12 +3,13 @@
 A payoff is a cash amount plus steps. Each step pays cash and stock on one side of its level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpricer.by_date import is_by_date, on_date
 from jaxpricer.engines.spectral.space import BASELINE, CASH, CONSTANT, STOCK, Space, State, asymptote_value
 from jaxpricer.numerics import chebyshev
 from jaxpricer.numerics.guards import positive_part
@@ -64,10 +65,22 @@ class PlacedPayoff:
 
     @classmethod
     def on(cls, space: Space, payoff: Payoff, levels_may_meet: bool = False) -> "PlacedPayoff":
-        steps = payoff.parts()[0]
-        if levels_may_meet:
-            return cls(payoff, tuple(_share_on_a_common_edge(step, space) for step in steps))
-        return cls(payoff, tuple(jnp.where(_covers(step, space.inner_nodes()), 1.0, 0.0) for step in steps))
+        def share(step: Step) -> Array:
+            if is_by_date(step.level):
+                return jax.vmap(lambda level: share(replace(step, level=level)))(step.level.values)
+            if levels_may_meet:
+                return _share_on_a_common_edge(step, space)
+            return jnp.where(_covers(step, space.inner_nodes()), 1.0, 0.0)
+
+        return cls(payoff, tuple(map(share, payoff.parts()[0])))
+
+    def on_date(self, position: Array) -> "PlacedPayoff":
+        """With the levels and amounts of one date."""
+        shares = (
+            share[jnp.minimum(position, len(share) - 1)] if is_by_date(step.level) else share
+            for step, share in zip(self.payoff.parts()[0], self.shares, strict=True)
+        )
+        return PlacedPayoff(on_date(self.payoff, position), tuple(shares))
 
     @property
     def cash_asymptote(self) -> Array:

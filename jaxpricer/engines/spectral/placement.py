@@ -8,11 +8,13 @@ of `make sweep`. A poor choice shows in the error estimate, as more rows to refi
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
+from jaxpricer.by_date import is_by_date
 from jaxpricer.engines import Case, Grid
 from jaxpricer.engines.integral.boundary import Put, qd_plus
 from jaxpricer.engines.spectral.domain import Reach
@@ -24,6 +26,7 @@ from jaxpricer.numerics import elements
 from jaxpricer.numerics.elements import Mesh
 from jaxpricer.pieces import Payoff, Terms
 from jaxpricer.pieces.payoffs import Piecewise, Step
+from jaxpricer.pieces.terms import MOST_LEVELS
 
 # A level matters within this multiple of the `Reach` from a spot. Further off, it would only waste elements.
 _REACHES = 1.5
@@ -88,14 +91,15 @@ class Region(NamedTuple):
     def limited(self, terms: Terms) -> Terms:
         """The terms with every level that cannot matter moved to 0 or infinity. A vanilla's strike always stays."""
 
-        def step_within(step: Step) -> Step:
-            y = log_level(step.level)
-            return replace(step, level=jnp.where(self.reaches(y), step.level, jnp.where(y < self.low, 0.0, jnp.inf)))
+        def level_within(level: Array) -> Array:
+            y = log_level(level)
+            return jnp.where(self.reaches(y), level, jnp.where(y < self.low, 0.0, jnp.inf))
 
         def within(payoff: Payoff) -> Payoff:
             if not isinstance(payoff, Piecewise):
                 return payoff
-            return replace(payoff, steps=tuple(map(step_within, payoff.steps)))
+            steps = (replace(step, level=jax.tree.map(level_within, step.level)) for step in payoff.steps)
+            return replace(payoff, steps=tuple(steps))
 
         barrier = terms.barrier
         if barrier is not None:
@@ -105,8 +109,7 @@ class Region(NamedTuple):
                 lower=jnp.where(reached[0], barrier.lower, 0.0),
                 upper=jnp.where(reached[1], barrier.upper, jnp.inf),
             )
-        events = tuple(replace(event, payoff=within(event.payoff)) for event in terms.events)
-        return replace(terms, payoff=within(terms.payoff), barrier=barrier, events=events)
+        return replace(terms.with_payoffs(within), barrier=barrier)
 
 
 def finest_detail(model: WithLeverage, log_strike: Array) -> tuple[Array, Array]:
@@ -126,12 +129,28 @@ def absorbing_ends(terms: Terms) -> Array:
     return jnp.isfinite(log_barriers(terms)) & (not terms.is_monitored)
 
 
+def _levels_of(step: Step) -> Array:
+    """Its level, or those of its dates with infinity in place of any repeat."""
+    if not is_by_date(step.level):
+        return jnp.asarray(step.level)[None]
+    levels = jnp.sort(step.level.values)
+    return jnp.sort(jnp.where(levels > jnp.append(-1.0, levels[:-1]), levels, jnp.inf))[:MOST_LEVELS]
+
+
+def _outermost(step: Step) -> list[Array]:
+    """The log of its level; or if that varies by date, of the lowest and the highest that exist."""
+    if not is_by_date(step.level):
+        return [log_level(jnp.asarray(step.level))]
+    logs = log_level(step.level.values)
+    return [logs[jnp.argmin(jnp.where(jnp.isfinite(logs), side * logs, jnp.inf))] for side in (1, -1)]
+
+
 def jump_levels(terms: Terms) -> Array | None:
     """The levels at which the value may jump on some date."""
     steps = [] if terms.is_vanilla else terms.steps()
     if terms.barrier is not None and terms.barrier.times is not None:
         steps += terms.barrier.outside().parts()[0]
-    return jnp.stack([step.level for step in steps]) if steps else None
+    return jnp.concatenate([*map(_levels_of, steps)]) if steps else None
 
 
 def _dividend_shifted_jumps(case: Case, dividends: Array) -> Array | None:
@@ -191,7 +210,7 @@ def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, div
     model, maturity, carry, shortest = lax.stop_gradient((case.model, case.maturity, case.market.carry, shortest))
     has_barrier = jnp.isfinite(barriers)
     # An absent level gets no cluster, and borrows the position of a level that is present.
-    levels = jnp.stack([log_level(jnp.asarray(step.level)) for step in terms.steps()] or [jnp.asarray(jnp.inf)])
+    levels = jnp.stack([level for step in terms.steps() for level in _outermost(step)] or [jnp.asarray(jnp.inf)])
     has_level = jnp.isfinite(levels)
     levels = jnp.clip(levels, *jnp.where(absorbing_ends(terms), barriers, _NO_BARRIERS))
     positions, present = jnp.concatenate([barriers, levels]), jnp.concatenate([has_barrier, has_level])
@@ -213,9 +232,11 @@ def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, div
     barrier_width = std_dev / (1 + travel / std_dev) * barrier_share
     if terms.barrier is not None and terms.barrier.times is not None:
         barrier_width = _dated_width(terms.barrier.times, maturity, std_dev, model)
-    widths = [barrier_width] * 2 + [payoff_width] * (len(terms.payoff.parts()[0]) if terms.steps() else 1)
+    final_steps = sum(len(payoff.parts()[0]) for payoff in terms.final_payoffs())
+    widths = [barrier_width] * 2 + [payoff_width] * (final_steps if terms.steps() else 1)
     for event in terms.events:
-        widths += [_dated_width(event.times, maturity, std_dev, model)] * len(event.payoff.parts()[0])
+        count = sum(1 + is_by_date(step.level) for step in event.payoff.parts()[0])
+        widths += [_dated_width(event.times, maturity, std_dev, model)] * count
     clusters = jnp.where(present, jnp.stack(widths), _NO_CLUSTER)
     if terms.is_american:
         centres = jnp.append(centres, jnp.clip(_exercise_boundary(case, std_dev), low, high))
@@ -231,8 +252,12 @@ def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, div
     gaps = jnp.abs(lax.stop_gradient(barriers[:, None] - centres[None, 2 : 2 + len(levels)]))
     own_edge = has_level & ~(gaps < _ON_THE_BARRIER * std_dev).any(axis=0)
     breaks = jnp.where(jnp.concatenate([has_barrier, own_edge]), positions, jnp.inf)
+    by_date = [log_level(_levels_of(step)) for step in terms.steps() if is_by_date(step.level)]
+    breaks, count = jnp.concatenate([breaks, *by_date]), grid.elements + sum(map(len, by_date))
     if (moved := _dividend_shifted_jumps(case, dividends)) is not None:
         breaks, reached = jnp.concatenate([breaks, moved]), jnp.isfinite(moved)
         centres = jnp.concatenate([centres, jnp.where(reached, moved, anchor)])
         clusters = jnp.concatenate([clusters, jnp.where(reached, _MOVED_JUMP_WIDTH * std_dev, _NO_CLUSTER)])
-    return elements.graded(low, high, breaks, centres, clusters, grid.elements, grid.degree)
+        count += sum(map(len, by_date))
+    count = max(count, len(breaks) - 1) if terms.events else count
+    return elements.graded(low, high, breaks, centres, clusters, count, grid.degree)

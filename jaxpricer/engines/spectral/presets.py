@@ -51,6 +51,20 @@ _TABLES = {
         elements=(10, 13, 20, 32, 44), degree=(6, 8, 8, 8, 8), variance_degree=(11, 17, 23, 29, 35),
         basis=(12, 18, 24, 34, 44), substeps=(1, 1, 1, 2, 3),
     ),
+    # In the next four, the basis is the number of solves in a step.
+    ("daily", False): _ByLevel(elements=(16, 24, 36, 56, 88), degree=(6, 8, 8, 9, 10), basis=(5, 5, 8, 12, 12)),
+    ("daily", True): _ByLevel(
+        elements=(17, 24, 28, 38, 52), degree=(6, 6, 8, 8, 8), variance_degree=(9, 11, 17, 23, 31),
+        basis=(5, 5, 6, 8, 10),
+    ),
+    ("average", False): _ByLevel(
+        elements=(9, 15, 22, 34, 56), degree=(7, 8, 9, 10, 11), basis=(5, 6, 8, 10, 12),
+        time_steps=(24, 72, 200, 500, 1200),
+    ),
+    ("average", True): _ByLevel(
+        elements=(6, 8, 11, 16, 22), degree=(6, 6, 7, 8, 8), variance_degree=(7, 11, 15, 21, 29),
+        basis=(5, 5, 6, 8, 10), time_steps=(16, 16, 40, 96, 200),
+    ),
     ("american", False): _ByLevel(
         elements=(20, 56, 112, 180, 240), degree=(5, 5, 5, 5, 5), time_steps=(100, 900, 3600, 8100, 16900),
     ),
@@ -80,6 +94,8 @@ _FORWARD_TABLES = {
 _JUMP_ELEMENTS, _JUMP_BASIS = 1.5, 4
 # An autocall's three levels share the elements. With a stochastic variance, its gamma needs this many more.
 _EVENT_ELEMENTS = 7
+# A floating strike has one more point at which elements cluster.
+_FLOATING_ELEMENTS = 3
 # Each step on the Laplace contour gains about a digit. A variance axis limits the accuracy anyway, so it has fewer.
 _CONTOUR_STEPS, _CONTOUR_STEPS_2D = 14, 12
 # A correlation near 1 or -1 tilts the operator's spectrum towards the imaginary axis at every scale, so substeps do not
@@ -91,6 +107,8 @@ def difficulty(family: Family) -> str:
     """The feature that most limits the smoothness of the solution."""
     if family.terms.is_american:
         return "american"
+    if family.terms.observable is not None:
+        return "average"
     if family.has(WithLeverage):
         return "local"
     if family.dates:
@@ -103,22 +121,32 @@ def standard_tolerance(family: Family) -> float:
     terms, lognormal = family.terms, family.is_lognormal and not family.curves
     has_kinks = terms.exercise is not None or family.market.dividends is not None
     # Each entry is: whether the feature is present, its tolerance with no variance axis, and its tolerance with one.
-    allowed = [(True, 1e-8, 1e-6), (has_kinks, 1e-5, 2e-5)]
+    allowed = [(True, 1e-8, 1e-6), (has_kinks, 1e-5, 2e-5), (terms.observable is not None, 1e-5, 1e-4)]
     if family.has(WithLeverage):
         allowed += [(True, 1e-5, 5e-5), (not terms.is_vanilla, 1e-4, 5e-4)]
     elif terms.is_vanilla:
         allowed += [(terms.barrier is not None, 1e-8 if lognormal and not terms.is_monitored else 1e-6, 1e-5)]
     else:
         allowed += [(True, 1e-8, 1e-5), (bool(terms.events), 1e-6, 5e-5)]
-        allowed += [(terms.barrier is not None, 1e-7 if lognormal else 1e-6, 2e-4)]
+        allowed += [(terms.barrier is not None, 1e-7 if lognormal else 1e-6, 1e-4 if terms.events else 2e-4)]
+        allowed += [(bool(terms.events) and not family.has_simple_events, 1e-5, 1e-4)]
     return max(two_d if family.has(VarianceAxis) else one_d for present, one_d, two_d in allowed if present)
 
 
-def preset(family: Family, level: int) -> Grid:
+def preset(family: Family, level: int, takes_steps: bool = False) -> Grid:
+    if takes_steps:
+        grid = _TABLES["daily", family.has(VarianceAxis)].grid(level + 1, _CONTOUR_STEPS)
+        return (
+            replace(grid, elements=round(_JUMP_ELEMENTS * grid.elements))
+            if family.has_jumps or family.has(WithLeverage)
+            else grid
+        )
     contour_steps = _CONTOUR_STEPS
     if family.has(VarianceAxis):
         contour_steps = WIDE_CONTOUR_STEPS if level >= _WIDE_LEVEL else _CONTOUR_STEPS_2D
     grid = _TABLES[difficulty(family), family.has(VarianceAxis)].grid(level + 1, contour_steps)
+    if family.terms.has_floating_strike:
+        return replace(grid, elements=grid.elements + _FLOATING_ELEMENTS)
     if family.has_jumps and difficulty(family) != "american":
         return replace(grid, elements=round(_JUMP_ELEMENTS * grid.elements), basis=grid.basis + _JUMP_BASIS)
     if family.terms.events and family.has(VarianceAxis) and not family.has(WithLeverage):

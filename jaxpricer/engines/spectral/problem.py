@@ -1,21 +1,23 @@
 """Discretise a model and a contract: the grid, the terminal and boundary conditions, and the dated events."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer import pieces
 from jaxpricer.arrays import SAME_TIME
+from jaxpricer.by_date import is_by_date
 from jaxpricer.engines import Case, Grid
 from jaxpricer.engines.spectral import domain, placement
-from jaxpricer.engines.spectral.events import CashDividend, Event, ExerciseDate, Payment, Pillar, Redemption
+from jaxpricer.engines.spectral.events import CashDividend, Event, ExerciseDate, Pillar
 from jaxpricer.engines.spectral.payoff import Ending, PlacedPayoff
-from jaxpricer.engines.spectral.space import Space
+from jaxpricer.engines.spectral.space import Space, State
+from jaxpricer.engines.spectral.states import ContractEvent, stacked
 from jaxpricer.models.leverage import WithLeverage
-
-_GRID_EVENTS = {pieces.Pay: Payment, pieces.Redeem: Redemption}
 
 
 class Problem(NamedTuple):
@@ -26,6 +28,19 @@ class Problem(NamedTuple):
     american: bool
     date_count: Array | None = None  # the number of real dates, when the schedules are mostly padding
     space_at: Callable[[Array], Space] | None = None  # with term structures, the equation at a given time
+    # The terminal conditions of any other solutions that a contract with states carries.
+    other_endings: tuple[Ending, ...] = ()
+
+    def space_in(self, time: Array) -> Space:
+        return self.space if self.space_at is None else self.space_at(time)
+
+    def initial(self) -> State:
+        """The solution at expiry; or if there are several, all of them on a first axis."""
+        solutions = [ending.initial(self.space) for ending in (self.ending, *self.other_endings)]
+        return stacked(solutions) if self.other_endings else solutions[0]
+
+    def for_each_solution(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return jax.vmap(function) if self.other_endings else function
 
 
 class Cover(NamedTuple):
@@ -94,29 +109,31 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     space = Space.of(case.model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
 
     # Two nearby levels may share an element edge. That has no first-order effect at a kink, but it has at a jump.
-    levels_may_meet = not terms.is_vanilla and len(terms.steps()) + terms.is_monitored > 1
+    levels_by_date = any(is_by_date(step.level) for step in terms.steps())
+    levels_may_meet = not terms.is_vanilla and len(terms.steps()) + terms.is_monitored + levels_by_date > 1
+    place = partial(PlacedPayoff.on, space, levels_may_meet=levels_may_meet)
     barrier, absorbing = terms.barrier, placement.absorbing_ends(terms)
     capped = jnp.isfinite(placement.log_barriers(terms)[1])
     rebate = jnp.zeros(()) if barrier is None else barrier.rebate
-    ending = Ending(PlacedPayoff.on(space, terms.payoff, levels_may_meet), absorbing, rebate, capped)
+    ending, *other_endings = (Ending(place(payoff), absorbing, rebate, capped) for payoff in terms.final_payoffs())
+    other_endings += [Ending(place(pieces.fixed(0.0)), absorbing, 0 * rebate, capped)] * terms.solutions.of_owed
 
-    events: list[Event] = []
-    for event in reversed(terms.events):
-        placed = PlacedPayoff.on(space, event.payoff, levels_may_meet)
-        events.append(_GRID_EVENTS[type(event)](jnp.sort(event.times), placed, absorbing))
+    dated = list(terms.events)
     if barrier is not None and barrier.times is not None:
-        events.append(Redemption(barrier.times, PlacedPayoff.on(space, barrier.outside(), levels_may_meet), absorbing))
+        dated.insert(0, pieces.Redeem(barrier.times, barrier.outside()))
+    events: list[Event] = [ContractEvent.of(one, place(one.payoff), absorbing, terms.solutions) for one in dated[::-1]]
     if market.dividends is not None:
         events.append(CashDividend(market.dividends.times, dividends, placement.jump_levels(terms)))
     if terms.exercise is not None and terms.exercise.times is not None:
         events.append(ExerciseDate(terms.exercise.times, ending))
+    problem = Problem(space, ending, events, maturity, terms.is_american, case.date_count, None, tuple(other_endings))
     if not curved.pillars():
-        return Problem(space, ending, events, maturity, terms.is_american, case.date_count)
+        return problem
 
     def space_at(time: Array) -> Space:
         rates = curved.market.at(time)
         leverage = None if local is None else local.leverage_at(time, space.inner_nodes()[..., 0] + log_strike)
         return space.under(curved.model.at(time), rates.rate, rates.dividend_yield, terms.is_american, leverage)
 
-    events.append(Pillar(jnp.sort(jnp.concatenate(curved.pillars())), maturity))
-    return Problem(space, ending, events, maturity, terms.is_american, case.date_count, space_at)
+    pillars = Pillar(jnp.sort(jnp.concatenate(curved.pillars())), maturity)
+    return problem._replace(events=[*events, pillars], space_at=space_at)

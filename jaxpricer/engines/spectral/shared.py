@@ -13,7 +13,7 @@ from jaxpricer.engines import Case, Grid, Method, Solved, Value
 from jaxpricer.engines.batching import Batching, Layout
 from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.engines.method import Component, Outputs
-from jaxpricer.engines.spectral import timeline, today
+from jaxpricer.engines.spectral import today
 from jaxpricer.engines.spectral.engine import Spectral
 from jaxpricer.engines.spectral.payoff import ProjectedPayoff, log_level
 from jaxpricer.engines.spectral.problem import Cover
@@ -100,6 +100,8 @@ class SpectralBook(Spectral):
         # Early exercise needs a grid clustered on each row's own boundary. A caller's own grid is used unchanged.
         if count < _FEWEST_ON_A_GRID or self.family.terms.exercise is not None or not self.refines:
             return None
+        if not self.family.has_simple_events:
+            return None
         # A projected digital seldom meets its tolerance, and digitals of one kind already share a solve.
         if self.family.depends_only_on_expiry and not self.family.terms.is_vanilla:
             return None
@@ -171,7 +173,7 @@ class SharedGrid(Spectral):
             problem = self.pose(unit, x, grid, cover)
             placed = ProjectedPayoff(_rescaled(row.terms.payoff, ratio, ratio), ())
             problem = problem._replace(ending=replace(problem.ending, placed=placed))
-            solved = self._to_solved(problem, timeline.solve(problem, grid, self.solver), unit, x)
+            solved = self._to_solved(problem, self.evolve(problem), unit, x)
             std_dev = jnp.sqrt(unit.plain_model().total_variance(unit.maturity))
             error = placed.error(problem.space, problem.ending.initial(problem.space), std_dev)
             return solved._replace(auxiliary=solved.auxiliary._replace(error=solved.auxiliary.error.ravel()[0] + error))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines import Grid
+from jaxpricer.engines.spectral.dates import Dates
 from jaxpricer.engines.spectral.laplace import Laplace
 from jaxpricer.engines.spectral.problem import Problem
 from jaxpricer.engines.spectral.space import Evolved, Space, State
@@ -23,28 +23,18 @@ _TAIL_WEIGHT = 0.05
 
 def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     """The solution today."""
-    space, ending, events, maturity, american, date_count, space_at = problem
+    space, ending, events, maturity, american, date_count, space_at, _ = problem
 
     def integrator_on(space: Space) -> Stepping | Laplace:
         return Stepping(space, grid, ending, maturity if events else None) if american else Laplace(space, grid, solver)
 
-    state = ending.initial(space)
+    state = problem.initial()
     if not events:
         integrator = integrator_on(space)
         return integrator.advance(state, integrator.factor(maturity), maturity)
 
-    # All the events' dates go in one list, with a last entry for today.
-    times = jnp.concatenate([event.times for event in events] + [jnp.zeros(1)])
-    kinds_by_event = [jnp.full(len(event.times), kind) for kind, event in enumerate(events)]
-    kinds = jnp.concatenate([*kinds_by_event, jnp.zeros(1, int)])
-    indices = jnp.concatenate([jnp.arange(len(event.times)) for event in events] + [jnp.zeros(1, int)])
-    acts = jnp.concatenate([event.acts() for event in events] + [jnp.zeros(1, bool)])
-    kinds = jnp.where(acts, kinds, len(events))
-    # A date on the maturity moves with it.
-    to_expiry = jnp.where(acts, jnp.where(times < maturity - SAME_TIME, maturity - times, 0.0), maturity)
-    order = jnp.argsort(lax.stop_gradient(to_expiry), stable=True)
-    durations = jnp.diff(to_expiry[order], prepend=0.0)
-    actions = [partial(event.apply, space) for event in events] + [lambda state, *_: state]
+    dates = Dates.of(events, maturity)
+    actions = [partial(event.apply_to_all, space) for event in events] + [lambda state, *_: state]
 
     def advance(last: Evolved, factored: Factored, duration: Array, start: Array) -> tuple[Evolved, Factored]:
         if space_at is None:
@@ -53,25 +43,28 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
         else:
             integrator = integrator_on(space_at(start + duration / 2))
             factored = integrator.factor(duration)
-        state, time_derivative = integrator.advance(last.state, factored, duration)
-        # Detail that the grid fails to resolve on this date will be smoothed away by today, so we record it now.
-        fixed_space, fixed_state = lax.stop_gradient((space, state))
-        missed = _TAIL_WEIGHT * chebyshev.tail(fixed_space.complete(fixed_state).mean(axis=2), 1).max()
-        return Evolved(state._replace(error=jnp.maximum(state.error, missed)), time_derivative), factored
 
-    def visit(position: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
-        date, moves = order[position], durations[position] > 1e-12
-        interval = jnp.where(moves, durations[position], 1.0), maturity - to_expiry[date]
-        last, factored = only_if(moves, partial(advance, *carry, *interval), carry)
-        state: State = lax.switch(kinds[date], actions, last.state, indices[date], space.speed * to_expiry[date])
+        def advance_one(state: State) -> Evolved:
+            state, time_derivative = integrator.advance(state, factored, duration)
+            # Detail that the grid fails to resolve on this date will be smoothed away by today, so we record it now.
+            fixed_space, fixed_state = lax.stop_gradient((space, state))
+            missed = _TAIL_WEIGHT * chebyshev.tail(fixed_space.complete(fixed_state).mean(axis=2), 1).max()
+            return Evolved(state._replace(error=jnp.maximum(state.error, missed)), time_derivative)
+
+        return problem.for_each_solution(advance_one)(last.state), factored
+
+    def visit(at: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
+        interval = jnp.where(dates.moves[at], dates.durations[at], 1.0), dates.times[at]
+        last, factored = only_if(dates.moves[at], partial(advance, *carry, *interval), carry)
+        state = lax.switch(dates.kinds[at], actions, last.state, dates.indices[at], space.speed * dates.to_expiry[at])
         return Evolved(state, last.time_derivative), factored
 
-    # Dates that do not act sort last, and the first of them brings the solution to today. Only a loop of fixed length
-    # can be differentiated in reverse, so it stops early only where the caller has counted the dates.
+    # Only a loop of fixed length can be differentiated in reverse, so it stops early only where the caller has counted
+    # the dates.
     start = Evolved(state, jax.tree.map(jnp.zeros_like, state)), Factored.blank(space.operator)
     if date_count is not None:
-        return lax.fori_loop(0, jnp.minimum(date_count, acts.sum()) + 1, visit, start)[0]
+        return lax.fori_loop(0, jnp.minimum(date_count + 1, dates.length), visit, start)[0]
     if space_at is None:
-        return lax.fori_loop(0, len(times), visit, start)[0]
+        return lax.fori_loop(0, len(dates.times), visit, start)[0]
     # Most pillars may lie beyond the maturity. Without a checkpoint, reverse mode would store a solve for each.
-    return lax.fori_loop(0, len(times), jax.checkpoint(visit), start)[0]
+    return lax.fori_loop(0, len(dates.times), jax.checkpoint(visit), start)[0]

@@ -50,11 +50,12 @@ def to_solved(problem: Problem, evolved: Evolved, x: Array, variance: Array, err
         touched = (ending.absorbing[0] & (y <= space.limits[0])) | (ending.absorbing[1] & (y >= space.limits[1]))
         exercise = Exercise((ending.gain(x) > 0) & ~touched, _is_surely_exercised(problem, evolved.state, y, variance))
     edges = space.mesh.edges if barriers else None
+    complete = problem.for_each_solution(space.complete)
     change = evolved.time_derivative  # in the time to expiry, which runs against calendar time
     return Solved(
-        Profile(space.complete(evolved.state), evolved.state.asymptotes, edges),
+        Profile(complete(evolved.state), evolved.state.asymptotes, edges),
         Auxiliary(space.mesh, space.variance, space.speed, exercise, error),
-        time_derivative=Profile(-space.complete(change), -change.asymptotes, jax.tree.map(jnp.zeros_like, edges)),
+        time_derivative=Profile(-complete(change), -change.asymptotes, jax.tree.map(jnp.zeros_like, edges)),
     )
 
 
@@ -62,8 +63,12 @@ def price(solved: Solved, case: Case, x: Array, maturity: Array, variance: Array
     """The price per unit of strike, at each x = ln(spot / strike)."""
     (values, asymptotes, edges), auxiliary, terms = solved.solution, solved.auxiliary, case.terms
     mesh = auxiliary.mesh if edges is None else replace(auxiliary.mesh, edges=edges)
-    profile = at_variance(auxiliary.variance, values, variance)
-    held = value_at(mesh, profile, asymptotes, x + auxiliary.speed * maturity)[..., 0]
+
+    def read(values: Array, asymptotes: Array) -> Array:
+        profile = at_variance(auxiliary.variance, values, variance)
+        return value_at(mesh, profile, asymptotes, x + auxiliary.speed * maturity)[..., 0]
+
+    held = (jax.vmap(read) if terms.solutions.are_several else read)(values, asymptotes)
     if auxiliary.exercise is not None:
         gain = terms.sign * jnp.expm1(x)
         held = jnp.where(auxiliary.exercise.allowed & ((held < gain) | auxiliary.exercise.certain), gain, held)

@@ -28,7 +28,7 @@ class Comparison(NamedTuple):
     def cells_of(self, cells: Cells, parse_at: Callable[[str, Moment], pl.DataFrame]) -> Cells:
         """`parse_at` reads one of the columns again, as of another moment."""
         # By the second date a schedule may have no date left. Its terms are taken from the first reading anyway.
-        unread = (*OF_ONE_DAY, *(Catalogue.current().schedule_columns if self.since else ()))
+        unread = (*OF_ONE_DAY, *(Catalogue.current().dated_columns if self.since else ()))
         kept = {name: cell for name, cell in cells.items() if name not in unread}
         for name in kept.keys() & {"maturity", "days"} if self.since else ():
             assert self.since

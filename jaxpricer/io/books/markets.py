@@ -23,8 +23,8 @@ from jaxpricer.io.tables.reader import Subject, Table, open_table
 from jaxpricer.io.tables.term_words import Term
 from jaxpricer.io.values import futures
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import underlying_key
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _WANTED = "an underlying and columns such as spot and rate"
 MATURITIES = ("maturity", "expiry", "days")

@@ -25,7 +25,6 @@ _NAMES = {
     "underlying_type": "underlier_type underlying_kind underlying_asset_type underlying_class und_type |",
     "forward": "forward_price fwd fwd_price future_price futures_price fut_px forward_px | f future futures",
     "foreign_rate": "foreign_interest_rate foreign_risk_free_rate r_foreign r_for foreign_ccy_rate for_ccy_rate |",
-    "knocked_in": "has_knocked_in is_knocked_in |",
 }
 # These count where no column above has the meaning and the cells suit it. The first name that does is taken.
 FALLBACKS = {

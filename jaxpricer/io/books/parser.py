@@ -1,7 +1,7 @@
 """Parse a book's columns by their meaning, and combine the parsed columns of several sources.
 
-Besides `value` and `problem`, a parsed column has `curve` if any of its cells is a curve (whose value is then NaN), and
-`of_spot` if any of its levels is a percentage of the spot.
+Besides `value` and `problem`, a parsed column has `curve` if any of its cells is a curve (whose value is then NaN),
+`by_date` likewise for a list, and `of_spot` if any of its levels is a percentage of the spot.
 """
 
 import math
@@ -13,7 +13,7 @@ from typing import Any
 
 import polars as pl
 
-from jaxpricer.declarations.parameter import Form, spelt
+from jaxpricer.declarations.parameter import Form, Parameter, spelt
 from jaxpricer.io.books.names import Names
 from jaxpricer.io.books.sizes import parse_sides
 from jaxpricer.io.columns import cells, schedules, units
@@ -26,6 +26,10 @@ from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import Moment
 
 _SMALLEST_PERCENT_LEVEL = 0.03
+# In a list of levels by date, a larger one means that there is no call on that date.
+_LARGEST_LEVEL, _NONE_ON_THIS_DATE = 10.0, r"(?i)^\s*(none|nc|n/?a|inf(inity)?|never|no.?call|non.?call|-+)\s*$"
+# Years that have elapsed, or until a forward start, are seldom more than this. A larger bare number may be days.
+_LONGEST_OTHER_TIME = 5.0
 RATES = ("rate", "dividend_yield", "foreign_rate")
 LEVELS = ("strike", "barrier_lower", "barrier_upper")  # a percentage in these is of the spot
 _AMOUNTS = ("spot", "forward", "rebate")  # a percentage in these has no meaning
@@ -46,7 +50,6 @@ UNDERLYING_TYPES = spelt(_UNDERLYING_SYNONYMS.items())
 _OWN_WORDS = {
     "style": cells.STYLES,
     "underlying_type": UNDERLYING_TYPES,
-    "knocked_in": spelt({"yes": "y true t 1", "no": "n false f 0"}.items()),
 }
 _CURRENCY_SIGNS = {"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP", "¥": "JPY"}
 _WORDS = ("type", "model", *_NAMES, *_OWN_WORDS)
@@ -55,7 +58,8 @@ _FIRST_TIME = r"^[\s\[]*(\d+)\s*:"
 _TYPES: dict[Form, Any] = {
     Form.NUMBER: pl.Float64,
     Form.WORD: pl.String,
-    Form.DATES: pl.List(pl.Float64),
+    Form.DATES: schedules.TIMES,
+    Form.PRICES: schedules.TIMES,
     Form.DIVIDENDS: pl.List(pl.Struct({"time": pl.Float64, "amount": pl.Float64})),
 }
 
@@ -87,19 +91,23 @@ class Parser:
         catalogue = self.names.catalogue
         declared = catalogue.parameters.get(column)
         own_words = {"type": catalogue.type_words, "model": catalogue.model_words, **_OWN_WORDS}
-        if column == "knocked_in":  # a frame with gaps holds 1 as 1.0
+        if declared and "1" in declared.words:  # a frame with gaps holds 1 as 1.0
             given = cells.as_text(given).str.strip_suffix(".0")
         if column == "knock" and given.dtype == pl.String:
             given = given.str.replace(r"(?i)^\s*vanilla\s*$", "")
         if words := own_words.get(column, declared.words if declared else None):
             parsed = cells.parse_words(given, words)
         elif declared and declared.form is Form.DATES:
-            parsed = schedules.parse_times(given, self.spelling, self.now)
+            parsed = schedules.parse_times(given, self.spelling, self.now, declared)
+        elif declared and declared.form is Form.PRICES:
+            parsed = cells.by_distinct(given, partial(self._parse_prices, is_text=given.dtype == pl.String))
+        elif declared and declared.by_date:
+            parsed = self._with_lists(self._parse_numbers(column, given, header), declared, given, header)
         elif declared and declared.form is Form.DIVIDENDS:
             parsed = _with_stated_none(schedules.parse_dividends(given, self.spelling, self.now), given)
             parsed = self._unless_days(parsed, given)
-        elif column == "maturity":
-            parsed = self._parse_maturities(given, header)
+        elif column == "maturity" or (declared and declared.is_time):
+            parsed = self._parse_years(column, given, header)
         elif column == "expiry":
             parsed = schedules.parse_expiries(given, self.spelling, self.now)
         elif column == "side":
@@ -121,10 +129,11 @@ class Parser:
         dtype: Any = pl.String if column in _WORDS else _TYPES[declared.form] if declared else pl.Float64
         return _empty_cell(dtype)
 
-    def _parse_maturities(self, given: pl.Series, header: str) -> pl.DataFrame:
+    def _parse_years(self, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         unit = units.time_unit_of(header) or self.options.time_unit
         parsed = schedules.parse_years(given, replace(self.spelling, in_days=unit == "days"), self.now)
         limit = self.limits.get("maturity", units.LONGEST_PLAIN_YEARS)
+        limit = limit if column == "maturity" else min(limit, _LONGEST_OTHER_TIME)
         if unit in ("days", "years") or (unit is None and not (parsed["value"] > limit).any()):
             return parsed
         is_bare = cells.parse_numbers(given, self.spelling)["value"].is_not_null()
@@ -141,6 +150,56 @@ class Parser:
             return parsed
         problem = cells.complaint(f"has times that {units.TIME_ADVICE}")
         return cells.reject(parsed, given, suspect, PROBLEM.fill_null(problem))
+
+    def _parse_prices(self, text: pl.Series, is_text: bool) -> pl.DataFrame:
+        def parse(entries: pl.Series) -> pl.DataFrame:
+            prices = cells.parse_numbers(entries, self.spelling if is_text else Spelling())
+            return cells.reject(
+                prices,
+                entries,
+                ((VALUE <= 0) | cells.has_percent_sign(entries)).fill_null(False),
+                cells.complaint("is not a price"),
+            )
+
+        return schedules.parse_lists(text, parse)
+
+    def _with_lists(self, numbers: pl.DataFrame, declared: Parameter, given: pl.Series, header: str) -> pl.DataFrame:
+        """Read the cells that are not numbers as lists with a value for each date."""
+        is_level = bool(declared.valid.holds(math.inf))
+        if is_level and given.dtype == pl.String:  # here "none" is not an empty cell, but says that there is no call
+            says_never = given.str.contains(r"(?i)^\s*none\s*$").fill_null(False)
+            numbers = numbers.with_columns(value=pl.when(says_never).then(math.inf).otherwise(VALUE))
+        if not numbers["problem"].count():
+            return numbers
+        parser = self if given.dtype == pl.String else replace(self, spelling=Spelling())
+
+        def parse(entries: pl.Series) -> pl.DataFrame:
+            says_none = entries.str.contains(_NONE_ON_THIS_DATE)
+            values = parser._parse_numbers(declared.column, cells.where(~says_none, entries), header)
+            return values.with_columns(value=pl.when(says_none).then(math.inf if is_level else 0.0).otherwise(VALUE))
+
+        failed = cells.where(numbers["problem"].is_not_null(), given)
+        lists = cells.by_distinct(failed, partial(schedules.parse_lists, parse=parse))
+        text = cells.as_text(failed)
+        is_large = pl.element().is_between(_LARGEST_LEVEL, math.inf, "none")
+        some_large, all_large = (
+            VALUE.list.eval(is_large).list.any(),
+            VALUE.list.eval(is_large | pl.element().is_infinite()).list.all(),
+        )
+        for rows, reason in (
+            (
+                some_large & (all_large | text.str.contains("%")) & is_level,
+                "looks like percentages; write 95% as 0.95, or with a % sign",
+            ),
+            (pl.lit(text.str.contains(r"(^|[|;])\s*[|;]")), "has an empty entry; write none there"),
+        ):
+            lists = cells.reject(lists, given, rows.fill_null(False), cells.complaint(reason))
+        count = lists["value"].list.len()
+        return numbers.select(
+            value=pl.when(count > 1).then(math.nan).otherwise(pl.coalesce(VALUE, lists["value"].list.first())),
+            problem=pl.when(count.is_null()).then(pl.coalesce(lists["problem"], PROBLEM)),
+            by_date=pl.when(count > 1).then(lists["value"]),
+        )
 
     def _with_curves(self, numbers: pl.DataFrame, column: str, given: pl.Series, header: str) -> pl.DataFrame:
         """Only cells that are not numbers are looked at again, so a flat book pays nothing."""

@@ -127,7 +127,8 @@ def read_book(
     if comparison:
         flags = comparison.cells_of(flags, lambda name, then: parse_defaults(defaults, then, options)[name])
     if not has_symbols:
-        strikeless = ["strike"] if types - {*known.catalogue.types_with("strike")} else []
+        may_float = "strike_type" in positions or "strike_type" in flags
+        strikeless = ["strike"] if may_float or types - {*known.catalogue.types_with("strike")} else []
         _check_columns(table, given, {*positions, *market_columns, *flags, *strikeless})
     has_summaries = "detail" in positions and not lines.is_lot(given["detail"].cells.drop_nulls()).all()
     has_model = has_model or bool((positions.keys() | market_columns) & {*known.catalogue.model_columns})
@@ -199,7 +200,7 @@ def _spelling(table: Table, given: Given, known: Names, types: set[str], options
 
 def _has_dates(given: Given, known: Names) -> bool:
     """Whether the book needs a valuation date. If all its times are year fractions or tenors, it does not."""
-    lists = (given[name].cells for name in given if name in known.catalogue.list_columns or name == "ex date")
+    lists = (given[name].cells for name in given if name in known.catalogue.time_columns or name == "ex date")
     if any(cells.as_text(column).str.contains(_A_DATE).any() for column in lists):
         return True
     if "maturity" not in given:

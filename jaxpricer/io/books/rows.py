@@ -9,6 +9,7 @@ import polars as pl
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
 from jaxpricer.io.books.columns import given_columns
 from jaxpricer.io.books.comparison import Comparison, own_column
+from jaxpricer.io.books.dated import by_date_column, skips_today, with_dates_resolved
 from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of, roots_of
 from jaxpricer.io.books.parser import (
     LEVELS,
@@ -33,7 +34,7 @@ _PRICES = ("mark", "bid", "ask", "last")
 _OF_SHARES = ("underlying", "spot", "dividends", "quantity", "side", "currency")
 # No listed strike is this many times its spot, but one in thousandths is.
 _LARGEST_STRIKE_TO_SPOT = 100.0
-_NO_CURVE, _NOT_OF_SPOT = pl.lit(None, pl.String), pl.lit(None, pl.Boolean)
+_NO_CURVE, _NOT_OF_SPOT, _NO_LIST = (pl.lit(None, dtype) for dtype in (pl.String, pl.Boolean, schedules.TIMES))
 # Each of these fixes the forward, so a row that gives one itself takes none of its alternatives from elsewhere.
 _ALTERNATIVES = {"forward": ("dividend_yield", "dividends"), "dividend_yield": ("forward",), "dividends": ("forward",)}
 
@@ -182,15 +183,20 @@ class RowReader:
             filled["multiplier"] = first_filled([filled["multiplier"], own_size], height)
         filled["quantity"] = sizes.signed(filled["quantity"], filled.pop("side"))
         filled |= self._for_own_type(filled, own.cells, sources[1:-1])
-        return filled | terms.after_knock_in(filled)
+        return with_dates_resolved(filled | terms.after_knock_in(filled), self.parser)
 
     def _as_values(self, filled: Cells) -> pl.DataFrame:
         catalogue = self.parser.names.catalogue
         curved = catalogue.curve_columns
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         return values.with_columns(
+            skips_today(filled, catalogue.schedule_columns),
             **{curve_column(column): filled[column].get_column("curve", default=_NO_CURVE) for column in curved},
             **{of_spot_column(column): filled[column].get_column("of_spot", default=_NOT_OF_SPOT) for column in LEVELS},
+            **{
+                by_date_column(one.column): filled[one.column].get_column("by_date", default=_NO_LIST)
+                for one in catalogue.by_date_parameters
+            },
             **schedules.split_dividends(pl.col("dividends")),
             sign=pl.col("type").replace_strict(catalogue.signs, default=None, return_dtype=pl.Float64),
         ).drop("dividends")

@@ -11,8 +11,8 @@ from jaxpricer.io.columns import cells, schedules
 from jaxpricer.io.columns.cells import map_distinct, valid
 from jaxpricer.io.values import futures
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.io.values.symbols import ADJUSTED_ROOT, Symbol, ticker_of, usual_multiplier, usual_style
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _NAMES_SHOWN = 6
 _ON_VOL = [root + weekly for root in futures.VOLATILITY_INDEXES for weekly in ("", "W")]

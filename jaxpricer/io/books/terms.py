@@ -109,11 +109,11 @@ def _barriers(parsed: Cells, given: Given, parser: Parser) -> Cells:
 
 
 def after_knock_in(filled: Cells) -> Cells:
-    """An option that has knocked in is one with no barrier."""
-    knocked_in = filled["knocked_in"]
-    if not (has_knocked := knocked_in["value"].eq_missing("yes")).any():
+    """An option that has knocked in is one with no barrier, and a note that has is no longer watched."""
+    if not (has_knocked := filled["knocked_in"]["value"].eq_missing("yes")).any():
         return {}
-    is_knock_in = filled["knock"]["value"].eq_missing("in")
-    problem = "knocked_in is yes, but the row is not an option whose knock is in"
+    is_knock_in, is_note = filled["knock"]["value"].eq_missing("in"), filled["type"]["value"].eq_missing("autocall")
     gone = {column: only_where(filled[column], ~(has_knocked & is_knock_in)) for column in _OF_A_BARRIER}
-    return gone | {"knocked_in": with_problem(knocked_in, has_knocked & ~is_knock_in, problem)}
+    gone["monitoring_times"] = only_where(gone["monitoring_times"], ~(has_knocked & is_note))
+    problem = "knocked_in is yes, but the row is neither an autocall nor an option whose knock is in"
+    return gone | {"knocked_in": with_problem(filled["knocked_in"], has_knocked & ~is_knock_in & ~is_note, problem)}

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import polars as pl
 
+from jaxpricer.io.books.dated import ASIANS, VARIANCE_SWAP
 from jaxpricer.io.books.names import FALLBACKS, PAIRED, Names
 from jaxpricer.io.books.parser import LEVELS, Parser, of_spot_column
 from jaxpricer.io.books.sizes import SIDES
@@ -27,17 +28,30 @@ _DESCRIBING = re.compile(
     r"product|structure|payoff|kind|type|subtype|class|category|family|flavou?r|feature|description|instrument|strategy"
     r"|direction"
 )
-_NO_BARRIER = pl.all_horizontal(pl.col("barrier_lower", "barrier_upper", "knocked_in").is_null())
+_IS_ASIAN, _IS_SWAP = pl.col("type").is_in(ASIANS), pl.col("type") == VARIANCE_SWAP
+_NEVER_KNOCKS_IN = pl.col("knocked_in").ne_missing("yes") & (pl.col("type") != "autocall")
+_NO_BARRIER = pl.all_horizontal(pl.col("barrier_lower", "barrier_upper").is_null()) & _NEVER_KNOCKS_IN
+_HAS_NO_PAST = (_IS_ASIAN | _IS_SWAP) & pl.all_horizontal(pl.col("past_fixings", "elapsed").is_null())
+_FIRST_FIXING = pl.col("fixing_times").list.eval(pl.element().filter(pl.element().is_finite())).list.min()
+# Headers that are harmless on other rows, each with the rows on which it must be read.
+_TERMS_OF_SOME = {
+    re.compile(r"(vega|var|variance)(notional|amount)"): _IS_SWAP & pl.col("payout").is_null(),
+    re.compile(r"(reali[sz]ed|accrued)var(iance)?|dayselapsed|elapseddays|running(average|avg)"): _HAS_NO_PAST,
+}
 # For the words that describe each kind of contract, the rows that lack its terms.
 _OTHER_CONTRACTS = {
-    r"asian|average|lookback|cliquet|quanto|basket|chooser|compound|capped|forward.?start": pl.lit(True),
+    r"lookback|cliquet|quanto|basket|chooser|compound|capped": pl.lit(True),
+    r"asian|average": ~_IS_ASIAN,
+    r"geometric": pl.col("average").ne_missing("geometric"),
+    r"average.?strike|floating": pl.col("strike_type").ne_missing("floating"),
+    r"forward.?start": pl.col("start_time").is_null(),
     r"digital|binary|touch": pl.col("type").is_in(["call", "put"]),
     r"barrier|\bout\b|knock|\bko\b|\b[du]o[cp]\b": _NO_BARRIER,
-    r"(knock|and|up|down).?in\b|\bki\b|^in$|\b[du]i[cp]\b": pl.col("knock").is_null() & pl.col("knocked_in").is_null(),
+    r"(knock|and|up|down).?in\b|\bki\b|^in$|\b[du]i[cp]\b": pl.col("knock").is_null() & _NEVER_KNOCKS_IN,
     r"\bamer|bermudan": pl.col("style").is_null() & pl.col("exercise_times").is_null(),
 }
 _TERM_SHEET = (
-    r"(?i)^(?:[\W\d_]|asian|average|rate|price|strike|arithmetic|geometric|lookback|cliquet|quanto|basket|chooser"
+    r"(?i)^(?:[\W\d_]|asian|average|rate|price|strike|arithmetic|geometric|floating|lookback|cliquet|quanto|basket|chooser"
     r"|compound|capped|forward|start|digital|binary|one|no|touch|double|reverse|barrier|knock|and|up|down|in|out|k[io]"
     r"|[du][io][cp]|american|amer|bermudan|european|style|call|put|option|s\b|fx|equity option|otc)+$"
 )
@@ -121,11 +135,24 @@ def _other_dates_and_levels(header: str, column: pl.Series, parser: Parser) -> I
     def refusal(rows: pl.Expr, reason: str) -> pl.Expr:
         return pl.when(rows).then(pl.lit(f"{header} {reason}, or give --ignore {term_words.quoted(header)}"))
 
+    for pattern, rows in _TERMS_OF_SOME.items():
+        if pattern.fullmatch(key):
+            yield refusal(
+                rows & cells.as_text(column).is_not_null(), "is not read; docs/averages.md lists the columns to fill"
+            )
     if key in (*_STARTS, *_PAYMENTS) and parser.now:
         years = pl.lit(schedules.parse_expiries(column, parser.spelling, schedules.start_of_day(parser.now))["value"])
         if key in _STARTS:
-            reason = "is after the valuation date, and forward starts are not priced; remove the row"
-            yield refusal(years > _SETTLEMENT_LAG, reason)
+            starts_then = pl.col("start_time").is_not_null() | (_IS_ASIAN & (years - _SETTLEMENT_LAG < _FIRST_FIXING))
+            reason = "is after the valuation date; give start_time for a forward start, or list an Asian's fixing_times"
+            yield refusal((years > _SETTLEMENT_LAG) & ~starts_then.fill_null(False), reason)
+            # If only the end of its life is averaged, the first fixing is further away than a schedule's could be.
+            is_tail = _IS_ASIAN & (pl.col("fixing_times").list.diff().list.max() + _SETTLEMENT_LAG < _FIRST_FIXING)
+            has_begun = years < -_SETTLEMENT_LAG
+            reason = "is before the valuation date; give past_fixings, or elapsed with what has been realised"
+            yield refusal(has_begun & _HAS_NO_PAST & ~is_tail.fill_null(False), reason)
+            reason = "is before the valuation date, and a percentage is of today's spot; write the levels as prices"
+            yield refusal(has_begun & pl.any_horizontal(map(of_spot_column, LEVELS)), reason)
         else:
             reason = "is long after the expiry, when the option is taken to pay; correct it"
             yield refusal(years > pl.col("maturity") + _SETTLEMENT_LAG, reason)

@@ -9,7 +9,7 @@ from jaxpricer.errors import InputError
 from jaxpricer.io.columns.cells import nulls
 from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import MIDNIGHT, Moment
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _CONTRACT = ("underlying", "root", "sign", "strike", "expires", "morning")
 _STAMP, _EXPIRES = pl.col("stamp"), pl.col("expires")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import polars as pl
 
+from jaxpricer.declarations.parameter import Parameter
 from jaxpricer.io.columns import cells
 from jaxpricer.io.columns.cells import PROBLEM, VALUE, by_distinct, complaint, parse_moments, parse_numbers
 from jaxpricer.io.columns.spelling import Spelling
@@ -12,12 +13,19 @@ from jaxpricer.io.tables.options import MAX_DATES
 from jaxpricer.io.values import clock
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import read_tenor
+from jaxpricer.schedules import Schedule, says_continuous
 
 # A number that needs no tidying and is sure to be finite.
 _PLAIN = r"[0-9]{1,15}(\.[0-9]+)?(e-[0-9]{1,2})?"
 _PASSED = -math.inf  # marks a date that has passed, until it is dropped from its list
 # A later pillar is a count of days, or a date written as a number.
 _LATEST_PILLAR_YEARS = 100
+TIMES = pl.List(pl.Float64)
+# Further columns of a parsed cell: that it was written as a date; which of a list's dates were dropped because they
+# have passed; and the text of a schedule, whose dates need the row's maturity.
+IS_A_DATE, HAS_PASSED, SCHEDULE = "is a date", "has passed", "schedule"
+# The list that stands for the word "continuous".
+CONTINUOUS = [math.inf]
 
 
 def parse_expiries(
@@ -39,7 +47,7 @@ def parse_expiries(
             # An option that expired earlier today is still in the book, at its payoff.
             today = pl.when(ends.dt.date() == now.at(venue).date()).then(pl.duration(seconds=0))
             spans = pl.select(pl.max_horizontal(left, today)).to_series().zip_with(venues.eq_missing(venue), spans)
-    return parsed.with_columns(value=clock.span_to_years(spans))
+    return parsed.with_columns(VALUE.is_not_null().alias(IS_A_DATE), value=clock.span_to_years(spans))
 
 
 def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
@@ -54,11 +62,14 @@ def parse_years(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl
         tenor = pl.Series([read_tenor(cell or "") for cell in text], dtype=pl.Float64)
         dated = parse_expiries(text, spelling, now)
         return dated.select(
-            other=pl.coalesce(tenor, VALUE), advice=pl.when(PROBLEM.str.contains("--date")).then(PROBLEM)
+            (tenor.is_null() & VALUE.is_not_null()).alias(IS_A_DATE),
+            other=pl.coalesce(tenor, VALUE),
+            advice=pl.when(PROBLEM.str.contains("--date")).then(PROBLEM),
         )
 
     failed = cells.where(numbers["problem"].is_not_null(), column)
     return numbers.hstack(by_distinct(failed, parse)).select(
+        IS_A_DATE,
         value=pl.coalesce(VALUE, "other"),
         problem=pl.when(pl.col("other").is_null()).then(pl.coalesce("advice", PROBLEM)),
     )
@@ -70,8 +81,8 @@ def parse_days(column: pl.Series, spelling: Spelling) -> pl.DataFrame:
     return parse_numbers(bare, spelling)
 
 
-def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl.DataFrame:
-    """Lists of times, as `0.25|0.5|0.75`, without the dates that have passed."""
+def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None, declared: Parameter) -> pl.DataFrame:
+    """Lists of times, as `0.25|0.5|0.75`, without the dates that have passed; or a schedule, or "continuous"."""
     spelling = spelling if column.dtype == pl.String else Spelling(in_days=spelling.in_days)
 
     def parse_entries(entries: pl.Series) -> pl.DataFrame:
@@ -79,8 +90,26 @@ def parse_times(column: pl.Series, spelling: Spelling, now: Moment | None) -> pl
         return times.with_columns(value=pl.when(_has_passed(times, entries, spelling)).then(_PASSED).otherwise(VALUE))
 
     def parse(text: pl.Series) -> pl.DataFrame:
-        lists = _parse_lists(text, parse_entries).with_columns(VALUE.list.filter(pl.element() != _PASSED))
-        all_passed = (VALUE.list.len() == 0).fill_null(False)
+        is_schedule = cells.map_distinct(text, lambda cell: Schedule.read(cell) is not None, pl.Boolean).fill_null(
+            False
+        )
+        is_continuous = (
+            cells.map_distinct(text, says_continuous, pl.Boolean).fill_null(False) & declared.may_be_continuous
+        )
+        lists = parse_lists(cells.where(~is_schedule & ~is_continuous, text), parse_entries).with_columns(
+            VALUE.list.eval(pl.element() == _PASSED).alias(HAS_PASSED),
+            cells.where(is_schedule, text).alias(SCHEDULE),
+            value=pl.when(is_schedule)
+            .then(pl.lit([0.0]))
+            .when(is_continuous)
+            .then(pl.lit(CONTINUOUS))
+            .otherwise(VALUE.list.filter(pl.element() != _PASSED)),
+        )
+        is_one_word = text.str.contains(r"^[\p{L} -]+$").fill_null(False) & PROBLEM.is_not_null()
+        lists = cells.reject(
+            lists, text, is_one_word, complaint("is neither a list of times nor a schedule such as monthly or every 6M")
+        )
+        all_passed = (VALUE.list.len() == 0).fill_null(False) & (not declared.may_be_empty)
         return cells.reject(
             lists, text, all_passed, complaint("has no date left; enter the trade as what it has become")
         )
@@ -115,7 +144,7 @@ def parse_dividends(column: pl.Series, spelling: Spelling, now: Moment | None) -
         if spelling.point_is_decimal and not spelling.in_days and (plain := _plain_dividends(text)) is not None:
             return plain
         # A lone zero is how people write "no dividends".
-        return _parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse)
+        return parse_lists(text.str.replace(r"^0([.,]0*)?$", ""), parse)
 
     return by_distinct(column, parse_cells)
 
@@ -152,7 +181,7 @@ def parse_pillars(
             problem=_pair_problem(times, values, "time:value").fill_null(distant),
         )
 
-    return _parse_lists(text, parse).with_columns(VALUE.list.join("|"))
+    return parse_lists(text, parse).with_columns(VALUE.list.join("|"))
 
 
 def _pair_problem(times: pl.DataFrame, values: pl.DataFrame, form: str) -> pl.Expr:
@@ -160,7 +189,7 @@ def _pair_problem(times: pl.DataFrame, values: pl.DataFrame, form: str) -> pl.Ex
     return pl.coalesce(times["problem"], values["problem"], incomplete)
 
 
-def _parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
+def parse_lists(text: pl.Series, parse: Callable[[pl.Series], pl.DataFrame]) -> pl.DataFrame:
     """Each text as the list of its entries' values, or the first of their problems."""
     lists = text.str.strip_chars("[]|; ").str.replace_all(";|, ", "|").str.split("|")
     rows = pl.DataFrame({"entry": lists, "count": lists.list.len()}).with_row_index()

@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 from jaxpricer.io.tables.headers import header_key
-from jaxpricer.io.values.dates import DAYS_PER_YEAR, read_tenor
+from jaxpricer.io.values.dates import read_tenor
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # The roles of a column of times and of one of values, the more exact first.
 TIME_ROLES = ("maturity_date", "days", "years", "months", "tenor")

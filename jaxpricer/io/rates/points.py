@@ -14,7 +14,7 @@ from jaxpricer.io.rates import names
 from jaxpricer.io.tables.delimited import RAGGED
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # Besides the usual ones: the Federal Reserve's marks for a day with no rate, and a spreadsheet's.
 _NO_RATE = r"(?i)^(\.|nd|nan|#n/a)$"

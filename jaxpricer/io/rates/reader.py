@@ -14,7 +14,7 @@ from jaxpricer.io.rates import bootstrap, meaning, names
 from jaxpricer.io.rates.points import Point, read_points, read_side_table
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, MAX_DATES, ReadOptions
 from jaxpricer.io.tables.reader import Subject
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _WANTED = "tenors such as 3M, or a tenor or maturity and a rate, par yield or discount factor"
 # From Easter Monday back to the Thursday.

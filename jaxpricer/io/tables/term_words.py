@@ -19,7 +19,7 @@ _WORDS = {
     Term.CONTRACT: re.compile(
         r"barriers?|barr|hurdle|knock\w*|k[io]|kiko|koki|rebates?|triggers?|touch\w*|quanto|compo|averaging|asian"
         r"|fixings?|lookback|cliquet|basket|memory|participation|gearing|autocall\w*|callable|bermudan|american|amer"
-        r"|european|monitor\w*|observations?|digital|binary|resets?|hurst|extreme|exotic|chooser|bonus"
+        r"|european|monitor\w*|observations?|digital|binary|resets?|hurst|extreme|exotic|chooser|bonus|stepdown"
     ),
     Term.CARRY: re.compile(r"borrow|repo|carry|funding|lending|loan|htb|storage|convenience|foreign|domestic"),
     Term.MARKET: re.compile(

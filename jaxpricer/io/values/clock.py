@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from jaxpricer.io.values.dates import DAYS_PER_YEAR, NEW_YORK
+from jaxpricer.io.values.dates import NEW_YORK
 from jaxpricer.io.values.symbols import MORNING_ROOTS
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # UTC for crypto, and New York time for everything else.
 OPEN, CLOSE, CRYPTO_SETTLEMENT = dt.time(9, 30), dt.time(16), dt.time(8)

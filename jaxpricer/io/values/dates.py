@@ -7,7 +7,8 @@ from contextlib import suppress
 from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-DAYS_PER_YEAR = 365.0
+from jaxpricer.schedules import DAYS_PER_YEAR
+
 NEW_YORK = ZoneInfo("America/New_York")
 
 # English, then the German, French, Spanish, Italian, Portuguese and Dutch names, by their first letters.

@@ -10,6 +10,7 @@ import polars as pl
 from jaxpricer.batching.greeks import BARRIERS
 from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.declarations.record import declared
+from jaxpricer.io.books.dated import SKIPS_TODAY
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.io.columns.curves import curve_column
@@ -21,6 +22,9 @@ from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, VOL_OF, Sn
 REMARK = "the remark"
 BEYOND_EXPIRIES = "the maturity is outside the expiries that the model was fitted to"
 BEYOND_STRIKES = "the strike is beyond those that the model was fitted to at this maturity"
+_DATE_IS_TODAY = (
+    "its schedule has a date today, which is taken to be its start or to have passed; to observe it, list the dates"
+)
 _OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash dividends; give dividends to have both."
 _OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
 _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
@@ -36,6 +40,8 @@ class _LikeAFraction(NamedTuple):
 
 _LIKE_A_FRACTION = {"strike": _LikeAFraction(low=0.5, high=1.5, factor=200.0)}
 _LIKE_A_FRACTION |= dict.fromkeys(BARRIERS, _LikeAFraction(low=0.3, high=300.0, factor=20.0))
+# A past price that is this factor from the spot is a count, or several prices run together.
+_FURTHEST_FIXING = 20.0
 
 
 def any_filled(columns: list[str] | tuple[str, ...]) -> pl.Expr:
@@ -130,18 +136,22 @@ class Fallbacks:
         return with_fault(values, no_rate, "rate is empty, though other rows have one; fill it, or give --rate")
 
     def _with_remarks(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = values.with_columns(pl.lit(None, pl.String).alias(REMARK))
+        values = values.with_columns(pl.when(SKIPS_TODAY).then(pl.lit(_DATE_IS_TODAY)).alias(REMARK))
         for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
             strike, maturity = (values[column].to_numpy() for column in ("strike", "maturity"))
             late = pl.Series(asset.beyond_expiries(maturity))
-            far = pl.Series(asset.beyond_strikes(strike, maturity)) & values["sign"].is_not_null()
+            far = (
+                pl.Series(asset.beyond_strikes(strike, maturity))
+                & values["sign"].is_not_null()
+                & values["start_time"].is_null()
+            )
             remark = pl.when(late).then(pl.lit(BEYOND_EXPIRIES)).when(far).then(pl.lit(BEYOND_STRIKES))
             values = values.with_columns(pl.col(REMARK).fill_null(pl.when(rows, pl.col("maturity") > 0).then(remark)))
         return values
 
     def _with_vols_of_futures(self, values: pl.DataFrame) -> pl.DataFrame:
         """A grid fitted to several futures describes a drifting spot, so their options take its implied vols."""
-        is_plain = pl.col("type").is_in(["call", "put"]) & ~any_filled(BARRIERS)
+        is_plain = pl.col("type").is_in(["call", "put"]) & ~any_filled([*BARRIERS, "start_time"])
         values = values.with_columns(pl.lit(None, pl.Int32).alias(VOL_OF))
         for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
             on_future = values.select(IS_FUTURE & rows).to_series()
@@ -176,6 +186,9 @@ class Fallbacks:
 def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
     """Convert levels that are percentages of the spot, and marks that are in coin, now that the spot is known."""
     spot = pl.col("spot")
+    if values["start_time"].count():  # the strike of a forward start stays a fraction
+        is_fraction = pl.col("start_time").is_not_null()
+        values = values.with_columns(pl.col(of_spot_column("strike")) & ~is_fraction)
     flags = {column: of_spot_column(column) for column in LEVELS} | {"mark": "mark_in_coin"}
     values = values.with_columns(
         pl.when(pl.col(flag) & spot.is_not_null()).then(pl.col(column) * spot).otherwise(column).alias(column)
@@ -187,5 +200,12 @@ def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
         is_small = level.is_between(low, high) & (factor * level < pl.min_horizontal(spot, *{"strike"} - {column}))
         fault = pl.format(f"{column} is {{}}, far below the spot; write a share of the spot with a % sign", level)
         if values[column].count():
-            values = with_fault(values, is_small & is_bare & spot.is_not_null(), fault)
+            values = with_fault(values, is_small & is_bare & spot.is_not_null() & pl.col("start_time").is_null(), fault)
+    for column in ("past_fixings", "average_so_far", "last_fixing"):
+        if values[column].count():
+            prices = pl.concat_list(column)
+            is_far = (prices.list.max() > _FURTHEST_FIXING * spot) | (_FURTHEST_FIXING * prices.list.min() < spot)
+            values = with_fault(
+                values, is_far.fill_null(False), f"{column} is far from the spot; separate prices with |"
+            )
     return values

@@ -6,12 +6,12 @@ import polars as pl
 from jaxpricer.catalogue import Catalogue
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.portfolio.books.fallbacks import REMARK, Fallbacks, any_filled
 from jaxpricer.portfolio.books.positions import Part, split
 from jaxpricer.portfolio.markets.snapshot import MODEL_OF
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
 from jaxpricer.pricing.implied.statuses import REASONS, TOO_LOW, UNDETERMINED, rounding_of
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # A column that flags the rows whose mark implies no vol, but which are valued at their mark all the same.
 AT_ITS_MARK = "at its mark"

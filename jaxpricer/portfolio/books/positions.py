@@ -10,20 +10,23 @@ import polars as pl
 
 from jaxpricer.arrays import SAME_TIME, Columns, Numeric
 from jaxpricer.batching.plan import Batch
+from jaxpricer.by_date import ByDate
 from jaxpricer.calibration.sensitivity.refit import Refits
 from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.curves import Curve
+from jaxpricer.declarations.declare import Continuous
 from jaxpricer.declarations.parameter import Form, Parameter
 from jaxpricer.declarations.record import Check, Record, checks, declared
 from jaxpricer.engines import Case, Family
 from jaxpricer.engines.batching import padded_length
 from jaxpricer.errors import InputError
+from jaxpricer.io.books.dated import by_date_column
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.columns.curves import Curves, curve_column
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.io.columns.schedules import CONTINUOUS
 from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.pieces import Vanilla
@@ -31,9 +34,13 @@ from jaxpricer.portfolio.books.identify import NO_SPOT, contract_for, model_for
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.portfolio.markets.carry import IS_FUTURE
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, Snapshot
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 SIZE = pl.col("quantity") * pl.col("multiplier")
 IS_POSITION = (pl.col("line") == STOCK).fill_null(True)  # an option or shares, and not cash, a total or the like
+
+# The states of a list of dates that has no length, and of a number that is a list by date.
+_ALL_PAST, _CONTINUOUS, _BY_DATE = -1, -2, -3
 
 
 @dataclass(frozen=True)
@@ -122,15 +129,25 @@ def curves_in(values: pl.DataFrame, catalogue: Catalogue) -> dict[str, Curves]:
 def _state(values: pl.DataFrame, one: Parameter) -> pl.Series:
     """What decides a row's shape in one column: its word, its list's padded length, or whether it is filled."""
     column = values["dividend_times" if one.form is Form.DIVIDENDS else one.column].alias(one.column)
+    if one.column == "knocked_in":  # an option that has knocked in has already lost its barrier
+        column = column.set(values["type"].ne_missing("autocall") & values["knock"].is_null(), None)  # type: ignore[arg-type]
     if one.form is Form.WORD:
-        return column
+        return column.replace(one.neutral, None)
+    if one.by_date and (is_list := values[by_date_column(one.column)].is_not_null()).any():
+        return _state(values, replace(one, by_date="")).cast(pl.Int8).set(is_list, _BY_DATE)
     if one.form is Form.NUMBER:
         # A rebate of 0 does not make a barrier option of a row.
         if one.binding and one.default is not None:
             return (column != one.default).fill_null(False)
         return column.is_not_null()
     lengths = column.list.len().fill_null(0).to_numpy()
-    return pl.Series(one.column, np.where(lengths > 0, padded_length(lengths), 0) if lengths.any() else lengths)
+    states = pl.Series(
+        one.column, np.where(lengths > 0, padded_length(lengths), 0) if lengths.any() else lengths, pl.Int64
+    )
+    if one.form is not Form.DATES:
+        return states
+    states = states.set(column.list.len().eq_missing(0), _ALL_PAST)
+    return states.set(column.list.first().eq_missing(CONTINUOUS[0]), _CONTINUOUS)
 
 
 def _grouped_by_state(
@@ -152,8 +169,13 @@ def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] |
         raise InputError(NO_SPOT)
     fixed = []
     for one in (*declared(contract), *declared(Market)):
+        form = state.get(one.column)
+        if (form == _CONTINUOUS and not one.may_be_continuous) or (form == _ALL_PAST and not one.may_be_empty):
+            raise InputError(f"{one.column} must list a date that is still to come, for type {state['type']}")
         if one.form is Form.WORD or one.list_axes:
-            fixed.append((one.column, state.get(one.column) or one.default))
+            fixed.append((one.column, form or one.default))
+        elif form == _BY_DATE:
+            fixed.append((one.column, _BY_DATE))
         elif not one.required and one.default is None and one.column not in filled:
             fixed.append((one.column, None))
     read: list[type] = [contract, Market]
@@ -186,10 +208,14 @@ def _record(kind: Any, values: pl.DataFrame, rows: np.ndarray, fixed: dict[str, 
         if one.column not in fixed:
             column = values[one.column]
             return (column if one.default is None else column.fill_null(one.default)).to_numpy()[rows]
+        if one.by_date and fixed[one.column] is not None:
+            return ByDate.unchecked(_matrix(values[by_date_column(one.column)][rows], fixed[one.by_date]))
         if not one.list_axes or (width := fixed[one.column]) is None:
             return fixed[one.column]
-        if one.form is Form.DATES:
-            return _matrix(values[one.column][rows], width)
+        if width in (_CONTINUOUS, _ALL_PAST):
+            return Continuous() if width == _CONTINUOUS else np.zeros((len(rows), 0))
+        if one.form is not Form.DIVIDENDS:
+            return _matrix(values[one.column][rows], width, with_zeros=one.form is Form.PRICES)
         times, amounts = values["dividend_times"][rows], values["dividend_amounts"][rows]
         return np.stack([_matrix(times, width), _matrix(amounts, width, with_zeros=True)], axis=-1)
 

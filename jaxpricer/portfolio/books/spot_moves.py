@@ -17,6 +17,7 @@ from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, choice
 from jaxpricer.models import BlackScholes
 from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.pieces import RealisedVariance
 from jaxpricer.portfolio.books import vol_moves
 from jaxpricer.portfolio.books.positions import Part
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
@@ -83,9 +84,16 @@ def lives(part: Part) -> np.ndarray:
     return np.full(len(part.rows), _LONG_RUN) if part.family.is_perpetual else np.maximum(part.case.maturity, 1e-6)
 
 
+def strikes(part: Part) -> np.ndarray:
+    """In currency. A contract that has no strike yet takes the one that it would get today."""
+    terms = part.case.terms
+    is_relative = terms.has_floating_strike or isinstance(terms.observable, RealisedVariance)
+    return np.asarray(terms.strike * part.case.market.spot if is_relative else terms.strike)
+
+
 def vols_at_strikes(part: Part) -> np.ndarray:
     """The model's European vol at each row's strike; or where that is too far out to have one, the nearest known."""
-    smile, strike, maturity = ModelSmile.of_rows(part.case), np.asarray(part.case.terms.strike), lives(part)
+    smile, strike, maturity = ModelSmile.of_rows(part.case), strikes(part), lives(part)
     vols = smile.vols(strike, maturity)
     if np.isnan(vols).any() and part.asset:
         vols = np.where(np.isnan(vols), part.asset.implied_vols(strike, maturity), vols)

@@ -10,13 +10,17 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import SAME_TIME, Numeric
+from jaxpricer.by_date import ByDate, for_each_date, map_by_date, on_dates
 from jaxpricer.curves import Curve
+from jaxpricer.engines import Case
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.market import Dividends
 from jaxpricer.models.leverage import WithLeverage
-from jaxpricer.pieces import KnockOut, Pay, Redeem
-from jaxpricer.pieces.events import Event
+from jaxpricer.pieces import Average, KnockOut, RealisedVariance
+from jaxpricer.pieces.events import ENDED, Event, Status, in_order
+from jaxpricer.pieces.observables import Observable
 from jaxpricer.pieces.payoffs import Piecewise
+from jaxpricer.pieces.terms import EventDates
 from jaxpricer.portfolio.books.positions import Part
 from jaxpricer.portfolio.markets.snapshot import Snapshot
 
@@ -33,7 +37,9 @@ def later(part: Part, years: Numeric, dividend_years: Numeric = None) -> Part:
     """The rows after some years, which may differ by row. Dividends fall on dates, so they may count whole days."""
     if part.family.is_perpetual or not np.any(years):
         return part
-    case, elapsed = part.case, np.broadcast_to(years, part.rows.shape)
+    elapsed = np.broadcast_to(years, part.rows.shape)
+    part = _observed(part, elapsed)
+    case = part.case
     case = case.with_curves(lambda curve, _: _aged(curve, elapsed))
     terms = case.terms.with_dates(lambda times: (times - elapsed[:, None]).clip(min=0.0))
     case = case._replace(terms=replace(terms, maturity=np.maximum(case.maturity - elapsed, 0.0)))
@@ -43,27 +49,86 @@ def later(part: Part, years: Numeric, dividend_years: Numeric = None) -> Part:
     if isinstance(model := case.model, WithLeverage):
         ends = {model.columns()["times"]: np.maximum(model.times - np.median(elapsed), 0.0)}
         case = case._replace(model=model.from_fields(model.fields() | ends))
-    return replace(part.with_case(case), paid=part.paid + _repeated_payments(part, elapsed))
+    return part.with_case(case)
 
 
-def _repeated_payments(part: Part, elapsed: np.ndarray) -> Numeric:
-    """The dates that have passed all become today, on which a payment is made once. This is the cash of the others."""
-    terms, cash = part.case.terms, 0.0
-    x, end = part.case.market.spot / terms.strike, elapsed
+def _dates_ahead(times: Numeric, until: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Positions in each list, with those up to a time replaced by the next one; and which rows have any date left."""
+    has_passed = times < until[:, None] + SAME_TIME
+    following = np.where(has_passed, np.inf, times).argmin(axis=1)[:, None]
+    return np.where(has_passed, following, np.arange(times.shape[1])), ~has_passed.all(axis=1)
+
+
+def _remaining(event: Event, until: np.ndarray, maturity: Numeric) -> Event:
+    """A repeated date counts once. If none is left, the event moves to the maturity and does nothing there."""
+    positions, is_left = _dates_ahead(event.times, until)
+    steps, cash = map_by_date(lambda values: ByDate.unchecked(on_dates(values, positions)), event.payoff).parts()
+    unreached = (for_each_date(np.where, is_left, one.level, np.where(one.side > 0, np.inf, 0.0)) for one in steps)
+    steps = tuple(replace(step, level=level) for step, level in zip(steps, unreached, strict=True))
+    times = np.where(
+        is_left[:, None], np.take_along_axis(np.asarray(event.times), positions, axis=1), maturity[:, None]
+    )
+    return replace(event, times=times, payoff=Piecewise(steps, for_each_date(np.multiply, cash, is_left)))
+
+
+def _status_after(case: Case, until: np.ndarray) -> Status:
+    """After the events up to a time, if the spot stays where it is."""
+    terms, x = case.terms, case.market.spot / case.terms.strike
+    dates, status = terms.event_dates(), terms.status
+    counts = dates.counts & (dates.time < until[:, None] + SAME_TIME)
     if isinstance(barrier := terms.barrier, KnockOut):
-        first = 0.0 if barrier.times is None else barrier.times.min(axis=1)
-        end = np.where(barrier.outside().has_a_step_at(x), np.minimum(end, first), end)
-    for event in (event for event in terms.events if isinstance(event, Redeem)):
-        end = np.where(event.payoff.has_a_step_at(x), np.minimum(end, event.times.min(axis=1)), end)
-    for payment in (event for event in terms.events if isinstance(event, Pay)):
-        times = np.sort(payment.times, axis=1)
-        count = ((np.diff(times, prepend=-1.0) > SAME_TIME) & (times <= end[:, None] + SAME_TIME)).sum(axis=1)
-        cash = cash + np.maximum(count - 1, 0) * payment.payoff.at(x) * terms.size
-    return cash
+        first = np.zeros(len(x)) if barrier.times is None else barrier.times.min(axis=1)
+        counts &= ~barrier.outside().has_a_step_at(x)[:, None] | (dates.time < first[:, None] - SAME_TIME)
+    for at in np.flatnonzero(counts.any(axis=0)):
+        status = terms.after(status, EventDates(*(one[:, at] for one in dates._replace(counts=counts))), x)
+    return status
 
 
-def is_today(times: Any) -> np.ndarray:
-    return (times < SAME_TIME).any(axis=1)
+def _with_fixings(case: Case, until: np.ndarray) -> Observable:
+    """The average or the variance, with the spot as every fixing up to a time."""
+    observable, spot, years = case.terms.observable, case.market.spot, np.minimum(until, case.maturity)
+    assert observable is not None
+    count, is_left, changes = years, np.ones(len(spot), bool), dict[str, Any]()
+    if observable.times is not None:
+        times, _, is_new = in_order(observable.times)
+        count, (positions, is_left) = (
+            (is_new & (times < until[:, None] + SAME_TIME)).sum(axis=1),
+            _dates_ahead(times, until),
+        )
+        changes["times"] = np.take_along_axis(times, positions, axis=1)
+    if isinstance(observable, Average):
+        weight, fixing = count * observable.weight, np.log(spot) if observable.geometric else spot
+        changes |= {"past_weight": observable.past_weight + weight, "past_sum": observable.past_sum + weight * fixing}
+        return replace(observable, weight=observable.weight * is_left, **changes)
+    assert isinstance(observable, RealisedVariance)
+    last = np.where(observable.last_fixing > 0, observable.last_fixing, spot)
+    changes |= {
+        "past_weight": observable.past_weight + years,
+        "past_sum": observable.past_sum + (count > 0) * np.log(spot / last) ** 2,
+    }
+    return replace(observable, last_fixing=np.where(count > 0, spot, last) * is_left, **changes)
+
+
+def _observed(part: Part, until: np.ndarray) -> Part:
+    """The rows with their events and fixings up to a time settled, so that a later spot cannot act on those again."""
+    case = part.case
+    if case.terms.observable is not None:
+        return part.with_case(case.with_terms(observable=_with_fixings(case, until)))
+    if not case.terms.events:
+        return part
+    state, owed, paid = _status_after(case, until)
+    events = tuple(_remaining(event, until, case.maturity) for event in case.terms.events)
+    settled = part.with_case(case.with_terms(events=events, state=state, owed=owed))
+    return replace(settled, paid=part.paid + paid * case.terms.size)
+
+
+def with_last_fixing(part: Part) -> Part:
+    """A variance swap that has none takes today's spot, so that a move of the spot by a later date is realised."""
+    swap, spot = part.case.terms.observable, part.case.market.spot
+    if not isinstance(swap, RealisedVariance):
+        return part
+    fixed = replace(swap, last_fixing=np.where(swap.last_fixing > 0, swap.last_fixing, spot))
+    return part.with_case(part.case.with_terms(observable=fixed))
 
 
 def ends_today(part: Part) -> np.ndarray:
@@ -73,37 +138,30 @@ def ends_today(part: Part) -> np.ndarray:
         has_ended |= part.case.maturity < SAME_TIME
     if isinstance(terms.barrier, KnockOut):
         has_ended |= part.has_touched_its_barrier()
-    for event in (event for event in terms.events if isinstance(event, Redeem)):
-        has_ended |= is_today(event.times) & event.payoff.has_a_step_at(part.case.market.spot / terms.strike)
+    if terms.events:
+        has_ended |= _status_after(part.case, np.zeros(len(part.rows))).state == ENDED
     return has_ended
 
 
 def after_todays_events(part: Part) -> Part:
     """Rows that do not end today, with today's dates settled, so that a later spot cannot act on them again."""
-    terms = part.case.terms
-    if not any(is_today(times).any() for times in terms.dates()):
-        return part
-    x, maturity = part.case.market.spot / terms.strike, part.case.maturity[:, None]
+    today = np.zeros(len(part.rows))
+    part = _observed(part, today)
+    terms, changes = part.case.terms, dict[str, Any]()
 
     def ahead(times: Numeric) -> Numeric:
-        """A repeated date counts once, so today's are replaced by the next one, or by the maturity."""
-        following = np.where(times < SAME_TIME, maturity, times).min(axis=1, keepdims=True)
-        return np.where(times < SAME_TIME, following, times)
+        positions, is_left = _dates_ahead(times, today)
+        return np.where(is_left[:, None], np.take_along_axis(times, positions, axis=1), part.case.maturity[:, None])
 
-    def remaining(event: Event) -> Event:
-        is_left, (steps, cash) = event.times.max(axis=1) >= SAME_TIME, event.payoff.parts()
-        kept = (replace(one, level=np.where(is_left, one.level, np.where(one.side > 0, np.inf, 0))) for one in steps)
-        return replace(event, times=ahead(event.times), payoff=Piecewise(tuple(kept), cash * is_left))
-
-    paid = sum(is_today(one.times) * one.payoff.at(x) for one in terms.events if isinstance(one, Pay)) * terms.size
-    settled = replace(terms.with_dates(ahead), events=tuple(map(remaining, terms.events)))
+    if terms.exercise is not None and terms.exercise.times is not None:
+        changes["exercise"] = replace(terms.exercise, times=ahead(terms.exercise.times))
     if (barrier := terms.barrier) is not None and barrier.times is not None:
         is_touched = part.has_touched_its_barrier()
         counts = is_touched | (barrier.times.max(axis=1) >= SAME_TIME)
         levels = {"lower": np.where(counts, barrier.lower, 0.0), "upper": np.where(counts, barrier.upper, np.inf)}
         times = np.where(is_touched[:, None], barrier.times, ahead(barrier.times))
-        settled = replace(settled, barrier=replace(barrier, times=times, **levels))
-    return replace(part.with_case(part.case._replace(terms=settled)), paid=part.paid + paid)
+        changes["barrier"] = replace(barrier, times=times, **levels)
+    return part.with_case(part.case.with_terms(**changes)) if changes else part
 
 
 def dividends_on_shares(values: pl.DataFrame, snapshot: Snapshot, years: float) -> pl.Series:

@@ -1,5 +1,6 @@
 """One chunk's change in value, split among its causes by moving one input after another and pricing again."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import polars as pl
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.calibration.results.fit import SAME_EXPIRY
 from jaxpricer.engines import Settings
+from jaxpricer.io.books.dated import by_date_column
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.portfolio.books import spot_moves
@@ -51,13 +53,15 @@ def _second_side(
 ) -> tuple[Side, pl.Series]:
     """The rows in the second market. Their terms are those of the first, and so is any vol that a mark implied."""
     catalogue = fallbacks.catalogue
+    by_date = [by_date_column(one.column) for one in catalogue.by_date_parameters]
+    # Only the forms of the dates matter here, and they must lie within what is left of each life.
+    today = pl.when(pl.element() < math.inf).then(0.0).otherwise(pl.element())
+    first = first.with_columns(pl.col(catalogue.schedule_columns).list.eval(today), pl.col("start_time") * 0)
     values = fallbacks.complete(
         read.with_columns(
             *(first[name] for name in LEVELS),
             *(pl.lit(None, pl.Boolean).alias(of_spot_column(name)) for name in LEVELS),
-            *(
-                first[name].list.eval(0 * pl.element()) for name in catalogue.schedule_columns
-            ),  # only their lengths matter here
+            *(first[name] for name in (*catalogue.dated_columns, *by_date)),
             maturity=(first["maturity"] - years).clip(lower_bound=0.0),
         )
     )

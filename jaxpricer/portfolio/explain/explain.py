@@ -20,7 +20,7 @@ from jaxpricer.io.books.reader import read_book
 from jaxpricer.io.columns.cells import parse_date_flag
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.values.clock import SECONDS_PER_DAY, Moment
-from jaxpricer.io.values.dates import DAYS_PER_YEAR, dates_in_name
+from jaxpricer.io.values.dates import dates_in_name
 from jaxpricer.portfolio.books.cluster import map_chunks
 from jaxpricer.portfolio.books.opening import Book, open_book
 from jaxpricer.portfolio.books.price import beside_source
@@ -28,6 +28,7 @@ from jaxpricer.portfolio.books.spot_moves import check_sticky
 from jaxpricer.portfolio.explain.attribution import AMOUNTS, Interval, explain_chunk
 from jaxpricer.portfolio.markets.snapshot import Fits, common_moment, fits_by_underlying
 from jaxpricer.portfolio.risk.totals import TALLY, summed, with_warnings
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 _LARGEST_SHOWN = 10
 # Advice that suits `price`, and what takes its place here.

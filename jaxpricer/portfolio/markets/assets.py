@@ -12,8 +12,8 @@ from jaxpricer.calibration.sensitivity.refit import Refits
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.record import with_float64
 from jaxpricer.io.values.clock import SECONDS_PER_DAY, Moment
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.models import Model
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 # Forwards within this share of the spot are those of one future.
 _FLAT_FORWARDS = 1e-3

@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxpricer.calibration.sensitivity.refit import Move
 from jaxpricer.engines import Settings
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
 from jaxpricer.portfolio.books import spot_moves
 from jaxpricer.portfolio.books.positions import Part
-from jaxpricer.portfolio.books.time_moves import later
+from jaxpricer.portfolio.books.time_moves import later, with_last_fixing
 from jaxpricer.portfolio.books.vol_moves import shocked
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 
 class Scenario(NamedTuple):
@@ -46,6 +46,7 @@ def in_scenario(
 ) -> Iterator[Part]:
     """Parts that hold the rows once for each spot shock, as if their chunk of `count` rows were repeated."""
     part, first_rows = _with_rates_moved(part, scenario.rate_shock), count * np.arange(len(spot_shocks))
+    part = with_last_fixing(part) if scenario.years else part
     if spot_moves.changes_its_model(part, sticky):
         for at, shock in enumerate(spot_shocks):
             moved = spot_moves.with_model_after(part, Move(scenario.vol_shock, shock), sticky)

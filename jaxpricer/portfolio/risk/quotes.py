@@ -21,7 +21,7 @@ from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.portfolio.books.fallbacks import Fallbacks
 from jaxpricer.portfolio.books.opening import open_book
 from jaxpricer.portfolio.books.positions import Part
-from jaxpricer.portfolio.books.spot_moves import lives, vols_at_strikes
+from jaxpricer.portfolio.books.spot_moves import lives, strikes, vols_at_strikes
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.portfolio.markets.snapshot import MODEL_OF, VOL_OF, Fits, fits_by_underlying
 from jaxpricer.portfolio.risk.buckets import NO_BUCKETS, in_buckets
@@ -80,7 +80,7 @@ def _as_fitted(derivative: np.ndarray, asset: Asset, column: str) -> np.ndarray:
 def _at_own_strikes(book: Exposure, part: Part) -> Iterable[pl.DataFrame]:
     """Rows with vols of their own go to the buckets of their own strikes and expiries."""
     (vegas, accounts), maturity, vols = book.vegas(part), lives(part), vols_at_strikes(part)
-    moneyness = np.log(ModelSmile.of_rows(part.case).forwards(maturity) / part.case.terms.strike)
+    moneyness = np.log(ModelSmile.of_rows(part.case).forwards(maturity) / strikes(part))
     for account in np.unique(accounts):
         yield in_buckets(
             book.rows["key"][int(account)], *(one[accounts == account] for one in (maturity, moneyness, vols, vegas))

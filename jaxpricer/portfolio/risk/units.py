@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxpricer.io.values.dates import DAYS_PER_YEAR
+from jaxpricer.schedules import DAYS_PER_YEAR
 
 VOL_POINT = 0.01
 

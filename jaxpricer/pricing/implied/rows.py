@@ -28,7 +28,7 @@ _UNREFINED_PRECISION = 1e-7
 def has_one_vol(family: Family) -> bool:
     """Whether the price rises with the vol, as that of a plain call or put with an expiry does."""
     terms = family.terms
-    return terms.is_vanilla and terms.notional is None and terms.barrier is None and not family.is_perpetual
+    return terms.is_vanilla and not (terms.notional or terms.barrier or terms.observable or family.is_perpetual)
 
 
 def _as_europeans(european: Case, prices: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,0 +1,30 @@
+"""Why a contract on an average or on returns cannot be priced, in words that name the obstacle."""
+
+from jaxpricer.engines import Family
+from jaxpricer.engines.averages.arithmetic import ArithmeticAsian
+from jaxpricer.engines.averages.geometric import GeometricFourier
+from jaxpricer.engines.averages.variance import VarianceCumulants
+from jaxpricer.pieces import Average
+
+
+def why_not_observed(family: Family) -> str | None:
+    terms, observable, model = family.terms, family.terms.observable, f"the {family.model.name} model"
+    assert observable is not None
+    contract = f"this contract ({observable.title})"
+    if terms.barrier or terms.exercise or terms.events or family.is_perpetual:
+        return f"{contract} cannot have a barrier, early exercise or events"
+    if terms.is_vanilla != isinstance(observable, Average) or (not terms.is_vanilla and terms.steps()):
+        return "an Average needs a Vanilla payoff, and a RealisedVariance a fixed one"
+    if family.market.dividends is not None:
+        return f"{contract} is not priced with cash dividends; give a dividend yield or a curve of them"
+    if isinstance(observable, Average) and not observable.geometric:
+        return (
+            None
+            if ArithmeticAsian.accepts(family)
+            else f"{contract} is not priced under {model}; use black_scholes or heston"
+        )
+    if (GeometricFourier if isinstance(observable, Average) else VarianceCumulants).accepts(family):
+        return None
+    if family.model.has_own_formula():
+        return f"{contract} is not priced under {model}, unless that is a Levy process and sets independent_returns"
+    return f"{contract} is not priced under {model}; use black_scholes, merton, heston or bates"
