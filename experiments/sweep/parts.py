@@ -17,7 +17,7 @@ FOLDER = Path("build/sweep")
 _CHAIN = Path(os.environ.get("JAXPRICER_CHAIN") or Path(__file__).parents[2] / "examples" / "synthetic_chain.csv")
 # Fewer where a reference takes seconds.
 _DRAWS = {jp.BlackScholes: 300, jp.Merton: 30, jp.Heston: 80, jp.Bates: 12, jp.LocalVol: 30, jp.HestonSLV: 4}
-_DAILY_DRAWS = {jp.BlackScholes: 200, jp.Merton: 12, jp.Heston: 16, jp.Bates: 2, jp.LocalVol: 24, jp.HestonSLV: 2}
+_DAILY_DRAWS = {jp.BlackScholes: 300, jp.Merton: 12, jp.Heston: 16, jp.Bates: 2, jp.LocalVol: 24, jp.HestonSLV: 2}
 _MANY = 3000
 
 
@@ -207,10 +207,11 @@ PARTS = [
     ),
     Part(contracts.asian, jp.Heston, 1e-4, _finer("average", jp.Heston), curves=True, count=40),
     *(
-        Part(family, model, 1e-9, (returns.geometric,), count=200)
+        Part(family, model, 1e-9, (returns.geometric,), count=max(_DRAWS[model], 200))
         for family in (contracts.geometric_asian, contracts.geometric_floating_asian, contracts.forward_start)
         for model in _MODELS[:4]
     ),
+    Part(contracts.continuous_geometric_asian, jp.BlackScholes, 1e-9, (returns.geometric,)),
     Part(contracts.continuous_geometric_asian, jp.Heston, 1e-6, (returns.geometric,), count=40),
     *(Part(contracts.variance_swap, model, 1e-6, (returns.variance_swap,), count=300) for model in _MODELS[:4]),
     Part(contracts.perpetual, jp.BlackScholes, 1e-9, (best_threshold,), count=_MANY),

@@ -20,7 +20,7 @@ def _years(given: str, fit: Any) -> float:
     from jaxpricer.io.columns.schedules import parse_years
     from jaxpricer.io.columns.spelling import Spelling
 
-    years, problem = parse_years(pl.Series([given]), Spelling(), fit.moment).row(0)
+    years, problem = parse_years(pl.Series([given]), Spelling(), fit.moment).select("value", "problem").row(0)
     if years is None:
         reason = "is a date, and the fit has none" if "--date" in (problem or "") else "is not a maturity"
         raise InputError(f"--maturities: {given!r} {reason}; write it as 0.5, 6M or 2027-06-18")

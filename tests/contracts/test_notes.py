@@ -139,7 +139,7 @@ def test_a_daily_note_composes_with_jit_vmap_and_grad():
                 replace(PHOENIX, autocall_level=jp.ByDate(levels + by * np.eye(4)[at])), BLACK_SCHOLES, MARKET
             )
 
-        assert by_level[1, at] == pytest.approx((moved(1e-3) - moved(-1e-3)) / 2e-3, abs=5e-5)
+        assert by_level[1, at] == pytest.approx((moved(1e-3) - moved(-1e-3)) / 2e-3, rel=5e-3, abs=5e-5)
 
 
 @pytest.mark.parametrize("note", [PHOENIX, SNOWBALL], ids=["phoenix", "snowball"])

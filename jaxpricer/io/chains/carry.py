@@ -152,7 +152,11 @@ def _from_table(
     listed: list[tuple[float, float]] = []
     stocks = cells.as_text(rows[str(positions["stock"])]).drop_nulls() if "stock" in positions else pl.Series()
     for (time, no_time), (paid, no_amount), text, ragged in zip(
-        times.rows(), amounts.rows(), cells.as_text(rows[str(amount)]), rows[RAGGED], strict=True
+        times.select("value", "problem").rows(),
+        amounts.rows(),
+        cells.as_text(rows[str(amount)]),
+        rows[RAGGED],
+        strict=True,
     ):
         if time is None and paid is None:
             continue  # a remark, or the header again
