@@ -97,6 +97,23 @@ def test_noise_is_measured_and_not_followed():
     assert (fit.quotes["model_vol"] - vol).std() < 0.7 * noise.std()
 
 
+def test_a_second_pass_brings_more_noisy_quotes_inside_their_spreads(monkeypatch):
+    exact = table(strikes=30)
+    noisy = chain(exact.with_columns(pl.col("implied_vol") + np.random.default_rng(0).normal(0, 0.0014, len(exact))))
+    fit = fitted(noisy)
+    monkeypatch.setattr("jaxpricer.calibration.local.trust._EDGE_WEIGHT", 1.0)
+    print(
+        "SHARE",
+        fit.inside_spread,
+        fitted(noisy).inside_spread,
+        np.std(fit.quotes["model_vol"].to_numpy() - exact["implied_vol"].to_numpy()),
+    )
+    assert fit.converged and fit.inside_spread > fitted(noisy).inside_spread + 0.02
+    assert np.std((fit.quotes["model_vol"] - exact["implied_vol"]).to_numpy()) < 0.0014 / 2
+    vega = jp.price_book(PUT, fit=fit, greeks="vega")["vega"][0]
+    assert jp.risk_by_quote(PUT, fit=fit)["vega"].sum() == pytest.approx(vega, rel=5e-3)
+
+
 def test_two_vols_for_one_strike_are_met_in_the_middle():
     clean = table()
     sides = [clean.with_columns(pl.col("implied_vol") + gap, type=pl.lit(kind)) for kind, gap in CALL_AND_PUT]

@@ -11,7 +11,7 @@ from jaxpricer.calibration.local.expiry import Row
 from jaxpricer.calibration.local.loss import CEILING_GROWTH, LOWEST, ceiling
 from jaxpricer.calibration.local.rows import Bootstrap, stacked
 from jaxpricer.calibration.local.slices import arrange
-from jaxpricer.calibration.local.trust import half_spread, scatter, tolerance_for, trust_in
+from jaxpricer.calibration.local.trust import edge_weights, half_spread, scatter, tolerance_for, trust_in
 from jaxpricer.calibration.parametric.fit import fit_parameters
 from jaxpricer.calibration.parametric.search import Choices
 from jaxpricer.calibration.quotes import premiums
@@ -20,7 +20,7 @@ from jaxpricer.calibration.quotes.selection import Selection, select
 from jaxpricer.calibration.quotes.smiles import Smiles
 from jaxpricer.calibration.results import diagnostics, outliers
 from jaxpricer.calibration.results.fit import Fit
-from jaxpricer.calibration.results.misses import misses
+from jaxpricer.calibration.results.misses import misses, reprices
 from jaxpricer.calibration.results.outcome import fit_of
 from jaxpricer.calibration.results.saved import COARSEST_LEVEL, FINEST_LEVEL, Loss
 from jaxpricer.errors import InputError, choice
@@ -84,10 +84,13 @@ class _Fitter:
     curve: ForwardCurve
     level: int
 
+    def weighs_by_spread(self, selection: Selection) -> bool:
+        return selection.smiles.chain.has_market and self.choices.filters.weights != "equal"
+
     def _tolerance(self, selection: Selection, weight: np.ndarray) -> float:
         """Half the bid-ask where there is one, and otherwise what the quotes' own scatter suggests."""
         mid, bid, ask = selection.vols
-        if selection.smiles.chain.has_market and self.choices.filters.weights != "equal":
+        if self.weighs_by_spread(selection):
             return half_spread(weight)
         if np.isfinite(ask - bid).any():
             return float(np.nanmedian(ask - bid)) / 2
@@ -219,6 +222,10 @@ def fit_grid(smiles: Smiles, model: Any, kind: type[WithLeverage], choices: Choi
 
     fitter = _Fitter(kind, base, choices, curve := _usable_curve(selection), COARSEST_LEVEL if is_leverage else 0)
     fitter, result, vols = _resolved(fitter, _without_outliers(fitter, selection))
+    # Under a leverage the weights also serve the base model, which has already been fitted.
+    if not is_leverage and fitter.weighs_by_spread(selection) and not reprices(result.selection, vols):
+        result = fitter.run(result.selection.reweighted(edge_weights(vols, *result.selection.vols)), result)
+        vols = result.repriced()
     if has_premium:
         result, vols, unsettled = _with_own_premiums(fitter, result, vols)
         warnings += unsettled

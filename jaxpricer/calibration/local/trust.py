@@ -12,6 +12,9 @@ _STENCIL, _UNKNOWN_SCATTER = 5, 4e-4
 _LOWER_QUARTILE = 0.3186
 # Scatter well below this is more likely the shape of a smoothed table than noise, so it is fitted closely.
 _REAL_NOISE = 1.2e-3
+# A quote's weight grows by up to this factor, in a bell of this centre and width in half-spreads from its mid.
+# Set on index and share chains.
+_EDGE_WEIGHT, _EDGE_CENTRE, _EDGE_WIDTH = 3.0, 1.1, 0.4
 
 
 def scatter(maturity: np.ndarray, moneyness: np.ndarray, vol: np.ndarray) -> float:
@@ -48,3 +51,14 @@ def half_spread(weight: np.ndarray) -> float:
 def trust_in(weight: np.ndarray, tolerance: float, is_leverage: bool) -> np.ndarray:
     """One over each quote's tolerance, given the `tolerance` of a quote of the mean weight."""
     return np.sqrt(weight / weight.mean()) / max(tolerance, _LEAST_TOLERANCE[is_leverage])
+
+
+def edge_weights(model_vols: np.ndarray, mid: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
+    """Factors that favour the quotes whose model vol is near the bid or the ask.
+
+    Least squares pulls towards the mid even where the model is well inside the spread, at the cost of quotes that it
+    only just misses. Quotes that it misses widely gain nothing, since chasing them would push others out.
+    """
+    half_spreads = np.where(model_vols > mid, ask - mid, mid - np.nan_to_num(bid))
+    distance = np.nan_to_num(abs(model_vols - mid) / np.maximum(half_spreads, _LEAST_TOLERANCE[False]))
+    return 1 + (_EDGE_WEIGHT - 1) * np.exp(-(((distance - _EDGE_CENTRE) / _EDGE_WIDTH) ** 2))

@@ -62,13 +62,16 @@ class Selection:
     def by_quote(self, on_surface: Any) -> np.ndarray:
         return np.asarray(on_surface).ravel()[self.indices]
 
+    def reweighted(self, factors: np.ndarray) -> "Selection":
+        weight = self.surface.weight.copy()
+        weight.flat[self.indices] *= factors
+        return replace(self, surface=self.surface._replace(weight=weight))
+
     def without(self, outliers: np.ndarray) -> "Selection":
         """Drop outliers by zeroing their weights. The surface keeps its shape, so that nothing is compiled again."""
         if not outliers.any():
             return self
-        kept, weight = ~outliers, self.surface.weight.copy()
-        weight.flat[self.indices[outliers]] = 0.0
-        surface = self.surface._replace(weight=weight)
+        surface = self.reweighted(kept := ~outliers).surface
         dropped = self.dropped | {OUTLIER: self.dropped.get(OUTLIER, 0) + int(outliers.sum())}
         return Selection(self.smiles, self.rows[kept], self.vols[:, kept], surface, self.indices[kept], dropped)
 
