@@ -100,6 +100,10 @@ class Underlying:
         """The market with its curves replaced by the zero rates to a time."""
         return self.with_curves(lambda curve, rule: curves.averaged(curve, rule, time))
 
+    def log_growth(self, time: Numeric) -> Array:
+        """ln(forward / spot), before any cash dividends."""
+        return self.averaged(time).carry * time
+
     @property
     def carry(self) -> Array:
         """The cost of carry. The rates must be flat."""

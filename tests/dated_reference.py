@@ -67,10 +67,10 @@ def note_price(note, model, market):
     """A note with all the terms of `Autocall`, with a value for each count of missed coupons, knocked in or not."""
     maturity, spot = float(note.maturity), float(market.spot / note.strike)
     observed = {round(float(time), 9): at for at, time in reversed([*enumerate(note.observation_times)])}
-    watched = {
+    monitored = {
         round(float(time), 9) for time in ([maturity] if note.monitoring_times is None else note.monitoring_times)
     }
-    dates = sorted({0.0, round(maturity, 9), *observed, *watched})
+    dates = sorted({0.0, round(maturity, 9), *observed, *monitored})
     calls, bonuses = (
         np.broadcast_to(getattr(one, "values", one), len(note.observation_times))
         for one in (note.autocall_level, note.autocall_bonus)
@@ -97,7 +97,7 @@ def note_price(note, model, market):
             values = np.where(x >= calls[at], 1 + bonuses[at], values)
             coupons = note.coupon * (1 + missed * (note.memory == "yes"))
             values = np.where(is_paid, coupons + values[:, :1], np.roll(values, -1, axis=1))
-        if date in watched:
+        if date in monitored:
             values[0] = np.where(x < note.protection_level, values[1], values[0])
         if earlier is not None:
             values, x = values @ transition(round(date - earlier, 8), earlier == 0), x if earlier else np.array([spot])

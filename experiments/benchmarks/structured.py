@@ -1,4 +1,4 @@
-"""Asians against QuantLib's simulation, and the cost of watching a note's knock-in daily."""
+"""Asians against QuantLib's simulation, and the cost of monitoring a note's knock-in daily."""
 
 import numpy as np
 import QuantLib as ql

@@ -148,7 +148,7 @@ def down_and_out():
 
 
 def double_knock_out(dates=5):
-    """The thesis gives values on the barriers, so they are watched on dates. It does not say which."""
+    """The thesis gives values on the barriers, so they are monitored on dates. It does not say which."""
     spots = np.array(list(TABLE_6_4_2))
     axis = collocation(mesh_on([40, 95, 100, 110, 250], 32, 100.0, 15.0), spots)
     system, alive = systems.call(axis, 100.0, 0.05, 0.25), (axis.inner > 95) & (axis.inner < 110)

@@ -20,11 +20,11 @@ def call(spot, strike, maturity, rate, vol):
 def knock_out_call(spot, strike, maturity, rate, vol, barrier):
     """Down-and-out for a barrier below the strike, and up-and-out for one above it, by reflection."""
 
-    def unwatched(spot):
+    def unmonitored(spot):
         terms = spot, strike, maturity, rate, vol
         return call(*terms) - (_call_above(barrier, *terms) if barrier > strike else 0)
 
-    return unwatched(spot) - (barrier / spot) ** (2 * rate / vol**2 - 1) * unwatched(barrier**2 / spot)
+    return unmonitored(spot) - (barrier / spot) ** (2 * rate / vol**2 - 1) * unmonitored(barrier**2 / spot)
 
 
 def monitored_call(spot, strike, maturity, rate, vol, lower, upper, dates):

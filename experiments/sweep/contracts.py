@@ -170,18 +170,18 @@ def phoenix(rng, rows):
     return replace(rows, terms=rows.terms | terms | {"monitoring_times": _dates(rng, rows)})
 
 
-def phoenix_watched_continuously(rng, rows):
+def phoenix_monitored_continuously(rng, rows):
     rows = phoenix(rng, rows)
     return replace(rows, terms=rows.terms | {"monitoring_times": "continuous"})
 
 
-def phoenix_watched_daily(rng, rows):
+def phoenix_monitored_daily(rng, rows):
     rows = phoenix(rng, rows)
     return replace(rows, terms=rows.terms | {"monitoring_times": _daily(rng, rows)})
 
 
 def phoenix_with_dividends(rng, rows):
-    return phoenix_watched_daily(rng, with_dividends(rng, rows))
+    return phoenix_monitored_daily(rng, with_dividends(rng, rows))
 
 
 def snowball(rng, rows):

@@ -190,12 +190,17 @@ PARTS = [
         replace(part, count=12) if part.model in (jp.Merton, jp.Heston) else part
         for part in (
             *_under_each_model(contracts.phoenix, "events", 1e-5, 1e-5, 1e-4, None, 1e-4, None),
-            *_under_each_model(contracts.phoenix_watched_continuously, "events", 1e-5, None, 1e-4, None, 1e-4, None),
+            *_under_each_model(contracts.phoenix_monitored_continuously, "events", 1e-5, None, 1e-4, None, 1e-4, None),
         )
     ),
-    *_under_each_model(contracts.phoenix_watched_daily, "daily", 1e-5, 1e-5, 1e-4, 1e-4, 1e-4, 5e-4),
+    *_under_each_model(contracts.phoenix_monitored_daily, "daily", 1e-5, 1e-5, 1e-4, 1e-4, 1e-4, 5e-4),
     Part(
-        contracts.phoenix_watched_daily, jp.BlackScholes, 1e-5, _finer("daily", jp.BlackScholes), curves=True, count=100
+        contracts.phoenix_monitored_daily,
+        jp.BlackScholes,
+        1e-5,
+        _finer("daily", jp.BlackScholes),
+        curves=True,
+        count=100,
     ),
     *_under_each_model(contracts.phoenix_with_dividends, "daily", 1e-5, None, None, None, 1e-4, None),
     *_under_each_model(contracts.snowball, "daily", 1e-5, None, 1e-4, None, 1e-4, None),

@@ -17,7 +17,7 @@ from jaxpricer.pieces import Exercise, KnockIn, KnockOut, Terms, Vanilla, relati
 _A_LEVEL = ("barrier_lower", "barrier_upper")
 
 
-class _Watched(Protocol):
+class _Monitored(Protocol):
     @property
     def lower(self) -> Array | None: ...
     @property
@@ -26,14 +26,14 @@ class _Watched(Protocol):
     def monitoring_times(self) -> Array | None: ...
 
 
-def boundary(contract: _Watched, knock: str, rebate: ArrayLike, strike: ArrayLike) -> KnockIn | KnockOut:
+def boundary(contract: _Monitored, knock: str, rebate: ArrayLike, strike: ArrayLike) -> KnockIn | KnockOut:
     """The piece for a contract's barriers. The rebate is a multiple of the notional."""
     lower = 0.0 if contract.lower is None else relative(contract.lower, strike)
     upper = math.inf if contract.upper is None else relative(contract.upper, strike)
     return (KnockIn if knock == "in" else KnockOut)(lower, upper, rebate, listed_times(contract.monitoring_times))
 
 
-def level_checks(contract: _Watched) -> Iterator[Check]:
+def level_checks(contract: _Monitored) -> Iterator[Check]:
     if contract.lower is None and contract.upper is None:
         raise InputError(
             f"{type(contract).__name__} needs lower, upper or both: barrier_lower and barrier_upper in a book"
@@ -123,5 +123,5 @@ class Barrier(Expiring, Option):
     def terms(self) -> Terms:
         barrier = boundary(self, self.knock, relative(self.rebate, self.strike), self.strike)
         exercise = Exercise() if self.style == "american" else None
-        watched = None if self.knocked_in == "yes" else barrier
-        return Terms(Vanilla(self.sign), self.maturity, self.strike, barrier=watched, exercise=exercise)
+        monitored = None if self.knocked_in == "yes" else barrier
+        return Terms(Vanilla(self.sign), self.maturity, self.strike, barrier=monitored, exercise=exercise)

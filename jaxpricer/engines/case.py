@@ -81,7 +81,11 @@ class Case(NamedTuple):
 
     def log_moneyness(self) -> Array:
         """ln(forward / strike)."""
-        return jnp.log(self.market.spot / self.terms.strike) + self.market.averaged(self.maturity).carry * self.maturity
+        return jnp.log(self.market.spot / self.terms.strike) + self.market.log_growth(self.maturity)
+
+    def tied_to_maturity(self, times: Array) -> Array:
+        """Replace a date at the maturity by the maturity itself, so that the derivative in the maturity moves both."""
+        return jnp.where(times < self.maturity - SAME_TIME, times, self.maturity)
 
     def as_put(self) -> Case:
         """Turn each call into a put by put-call symmetry: spot and strike swap, and so do rate and yield."""

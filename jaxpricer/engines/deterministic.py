@@ -42,9 +42,9 @@ class _Path(NamedTuple):
         amounts = jnp.where((paid.times > 0) & (paid.times <= maturity + SAME_TIME), paid.amounts, 0.0)
         times = jnp.concatenate([paid.times, *case.market.pillars()])
         order, amounts = jnp.argsort(times), jnp.pad(amounts, (0, len(times) - len(amounts)))
-        times = _tied_to_maturity(times[order], maturity)
+        times = case.tied_to_maturity(times[order])
         starts, ends = jnp.append(jnp.zeros(1), times), jnp.append(times, maturity)
-        growth, in_force = case.market.averaged(starts).carry * starts, case.market.at((starts + ends) / 2)
+        growth, in_force = case.market.log_growth(starts), case.market.at((starts + ends) / 2)
         paid_out = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order]) * jnp.exp(-growth))
         rates, carries = jnp.broadcast_arrays(in_force.rate, in_force.carry, starts)[:2]
         bases = jnp.maximum((case.market.spot - paid_out) * jnp.exp(growth - carries * starts), _WORTHLESS)
@@ -70,7 +70,7 @@ class _Path(NamedTuple):
     def first_touch(self, barrier: Boundary) -> Array:
         carry, strike = self.carries, self.case.terms.strike
         if barrier.times is not None:
-            dates = _tied_to_maturity(barrier.times, self.case.maturity)
+            dates = self.case.tied_to_maturity(barrier.times)
             return jnp.where(barrier.outside().has_a_step_at(self.spot_at(dates) / strike), dates, _NEVER).min()
         jumped_out = barrier.outside().has_a_step_at(self.bases * jnp.exp(carry * self.starts) / strike)
         ahead = jnp.where(carry > 0, barrier.upper, barrier.lower)
@@ -89,11 +89,6 @@ class _Path(NamedTuple):
         dates = jnp.stack([self.starts, last, jnp.clip(extremum, self.starts, last)])
         values = self.present_value(terms.payoff, self.bases[None] * jnp.exp(self.carries[None] * dates), dates)
         return _best(jnp.where((self.starts < until)[None], values, 0.0).ravel())
-
-
-def _tied_to_maturity(times: Array, maturity: Array) -> Array:
-    """Replace a date at the maturity by the maturity itself, so that the derivative in the maturity moves both."""
-    return jnp.where(times < maturity - SAME_TIME, times, maturity)
 
 
 def _best(choices: Array) -> Array:
@@ -115,7 +110,7 @@ class _CashFlows(NamedTuple):
         if not terms.events:
             return cls(jnp.zeros(0), jnp.zeros(0), jnp.asarray(_NEVER), jnp.zeros(()))
         listed = terms.event_dates()
-        dates = _tied_to_maturity(listed.time, path.case.maturity)
+        dates = path.case.tied_to_maturity(listed.time)
         listed = listed._replace(counts=listed.counts & (dates < knocked_out - SAME_TIME))
 
         def on_date(status: Status, date_and_x: tuple[EventDates, Array]) -> tuple[Status, Status]:
@@ -153,7 +148,7 @@ def _price_of_row(case: Case) -> Array:
         return held
     if terms.exercise.times is None:
         return _best(jnp.stack([path.best_exercise_value(touch), held]))
-    dates = _tied_to_maturity(terms.exercise.times, maturity)
+    dates = case.tied_to_maturity(terms.exercise.times)
     received = jnp.where(flows.dates[None] < dates[:, None] - SAME_TIME, flows.values[None], 0.0).sum(axis=1)
     early = received + path.present_value(terms.payoff, path.spot_at(dates, after_dividend=False), dates)
     return _best(jnp.append(jnp.where(dates <= flows.end + SAME_TIME, early, -jnp.inf), held))

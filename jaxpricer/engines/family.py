@@ -25,7 +25,7 @@ from jaxpricer.pieces.pytree import is_one_array
 
 # The column that tells a kernel how many of its dates are real. The rest are padding.
 DATE_COUNT = "date_count"
-# A barrier or an event with more dates than this is stepped through, as one that is watched daily must be.
+# A barrier or an event with more dates than this is stepped through, as one that is monitored daily must be.
 _MANY_DATES = 64
 
 
@@ -56,7 +56,7 @@ class Family:
         family = _family_of(structure, type(case.model), tuple(case.model.curves))
         columns = dict(zip(family._layout[0], values, strict=True)) | curves.as_columns(case.model.fields())
         columns = {name: in_float64(value) for name, value in columns.items()}
-        if long_lists := tuple([name for name in family._watched if columns[name].shape[-1] > _MANY_DATES]):
+        if long_lists := tuple([name for name in family._monitored if columns[name].shape[-1] > _MANY_DATES]):
             family = _with_long_lists(family, long_lists)
         return family, columns
 
@@ -100,7 +100,7 @@ class Family:
         return frozenset([*self.terms.dates(), *([self.market.dividends.times] if self.market.dividends else [])])
 
     @cached_property
-    def _watched(self) -> list[Any]:
+    def _monitored(self) -> list[Any]:
         return [] if self.terms.exercise or self.terms.observable else self.terms.dates()
 
     @cached_property

@@ -28,7 +28,7 @@ class KnockOut(Boundary):
     Attributes:
         lower, upper: The levels. None stands for no level, as do 0 and infinity.
         rebate: Paid at the touch.
-        times: The dates on which the spot is watched; without them it is watched continuously.
+        times: The dates on which the spot is monitored; without them it is monitored continuously.
     """
 
 
@@ -39,5 +39,5 @@ class KnockIn(Boundary):
     Attributes:
         lower, upper: The levels. None stands for no level, as do 0 and infinity.
         rebate: Paid at expiry in place of the payoff, if there was no touch.
-        times: The dates on which the spot is watched; without them it is watched continuously.
+        times: The dates on which the spot is monitored; without them it is monitored continuously.
     """

@@ -100,7 +100,7 @@ class Redeem(Event):
 class Switch(Event):
     """On each of `times` on which the spot is in a step of `payoff`, the holder receives it and the state becomes `to`.
 
-    So `Switch(times, below(0.6), to="knocked in")` is a knock-in that is watched on dates, and pays nothing itself.
+    So `Switch(times, below(0.6), to="knocked in")` is a knock-in that is monitored on dates, and pays nothing itself.
     """
 
     to: str = field(metadata={"static": True})

@@ -30,6 +30,14 @@ def shown(monkeypatch):
     return shown
 
 
+def test_floating_strikes_and_forward_starts_are_labelled_as_such(shown, tmp_path):
+    (book := tmp_path / "book.csv").write_text(
+        "type,strike,maturity,start_time,strike_type,average\nasian_call,,1,,floating,geometric\nput,0.95,1,6M,,\n"
+    )
+    text = "\n".join(shown("price", book, "--spot", 100, "--rate", 0, "--vol", 0.2))
+    assert "asian_call floating 1y" in text and "put 0.95 1y from 0.5y" in text
+
+
 @pytest.mark.parametrize("columns", [80, 100, 200])
 def test_each_row_s_name_price_and_greeks_are_on_one_line(shown, columns):
     header, _, first, *rest = shown("price", EXAMPLES / "book.csv", "--greeks", columns=columns)

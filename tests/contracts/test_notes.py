@@ -78,7 +78,7 @@ def test_a_reverse_convertible_is_a_bond_less_a_knock_in_put():
     assert price(replace(note, strike=104.0, knocked_in=True)) == pytest.approx(has_knocked_in, abs=1e-6)
 
 
-def test_continuous_watching_is_the_limit_of_frequent_watching():
+def test_continuous_monitoring_is_the_limit_of_frequent_monitoring():
     """The gap falls as the root of the time between dates."""
     often, more_often = (price(replace(PHOENIX, monitoring_times=np.arange(1, n + 1) / n)) for n in (128, 512))
     assert price(replace(PHOENIX, monitoring_times="continuous")) == pytest.approx(2 * more_often - often, abs=5e-5)

@@ -18,7 +18,7 @@ KNOCK_IN = jp.Barrier("put", 100.0, 1.0, lower=80.0, knock="in", rebate=1.0)
 CASES = {
     "knock-in": (KNOCK_IN, SPOTS, 1e-3),
     "double knock-out": (jp.Barrier("call", 95.0, 0.5, lower=80.0, upper=120.0, rebate=1.0), SPOTS, 1e-3),
-    "watched on dates": (
+    "monitored on dates": (
         jp.Barrier("call", 100.0, 1.0, upper=115.0, monitoring_times=[0.0, 0.25, 0.6, 1.0]),
         SPOTS,
         1e-3,

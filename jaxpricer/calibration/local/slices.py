@@ -83,7 +83,7 @@ def arrange(
     uniform = xp.linspace(xp.arcsinh(low / _CLUSTER_WIDTH), xp.arcsinh(high / _CLUSTER_WIDTH), KNOTS).T
     spaced = _CLUSTER_WIDTH * xp.sinh(uniform)
 
-    log_forward = np.log(market.spot) + market.averaged(maturities).carry * maturities
+    log_forward = np.log(market.spot) + market.log_growth(maturities)
     knots, log_strikes = log_forward[:, None] + std_dev * spaced, log_forward[:, None] + offsets
     duration = np.diff(maturities, prepend=0.0)
     carry = np.diff(log_forward, prepend=np.log(market.spot)) / duration

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME, Numeric
 from jaxpricer.curves import Curve
-from jaxpricer.io.chains.quotes import Schedule
+from jaxpricer.io.chains.quotes import DividendSchedule
 
 # Each round cuts the error in a residual yield by at least the dividends' share of the spot.
 _MOST_ROUNDS, _EXACT = 2000, 1e-15
@@ -18,7 +18,7 @@ def zero_rate(given: float | Curve | None, time: np.ndarray) -> np.ndarray:
     return np.full(np.shape(time), np.nan if given is None else given)
 
 
-def paid_by(schedule: Schedule, maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def paid_by(schedule: DividendSchedule, maturity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The times and amounts of the dividends up to each maturity, on a last axis, with zeros for later ones."""
     times, amounts = np.reshape(schedule, (-1, 2)).T
     due = times <= maturity[..., None] + SAME_TIME
@@ -26,7 +26,7 @@ def paid_by(schedule: Schedule, maturity: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def residual_yield(
-    spots: Numeric, forwards: np.ndarray, maturities: np.ndarray, rate: Curve, schedule: Schedule
+    spots: Numeric, forwards: np.ndarray, maturities: np.ndarray, rate: Curve, schedule: DividendSchedule
 ) -> Curve:
     """The yield that gives each expiry its forward, when the dividends are paid as well."""
     times, amounts = paid_by(schedule, maturities)
@@ -42,7 +42,9 @@ def residual_yield(
     return Curve.unchecked(maturities, yields)
 
 
-def flat_yield(rate: Curve, dividend_yield: Curve, schedule: Schedule, spot: float, maturity: np.ndarray) -> np.ndarray:
+def flat_yield(
+    rate: Curve, dividend_yield: Curve, schedule: DividendSchedule, spot: float, maturity: np.ndarray
+) -> np.ndarray:
     """The yield that, with the zero rate to each maturity and the dividends, gives the forward that the curves do."""
     times, amounts = paid_by(schedule, maturity)
     on_the_way = zero_rate(rate, times) - zero_rate(dividend_yield, times)

@@ -22,7 +22,7 @@ from jaxpricer.calibration.results import saved, vol_surface
 from jaxpricer.calibration.results.saved import Loss
 from jaxpricer.declarations.record import with_float64
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains.quotes import Schedule
+from jaxpricer.io.chains.quotes import DividendSchedule
 from jaxpricer.io.output.atomic import write_text_atomically
 from jaxpricer.io.values.clock import Moment, zone_of
 from jaxpricer.io.values.symbols import COINS
@@ -82,7 +82,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     quotes: pl.DataFrame | None = field(default=None, repr=False)
-    dividends: Schedule = ()
+    dividends: DividendSchedule = ()
     loss: Loss | None = field(default=None, repr=False)
     mixing: float | None = None
     quoted_at: dt.datetime | None = None
@@ -189,8 +189,7 @@ class Fit:
         table = vol_surface.term_structure(self._smile, self._fitted_maturities if maturities is None else maturities)
         if self.moment is None:
             return table
-        start = self.moment.in_session(self.venue)
-        expiries = [(start + dt.timedelta(days=DAYS_PER_YEAR * years)).date() for years in table["maturity"]]
+        expiries = [self.moment.date_after(years, self.venue) for years in table["maturity"]]
         return table.select(pl.Series("expiry", expiries), pl.all())
 
     def vol_grid(

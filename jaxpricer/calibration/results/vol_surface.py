@@ -85,8 +85,7 @@ def _variance_strikes(smile: ModelSmile, maturity: np.ndarray, at_the_money: np.
     prices = smile.prices(strike.ravel(), np.repeat(maturity, strike[0].size))[0].reshape(strike.shape)
     variance = 2 * (prices * std_dev * abs(reach) * np.cosh(reach * nodes) * weights).sum(axis=(1, 2)) / maturity
     if (jumps := smile.model.jumps) is not None:
-        mean_return = np.expm1(jumps.mean + jumps.std**2 / 2)
-        variance += jumps.intensity * (jumps.mean**2 + jumps.std**2 - 2 * (mean_return - jumps.mean))
+        variance += jumps.intensity * (jumps.mean**2 + jumps.std**2 - 2 * (np.expm1(jumps.log_growth) - jumps.mean))
     return np.sqrt(variance)
 
 

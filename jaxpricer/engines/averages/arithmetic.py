@@ -23,7 +23,6 @@ from jaxpricer.engines import Case, Family, Grid, Solved, Value
 from jaxpricer.engines.averages.fixings import (
     Fixings,
     average_of,
-    log_growth,
     outside_the_solve,
     size_before_notional,
     sums_to_the_end,
@@ -66,9 +65,12 @@ class _Holding(NamedTuple):
     @classmethod
     def of(cls, case: Case) -> "_Holding":
         fixings = Fixings.of(case)
-        shares, end = sums_to_the_end(fixings.weights * jnp.exp(log_growth(case, fixings.times))), fixings.times[-1]
+        shares, end = (
+            sums_to_the_end(fixings.weights * jnp.exp(case.market.log_growth(fixings.times))),
+            fixings.times[-1],
+        )
         if case.terms.has_floating_strike:
-            shares, end = jnp.exp(log_growth(case, case.maturity)) - shares, case.maturity
+            shares, end = jnp.exp(case.market.log_growth(case.maturity)) - shares, case.maturity
         times = jnp.concatenate([jnp.zeros(1), fixings.times, end[None]])
         unit = lax.stop_gradient(jnp.where(jnp.diff(times) > SAME_TIME / 2, abs(shares), 1e-30).max())
         return cls(times, shares / unit, unit)

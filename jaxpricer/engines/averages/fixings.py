@@ -28,11 +28,6 @@ def outside_the_solve(case: Case) -> tuple[Array, ...]:
     return case.market.spot, case.terms.strike, case.terms.sign, average_of(case).past_sum
 
 
-def log_growth(case: Case, times: Array) -> Array:
-    """ln(forward / spot)."""
-    return case.market.averaged(times).carry * times
-
-
 def size_before_notional(case: Case) -> Array:
     """What errors are a fraction of in `Method.read`, whose prices are for a notional equal to the strike."""
     return case.size if case.terms.notional is None else case.terms.strike
@@ -54,8 +49,7 @@ class Fixings(NamedTuple):
             weights = jnp.append(average.just_passed, jnp.full(len(shares), maturity / len(shares)))
         else:
             times, _, is_new = in_order(average.times)
-            # A fixing at the maturity moves with it.
-            times, weights = jnp.where(times < maturity - SAME_TIME, times, maturity), is_new * average.weight
+            times, weights = case.tied_to_maturity(times), is_new * average.weight
         total = average.past_weight + weights.sum()
         # An average over no time is today's spot.
         weights, total = jnp.where(total > 0, weights, np.arange(len(times)) == 0), jnp.where(total > 0, total, 1.0)
@@ -67,7 +61,7 @@ class Fixings(NamedTuple):
 
     def along_the_forward(self, case: Case) -> Array:
         """The average if the spot were to follow its forward. For an arithmetic one, that is its mean."""
-        growth, spot = log_growth(case, self.times), case.market.spot
+        growth, spot = case.market.log_growth(self.times), case.market.spot
         if average_of(case).geometric:
             return jnp.exp(self.past + self.weights.sum() * jnp.log(spot) + self.weights @ growth)
         return self.past + spot * (self.weights @ jnp.exp(growth))
@@ -76,7 +70,7 @@ class Fixings(NamedTuple):
         """What a call exchanges at maturity, if the spot were to follow its forward."""
         average, strike = self.along_the_forward(case), case.terms.strike
         if case.terms.has_floating_strike:
-            return case.market.spot * jnp.exp(log_growth(case, case.maturity)), strike * average
+            return case.market.spot * jnp.exp(case.market.log_growth(case.maturity)), strike * average
         return average, strike
 
 

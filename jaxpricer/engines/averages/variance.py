@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines import Case, Family, Method, Solved, Value
-from jaxpricer.engines.averages.fixings import log_growth
 from jaxpricer.engines.batching import Batching, Layout
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.models import Model, moments, returns
@@ -89,12 +88,10 @@ class VarianceCumulants(Method):
             to_come, error = _quadratic_variation(case.model, maturity, self.level)
             to_come += since_fixing**2
         else:
-            times = jnp.append(
-                jnp.zeros(1), jnp.sort(jnp.where(swap.times < maturity - SAME_TIME, swap.times, maturity))
-            )
+            times = jnp.append(jnp.zeros(1), jnp.sort(case.tied_to_maturity(swap.times)))
             log_moment = partial(returns.log_moment_of_returns, case.model, starts=times[:-1], ends=times[1:])
             means, variances, errors = _Cumulants.of(log_moment)
-            means += jnp.diff(log_growth(case, times)).at[0].add(since_fixing)
+            means += jnp.diff(case.market.log_growth(times)).at[0].add(since_fixing)
             to_come, error = (variances + means**2).sum(), errors.sum()
         years = jnp.maximum(swap.past_weight + swap.just_passed + maturity, SAME_TIME)
         discount = jnp.exp(-case.market.averaged(maturity).rate * maturity)

@@ -71,7 +71,7 @@ class Axis(NamedTuple):
         )
         assert isinstance(model, WithLeverage)
         spots = lax.stop_gradient(jnp.clip(jnp.stack([x.min(), x.max()]), *levels))
-        centre, drift = spots.mean(), market.averaged(maturity).carry * maturity
+        centre, drift = spots.mean(), market.log_growth(maturity)
         std_dev = model.rough_leverage(maturity, (centre + log_strike)[None])[0] * jnp.sqrt(maturity)
         probes = spots[:, None] + log_strike + std_dev * np.outer([-1, 1], _PROBES)
         widest = model.rough_leverage(maturity, probes.ravel()).reshape(2, -1).max(axis=1) * jnp.sqrt(maturity)

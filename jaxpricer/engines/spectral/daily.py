@@ -1,4 +1,4 @@
-"""Solve backwards through hundreds of dates, such as those of a knock-in that is watched daily.
+"""Solve backwards through hundreds of dates, such as those of a knock-in that is monitored daily.
 
 Inverting a Laplace transform would take some twenty solves between each two dates. Here a step of `rational` takes
 about five. Every date is still visited, so nothing is approximated but the integration in time, which the coarser solve

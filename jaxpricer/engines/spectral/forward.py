@@ -116,7 +116,7 @@ class Forward(Method):
             return jnp.where(pillar < other + SAME_TIME, pillar, other)
 
         def frame_at(time: Array) -> Frame:
-            travel = market.averaged(time).carry * time
+            travel = market.log_growth(time)
             variance = model.with_typical_leverage(log_spot + travel / 2, time)[0].total_variance(time)
             return Frame.at(model, time, log_spot + travel - variance / 2, jnp.sqrt(variance + (travel / 8) ** 2), grid)
 

@@ -1,6 +1,5 @@
 """Terms that depend on a row's dates: schedules, values by date, and what must be known of dates that have passed."""
 
-import datetime as dt
 from collections.abc import Iterable
 
 import polars as pl
@@ -11,7 +10,7 @@ from jaxpricer.io.books.parser import Cells, Parser, is_filled, with_problem
 from jaxpricer.io.columns.cells import PROBLEM, VALUE
 from jaxpricer.io.columns.schedules import HAS_PASSED, IS_A_DATE, SCHEDULE, TIMES
 from jaxpricer.io.values.clock import Moment
-from jaxpricer.schedules import DAYS_PER_YEAR, Schedule
+from jaxpricer.schedules import Schedule
 
 # In a parsed list of dates: it was counted back from an expiry date, so earlier dates may have passed unseen.
 _FROM_A_DATE = "from a date"
@@ -50,12 +49,12 @@ def skips_today(cells: Cells, columns: Iterable[str]) -> pl.Expr:
 def _counted_back(dates: pl.DataFrame, maturities: pl.DataFrame, column: str, now: Moment | None) -> pl.DataFrame:
     is_dated = pl.col(IS_A_DATE).fill_null(False) if IS_A_DATE in maturities.columns else pl.lit(False)
     rows = maturities.select(dates[SCHEDULE], maturity=VALUE, is_dated=is_dated)
-    start = now.in_session(None) if now else None
+    today = now.at(None).date() if now else None
 
     def listed(text: str, maturity: float, is_dated: bool) -> tuple[list[float] | None, bool, str | None]:
-        schedule, today = Schedule.read(text), start.date() if start else None
+        schedule = Schedule.read(text)
         assert schedule is not None
-        expiry = (start + dt.timedelta(maturity * DAYS_PER_YEAR)).date() if start and is_dated else None
+        expiry = now.date_after(maturity, None) if now and is_dated else None
         try:
             times = schedule.times(maturity, today, expiry)
         except InputError as fault:

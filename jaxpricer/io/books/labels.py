@@ -31,7 +31,8 @@ def labels_of(read: BookChunk, indices: pl.Series) -> pl.DataFrame:
 
 
 def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str | None) -> str:
-    is_incomplete = row["type"] is None or (row["sign"] and row["strike"] is None)
+    is_floating = row["strike_type"] == "floating"
+    is_incomplete = row["type"] is None or (row["sign"] and row["strike"] is None and not is_floating)
     if row["line"] not in (None, "stock") or (row["line"] is None and is_incomplete):
         return textwrap.shorten(symbol or first_cell or "", _LONGEST_REMARK, placeholder="...")
     if symbol and symbol != row["underlying"] and row["line"] is None:
@@ -40,6 +41,8 @@ def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str
     term = expiry or (None if row["maturity"] is None else f"{row['maturity']:.3g}y")
     barriers = "/".join(f"{row[name]:g}" for name in ("barrier_lower", "barrier_upper") if row[name] is not None)
     style = _STYLES.get(row["style"] or ("bermudan" if row["exercise_times"] else ""))
-    words = (row["underlying"], style, kind, row["strike"] and f"{row['strike']:g}", term)
+    strike = "floating" if is_floating else row["strike"] and f"{row['strike']:g}"
+    start = None if row["start_time"] is None else f"from {row['start_time']:.3g}y"
+    words = (row["underlying"], style, kind, strike, term, start)
     knock = barriers and row["sign"] and (row["knock"] or "out")
     return " ".join(filter(None, (*words, knock, barriers)))

@@ -109,7 +109,7 @@ def _barriers(parsed: Cells, given: Given, parser: Parser) -> Cells:
 
 
 def after_knock_in(filled: Cells) -> Cells:
-    """An option that has knocked in is one with no barrier, and a note that has is no longer watched."""
+    """An option that has knocked in is one with no barrier, and a note that has is no longer monitored."""
     if not (has_knocked := filled["knocked_in"]["value"].eq_missing("yes")).any():
         return {}
     is_knock_in, is_note = filled["knock"]["value"].eq_missing("in"), filled["type"]["value"].eq_missing("autocall")

@@ -15,7 +15,7 @@ from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.curves import Curve
 from jaxpricer.errors import InputError
-from jaxpricer.io.chains.quotes import Schedule
+from jaxpricer.io.chains.quotes import DividendSchedule
 from jaxpricer.io.columns import cells, schedules, units
 from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.rates.flags import is_table
@@ -98,7 +98,7 @@ def _locate(headers: Sequence[str]) -> dict[str, int]:
 _SUBJECT = Subject("an ex-dividend date and an amount", lambda row: 2 * (_locate(row).keys() >= {"when", "amount"}))
 
 
-def given_dividends(given: Any, now: Moment | None, options: ReadOptions, notes: list[str]) -> Schedule:
+def given_dividends(given: Any, now: Moment | None, options: ReadOptions, notes: list[str]) -> DividendSchedule:
     """The dividends that are still to go ex, in order, with any on one day added together."""
     if is_table(given):
         name, listed = _from_table(given, now, options, notes)
@@ -180,7 +180,7 @@ def _from_table(
     return name, listed
 
 
-def check_dividends(schedule: Schedule, spot: float | None, last_expiry: float, notes: list[str]) -> None:
+def check_dividends(schedule: DividendSchedule, spot: float | None, last_expiry: float, notes: list[str]) -> None:
     """Describe the dividends that go ex before the chain's options expire."""
     seen = [(time, amount) for time, amount in schedule if time <= last_expiry + SAME_TIME]
     total = sum(amount for _, amount in seen)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Style = Literal["european", "american"]
 # Cash dividends as (years, amount), in order.
-Schedule = tuple[tuple[float, float], ...]
+DividendSchedule = tuple[tuple[float, float], ...]
 
 COLUMNS = (
     "sign",
@@ -62,7 +62,7 @@ class Quotes:
     notes: tuple[str, ...] = ()
     unreadable: int = 0
     left_out: Mapping[str, int] = field(default_factory=dict)
-    dividends: Schedule = ()
+    dividends: DividendSchedule = ()
     quoted_at: dt.datetime | None = None
 
     def __len__(self) -> int:

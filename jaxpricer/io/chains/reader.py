@@ -12,7 +12,7 @@ import polars as pl
 from jaxpricer.errors import InputError
 from jaxpricer.io.chains import columns, grids, market, maturities, underlyings
 from jaxpricer.io.chains.columns import PRICE_ROLES, TIME_ROLES, Chain
-from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, Quotes, Schedule
+from jaxpricer.io.chains.quotes import COLUMNS, OPTIONAL_COLUMNS, DividendSchedule, Quotes
 from jaxpricer.io.chains.refusals import refuse_other_layouts, refuse_unread_terms
 from jaxpricer.io.chains.sections import HEADINGS, Sections, read_sections
 from jaxpricer.io.chains.values import ChainValues
@@ -128,7 +128,7 @@ def read_quotes(
     if not names_expiries and not chosen and not titles.expiry and not (rows["maturity"] > 0).any():
         raise InputError(f"{name} names no expiry, and the date in its name is not after its quotes; give --expiry")
     rows, spot = market.add_market(name, rows, spot, title_spot, venue, notes)
-    schedule: Schedule = ()
+    schedule: DividendSchedule = ()
     if any(given is not None for given in (rate, dividend_yield, dividends)):
         # These may be curves, and a chain on its own is read without waiting for JAX.
         from jaxpricer.io.chains import carry

@@ -74,6 +74,10 @@ class Moment:
         local = self.at(venue)
         return local if venue == "crypto" else min(local, dt.datetime.combine(local.date(), CLOSE))
 
+    def date_after(self, years: float, venue: str | None) -> dt.date:
+        """The date of an expiry that is this far away."""
+        return (self.in_session(venue) + dt.timedelta(days=DAYS_PER_YEAR * years)).date()
+
     def at_the_time_of(self, other: "Moment") -> "Moment":
         """A bare day at another moment's time of day, so that the two are whole days apart."""
         if self.has_time(None) or not other.timed:

@@ -59,15 +59,19 @@ def _dates_ahead(times: Numeric, until: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.where(has_passed, following, np.arange(times.shape[1])), ~has_passed.all(axis=1)
 
 
+def _times_ahead(times: Numeric, until: np.ndarray, maturity: Numeric) -> np.ndarray:
+    """Those dates themselves, or the maturity for a row that has none left."""
+    positions, is_left = _dates_ahead(times, until)
+    return np.where(is_left[:, None], np.take_along_axis(np.asarray(times), positions, axis=1), maturity[:, None])
+
+
 def _remaining(event: Event, until: np.ndarray, maturity: Numeric) -> Event:
     """A repeated date counts once. If none is left, the event moves to the maturity and does nothing there."""
     positions, is_left = _dates_ahead(event.times, until)
     steps, cash = map_by_date(lambda values: ByDate.unchecked(on_dates(values, positions)), event.payoff).parts()
     unreached = (for_each_date(np.where, is_left, one.level, np.where(one.side > 0, np.inf, 0.0)) for one in steps)
     steps = tuple(replace(step, level=level) for step, level in zip(steps, unreached, strict=True))
-    times = np.where(
-        is_left[:, None], np.take_along_axis(np.asarray(event.times), positions, axis=1), maturity[:, None]
-    )
+    times = _times_ahead(event.times, until, maturity)
     return replace(event, times=times, payoff=Piecewise(steps, for_each_date(np.multiply, cash, is_left)))
 
 
@@ -149,17 +153,13 @@ def after_todays_events(part: Part) -> Part:
     part = _observed(part, today)
     terms, changes = part.case.terms, dict[str, Any]()
 
-    def ahead(times: Numeric) -> Numeric:
-        positions, is_left = _dates_ahead(times, today)
-        return np.where(is_left[:, None], np.take_along_axis(times, positions, axis=1), part.case.maturity[:, None])
-
     if terms.exercise is not None and terms.exercise.times is not None:
-        changes["exercise"] = replace(terms.exercise, times=ahead(terms.exercise.times))
+        changes["exercise"] = replace(terms.exercise, times=_times_ahead(terms.exercise.times, today, terms.maturity))
     if (barrier := terms.barrier) is not None and barrier.times is not None:
         is_touched = part.has_touched_its_barrier()
         counts = is_touched | (barrier.times.max(axis=1) >= SAME_TIME)
         levels = {"lower": np.where(counts, barrier.lower, 0.0), "upper": np.where(counts, barrier.upper, np.inf)}
-        times = np.where(is_touched[:, None], barrier.times, ahead(barrier.times))
+        times = np.where(is_touched[:, None], barrier.times, _times_ahead(barrier.times, today, terms.maturity))
         changes["barrier"] = replace(barrier, times=times, **levels)
     return part.with_case(part.case.with_terms(**changes)) if changes else part
 

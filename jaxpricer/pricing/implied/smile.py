@@ -44,7 +44,7 @@ class ModelSmile(NamedTuple):
     market: Underlying
 
     def forwards(self, maturity: Numeric) -> Numeric:
-        spot, growth = aligned(self.market.spot, self.market.averaged(maturity).carry * maturity)
+        spot, growth = aligned(self.market.spot, self.market.log_growth(maturity))
         return spot * namespace((spot, growth)).exp(growth)
 
     def prices(self, strike: Numeric, maturity: Numeric, accuracy: str = "standard") -> tuple[Numeric, Numeric]:
