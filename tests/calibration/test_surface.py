@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import jaxpricer as jp
+from tests.monte_carlo import simulate_local
 from tests.support import BATES, EXAMPLES, black_scholes, command, slope
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.FitWarning")
@@ -76,6 +77,21 @@ def test_the_variance_strike_meets_its_closed_form(heston, model):
     if model is BATES:
         variance += model.jump_intensity * (model.jump_mean**2 + model.jump_std**2)
     assert_allclose(replace(heston, model=model).term_structure(years)["variance_strike"], variance**0.5, atol=2e-5)
+
+
+def test_rounding_in_far_puts_does_not_reach_a_long_variance_strike(heston):
+    model, years = jp.LocalVol([10.0], [10.0, 100.0, 1000.0], [[0.9, 0.5, 0.4]]), 6.0
+    fit = replace(heston, model=model)
+    flat = jp.Market(fit.spot, float(fit.market(years).rate), float(fit.market(years).dividend_yield))
+    ((spots, _, _),) = simulate_local(model, flat, 100_000, 20, [years], seed=0, lower=1e-300)
+    log_contract = -2 * np.log(spots / fit.spot).mean() / years + 2 * float(flat.rate - flat.dividend_yield)
+    assert fit.term_structure([years])["variance_strike"][0] == pytest.approx(log_contract**0.5, abs=0.006)
+
+
+def test_a_variance_strike_that_rests_on_unpriced_strikes_is_withheld(heston):
+    fit = replace(heston, model=jp.LocalVol([10.0], [20.0, 50.0, 100.0], [[5.0, 1.0, 0.2]]))
+    with pytest.warns(jp.AccuracyWarning, match="no variance strike at 1 "):
+        assert fit.term_structure([0.02, 5.0])["variance_strike"].is_null().to_list() == [False, True]
 
 
 def test_a_flat_local_vol_has_no_skew(heston):

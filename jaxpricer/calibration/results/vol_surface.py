@@ -23,6 +23,9 @@ _DELTA_STEPS, _DELTA_PRECISION = 20, 1e-5
 # The variance strike integrates prices over this many standard deviations below and above the forward, but no further
 # than this in the log of the strike. A stochastic variance has very heavy tails. Each side has this many nodes.
 _TAILS, _FURTHEST_LOG, _VARIANCE_NODES = (-100.0, 40.0), 40.0, 40
+# A tail is extrapolated from the first price that is less than this multiple of its estimated error. The variance
+# strike is withheld if that adds more than this much vol.
+_RESOLVED_PRICE, _MOST_EXTRAPOLATED = 4.0, 0.005
 
 
 def _resolved_vols(smile: ModelSmile, strike: Any, maturity: Any) -> Any:
@@ -81,12 +84,25 @@ def _variance_strikes(smile: ModelSmile, maturity: np.ndarray, at_the_money: np.
     nodes, weights = quadrature.gauss(_VARIANCE_NODES)
     std_dev = (at_the_money * np.sqrt(maturity))[:, None, None]
     reach = np.arcsinh(np.clip(np.array(_TAILS)[:, None], -_FURTHEST_LOG / std_dev, _FURTHEST_LOG / std_dev))
-    strike = smile.forwards(maturity)[:, None, None] * np.exp(std_dev * np.sinh(reach * nodes))
-    prices = smile.prices(strike.ravel(), np.repeat(maturity, strike[0].size))[0].reshape(strike.shape)
+    strike = smile.forwards(maturity)[:, None, None] * np.exp(logs := std_dev * np.sinh(reach * nodes))
+    prices, errors = np.reshape(smile.prices(strike.ravel(), np.repeat(maturity, strike[0].size)), (2, *strike.shape))
+    # Dividing by a tiny strike magnifies rounding, which would otherwise swamp the sum.
+    prices = prices * np.logical_and.accumulate(prices > _RESOLVED_PRICE * errors, axis=-1)
     variance = 2 * (prices * std_dev * abs(reach) * np.cosh(reach * nodes) * weights).sum(axis=(1, 2)) / maturity
     if (jumps := smile.model.jumps) is not None:
         variance += jumps.intensity * (jumps.mean**2 + jumps.std**2 - 2 * (np.expm1(jumps.log_growth) - jumps.mean))
-    return np.sqrt(variance)
+    vols = np.sqrt(variance + 2 * _beyond_the_last(prices, abs(logs)).sum(axis=1) / maturity)
+    return np.where(vols - np.sqrt(variance) <= _MOST_EXTRAPOLATED, vols, np.nan)
+
+
+def _beyond_the_last(prices: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """The integral of each tail beyond the cell of its last positive price, if it goes on falling exponentially."""
+    last_two = np.maximum((prices > 0).sum(axis=-1, keepdims=True), 2) + np.array([[[-2, -1]]])
+    (near, far), (start, end) = (
+        np.moveaxis(np.take_along_axis(one, last_two, -1), -1, 0) for one in (prices, distances)
+    )
+    decay = np.log(np.divide(near, far, out=np.ones(far.shape), where=far > 0)) / (end - start)
+    return far * np.exp(-decay * (end - start) / 2) / np.maximum(decay, 1 / _FURTHEST_LOG)
 
 
 def term_structure(smile: ModelSmile, maturities: ArrayLike) -> pl.DataFrame:
@@ -101,6 +117,9 @@ def term_structure(smile: ModelSmile, maturities: ArrayLike) -> pl.DataFrame:
         "butterfly": (call + put) / 2 - at_the_money,
         "variance_strike": _variance_strikes(smile, maturity, np.nan_to_num(at_the_money, nan=1.0)),
     }
+    if lost := np.isnan(columns["variance_strike"]).sum():
+        reason = "the model gives too much weight to strikes that are too far away to price"
+        warnings.warn(f"There is no variance strike at {lost} maturities, where {reason}.", AccuracyWarning, 3)
     return pl.DataFrame(columns, nan_to_null=True)
 
 
