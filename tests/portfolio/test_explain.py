@@ -196,6 +196,38 @@ def test_the_greeks_explain_a_hedged_call_over_an_ex_date():
     assert abs(totals["pnl"][0]) < 0.02 and abs(totals["unexplained"][0]) < 0.01
 
 
+def test_a_spot_that_drops_by_its_dividend_earns_no_gamma():
+    book = BOOK[1:2]
+    row = explained(book, {"dividends": "2027-01-05:2"}, date="2027-01-05", spot=98.0).totals.row(0, named=True)
+    assert row["by_gamma"] == pytest.approx(0, abs=1e-9) and abs(row["unexplained"]) < 0.02 * row["gross"]
+
+
+def test_theta_stops_at_expiry():
+    book = pl.DataFrame({"underlying": ["ACME"], "type": "call", "strike": 100.0, "expiry": "2027-01-05"})
+    theta = jp.price_book(book, market=market(), greeks="theta")["theta"][0]
+    assert explained(book, date="2027-01-11").totals["by_theta"][0] == pytest.approx(theta / 365)
+
+
+def test_gamma_predicts_the_variance_that_a_move_realises():
+    swap = {"underlying": ["ACME"], "type": "variance_swap", "maturity": 0.5, "vol_strike": 0.25, "payout": 1e4}
+    row = explained(pl.DataFrame(swap), date="2027-01-05", spot=103.0).totals.row(0, named=True)
+    assert row["by_gamma"] == pytest.approx(row["spot"], rel=0.05) and row["spot"] > 10
+
+
+def test_a_dividend_that_only_the_second_market_knows_of_is_named():
+    first, later = {"dividends": "2026-10-16:1|2027-01-05:1"}, {"date": "2027-01-06"}
+    assert explained(BOOK[:1], first, **later).positions["message"][0] is None
+    message = explained(BOOK[:1], first, **later, dividends="2027-01-05:1|2027-01-06:5").positions["message"][0]
+    assert "lists a past dividend" in message
+
+
+def test_a_change_of_model_is_named():
+    fits = (jp.calibrate(EXAMPLES / "synthetic_chain.csv", name) for name in ("black_scholes", "heston"))
+    with pytest.warns(jp.InputWarning, match="changes from black_scholes to heston"):
+        result = jp.explain(pl.DataFrame({"type": ["put"], "strike": 95.0, "maturity": 0.5}), *fits)
+    assert "counts as vol" in result.positions["message"][0]
+
+
 def test_what_is_assumed_of_the_second_market_is_said_and_marks_of_another_day_are_refused():
     with pytest.warns(jp.InputWarning, match="In the second market: no rate is given"):
         jp.explain(BOOK.head(2), jp.MarketData(market=market()), jp.MarketData(market=market().drop("rate")))

@@ -31,6 +31,8 @@ _EXPIRED_AT_ONCE = "it expired on the first day, and was settled at that day's s
 _HELD = "a dividend went ex, and it is taken not to have been exercised before that"
 _CROSSED = "the new spot is on or beyond its barrier"
 _OBSERVED = "a date in its schedule passed, and was observed at the new spot"
+_OTHER_MODEL = "its model is not of the same kind in the two markets, and the effect of that counts as vol"
+_NEW_DIVIDEND = "the second market lists a past dividend that the first does not; to count it, add it to the first"
 _ENDED = "it had already ended in the first market"
 
 
@@ -85,6 +87,8 @@ def _remarks(pairs: list[Pair], has_ended: np.ndarray) -> pl.Series:
     remarks = pl.repeat(None, len(has_ended), dtype=pl.String, eager=True).scatter(np.flatnonzero(has_ended), _ENDED)
     for pair in pairs:
         rows, terms, after = pair.start.rows, pair.start.case.terms, pair.after_spot()
+        if type(pair.start.case.model) is not type(pair.end.case.model):
+            remarks.scatter(rows, _OTHER_MODEL)
         for times in terms.dates():
             remarks.scatter(
                 rows[((times >= SAME_TIME) & (times < pair.years[:, None] + SAME_TIME)).any(axis=1)], _OBSERVED
@@ -99,6 +103,12 @@ def _remarks(pairs: list[Pair], has_ended: np.ndarray) -> pl.Series:
             )
         remarks.scatter(rows[after.has_touched_its_barrier() & ~pair.start.has_touched_its_barrier()], _CROSSED)
     return remarks
+
+
+def _gone_ex(values: pl.DataFrame, years: float) -> pl.Series:
+    """The sum of each row's listed dividends up to a time, with those that have passed."""
+    is_paid = pl.col("dividend_times").list.eval((pl.element() <= years + SAME_TIME).cast(pl.Float64))
+    return values.select((is_paid * pl.col("dividend_amounts")).list.sum().fill_null(0.0).round(9)).to_series()
 
 
 def _revalued(
@@ -175,12 +185,12 @@ def explain_chunk(both: pl.DataFrame, interval: Interval, settings: Settings, st
     for names, change in ((("time", "by_theta"), dividends), (("spot", "by_delta"), move)):
         changes |= {name: np.where(is_share, change, changes[name]) for name in names}
 
+    has_new_dividend = _gone_ex(end.values, 0.0) > _gone_ex(values, interval.whole_days_in_years)
+    remarks = _remarks(pairs, has_ended).set(has_new_dividend & pl.Series(is_share), _NEW_DIVIDEND)
     lacks_a_market = pl.Series(is_live) & later_messages.is_not_null()
     checks = checks.select(
         status=pl.when(lacks_a_market).then(pl.lit("invalid")).otherwise("status"),
-        message=pl.coalesce(
-            pl.when(lacks_a_market).then(later_messages), "message", _remarks(pairs, has_ended), values[REMARK]
-        ),
+        message=pl.coalesce(pl.when(lacks_a_market).then(later_messages), "message", remarks, values[REMARK]),
     )
     size = values.select(SIZE).to_series()
     amounts = pl.DataFrame(changes | {"value_from": marked}).select(pl.all() * size + 0.0)

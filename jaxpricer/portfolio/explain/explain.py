@@ -2,7 +2,7 @@
 
 import datetime as dt
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from jaxpricer.calibration.results.fit import Fit
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
 from jaxpricer.io.books.comparison import OF_ONE_DAY, Comparison
@@ -113,6 +114,14 @@ def _refuse_marks_of_another_day(book: Any, now: Moment, options: ReadOptions) -
         )
 
 
+def _warn_of_other_models(before: Mapping[Any, Fit], after: Mapping[Any, Fit]) -> None:
+    """`--model auto` may choose differently on two days."""
+    for name in (name for name in before if name in after):
+        if (old := before[name].model.name) != (new := after[name].model.name):
+            note = f"The model{f' of {name}' if name else ''} changes from {old} to {new}, and that counts as vol."
+            warnings.warn(f"{note} To leave it out, calibrate both days with one --model.", InputWarning, 4)
+
+
 def _open_both(book: Any, given: tuple[Any, Any], reading: dict[str, Any]) -> tuple[Book, Book, Interval]:
     for name in reading.keys() & {"fit", "market", "date", *OF_ONE_DAY}:
         if reading.pop(name) is not None:
@@ -130,6 +139,7 @@ def _open_both(book: Any, given: tuple[Any, Any], reading: dict[str, Any]) -> tu
     years, whole_days = _years_between(before, after.at_the_time_of(fitted_at) if after and fitted_at else after)
     later = {"comparison": Comparison(before, years), "first_notes": first.notes, **end._asdict()}
     second = open_book(book, weighed=True, **later, **reading)
+    _warn_of_other_models(fits_by_underlying(start.fit), fits_by_underlying(end.fit))
     return first, second, Interval(first.fallbacks, second.fallbacks, years, whole_days)
 
 

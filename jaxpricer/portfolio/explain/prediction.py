@@ -12,6 +12,7 @@ from jaxpricer.engines import Settings
 from jaxpricer.market import Underlying
 from jaxpricer.portfolio.books import spot_moves, vol_moves
 from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.time_moves import with_last_fixing
 from jaxpricer.portfolio.books.valuation import value_with_greeks
 from jaxpricer.portfolio.explain.pairs import Pair
 from jaxpricer.portfolio.markets.assets import Asset
@@ -87,13 +88,14 @@ def _terms(pair: Pair, greeks: Columns) -> Columns:
     old, new = (part.case.market.averaged(spot_moves.lives(part)) for part in states)
     more_cash = _dividends_due(states[1]) - _dividends_due(states[0])
     of_yield = greeks.get("dividend_rho", 0.0) * (new.dividend_yield - old.dividend_yield)
+    # A spot that is held over an ex-date has in effect risen by the dividend.
+    net_move, years_lived = move + pair.dividends_paid, np.minimum(pair.years, spot_moves.lives(pair.start))
     return {
-        # A spot that is held over an ex-date has in effect risen by the dividend.
-        "theta": greeks["theta"] * pair.years + greeks["delta"] * pair.dividends_paid,
+        "theta": greeks["theta"] * years_lived + greeks["delta"] * pair.dividends_paid,
         "delta": greeks["delta"] * move,
-        "gamma": greeks["gamma"] * move**2 / 2,
+        "gamma": greeks["gamma"] * net_move**2 / 2,
         "vega": greeks.get("vega", 0.0) + 0 * move,
-        "vanna": greeks.get("vanna", 0.0) * move,
+        "vanna": greeks.get("vanna", 0.0) * net_move,
         "rho": greeks.get("rho", 0.0) * (new.rate - old.rate),
         "dividend_rho": of_yield - greeks["delta"] * more_cash,
     }
@@ -103,7 +105,7 @@ def predictions(pairs: Sequence[Pair], settings: Settings, sticky: str) -> list[
     """For each pair, every one of `TERMS`."""
     carry = ("rho", "dividend_rho") * any(pair.moves("rates") or pair.moves("dividends") for pair in pairs)
     valued = value_with_greeks(
-        [pair.start for pair in pairs], settings, ("delta", "gamma", "theta", *carry), True, sticky
+        [with_last_fixing(pair.start) for pair in pairs], settings, ("delta", "gamma", "theta", *carry), True, sticky
     )
     moving: list[tuple[Part, Results, np.ndarray | float]] = [
         (part, results, size)
