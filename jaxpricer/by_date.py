@@ -84,10 +84,17 @@ def with_date_axis(value: Any) -> Numeric:
 
 
 def for_each_date(function: Callable[..., Numeric], *values: Any) -> Any:
-    """Apply an elementwise function. The result is by date if any argument is."""
-    if not any(map(is_by_date, values)):
+    """Apply an elementwise function. The result is by date if any argument is.
+
+    Lists are trimmed and padded separately, so a shorter one repeats its last value.
+    """
+    if not (lengths := [value.values.shape[-1] for value in values if is_by_date(value)]):
         return function(*aligned(*values))
-    return ByDate.unchecked(function(*aligned(*map(with_date_axis, values))))
+    positions, lists = np.arange(max(lengths)), map(with_date_axis, values)
+    padded = (
+        one if one.shape[-1] in (1, max(lengths)) else one[..., positions.clip(max=one.shape[-1] - 1)] for one in lists
+    )
+    return ByDate.unchecked(function(*aligned(*padded)))
 
 
 def on_every_date(condition: Any) -> Numeric:

@@ -27,6 +27,8 @@ _EVERY = re.compile(r"every([1-9]\d{0,3})?(d|days?|w|weeks?|m|months?|y|years?)"
 _CONTINUOUS = ("continuous", "continuously")
 # A maturity written with few digits may leave a date this near, which stands for today.
 _HALF_A_DAY = 0.5 / DAYS_PER_YEAR
+# Calendar months differ from twelfths of a year by up to about this much.
+_UNEVEN_MONTHS = 3 / DAYS_PER_YEAR
 
 
 def _plain(text: str) -> str:
@@ -68,6 +70,10 @@ class Schedule(NamedTuple):
     def has_date_on(self, day: dt.date, expiry: dt.date) -> bool:
         """Whether a day before the expiry is one of its dates. That is not worth saying of a daily schedule."""
         return self.unit != _WEEKDAY and next(one for one in self._days_before(expiry) if one <= day) == day
+
+    def may_have_a_date_too_many(self, times: list[float]) -> bool:
+        """Whether the first of its evenly spaced times is so near that on a calendar it might be today."""
+        return self.unit == "m" and len(times) > 1 and times[0] < _UNEVEN_MONTHS
 
     def _days_before(self, expiry: dt.date) -> Iterator[dt.date]:
         for count in itertools.count(self.length, self.length):

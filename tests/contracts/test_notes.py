@@ -41,6 +41,8 @@ def price(note, model=BLACK_SCHOLES, market=MARKET, **settings):
         (replace(PHOENIX, knocked_in="yes"), BLACK_SCHOLES),
         (replace(PHOENIX, monitoring_times=None, final_bonus=0.05), BLACK_SCHOLES),
         (SNOWBALL, BLACK_SCHOLES),
+        (replace(SNOWBALL, autocall_level=jp.ByDate([np.inf, 1.0, 0.97, 0.94])), BLACK_SCHOLES),
+        (replace(SNOWBALL, autocall_level=jp.ByDate([np.inf, 1.0, 1.0, 1.0]), monitoring_times=None), BLACK_SCHOLES),
         (ON_FEW_DATES, BLACK_SCHOLES),
         (PHOENIX, MERTON),
     ],

@@ -84,6 +84,13 @@ def test_a_mixed_book_prices_each_row_as_python_does():
         (ROW | {"autocall_level": "100|97.5%|95%"}, "looks like percentages"),
         (ROW | {"autocall_level": "|95%"}, "has an empty entry"),
         (ROW | {"strike": "100%", "start_date": "2026-04-15"}, "a percentage is of today's spot"),
+        (ROW | {"autocall_level": "100"}, "autocall_level has no % sign"),
+        (ROW | {"first_call_date": "2027-04-15"}, "first_call_date is not read"),
+        (ROW | {"NonCall": "6M"}, "NonCall is not read"),
+        (ROW | {"Capital Protection": "90%"}, "Capital Protection is not read"),
+        (ROW | {"initial_level": "140"}, "initial_level differs from the strike"),
+        (PUT | {"type": "asian_put", "observation_times": "monthly"}, "takes its dates from fixing_times"),
+        (SWAP | {"fixing_times": None, "observation_times": "daily", "monitoring_times": None}, "from fixing_times"),
         (ROW | {"step_down": "2.5%"}, "'step_down' is not read"),
         (ASIAN | {"fixing_times": "monthly", "past_fixings": "101,102,103"}, "separate prices with |"),
         (SWAP | {"fixing_times": "2027-07-15|2027-08-16", "start_date": "2027-07-15"}, "start_date is after"),
@@ -134,6 +141,21 @@ def test_a_schedule_that_lands_on_today_says_so():
     assert status == "ok" and "has a date today" in message
 
 
+def test_days_to_expiry_count_a_schedule_on_the_calendar_and_years_that_may_add_a_date_say_so():
+    new = ROW | {"observation_times": "quarterly", "autocall_level": "100%", "expiry": None}
+    table = priced(new | {"expiry": "2029-01-04"}, new | {"days": "731"}, new | {"maturity": "2.003"})
+    assert table["price"][1] == table["price"][0] and "next three days" in table["message"][2]
+
+
+def test_lists_by_date_may_be_flags():
+    lists = {"autocall_level": "none|100%|95%", "autocall_bonus": "1%|2%|3%"}
+    expected = replace(
+        NOTE, autocall_level=jp.ByDate([np.inf, 1.0, 0.95]), autocall_bonus=jp.ByDate([0.01, 0.02, 0.03])
+    )
+    found = priced(ROW | {"autocall_level": None}, **lists)["price"][0]
+    assert found == pytest.approx(note_price(expected, BLACK_SCHOLES, MARKET), abs=1e-5)
+
+
 def later(row, days, spot_shock=0.0):
     table = jp.risk(book(row), date=TODAY, day_shocks=[days], spot_shocks=[spot_shock], greeks=(), **FLAGS)
     return table.filter(day_shock=days, spot_shock=spot_shock)["value"].item()
@@ -161,6 +183,20 @@ def test_time_settles_a_notes_dates_at_the_spot(spot, paid, changes):
 def test_time_calls_a_note_on_the_first_date_whose_level_the_spot_reaches():
     assert later(ROW, 150, 0.05) == pytest.approx(1 + 3 * 0.02)
     assert later(ROW, 400, -0.3) == pytest.approx(70 / 110)
+
+
+@pytest.mark.parametrize("days", [0, 1])
+def test_what_today_s_spot_settles_stays_settled_in_a_scenario(days):
+    knocks_in = ROW | {"strike": "150", "monitoring_times": "2027-01-04|2027-07-15"}
+    assert later(knocks_in, days, 0.3) == pytest.approx(later(knocks_in | {"knocked_in": "yes"}, days, 0.3), abs=1e-5)
+    is_called = ROW | {"observation_times": "2027-01-04|2027-07-15", "autocall_level": "90%"}
+    assert later(is_called, days, -0.3) == pytest.approx(1 + 2 * 0.02)
+
+
+def test_a_fixing_of_today_does_not_move_with_a_later_spot():
+    rebooked = ASIAN | {"fixing_times": "2027-04-15|2027-07-15", "past_fixings": "92|100"}
+    fixes_today = ASIAN | {"fixing_times": "2027-01-04|2027-04-15|2027-07-15", "past_fixings": "92"}
+    assert later(fixes_today, 30, 0.1) == pytest.approx(later(rebooked, 30, 0.1), abs=1e-3)
 
 
 def test_time_fixes_averages_strikes_and_returns():

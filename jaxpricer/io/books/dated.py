@@ -14,8 +14,12 @@ from jaxpricer.schedules import Schedule
 
 # In a parsed list of dates: it was counted back from an expiry date, so earlier dates may have passed unseen.
 _FROM_A_DATE = "from a date"
-# In a book's values: a schedule other than `daily` would have had a date today.
-SKIPS_TODAY = "its schedule skips today"
+# In a book's values: what is doubtful about the first date of a row's schedule.
+SCHEDULE_REMARK = "remark on its schedule"
+_DATE_IS_TODAY = (
+    "its schedule has a date today, which is taken to be its start or to have passed; to observe it, list the dates"
+)
+_DATE_IS_NEAR = "its schedule has a date in the next three days; if it has none, give the expiry as a date or a tenor"
 ASIANS, VARIANCE_SWAP = ("asian_call", "asian_put"), "variance_swap"
 
 
@@ -41,9 +45,9 @@ def with_dates_resolved(filled: Cells, parser: Parser) -> Cells:
     return cells
 
 
-def skips_today(cells: Cells, columns: Iterable[str]) -> pl.Expr:
-    flags = (cells[column][SKIPS_TODAY] for column in columns if SKIPS_TODAY in cells[column].columns)
-    return pl.any_horizontal(False, *flags).fill_null(False).alias(SKIPS_TODAY)
+def schedule_remarks(cells: Cells, columns: Iterable[str]) -> pl.Expr:
+    remarks = (cells[column][SCHEDULE_REMARK] for column in columns if SCHEDULE_REMARK in cells[column].columns)
+    return pl.coalesce(pl.lit(None, pl.String), *remarks).alias(SCHEDULE_REMARK)
 
 
 def _counted_back(dates: pl.DataFrame, maturities: pl.DataFrame, column: str, now: Moment | None) -> pl.DataFrame:
@@ -51,23 +55,25 @@ def _counted_back(dates: pl.DataFrame, maturities: pl.DataFrame, column: str, no
     rows = maturities.select(dates[SCHEDULE], maturity=VALUE, is_dated=is_dated)
     today = now.at(None).date() if now else None
 
-    def listed(text: str, maturity: float, is_dated: bool) -> tuple[list[float] | None, bool, str | None]:
+    def listed(text: str, maturity: float, is_dated: bool) -> tuple[list[float] | None, str | None, str | None]:
         schedule = Schedule.read(text)
         assert schedule is not None
         expiry = now.date_after(maturity, None) if now and is_dated else None
         try:
             times = schedule.times(maturity, today, expiry)
         except InputError as fault:
-            return None, False, f"{column} {fault}"
-        return times, bool(today and expiry and schedule.has_date_on(today, expiry)), None
+            return None, None, f"{column} {fault}"
+        if today and expiry:
+            return times, _DATE_IS_TODAY if schedule.has_date_on(today, expiry) else None, None
+        return times, _DATE_IS_NEAR if schedule.may_have_a_date_too_many(times) else None, None
 
     distinct = rows.filter(pl.col("maturity") >= 0).drop_nulls().unique()
-    schema = {"times": TIMES, SKIPS_TODAY: pl.Boolean, "fault": pl.String}
+    schema = {"times": TIMES, SCHEDULE_REMARK: pl.String, "fault": pl.String}
     found = pl.DataFrame([listed(*row) for row in distinct.iter_rows()], schema, orient="row")  # type: ignore[arg-type]
     found = rows.join(distinct.hstack(found), on=rows.columns, how="left", maintain_order="left")
     return dates.with_columns(
         (pl.col(SCHEDULE).is_not_null() & found["is_dated"]).alias(_FROM_A_DATE),
-        found[SKIPS_TODAY],
+        found[SCHEDULE_REMARK],
         value=pl.coalesce(found["times"], VALUE),
         problem=pl.coalesce(PROBLEM, found["fault"]),
     )

@@ -116,7 +116,8 @@ class Parser:
             parsed = _parse_names(given) if column == "underlying" else _parse_currencies(given)
         elif column == "days":
             parsed = schedules.parse_days(given, self.spelling)
-            parsed = parsed.with_columns(clock.days_to_years(parsed["value"]))
+            names_a_day = ((VALUE % 1 == 0) & (self.now is not None)).alias(schedules.IS_A_DATE)
+            parsed = parsed.with_columns(names_a_day, clock.days_to_years(parsed["value"]))
         else:
             parsed = self._with_curves(self._parse_numbers(column, given, header), column, given, header)
             if column in LEVELS and (of_spot := cells.has_percent_sign(given) | says_percent(header)).any():

@@ -9,7 +9,7 @@ import polars as pl
 from jaxpricer.io.books import lines, sizes, statements, terms, unread
 from jaxpricer.io.books.columns import given_columns
 from jaxpricer.io.books.comparison import Comparison, own_column
-from jaxpricer.io.books.dated import by_date_column, skips_today, with_dates_resolved
+from jaxpricer.io.books.dated import by_date_column, schedule_remarks, with_dates_resolved
 from jaxpricer.io.books.markets import MATURITIES, ByUnderlying, MarketFile, keys_of, roots_of
 from jaxpricer.io.books.parser import (
     LEVELS,
@@ -182,6 +182,7 @@ class RowReader:
             own_size = only_where(self._fill("multiplier", [own.cells], height), is_stock)
             filled["multiplier"] = first_filled([filled["multiplier"], own_size], height)
         filled["quantity"] = sizes.signed(filled["quantity"], filled.pop("side"))
+        filled |= terms.misplaced_fixings(filled)
         filled |= self._for_own_type(filled, own.cells, sources[1:-1])
         return with_dates_resolved(filled | terms.after_knock_in(filled), self.parser)
 
@@ -190,7 +191,7 @@ class RowReader:
         curved = catalogue.curve_columns
         values = pl.DataFrame({column: cell["value"] for column, cell in filled.items()})
         return values.with_columns(
-            skips_today(filled, catalogue.schedule_columns),
+            schedule_remarks(filled, catalogue.schedule_columns),
             **{curve_column(column): filled[column].get_column("curve", default=_NO_CURVE) for column in curved},
             **{of_spot_column(column): filled[column].get_column("of_spot", default=_NOT_OF_SPOT) for column in LEVELS},
             **{

@@ -4,6 +4,7 @@ import re
 
 import polars as pl
 
+from jaxpricer.io.books.dated import ASIANS, VARIANCE_SWAP
 from jaxpricer.io.books.names import PAIRS
 from jaxpricer.io.books.parser import Cells, Given, Parser, first_filled, is_filled, labelled, only_where, with_problem
 from jaxpricer.io.columns import cells, schedules
@@ -14,11 +15,13 @@ from jaxpricer.io.tables.term_words import SAYS_NONE
 DIVIDEND_COLUMNS = ("ex date", "dividend amount")
 _DIRECTIONS = {"barrier_lower": r"(?i)^d", "barrier_upper": r"(?i)^u"}
 _OF_A_BARRIER = ("barrier_lower", "barrier_upper", "knock", "rebate", "monitoring_times")
+# A large autocall level means that there is no call, but beside levels with % signs one of this size has lost its own.
+_PERCENT_LIKE_CALL_LEVEL = (10.0, 500.0)
 
 
 def in_book_columns(parsed: Cells, given: Given, parser: Parser) -> Cells:
     """The parsed cells of a book or a market file, with these columns folded into the usual ones."""
-    parsed = dict(parsed)
+    parsed = parsed | _unsigned_call_levels(parsed, given)
     for restated in (
         _foreign_rates(parsed),
         _kinds_by_header(parsed, given),
@@ -106,6 +109,27 @@ def _barriers(parsed: Cells, given: Given, parser: Parser) -> Cells:
             problem = f"{given['knock'].header.strip()} calls for {column}, which is empty"
             barriers[column] = with_problem(cell, lacking, problem)
     return barriers
+
+
+def _unsigned_call_levels(parsed: Cells, given: Given) -> Cells:
+    others = [
+        cells.has_percent_sign(given[name].cells) for name in ("coupon_level", "protection_level") if name in given
+    ]
+    if "autocall_level" not in given or not others:
+        return {}
+    is_bare = ~cells.has_percent_sign(given["autocall_level"].cells)
+    rows = VALUE.is_between(*_PERCENT_LIKE_CALL_LEVEL) & is_bare & pl.any_horizontal(others)
+    advice = "autocall_level has no % sign, though the other levels have; add one, or write none if there is no call"
+    return {"autocall_level": with_problem(parsed["autocall_level"], rows, advice)}
+
+
+def misplaced_fixings(filled: Cells) -> Cells:
+    """Without its dates an average would be taken as continuous."""
+    if not (is_observed := is_filled(filled["observation_times"])).any():
+        return {}
+    rows = filled["type"]["value"].is_in([*ASIANS, VARIANCE_SWAP]) & is_observed & ~is_filled(filled["fixing_times"])
+    advice = "observation_times is given, but this row takes its dates from fixing_times; fill that"
+    return {"fixing_times": with_problem(filled["fixing_times"], rows, advice)}
 
 
 def after_knock_in(filled: Cells) -> Cells:

@@ -29,7 +29,8 @@ _DESCRIBING = re.compile(
     r"|direction"
 )
 _IS_ASIAN, _IS_SWAP = pl.col("type").is_in(ASIANS), pl.col("type") == VARIANCE_SWAP
-_NEVER_KNOCKS_IN = pl.col("knocked_in").ne_missing("yes") & (pl.col("type") != "autocall")
+_IS_NOTE = pl.col("type") == "autocall"
+_NEVER_KNOCKS_IN = pl.col("knocked_in").ne_missing("yes") & ~_IS_NOTE
 _NO_BARRIER = pl.all_horizontal(pl.col("barrier_lower", "barrier_upper").is_null()) & _NEVER_KNOCKS_IN
 _HAS_NO_PAST = (_IS_ASIAN | _IS_SWAP) & pl.all_horizontal(pl.col("past_fixings", "elapsed").is_null())
 _FIRST_FIXING = pl.col("fixing_times").list.eval(pl.element().filter(pl.element().is_finite())).list.min()
@@ -38,6 +39,10 @@ _TERMS_OF_SOME = {
     re.compile(r"(vega|var|variance)(notional|amount)"): _IS_SWAP & pl.col("payout").is_null(),
     re.compile(r"(reali[sz]ed|accrued)var(iance)?|dayselapsed|elapseddays|running(average|avg)"): _HAS_NO_PAST,
 }
+# Likewise on a note: the words of its term sheet.
+_OF_A_NOTE = re.compile(
+    r"(no|non|first|issuer)?calls?|nc|lockout|coupons?|cpn|protect\w*|capital|airbag|guarantee\w*|freq\w*"
+)
 # For the words that describe each kind of contract, the rows that lack its terms.
 _OTHER_CONTRACTS = {
     r"lookback|cliquet|quanto|basket|chooser|compound|capped": pl.lit(True),
@@ -140,6 +145,9 @@ def _other_dates_and_levels(header: str, column: pl.Series, parser: Parser) -> I
             yield refusal(
                 rows & cells.as_text(column).is_not_null(), "is not read; docs/averages.md lists the columns to fill"
             )
+    if has_word(_OF_A_NOTE, header_words(header)) and not term_words.is_harmless(header):
+        is_stated = ~cells.as_text(column).str.contains(SAYS_NONE)
+        yield refusal(_IS_NOTE & is_stated, "is not read; docs/notes.md lists the columns to fill")
     if key in (*_STARTS, *_PAYMENTS) and parser.now:
         years = pl.lit(schedules.parse_expiries(column, parser.spelling, schedules.start_of_day(parser.now))["value"])
         if key in _STARTS:
@@ -157,6 +165,11 @@ def _other_dates_and_levels(header: str, column: pl.Series, parser: Parser) -> I
             reason = "is long after the expiry, when the option is taken to pay; correct it"
             yield refusal(years > pl.col("maturity") + _SETTLEMENT_LAG, reason)
     elif _INITIAL_LEVEL.fullmatch(key):
-        differs = pl.lit(cells.parse_numbers(column, parser.spelling)["value"]).ne_missing(pl.col("spot"))
-        rows = pl.any_horizontal(map(of_spot_column, LEVELS)) & differs & cells.as_text(column).is_not_null()
+        level, has_percentages = (
+            pl.lit(cells.parse_numbers(column, parser.spelling)["value"]),
+            pl.any_horizontal(map(of_spot_column, LEVELS)),
+        )
+        rows = has_percentages & level.ne_missing(pl.col("spot")) & cells.as_text(column).is_not_null()
         yield refusal(rows, "is not read, and a percentage is of today's spot; write the levels as prices")
+        rows = _IS_NOTE & ~has_percentages.fill_null(False) & (level != pl.col("strike"))
+        yield refusal(rows, "differs from the strike, which is a note's initial spot; make them agree")

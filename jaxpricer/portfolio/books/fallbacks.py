@@ -10,7 +10,7 @@ import polars as pl
 from jaxpricer.batching.greeks import BARRIERS
 from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.declarations.record import declared
-from jaxpricer.io.books.dated import SKIPS_TODAY
+from jaxpricer.io.books.dated import SCHEDULE_REMARK
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.io.columns.curves import curve_column
@@ -22,9 +22,6 @@ from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, VOL_OF, Sn
 REMARK = "the remark"
 BEYOND_EXPIRIES = "the maturity is outside the expiries that the model was fitted to"
 BEYOND_STRIKES = "the strike is beyond those that the model was fitted to at this maturity"
-_DATE_IS_TODAY = (
-    "its schedule has a date today, which is taken to be its start or to have passed; to observe it, list the dates"
-)
 _OWN_YIELD = "Rows with their own dividend_yield take none of the fit's cash dividends; give dividends to have both."
 _OWN_CASH = "Rows with their own dividends take those in place of the fit's, with the yield that the fit's left."
 _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one that gives the fit's last forward."
@@ -136,7 +133,7 @@ class Fallbacks:
         return with_fault(values, no_rate, "rate is empty, though other rows have one; fill it, or give --rate")
 
     def _with_remarks(self, values: pl.DataFrame) -> pl.DataFrame:
-        values = values.with_columns(pl.when(SKIPS_TODAY).then(pl.lit(_DATE_IS_TODAY)).alias(REMARK))
+        values = values.with_columns(pl.col(SCHEDULE_REMARK).alias(REMARK))
         for asset, rows in self.snapshot.with_rows(values, MODEL_OF):
             strike, maturity = (values[column].to_numpy() for column in ("strike", "maturity"))
             late = pl.Series(asset.beyond_expiries(maturity))

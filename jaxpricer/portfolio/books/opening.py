@@ -189,7 +189,7 @@ def _checked_flags(
     cells = {column: cell.row(0, named=True) for column, cell in parse_defaults(defaults, now, options).items()}
     if problems := [cell["problem"] for cell in cells.values() if cell["problem"]]:
         raise InputError("; ".join(problems))
-    flags = {column: cell.get("curve") or cell["value"] for column, cell in cells.items()}
+    flags = {column: cell.get("curve") or cell.get("by_date") or cell["value"] for column, cell in cells.items()}
     declared = [one for column, one in catalogue.parameters.items() if isinstance(flags.get(column), float)]
     validate(Check.of_range(one.column, flags[one.column], one.valid) for one in declared)
     return flags

@@ -148,7 +148,7 @@ def ends_today(part: Part) -> np.ndarray:
 
 
 def after_todays_events(part: Part) -> Part:
-    """Rows that do not end today, with today's dates settled, so that a later spot cannot act on them again."""
+    """The rows with today's dates settled, so that a later spot cannot act on them again."""
     today = np.zeros(len(part.rows))
     part = _observed(part, today)
     terms, changes = part.case.terms, dict[str, Any]()

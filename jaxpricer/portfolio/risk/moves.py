@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.arrays import SAME_TIME
 from jaxpricer.calibration.sensitivity.refit import Move
 from jaxpricer.engines import Settings
 from jaxpricer.portfolio.books import spot_moves
 from jaxpricer.portfolio.books.positions import Part
-from jaxpricer.portfolio.books.time_moves import later, with_last_fixing
+from jaxpricer.portfolio.books.time_moves import after_todays_events, later, with_last_fixing
 from jaxpricer.portfolio.books.vol_moves import shocked
 from jaxpricer.schedules import DAYS_PER_YEAR
 
@@ -37,7 +38,8 @@ def _at_spots(part: Part, spot_shocks: Sequence[float], first_rows: np.ndarray) 
     """The rows once for each spot shock, in one batch. Each copy is numbered from its entry in `first_rows`."""
     columns = part.columns | {name: np.concatenate([value] * len(spot_shocks)) for name, value in part.by_row.items()}
     rows = (first_rows[:, None] + part.rows).ravel()
-    copies = replace(part, columns=columns, shape=rows.shape, rows=rows)
+    paid = np.tile(part.paid, len(spot_shocks)) if np.ndim(part.paid) else part.paid
+    copies = replace(part, columns=columns, shape=rows.shape, rows=rows, paid=paid)
     return spot_moves.at_spot(copies, np.repeat(1 + np.array(spot_shocks), len(part.rows)))
 
 
@@ -46,6 +48,10 @@ def in_scenario(
 ) -> Iterator[Part]:
     """Parts that hold the rows once for each spot shock, as if their chunk of `count` rows were repeated."""
     part, first_rows = _with_rates_moved(part, scenario.rate_shock), count * np.arange(len(spot_shocks))
+    terms = part.case.terms
+    # Until time passes, a fixing of today moves with the spot, as it does for delta.
+    if (scenario.years or terms.events) and any((times < SAME_TIME).any() for times in terms.dates()):
+        part = after_todays_events(part)
     part = with_last_fixing(part) if scenario.years else part
     if spot_moves.changes_its_model(part, sticky):
         for at, shock in enumerate(spot_shocks):
