@@ -125,7 +125,7 @@ def test_a_weekend_takes_the_friday_and_a_file_keeps_its_own_spelling(read):
         ("date,rate\n2027-01-07,4\n2027-01-08,4.1\n", {}, "history of one rate"),
         ("tenor,zero\n1,4\n3,4\n6,4\n12,4\n", {}, "days, months or years"),
         ("tenor,zero\n1Y,4\nsoon,4\n", {}, "'soon' is not a tenor"),
-        ("currency,tenor,zero\nUSD,1Y,4\nEUR,1Y,2\n", {}, "two rates for 1Y"),
+        ("source,tenor,zero\nUSD,1Y,4\nEUR,1Y,2\n", {}, "two rates for 1Y"),
         ("years,df\n1,96\n", {}, "discount factor of 96"),
         ("tenor,par\n10Y,1\n11Y,60\n", {}, "no zero rate gives"),
         ("Annually compounded\nyears,zero\n1,4\n", {}, "not continuously compounded"),

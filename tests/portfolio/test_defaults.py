@@ -155,12 +155,79 @@ def test_terms_that_are_known_are_read():
         ([{"barrier_lower": "80", "rebate": "2%"}], "in currency"),
         ([{"exercise_times": "2026-10-15|2026-12-15"}], "no date left"),
         ([{"underlying_type": "currency"}], "foreign_rate"),
+        ([{"underlying": name} for name in ("USD/JPY", "EURUSD", "GBPUSD Curncy")], "foreign_rate"),
+        ([{"spot": "6000", "barrier_lower": "70"}, {"spot": "600", "strike": "600", "barrier_lower": "70"}], "% sign"),
+        ([{"barrier_upper": "120", "Barrier Status": "Knocked Out"}], "--ignore 'Barrier Status'"),
+        ([{"barrier_lower": "70", "knock": "in", "ki_status": "Yes"}], "give knocked_in"),
+        ([{"barrier_upper": "120", "obs_freq": "monthly"}], "--ignore obs_freq"),
+        ([{"Am/Eu": "American"}], "Am/Eu"),
+        ([{"call_ccy": "JPY"}], "call_ccy"),
+        ([{"vol_type": "Normal"}], "lognormal"),
+        ([{"product_type": "Futures Option"}, {"contract_month": "Dec27"}], "underlying_type"),
         ([{"forward": "110", "dividend_yield": "0.01"}], "keep one"),
     ],
     ids=str,
 )
 def test_numbers_in_doubt_are_refused_by_name(rows, words):
     assert all(words in message for message in priced(*rows)["message"])
+
+
+def test_columns_that_confirm_a_row_s_terms_pass_through():
+    live = {"barrier_upper": "1e5", "barrier_status": "Not triggered", "vol_type": "lognormal", "underlying": "MUV2"}
+    assert priced(live)["price"][0] == approx(CALL_PRICE)
+
+
+@pytest.mark.parametrize("name", ["NGZ7", "ZCZ27", "SR3Z7", "LCOZ27", "WTI Dec27 Future"])
+def test_a_future_is_known_by_its_name(name):
+    assert priced({"underlying": name})["price"][0] == approx(black_scholes(1, 100, 100, 1, 0.05, 0.05, 0.2))
+
+
+@pytest.mark.parametrize(
+    "size",
+    [
+        {"quantity": "10", "Bought/Sold": "Sold"},
+        {"quantity": "10", "Buy Sell Ind": "S"},
+        {"Net Pos": "-10"},
+        {"No. of Options": "-10"},
+    ],
+    ids=str,
+)
+def test_a_short_position_is_short(size):
+    assert totals(pl.DataFrame([CALL | size]))["value"][0] == approx(-10 * CALL_PRICE)
+
+
+def test_an_amount_that_may_be_the_quantity_is_named():
+    assert "--column Amount=quantity" in totals(pl.DataFrame([CALL | {"Amount": "-10"}]))["message"][0]
+
+
+def test_one_dear_mark_shows_that_all_crypto_marks_are_in_dollars():
+    book = pl.DataFrame({"symbol": ["ETH-22JAN27-4500-C", "ETH-22JAN27-3300-C"], "qty": 10, "mark": [0.4, 110.0]})
+    assert totals(book, spot=3300)["value"][0] == approx(1104)
+
+
+def test_a_book_s_own_spot_date_and_names_come_before_the_fit_s():
+    put = {"type": ["put"], "strike": 6000.0, "expiry": "2027-07-15"}
+
+    def price(**columns):
+        return jp.price_book(pl.DataFrame(put | columns), fit=FIT).select("price", "message").row(0)
+
+    assert price(underlying_level=5500.0)[0] == price(und_px=5500.0)[0] == approx(price(spot=5500.0)[0])
+    assert price(spot=6000.0, mtm_date="2027-06-15")[0] == approx(price(spot=6000.0, as_of="2027-06-15")[0])
+    assert "--column spot_ref=spot" in price(spot_ref=5500.0)[1] and price(company="ACME")[0] is None
+    with pytest.raises(jp.InputError, match="give --date"):
+        price(timestamp="2027-06-15 16:00")
+
+
+def test_a_market_file_of_another_day_is_noted():
+    market = pl.DataFrame({"underlying": ["A"], "spot": 100.0, "as_of": "2026-01-15"})
+    with pytest.warns(jp.InputWarning, match="is dated 2026-01-15, and its prices are used for 2027-01-15"):
+        priced({"underlying": "A"}, market=market)
+
+
+def test_rates_in_two_currencies_are_not_one_curve():
+    rates = pl.DataFrame({"Currency": ["USD", "EUR"], "Tenor": ["3M", "6M"], "Zero Rate (%)": [4.3, 2.1]})
+    with pytest.raises(jp.InputError, match="both USD and EUR under 'Currency'"):
+        jp.read_rates(rates)
 
 
 def test_a_unit_in_the_cell_the_header_or_a_program_s_number_needs_no_flag():

@@ -11,7 +11,7 @@ from jaxpricer.io.columns import cells
 from jaxpricer.io.tables.headers import header_key, header_keys, says_percent
 
 # With a fit, a column of tickers under one of these headers says which rows the fit is for.
-_LOOSE_UNDERLYINGS = "stock index security root name instrument"
+_LOOSE_UNDERLYINGS = "stock index security root name instrument company issuer"
 # These give the multiplier only in a book with no option symbols. Otherwise they may be the size of a tax lot.
 _LOT_SIZES = "lot_size market_lot"
 _ASSET_CLASS = "(?i)opt|stock|stk|equit|share|etf|fund|futur|bond|cash|margin|short|long|^buy|^sell"

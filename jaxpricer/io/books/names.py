@@ -28,8 +28,10 @@ _NAMES = {
 }
 # These count where no column above has the meaning and the cells suit it. The first name that does is taken.
 FALLBACKS = {
-    "underlying": "chain_symbol root_symbol underlying_name und undl bbg_ticker bloomberg_ticker ric",
-    "spot": "underlying_last_price underlying_mark undl_price index_price idx_px",
+    "underlying": "chain_symbol root_symbol underlying_name und undl bbg_ticker bloomberg_ticker ric "
+    "reference_asset underlying_asset underlying_security",
+    "spot": "underlying_last_price underlying_mark undl_price index_price idx_px underlying_level underlying_px "
+    "und_px und_price und_last ul_price ul_last index_level spot_level",
     "multiplier": "contract_size shares_per_contract units_per_contract point_value contract_unit",
     "mark": "mark mark_price mark_px market_price mkt_price mid mid_price option_price price current_price",
     "last": "last_price last close_price closing_price share_price close settlement_price premium",
@@ -41,7 +43,7 @@ FALLBACKS = {
     "asset_class": "security_type asset_class asset_category asset_type instrument_type sec_type",
     "detail": "data_discriminator level_of_detail",
     "as_of": "valuation_date as_of as_of_date pricing_date report_date position_date quote_date val_date "
-    "eval_date evaluation_date business_date cob cob_date snapshot_date calculation_date today",
+    "eval_date evaluation_date business_date cob cob_date snapshot_date calculation_date mtm_date mark_date today",
     "market value": "market_value mkt_value mkt_val current_value ending_value position_value",
     "barrier level": "barrier barrier_level barrier_price",
     "ex date": "ex_date ex_div_date ex_dividend_date dividend_date dividend_ex_date div_date",

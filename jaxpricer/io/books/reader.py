@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from types import MappingProxyType
@@ -19,7 +20,7 @@ from jaxpricer.io.books.markets import market_moment, open_market, read_market
 from jaxpricer.io.books.names import Names, current_names
 from jaxpricer.io.books.parser import Given, Parser
 from jaxpricer.io.books.rows import RowReader
-from jaxpricer.io.books.valuation_date import refuse_later_dates, stated_moment, with_market_date
+from jaxpricer.io.books.valuation_date import market_date_notes, refuse_later_dates, stated_moment, with_market_date
 from jaxpricer.io.columns import cells, curves, schedules, units
 from jaxpricer.io.columns.spelling import Spelling, infer_spelling
 from jaxpricer.io.tables.delimited import RAGGED
@@ -113,6 +114,9 @@ def read_book(
     market_table = None if market is None else open_market(market, known, options)
     if market_table and date is None:
         now = with_market_date(now, market_moment(market_table, options), market_table.table.name, notes)
+    elif market_table:
+        with suppress(InputError):  # the flag may have been given because the file's date cannot be read
+            notes += market_date_notes(now, market_moment(market_table, options), market_table.table.name)
     if now is None and fitted_at:
         refuse_later_dates(table, sample, spelling, fitted_at)
     now = now.at_the_time_of(fitted_at) if now and fitted_at else now or fitted_at

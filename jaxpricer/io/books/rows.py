@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxpricer.io.books import lines, sizes, statements, terms, unread
+from jaxpricer.io.books import lines, missing_terms, sizes, statements, terms, unread
 from jaxpricer.io.books.columns import given_columns
 from jaxpricer.io.books.comparison import Comparison, own_column
 from jaxpricer.io.books.dated import by_date_column, schedule_remarks, with_dates_resolved
@@ -62,6 +62,7 @@ class RowReader:
     comparison: Comparison | None = None
     book_prices: ByUnderlying | None = None  # the spots that the book's own rows of shares and futures give
     overlaps: Overlaps = field(default_factory=Overlaps)
+    marks_may_be_in_coin: bool = True
 
     def informed_by(self, rows: pl.DataFrame) -> "RowReader":
         """A reader that knows what the book's first rows say of its underlyings."""
@@ -83,7 +84,9 @@ class RowReader:
         book_prices = ByUnderlying(prices["key"], {"spot": prices.select("value", "problem")}) if len(prices) else None
         book_prices = None if self.comparison else book_prices
         overlaps = underlyings.overlaps(own.lines.is_null() & is_typed, is_stock)
-        return replace(self, book_prices=book_prices, overlaps=overlaps)
+        is_dear = self._fill("mark", [own.cells], len(rows))["value"] >= cells.DEAREST_IN_COIN
+        in_dollars = bool(own.symbols and (own.symbols.fields["in_coin"] & own.lines.is_null() & is_dear).any())
+        return replace(self, book_prices=book_prices, overlaps=overlaps, marks_may_be_in_coin=not in_dollars)
 
     def _underlyings(self, own: _Own) -> Underlyings:
         named = {column: self._fill(column, [own.cells, self.flags], len(own.lines)) for column in Underlyings.COLUMNS}
@@ -113,9 +116,8 @@ class RowReader:
             spot_is_the_flag=~is_filled(self._fill("spot", given[:-1], height)) & ("spot" in self.flags),
         )
         marks = self._fill("mark", [own.cells], height)
-        in_coin = (
-            symbols.fields["in_coin"] & (marks["value"] < cells.DEAREST_IN_COIN) if symbols else pl.Series([False])
-        )
+        is_cheap = (marks["value"] < cells.DEAREST_IN_COIN) & self.marks_may_be_in_coin
+        in_coin = symbols.fields["in_coin"] & is_cheap if symbols else pl.Series([False])
         values = values.with_columns(
             mark=marks["value"], mark_problem=marks["problem"], mark_in_coin=in_coin.fill_null(False) & is_option
         )
@@ -144,7 +146,7 @@ class RowReader:
         refusals: list[pl.Series | pl.Expr] = [
             *([unread.where_filled(self.refusals, self.headers, rows)] if self.refusals else []),
             *(one["unread"]["problem"] for one in from_market if "unread" in one),
-            *unread.other_contracts(self.headers, self.positions, rows, self.parser),
+            *missing_terms.messages(self.headers, self.positions, rows, self.parser),
         ]
         faults: list[pl.Series | pl.Expr] = [
             *_symbol_faults(own, values),

@@ -30,17 +30,35 @@ _LOOSE_COUNTS = {"shares", "size", "pos", "amount", "units"}
 _QUALIFIERS = {"net", "open", "held", "owned", "current", "closing", "total", "signed"}
 _NUMBER_OF = {"no", "num", "number", "of"}
 _MULTIPLIER_WORDS = {"multiplier", "contract", "option", "trade", "value", "point"}
-_SIDE_WORDS = {"side", "direction", "action", "position", "pos", "long", "short", "buy", "sell", "l", "b", "ls", "bs"}
-_SIDE_QUALIFIERS = {"s", "or", "type", "flag", "indicator", "quantity", "trade"}
+_SIDE_WORDS = {
+    "side",
+    "direction",
+    "action",
+    "position",
+    "pos",
+    "long",
+    "short",
+    "buy",
+    "sell",
+    "bought",
+    "sold",
+    "l",
+    "b",
+    "ls",
+    "bs",
+}
+_SIDE_QUALIFIERS = {"s", "or", "type", "flag", "indicator", "ind", "code", "quantity", "trade"}
 _ROUND_SIZES = (1, 5, 10, 20, 25, 50, 100, 250, 500, 1000, 2500, 5000, 10_000)
 _MARK_ROUNDING = 0.01
 
 
 def names_quantity(header: str, loosely: bool = True, side: str | None = None) -> bool:
     """Whether a header such as `Quantity Held` names a count; with `side`, one such as `Short Quantity`."""
-    words, counts = header_words(header), _COUNTS | (_LOOSE_COUNTS if loosely else set())
-    if "of" in words:  # unlike `Number of Contracts`, `Position Number` is a label
-        words -= _NUMBER_OF
+    words = header_words(header)
+    if is_number_of := "of" in words:  # unlike `Number of Contracts`, `Position Number` is a label
+        words = {"contracts" if word == "options" else word for word in words - _NUMBER_OF}
+    is_plain = is_number_of or words == {"net", "pos"}
+    counts = _COUNTS | (_LOOSE_COUNTS if loosely or is_plain else set())
     return bool(words & counts) and words - _COUNTS - _LOOSE_COUNTS - _QUALIFIERS == ({side} if side else set())
 
 

@@ -10,6 +10,8 @@ from jaxpricer.io.books.parser import Cells, first_filled, only_where
 from jaxpricer.io.columns.cells import VALUE, nulls, valid, where
 from jaxpricer.io.values.futures import VOLATILITY_INDEXES
 
+_CURRENCY = "(USD|EUR|JPY|GBP|CHF|AUD|CAD|NZD|CN[YH]|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|MXN|BRL|ZAR|TRY|INR|KRW|TWD|ILS)"
+_PAIR = rf"^{_CURRENCY}\W?{_CURRENCY}(=X| CURNCY)?$"
 _WHICH_ONE = (
     "the book has both shares and a future named {}, and the market file does not say which its price is for; "
     "give it an underlying_type column, or name the future /{}"
@@ -42,7 +44,8 @@ class Underlyings:
         """`named` has the rows' own `COLUMNS`, and `of_symbols` the contracts that their symbols name."""
         names, keys = named["underlying"], keys_of(named["underlying"]["value"])
         roots = roots_of(keys)
-        kinds = first_filled([named["underlying_type"], _future_where(roots.is_not_null())], len(keys))
+        pairs = valid(where(keys.str.contains(_PAIR), pl.lit("currency")))
+        kinds = first_filled([named["underlying_type"], _future_where(roots.is_not_null()), pairs], len(keys))
         is_future = kinds["value"].eq_missing("future")
         contracts = where(keys.str.contains(r"^/.+[FGHJKMNQUVXZ]\d$"), keys)
         contracts = contracts if of_symbols is None else as_future(of_symbols).fill_null(contracts)

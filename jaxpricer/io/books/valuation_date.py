@@ -13,13 +13,14 @@ from jaxpricer.io.books.parser import Given
 from jaxpricer.io.columns import cells, schedules
 from jaxpricer.io.columns.spelling import Spelling
 from jaxpricer.io.columns.titles import footers, read_titles, stamp_among
-from jaxpricer.io.tables.headers import header_key
+from jaxpricer.io.tables.headers import header_key, header_keys
 from jaxpricer.io.tables.reader import Table
 from jaxpricer.io.values.clock import Moment
 from jaxpricer.io.values.dates import AmbiguousDate, dates_in_name, read_moment
 
 _AMERICAN_ZONE = re.compile(r"\b[ECMP][SD]?T\b")
 _LONGEST_WEEKEND = dt.timedelta(days=4)
+_NOT_AFTER_TODAY = header_keys("date trade_date value_date run_date close_date price_date timestamp datetime")
 
 
 def stated_moment(
@@ -57,10 +58,16 @@ def with_market_date(now: Moment | None, of_market: Moment | None, name: str, no
     return now or of_market
 
 
+def market_date_notes(now: Moment | None, of_market: Moment | None, name: str) -> list[str]:
+    if now and of_market and of_market.written.date() != now.written.date():
+        return [f"{name} is dated {of_market}, and its prices are used for {now}."]
+    return []
+
+
 def refuse_later_dates(table: Table, rows: pl.DataFrame, spelling: Spelling, fitted_at: Moment) -> None:
     """A trade date or a valuation date that is later than the fit's date shows that the fit is stale."""
     for at, header in enumerate(table.headers):
-        if header_key(header) in ("date", "tradedate", "valuedate", "rundate"):
+        if header_key(header) in _NOT_AFTER_TODAY:
             days = cells.parse_moments(rows[str(at)], spelling)["value"].dt.date()
             for day in days.filter(days > fitted_at.written.date()).head(1):
                 raise InputError(

@@ -12,6 +12,7 @@ from jaxpricer.io.columns.spelling import Spelling, infer_spelling
 from jaxpricer.io.columns.titles import read_titles
 from jaxpricer.io.rates import names
 from jaxpricer.io.tables.delimited import RAGGED
+from jaxpricer.io.tables.headers import header_key, header_keys
 from jaxpricer.io.tables.options import ReadOptions
 from jaxpricer.io.tables.reader import Subject, Table, open_table
 from jaxpricer.schedules import DAYS_PER_YEAR
@@ -21,6 +22,7 @@ _NO_RATE = r"(?i)^(\.|nd|nan|#n/a)$"
 _PER_YEAR = {"days": DAYS_PER_YEAR, "months": 12.0, "years": 1.0, "tenor": 1.0}
 # Bare tenors are years, unless they are too long for that, or are just the usual months.
 _LONGEST_BARE_TENOR, _USUAL_MONTHS = 50, {1, 2, 3, 4, 6, 9, 12, 18, 24, 36, 48}
+_NAMES_OF_CURVES = header_keys("currency ccy country curve curve_name curve_id")
 _Term = tuple[str, float | dt.date | None]  # a tenor as written, and as years or a maturity date
 
 
@@ -78,6 +80,8 @@ def read_points(table: Table, rows: pl.DataFrame, spelling: Spelling, kind: str 
     by_row = zip(*values.values(), strict=True)
     kept = pl.Series([any(value is not None for value, *_ in row) for row in by_row], dtype=pl.Boolean)
 
+    _refuse_several_curves(table, rows.filter(kept))
+
     terms: dict[int, list[_Term]]
     if across:
         terms = {at: [(table.headers[at].strip(), years)] * len(rows) for at, years in across.items()}
@@ -104,6 +108,16 @@ def read_points(table: Table, rows: pl.DataFrame, spelling: Spelling, kind: str 
         raise InputError(f"{table.name} has a header but no rates")
     time_role = "tenor" if across else time_role or "date"
     return Points(filled, time_role, value_role, [table.headers[at] for at in columns])
+
+
+def _refuse_several_curves(table: Table, rows: pl.DataFrame) -> None:
+    for at, header in enumerate(table.headers):
+        if header_key(header) in _NAMES_OF_CURVES:
+            found = cells.as_text(rows[str(at)]).drop_nulls().str.to_uppercase().unique(maintain_order=True)
+            if len(found) > 1:
+                raise InputError(
+                    f"{table.name} has both {found[0]} and {found[1]} under {header.strip()!r}; keep one curve"
+                )
 
 
 def _of_one_kind(table: Table, across: dict[int, float], kind: str | None) -> dict[int, float]:

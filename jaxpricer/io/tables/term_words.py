@@ -19,7 +19,7 @@ _WORDS = {
     Term.CONTRACT: re.compile(
         r"barriers?|barr|hurdle|knock\w*|k[io]|kiko|koki|rebates?|triggers?|touch\w*|quanto|compo|averaging|asian"
         r"|fixings?|lookback|cliquet|basket|memory|participation|gearing|autocall\w*|callable|bermudan|american|amer"
-        r"|european|monitor\w*|observations?|digital|binary|resets?|hurst|extreme|exotic|chooser|bonus|stepdown"
+        r"|european|monitor\w*|obs|observations?|digital|binary|resets?|hurst|extreme|exotic|chooser|bonus|stepdown"
     ),
     Term.CARRY: re.compile(r"borrow|repo|carry|funding|lending|loan|htb|storage|convenience|foreign|domestic"),
     Term.MARKET: re.compile(
@@ -32,7 +32,8 @@ _WHOLE_HEADERS = {
     Term.CONTRACT: re.compile(
         r"(local|global|strike|payoff)?(cap|floor)(level|strike|price|rate)?|(average|avg)(type|method|start|end|dates)?"
         r"|weights|initialspots?|starttime|(forward|fwd)start\w*|striketype|(upper|lower|second|cap|spread)strike"
-        r"|(strike|k|underlying|spot|barrier)[12]|missedcoupons|(call|put)dates|ae|ameur|h|(is|on)future|worstof"
+        r"|(strike|k|underlying|spot|barrier)[12]|missedcoupons|(call|put)(dates|ccy|currency)|ae|ea|ameur?|eur?am|h"
+        r"|(is|on)future|worstof"
         r"|(time|tenor|maturity|term)units?|power|conversionratio|barlevel|barrierlevel[12]"
     ),
     Term.CARRY: re.compile(

@@ -12,8 +12,14 @@ _AMERICAN = {"CL": 1000.0, "GC": 100.0, "SI": 5000.0, "HG": 25000.0, "ZT": 2000.
 _AMERICAN |= {"ZB": 1000.0}
 _EUROPEAN = {"6E": 125_000.0, "6B": 62_500.0, "6A": 100_000.0, "6C": 100_000.0}
 MULTIPLIERS = _EQUITY_INDEXES | _AMERICAN | _EUROPEAN
+# Other common roots, for whose options we assume neither a style nor a size.
+_OTHER_ROOTS = (
+    "NG RB HO BZ QM MCL MGC PL PA ZC ZS ZW ZM ZL ZO ZR KE LE HE GF KC SB CC CT OJ YM MYM M2K NKD TN UB ZQ SR1 SR3 "
+    "6J 6S 6M 6N BTC ETH VX FDAX FESX FGBL FGBM FGBS"
+)
+_ROOTS = {*MULTIPLIERS, *_OTHER_ROOTS.split()}
 _QUARTERLY_MONTHS = {"H": 3, "M": 6, "U": 9, "Z": 12}
-_CONTRACT = re.compile(r"(/?)([A-Z\d]{1,3}?[A-Z])([FGHJKMNQUVXZ])(?:20)?\d?(\d)")
+_CONTRACT = re.compile(r"(/?)([A-Z\d]{1,3}?[A-Z]|SR[13])([FGHJKMNQUVXZ])(?:20)?\d?(\d)")
 
 
 def style_of(root: str, expiry: dt.date | None) -> str | None:
@@ -34,17 +40,20 @@ def quarterly_expiry(future: str, today: dt.date) -> dt.date:
 
 
 def contract_named(name: str) -> str | None:
-    """/ESZ7 for ESZ7, /ESZ27 or ESZ2027. A name with no slash must have a root that is known."""
-    match = _CONTRACT.fullmatch(name.strip().upper().removesuffix(" COMDTY"))
-    return "/" + "".join(match.groups()[1:]) if match and (match[1] or match[2] in MULTIPLIERS) else None
+    """/ESZ7 for ESZ7, /ESZ27 or ESZ2027. Shares have tickers such as MUV2, so the root must be known, unless the
+    name has a slash or a year such as 27.
+    """
+    match = _CONTRACT.fullmatch(plain := name.strip().upper().removesuffix(" COMDTY"))
+    is_future = match and (match[1] or match[2] in _ROOTS or plain[-2] == "2")
+    return "/" + "".join(match.groups()[1:]) if match and is_future else None
 
 
 def root_named(key: str) -> str | None:
-    """The root of a key that is a future's: /ES, /ESZ7, Yahoo's ES=F, or Bloomberg's ES1 and CL1 Comdty."""
+    """The root of a key that is a future's: /ES, /ESZ7, Yahoo's ES=F, Bloomberg's ES1 and CL1 Comdty, or WTI Future."""
     if contract := contract_named(key):
         return contract[1:-2]
-    if key.startswith("/") or key.endswith(("=F", " COMDTY")):
-        return re.sub(r"^/|=F$|\d* COMDTY$", "", key)
+    if (root := re.sub(r"^/|=F$|\d* COMDTY$| FUT(URES?)?$", "", key)) != key:
+        return root
     return key[:-1] if key[-1:].isdigit() and key[:-1] in MULTIPLIERS else None
 
 

@@ -30,13 +30,19 @@ _AS_A_YIELD = "A perpetual takes the fit's cash dividends as a yield: the one th
 class _LikeAFraction(NamedTuple):
     """A level from `low` to `high`, under a spot `factor` times as large, was likely meant as a share of the spot."""
 
+    columns: tuple[str, ...]
     low: float
     high: float
     factor: float
+    needs_a_barrier: bool = False  # since an index lists puts with such strikes
 
 
-_LIKE_A_FRACTION = {"strike": _LikeAFraction(low=0.5, high=1.5, factor=200.0)}
-_LIKE_A_FRACTION |= dict.fromkeys(BARRIERS, _LikeAFraction(low=0.3, high=300.0, factor=20.0))
+_LIKE_A_FRACTION = (
+    _LikeAFraction(("strike",), low=0.5, high=1.5, factor=200.0),
+    _LikeAFraction(("strike",), low=50.0, high=150.0, factor=10.0, needs_a_barrier=True),
+    _LikeAFraction(BARRIERS, low=0.3, high=300.0, factor=20.0),
+    _LikeAFraction(BARRIERS, low=50.0, high=150.0, factor=4.0),
+)
 # A past price that is this factor from the spot is a count, or several prices run together.
 _FURTHEST_FIXING = 20.0
 
@@ -192,9 +198,10 @@ def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
         for column, flag in flags.items()
         if values[flag].any()
     )
-    for column, (low, high, factor) in _LIKE_A_FRACTION.items():
+    for column, (_, low, high, factor, needs_a_barrier) in ((c, one) for one in _LIKE_A_FRACTION for c in one.columns):
         level, is_bare = pl.col(column), ~pl.col(of_spot_column(column)).fill_null(False)
         is_small = level.is_between(low, high) & (factor * level < pl.min_horizontal(spot, *{"strike"} - {column}))
+        is_small &= any_filled(BARRIERS) | (not needs_a_barrier)
         fault = pl.format(f"{column} is {{}}, far below the spot; write a share of the spot with a % sign", level)
         if values[column].count():
             values = with_fault(values, is_small & is_bare & spot.is_not_null() & pl.col("start_time").is_null(), fault)
