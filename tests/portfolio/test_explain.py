@@ -214,6 +214,18 @@ def test_gamma_predicts_the_variance_that_a_move_realises():
     assert row["by_gamma"] == pytest.approx(row["spot"], rel=0.05) and row["spot"] > 10
 
 
+def test_the_greeks_hold_a_strike_or_a_fixing_that_the_first_spot_sets():
+    terms = {"underlying": "ACME", "expiry": "2027-07-06"}
+    rows = [
+        {"type": "call", "strike": 100.0},
+        {"type": "call", "strike": 1.0, "start_time": "2027-01-04"},
+        {"type": "asian_call", "strike": 100.0, "fixing_times": "2027-01-04|2027-07-06"},
+    ]
+    found = explained(pl.DataFrame([terms | row for row in rows]), date="2027-01-05", spot=102.0, vol=0.26).positions
+    for column in ("pnl", "by_delta", "by_gamma", "by_vega"):
+        assert_allclose(found[column], [found[column][0] * share for share in (1, 1, 0.5)], rtol=2e-3)
+
+
 def test_a_dividend_that_only_the_second_market_knows_of_is_named():
     first, later = {"dividends": "2026-10-16:1|2027-01-05:1"}, {"date": "2027-01-06"}
     assert explained(BOOK[:1], first, **later).positions["message"][0] is None

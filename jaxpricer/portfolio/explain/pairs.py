@@ -17,7 +17,7 @@ from jaxpricer.io.books.comparison import own_column
 from jaxpricer.io.columns.curves import curve_column
 from jaxpricer.portfolio.books import spot_moves
 from jaxpricer.portfolio.books.positions import Part
-from jaxpricer.portfolio.books.time_moves import after_todays_events, later
+from jaxpricer.portfolio.books.time_moves import after_todays_events, later, with_last_fixing
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, Snapshot
 
@@ -76,15 +76,20 @@ class Pair:
             market["dividend_yield"] = market.get("rate", case.market.rate)
         return part.with_case(case._replace(model=end.model if "model" in inputs else case.model).with_market(**market))
 
+    @cached_property
+    def settled(self) -> Part:
+        """The first rows, with what the first spot fixes held, whatever the spot then does."""
+        return with_last_fixing(after_todays_events(self.start))
+
     def _aged(self, part: Part, still: Collection[str]) -> Part:
         return self.with_inputs(later(part, self.years, self.dividend_years), still)
 
     @cached_property
     def after_time(self) -> Part:
-        return self._aged(after_todays_events(self.start), self.still)
+        return self._aged(self.settled, self.still)
 
     def after_spot(self, sticky: str = "model") -> Part:
-        part, still = after_todays_events(self.start), self.still
+        part, still = self.settled, self.still
         if spot_moves.changes_its_model(part, sticky) and (move := float(np.median(self.growth)) - 1):
             part, still = spot_moves.with_model_after(part, Move(spot=move), sticky), still - {"model"}
         return self._aged(spot_moves.at_spot(part, self.growth), still)

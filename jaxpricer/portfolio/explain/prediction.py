@@ -12,7 +12,6 @@ from jaxpricer.engines import Settings
 from jaxpricer.market import Underlying
 from jaxpricer.portfolio.books import spot_moves, vol_moves
 from jaxpricer.portfolio.books.positions import Part
-from jaxpricer.portfolio.books.time_moves import with_last_fixing
 from jaxpricer.portfolio.books.valuation import value_with_greeks
 from jaxpricer.portfolio.explain.pairs import Pair
 from jaxpricer.portfolio.markets.assets import Asset
@@ -57,18 +56,18 @@ def _along_the_move(pairs: Sequence[Pair], sticky: str) -> list[tuple[Part, np.n
     for pair in pairs:
         before, after = pair.start.asset, pair.end.asset
         if not pair.moves("vol") and sticky == "model":
-            moves.append((pair.start, 0.0))
+            moves.append((pair.settled, 0.0))
         elif before and before.refits and after:
             if (key := (id(before), id(after))) not in by_fit:
                 changes, asset = _quote_changes(pair, before, after, sticky), copy.copy(before)
                 size = float(abs(changes).max())
                 asset.refits = before.refits.along(changes / (size or 1.0))
                 by_fit[key] = asset, size
-            moves.append((replace(pair.start, asset=by_fit[key][0]), by_fit[key][1]))
+            moves.append((replace(pair.settled, asset=by_fit[key][0]), by_fit[key][1]))
         else:
             earlier = pair.after_time if sticky == "strike" else pair.after_spot(sticky)
             moves.append(
-                (pair.start, spot_moves.vols_at_strikes(pair.after("vol")) - spot_moves.vols_at_strikes(earlier))
+                (pair.settled, spot_moves.vols_at_strikes(pair.after("vol")) - spot_moves.vols_at_strikes(earlier))
             )
     return moves
 
@@ -105,7 +104,7 @@ def predictions(pairs: Sequence[Pair], settings: Settings, sticky: str) -> list[
     """For each pair, every one of `TERMS`."""
     carry = ("rho", "dividend_rho") * any(pair.moves("rates") or pair.moves("dividends") for pair in pairs)
     valued = value_with_greeks(
-        [with_last_fixing(pair.start) for pair in pairs], settings, ("delta", "gamma", "theta", *carry), True, sticky
+        [pair.settled for pair in pairs], settings, ("delta", "gamma", "theta", *carry), True, sticky
     )
     moving: list[tuple[Part, Results, np.ndarray | float]] = [
         (part, results, size)
