@@ -239,6 +239,10 @@ def test_a_levy_model_of_ones_own_prices_forward_starts_and_variance_swaps():
     ("attempt", "words"),
     [
         (lambda: price(ASIAN, MERTON), "arithmetic average price. is not priced under the merton model"),
+        (
+            lambda: price(jp.VarianceSwap(1.0, 0.2, "monthly"), jp.RoughHeston(0.04, 1, 0.04, 0.3, -0.7, 0.1)),
+            "leave fixing_times",
+        ),
         (lambda: price(jp.VarianceSwap(1.0, 0.2), LOCAL), "variance swap. is not priced under the local_vol model"),
         (lambda: price(ASIAN, market=jp.Market(100.0, dividends=[(0.5, 1.0)])), "not priced with cash dividends"),
         (lambda: price(ASIAN, engine="lattice"), "the lattice engine does not price"),

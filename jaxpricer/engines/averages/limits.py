@@ -25,6 +25,8 @@ def why_not_observed(family: Family) -> str | None:
         )
     if (GeometricFourier if isinstance(observable, Average) else VarianceCumulants).accepts(family):
         return None
+    if VarianceCumulants.accepts_continuous(family) and not isinstance(observable, Average):
+        return f"{contract} is priced under {model} only if it is continuous; leave fixing_times empty"
     if family.model.has_own_formula():
         return f"{contract} is not priced under {model}, unless that is a Levy process and sets independent_returns"
     return f"{contract} is not priced under {model}; use black_scholes, merton, heston or bates"

@@ -20,8 +20,9 @@ from jaxpricer.pieces import RealisedVariance
 from jaxpricer.pieces.observables import Observable
 
 # The cumulants are differences of the log characteristic function at this frequency and at twice it, extrapolated.
-# Rounding then costs less than the second figure.
-_FREQUENCY, _ROUNDING = 1e-3, 1e-9
+_FREQUENCY = 1e-3
+# The most that rounding in those differences adds to the error in a variance.
+_ROUNDING = 1e-9
 # The share of the change from one frequency to the other that is taken as the error of their extrapolation.
 _OF_CHANGE = 0.01
 # The mean alone comes from the imaginary part, in which nothing cancels, and so from a far lower frequency.
@@ -67,8 +68,12 @@ class VarianceCumulants(Method):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        is_from_mean = not family.dates and family.has(ApproximateCharacteristicFunction) and family.model.is_diffusion
-        return returns.has_return_moments(family.model) or is_from_mean
+        return returns.has_return_moments(family.model) or (not family.dates and cls.accepts_continuous(family))
+
+    @staticmethod
+    def accepts_continuous(family: Family) -> bool:
+        """Whether the mean of the log return is enough for a swap that has no fixings."""
+        return family.has(ApproximateCharacteristicFunction) and family.model.is_diffusion
 
     def choose_batching(self) -> Batching:
         return Batching(self.family, layouts=(Layout(1, 4), Layout(8, 32)))
@@ -93,7 +98,9 @@ class VarianceCumulants(Method):
             means, variances, errors = _Cumulants.of(log_moment)
             means += jnp.diff(case.market.log_growth(times)).at[0].add(since_fixing)
             to_come, error = (variances + means**2).sum(), errors.sum()
-        years = jnp.maximum(swap.past_weight + swap.just_passed + maturity, SAME_TIME)
+        years_so_far, variance_strike = swap.past_weight + swap.just_passed, -terms.payoff.parts()[1]
+        years = jnp.maximum(years_so_far + maturity, SAME_TIME)
         discount = jnp.exp(-case.market.averaged(maturity).rate * maturity)
-        price = terms.strike * discount * ((swap.past_sum + to_come) / years + terms.payoff.parts()[1])
+        # Every method prices a notional equal to the strike, and its caller rescales that.
+        price = terms.strike * discount * ((swap.past_sum + to_come) / years - variance_strike)
         return Value(price, lax.stop_gradient(discount * (error / years + _ROUNDING)))

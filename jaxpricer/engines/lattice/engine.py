@@ -21,7 +21,7 @@ from jaxpricer.numerics.guards import hold_within
 from jaxpricer.schedules import MAX_SCHEDULE
 
 # The lattice at each level of resolution. Each costs about three times the one before, and is checked against it. The
-# reach and the depth grow too, so that the check also sees the error from truncating the ends.
+# range of spots grows too, so that the check also sees the error from truncating the ends.
 SHAPES = {
     -2: Shape(size=43, reach=3.8, depth=0.6),
     -1: Shape(size=69, reach=4.05, depth=1.0),
@@ -64,8 +64,8 @@ class Lattice(Method):
 
     engine: ClassVar[str] = "lattice"
     scope: ClassVar[str] = (
-        "Black-Scholes calls and puts with no barrier that are American or have cash dividends, and no American on a "
-        "vol curve whose variance all but stops"
+        "Black-Scholes calls and puts with no barrier that are American or have cash dividends, except Americans on a "
+        "vol curve whose forward variance is nearly zero"
     )
     gives_time_derivative: ClassVar[bool] = True
 
@@ -116,7 +116,7 @@ class Lattice(Method):
             coarsest=-1,
             finest=3,
             fallback=self.last_resort and self.last_resort.error_control.at(1),
-            # The estimate already includes the difference between two levels, and the error that they share.
+            # The estimate already has the change between two levels, and a term for the exercise boundary.
             refined_error=lambda _case, estimate, _change: estimate,
             traced=replace(self, reversible=True),
         )

@@ -21,8 +21,8 @@ from jaxpricer.numerics import rational
 from jaxpricer.numerics.kronecker import Factored
 from jaxpricer.numerics.loops import only_if, repeat_while
 
-# No step is longer than this share of the time from its start to today, so that the errors of its highest frequencies
-# have died out by then.
+# A step is at most the time from its start to today, divided by this. Its error lies in sharp features of the solution,
+# which then have time to diffuse away.
 _STEPS_TO_TODAY = 8
 # An interval is split into steps of the usual length between dates, but into no more than this many.
 _MOST_STEPS = 32
@@ -42,9 +42,9 @@ class _Progress(NamedTuple):
 
 def _step_counts(dates: Dates) -> Array:
     durations, times = lax.stop_gradient((dates.durations, dates.times))
-    usual = jnp.sort(jnp.where(dates.moves, durations, jnp.inf))[dates.moves.sum() // 2]
+    usual = jnp.sort(jnp.where(dates.takes_time, durations, jnp.inf))[dates.takes_time.sum() // 2]
     wanted = durations / jnp.minimum(usual, (times + durations) / _STEPS_TO_TODAY)
-    return jnp.where(dates.moves, jnp.clip(jnp.ceil(wanted - 1e-3), 1, _MOST_STEPS), 0).astype(int)
+    return jnp.where(dates.takes_time, jnp.clip(jnp.ceil(wanted - 1e-3), 1, _MOST_STEPS), 0).astype(int)
 
 
 def _implicit_euler(space: Space, factored: Factored, state: State) -> State:
@@ -60,7 +60,7 @@ def _time_derivative(space: Space, state: State) -> State:
 
 
 def solve(problem: Problem, grid: Grid) -> Evolved:
-    """The solution today."""
+    """The solution today. `grid.basis` limits the linear solves in a step, as it does in a Laplace inversion."""
     scheme, dates = rational.Scheme.of_at_most(grid.basis), Dates.of(problem.events, problem.maturity)
     counts = _step_counts(dates)
     lengths = dates.durations / jnp.maximum(counts, 1)
@@ -69,20 +69,26 @@ def solve(problem: Problem, grid: Grid) -> Evolved:
     equations = jnp.cumsum(is_pillar) - is_pillar
     actions = [partial(event.apply_to_all, problem.space) for event in problem.events] + [lambda state, *_: state]
 
+    # Only plain calls have a count of their dates. Under a trace, loops must allow reverse-mode differentiation.
+    is_plain_call = problem.date_count is not None
     # With one axis a solve is so quick that a loop over the stages would cost a fifth of the time.
-    unroll = problem.space.variance is None and problem.date_count is not None
+    unroll = problem.space.variance is None and is_plain_call
 
     def repeat(unfinished: Callable[[Carry], Array], step: Callable[[Carry], Carry], start: Carry, most: int) -> Carry:
-        if problem.date_count is not None:
+        if is_plain_call:
             return lax.while_loop(unfinished, step, start)
         return repeat_while(unfinished, lambda last: only_if(unfinished(last), partial(step, last), last), start, most)
 
     def with_one_factorisation(start: _Progress) -> _Progress:
         """Go on for as long as the equation and the length of the steps allow."""
-        first = jnp.argmax(dates.moves & (jnp.arange(len(counts)) >= start.position))
+        first = jnp.argmax(dates.takes_time & (jnp.arange(len(counts)) >= start.position))
         space = problem.space_in(dates.times[first] + dates.durations[first] / 2)
-        factored = Factored.of(space.operator, scheme.shift_for(jnp.where(dates.moves[first], lengths[first], 1.0)))
-        is_served = ~dates.moves | ((equations == equations[first]) & scheme.suits(factored.shift, lengths))
+        factored = Factored.of(
+            space.operator, scheme.shift_for(jnp.where(dates.takes_time[first], lengths[first], 1.0))
+        )
+        shares_the_matrix = ~dates.takes_time | (
+            (equations == equations[first]) & scheme.suits(factored.shift, lengths)
+        )
         solve = problem.for_each_solution(partial(_implicit_euler, space, factored))
 
         def step(last: _Progress) -> _Progress:
@@ -95,7 +101,7 @@ def solve(problem: Problem, grid: Grid) -> Evolved:
             return _Progress(at + arrives, jnp.where(arrives, 0, last.taken + 1), state)
 
         def goes_on(last: _Progress) -> Array:
-            return is_unfinished(last) & is_served[last.position]
+            return is_unfinished(last) & shares_the_matrix[last.position]
 
         return repeat(goes_on, step, start, _STEPS_IN_A_ROW)
 

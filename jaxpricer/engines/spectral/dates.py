@@ -17,7 +17,7 @@ class Dates(NamedTuple):
     to_expiry: Array
     times: Array
     durations: Array  # of the interval that leads back to it
-    moves: Array  # whether that interval has any length
+    takes_time: Array  # whether that interval has any length
     length: Array  # how many there are up to today's
 
     @classmethod
@@ -34,5 +34,5 @@ class Dates(NamedTuple):
         order = jnp.argsort(lax.stop_gradient(to_expiry) + SAME_TIME * kinds, stable=True)
         to_expiry = to_expiry[order]
         durations = jnp.diff(to_expiry, prepend=0.0)
-        moves = durations > jnp.minimum(SAME_TIME, maturity) / 2
-        return cls(kinds[order], indices[order], to_expiry, maturity - to_expiry, durations, moves, acts.sum() + 1)
+        takes_time = durations > jnp.minimum(SAME_TIME, maturity) / 2
+        return cls(kinds[order], indices[order], to_expiry, maturity - to_expiry, durations, takes_time, acts.sum() + 1)

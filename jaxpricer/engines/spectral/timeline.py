@@ -54,8 +54,8 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
         return problem.for_each_solution(advance_one)(last.state), factored
 
     def visit(at: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
-        interval = jnp.where(dates.moves[at], dates.durations[at], 1.0), dates.times[at]
-        last, factored = only_if(dates.moves[at], partial(advance, *carry, *interval), carry)
+        interval = jnp.where(dates.takes_time[at], dates.durations[at], 1.0), dates.times[at]
+        last, factored = only_if(dates.takes_time[at], partial(advance, *carry, *interval), carry)
         state = lax.switch(dates.kinds[at], actions, last.state, dates.indices[at], space.speed * dates.to_expiry[at])
         return Evolved(state, last.time_derivative), factored
 
