@@ -72,6 +72,17 @@ def test_a_flat_smile_gives_the_forward_vols():
     assert_allclose(fit.model.vols, np.tile(forward[:, None], 24), atol=2e-4)
 
 
+def test_a_narrow_smooth_table_gives_back_a_vol_that_falls_over_a_weekend():
+    spots = np.linspace(90.0, 110.0, 5)
+    truth = jp.LocalVol(np.array([3, 7, 10]) / 365, spots, np.outer([0.2, 0.6, 0.15], (spots / 100) ** -4))
+    maturity, strike = (grid.ravel() for grid in np.meshgrid(truth.times, np.linspace(99.4, 100.6, 18), indexing="ij"))
+    option = jp.European("put", strike, maturity)
+    vols = np.asarray(jp.implied_vol(jp.price(option, truth, MARKET), option, MARKET))
+    fit = fitted(pl.DataFrame({"maturity": maturity, "strike": strike, "implied_vol": vols}))
+    assert fit.converged and fit.rmse_vol < 5e-6
+    assert_allclose(fit.model.vols[-1], 0.15, atol=0.08)
+
+
 def test_expiries_that_are_not_fitted_keep_their_forwards_and_do_not_spoil_the_others():
     # As with a stale spot, the forward moves by 1% before the first expiry, which is too near to be fitted.
     quotes = table(maturities=[0.01, *EXPIRIES], market=jp.Market(spot=99.0)).with_columns(forward=99.0)

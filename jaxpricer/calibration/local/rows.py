@@ -23,6 +23,8 @@ MOST_STEPS = 300
 # Starting from today's point mass, the coarse Jacobian is poor, and a first row with more trust than this converges
 # slowly. So that row first takes a few steps with the trust divided by each of these factors.
 _STIFF, _EASINGS, _EASED_STEPS = 4000.0, (100.0, 10.0), 6
+# So does any row with more trust than this, as in a smooth table, since it may otherwise end at a local minimum.
+_VERY_STIFF = 20_000.0
 
 
 class Bootstrap(NamedTuple):
@@ -71,12 +73,24 @@ class Bootstrap(NamedTuple):
         state = today(self.grid, self.stage.base)
         for index, start in enumerate(np.nan * self.slices.knots if starts is None else starts):
             incoming, quotes = state, self._slice(index)
-            if index == 0 and starts is None and quotes.trust.max() > _STIFF:
-                brief = self.stage._replace(most_steps=np.int64(_EASED_STEPS))
-                for eased in (quotes._replace(trust=quotes.trust / factor) for factor in _EASINGS):
-                    start = fit_expiry(self.grid, brief, incoming, eased, start)[1].values
+            if starts is None and quotes.trust.max() > (_VERY_STIFF if index else _STIFF):
+                start = self._eased_start(incoming, quotes, _EASED_STEPS)
             state, row = fit_expiry(self.grid, self.stage, incoming, quotes, start)
+            # Tight quotes can trap a search that starts far from them, and its row would then spoil the later ones.
+            if not row.settled and row.steps >= MOST_STEPS:
+                start = self._eased_start(incoming, quotes, MOST_STEPS)
+                if (second := fit_expiry(self.grid, self.stage, incoming, quotes, start))[1].settled:
+                    state, row = second
             yield incoming, row
+
+    def _eased_start(self, incoming: ExpiryState, quotes: Slices, steps: int) -> np.ndarray:
+        """A row that is fitted to the quotes with less trust in them."""
+        stage, values = self.stage._replace(most_steps=np.int64(steps)), np.nan * quotes.knots
+        for factor in _EASINGS:
+            values = fit_expiry(self.grid, stage, incoming, quotes._replace(trust=quotes.trust / factor), values)[
+                1
+            ].values
+        return values
 
     def prices(self, values: np.ndarray) -> np.ndarray:
         """The prices of the slices' quotes, under a table with these values."""
