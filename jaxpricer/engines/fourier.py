@@ -18,6 +18,7 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines import Case, Family, Method, Solved, Value, degeneracy
@@ -44,6 +45,8 @@ _MARGIN = 40.0
 _ALIASED_SIZE, _OF_NEARER_STRIKES = 1e-2, 1e-3
 # For a model that may not decay in the widest cone: how many narrower ones are tried, and at how many points each.
 _TRIAL_CONES, _TRIAL_POINTS = 14, 96
+# For such a model too: the multiples of the cut-off at which we look for a later peak of the integrand.
+_BEYOND_THE_CUTOFF = np.geomspace(1.0, 256.0, 1024)
 # Nodes at level 0, set by hand to meet 1e-9 on ordinary parameters; time is in proportion. Jumps narrow the cone.
 _NODES, _NODES_WITH_JUMPS = 48, 96
 # The limits are found by bisection in the log of the power, from this lower end. With fewer steps the cut-off would be
@@ -100,6 +103,15 @@ def _in_a_safe_cone(model: Model, maturity: Array, limits: _Limits) -> _Limits:
     return limits._replace(widest_tilt=tilts[chosen], margin=_MARGIN * jnp.exp(jnp.clip(growths[chosen], _GROWTH, 300)))
 
 
+def _past_the_last_peak(model: Model, maturity: Array, cutoff: Array, digital: bool) -> Array:
+    """Many narrow jumps make the integrand nearly periodic, so that bisection may have found only a trough."""
+    frequencies = cutoff * _BEYOND_THE_CUTOFF
+    logs = moments.diffusion_log_moment(model, Complex(0.5 + 0 * frequencies, frequencies), maturity).re
+    is_significant = (logs if digital else logs - jnp.log(frequencies)) > _DECAY
+    has_risen = is_significant & (jnp.cumsum(~is_significant) > 0)
+    return jnp.where(has_risen, frequencies, cutoff).max()
+
+
 @partial(jax.jit, static_argnames=("wide", "digital"))  # traced once for all of a model's kernels
 def _find_limits(model: Model, maturity: Array, wide: bool, digital: bool) -> _Limits:
     """Search along the real axis to each side for the last usable moment, and up the imaginary axis for the cut-off."""
@@ -137,7 +149,10 @@ def _find_limits(model: Model, maturity: Array, wide: bool, digital: bool) -> _L
         tilt = jnp.minimum(tilt, elementary.atan2(jnp.ones_like(sharpness), jnp.hypot(sharpness, 1.2)))
         critical_x -= jumps.drift * maturity
     margin = jnp.asarray(_MARGIN if jumps is None else _MARGIN**2)
-    limits = _Limits(left, right, _CUTOFF_MARGIN * jnp.exp(high[2]), critical_x, tilt, margin)
+    cutoff = jnp.exp(high[2])
+    if model.has_own_formula():
+        cutoff = _past_the_last_peak(model, maturity, cutoff, digital)
+    limits = _Limits(left, right, _CUTOFF_MARGIN * cutoff, critical_x, tilt, margin)
     return stored(_in_a_safe_cone(model, maturity, limits) if model.has_own_formula() else limits)
 
 

@@ -102,6 +102,15 @@ def test_narrow_jumps_which_explode_off_the_real_axis(jumps):
     )
 
 
+def test_many_narrow_jumps_make_the_integrand_rise_again():
+    def merton(model, u, maturity):
+        return brownian(model, u, maturity) + 18.5 * maturity * (jnp.exp(-0.46j * u - (0.011 * u) ** 2 / 2) - 1)
+
+    put, series = jp.European("put", 97.0, 1.33), jp.Merton(0.02, 18.5, -0.46, 0.011)
+    expected = jp.price(put, series, MARKET, engine="analytic")
+    assert_allclose(jp.price(put, with_formula(merton)(0.02), MARKET), expected, rtol=0, atol=2e-7)
+
+
 def test_a_textbook_heston_formula_that_is_undefined_at_minus_i():
     kappa, theta, sigma, rho = 0.2, 0.04, 0.5, 0.5
 
