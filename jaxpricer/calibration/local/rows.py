@@ -85,7 +85,7 @@ class Bootstrap(NamedTuple):
 
     def _eased_start(self, incoming: ExpiryState, quotes: Slices, steps: int) -> np.ndarray:
         """A row that is fitted to the quotes with less trust in them."""
-        stage, values = self.stage._replace(most_steps=np.int64(steps)), np.nan * quotes.knots
+        stage, values = self.stage._replace(most_steps=np.minimum(steps, self.stage.most_steps)), np.nan * quotes.knots
         for factor in _EASINGS:
             values = fit_expiry(self.grid, stage, incoming, quotes._replace(trust=quotes.trust / factor), values)[
                 1
