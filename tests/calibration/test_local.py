@@ -113,12 +113,6 @@ def test_a_second_pass_brings_more_noisy_quotes_inside_their_spreads(monkeypatch
     noisy = chain(exact.with_columns(pl.col("implied_vol") + np.random.default_rng(0).normal(0, 0.0014, len(exact))))
     fit = fitted(noisy)
     monkeypatch.setattr("jaxpricer.calibration.local.trust._EDGE_WEIGHT", 1.0)
-    print(
-        "SHARE",
-        fit.inside_spread,
-        fitted(noisy).inside_spread,
-        np.std(fit.quotes["model_vol"].to_numpy() - exact["implied_vol"].to_numpy()),
-    )
     assert fit.converged and fit.inside_spread > fitted(noisy).inside_spread + 0.02
     assert np.std((fit.quotes["model_vol"] - exact["implied_vol"]).to_numpy()) < 0.0014 / 2
     vega = jp.price_book(PUT, fit=fit, greeks="vega")["vega"][0]
