@@ -45,11 +45,16 @@ class ByDate(eqx.Module):
         """That of the contracts, without the axis of their dates."""
         return np.shape(self.values)[:-1]
 
+    def _combined(self, operation: Callable[..., Numeric], other: Any) -> "ByDate":
+        if is_by_date(other) and (count := other.values.shape[-1]) != self.values.shape[-1]:
+            raise InputError(f"values for {self.values.shape[-1]} dates cannot be combined with values for {count}")
+        return for_each_date(operation, self, other)
+
     def __add__(self, other: Any) -> "ByDate":
-        return for_each_date(operator.add, self, other)
+        return self._combined(operator.add, other)
 
     def __mul__(self, other: Any) -> "ByDate":
-        return for_each_date(operator.mul, self, other)
+        return self._combined(operator.mul, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -57,13 +62,13 @@ class ByDate(eqx.Module):
         return self * -1.0
 
     def __sub__(self, other: Any) -> "ByDate":
-        return for_each_date(operator.sub, self, other)
+        return self._combined(operator.sub, other)
 
     def __rsub__(self, other: Any) -> "ByDate":
         return -self + other
 
     def __truediv__(self, other: Any) -> "ByDate":
-        return for_each_date(operator.truediv, self, other)
+        return self._combined(operator.truediv, other)
 
     def trimmed(self) -> "ByDate":
         """The last value serves every later date, so repeats of it are dropped. A kernel's lists have two or more."""

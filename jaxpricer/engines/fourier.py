@@ -103,11 +103,16 @@ def _in_a_safe_cone(model: Model, maturity: Array, limits: _Limits) -> _Limits:
     return limits._replace(widest_tilt=tilts[chosen], margin=_MARGIN * jnp.exp(jnp.clip(growths[chosen], _GROWTH, 300)))
 
 
+def _is_significant(log_size: Array, log_frequency: Array, digital: bool) -> Array:
+    """Whether the integral's tail matters, from the log of the characteristic function's size at its start."""
+    return (log_size if digital else log_size - log_frequency) > _DECAY
+
+
 def _past_the_last_peak(model: Model, maturity: Array, cutoff: Array, digital: bool) -> Array:
     """Many narrow jumps make the integrand nearly periodic, so that bisection may have found only a trough."""
     frequencies = cutoff * _BEYOND_THE_CUTOFF
     logs = moments.diffusion_log_moment(model, Complex(0.5 + 0 * frequencies, frequencies), maturity).re
-    is_significant = (logs if digital else logs - jnp.log(frequencies)) > _DECAY
+    is_significant = _is_significant(logs, jnp.log(frequencies), digital)
     has_risen = is_significant & (jnp.cumsum(~is_significant) > 0)
     return jnp.where(has_risen, frequencies, cutoff).max()
 
@@ -129,7 +134,7 @@ def _find_limits(model: Model, maturity: Array, wide: bool, digital: bool) -> _L
             moment = moments.diffusion_log_moment(model, power, maturity)
             growth = moments.with_jumps(model, moment, power, maturity).re
             usable = moments.moment_exists(model, power.re, maturity) & (growth < _GROWTH)
-            significant = (moment.re if digital else moment.re - middle) > _DECAY
+            significant = _is_significant(moment.re, middle, digital)
             further = stored(jnp.where(jnp.where(upward, significant, usable), 1.0, 0.0)) > 0
             return jnp.where(further, middle, low), jnp.where(further, high, middle), moment.im / size
 

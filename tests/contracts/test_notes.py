@@ -66,6 +66,11 @@ def test_dates_that_fall_today_act_on_the_spot(strike):
     assert price(note) == pytest.approx(note_price(note, BLACK_SCHOLES, MARKET), abs=1e-6)
 
 
+def test_values_for_different_numbers_of_dates_do_not_add():
+    with pytest.raises(jp.InputError, match="values for 3 dates cannot be combined with values for 2"):
+        jp.ByDate([1.0, 0.95, 0.9]) + jp.ByDate([0.01, 0.02])
+
+
 def test_dates_that_differ_by_rounding_keep_the_order_of_the_term_sheet():
     rounded = replace(ON_FEW_DATES, monitoring_times=np.array([0.1, 0.5 + 1e-9, 0.6, 1.0 - 1e-9]))
     assert price(rounded) == pytest.approx(price(ON_FEW_DATES), abs=1e-8)

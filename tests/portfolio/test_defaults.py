@@ -200,9 +200,18 @@ def test_an_amount_that_may_be_the_quantity_is_named():
     assert "--column Amount=quantity" in totals(pl.DataFrame([CALL | {"Amount": "-10"}]))["message"][0]
 
 
-def test_one_dear_mark_shows_that_all_crypto_marks_are_in_dollars():
-    book = pl.DataFrame({"symbol": ["ETH-22JAN27-4500-C", "ETH-22JAN27-3300-C"], "qty": 10, "mark": [0.4, 110.0]})
-    assert totals(book, spot=3300)["value"][0] == approx(1104)
+def test_small_crypto_marks_beside_one_in_dollars_need_their_currency():
+    symbols = ["ETH-22JAN27-4500-C", "ETH-22JAN27-3200-P", "ETH-22JAN27-3300-C"]
+    book = pl.DataFrame({"symbol": symbols, "qty": 10, "mark": [0.4, 0.02, 110.0]})
+    doubted = jp.price_book(book, spot=3300, date=DATE)
+    assert doubted["status"].to_list() == ["invalid", "invalid", "ok"] and "coin or in dollars" in doubted["message"][0]
+    stated = book.with_columns(currency=pl.Series(["USDC", "ETH", "USDC"]))
+    assert totals(stated, spot=3300)["value"].to_list() == approx([10 * (0.4 + 0.02 * 3300 + 110)])
+
+
+@pytest.mark.parametrize("pair", ["USDJPY", "USD/JPY", "USDJPY=X", "USDJPY Curncy"])
+def test_an_option_on_a_pair_is_valued_in_its_second_currency(pair):
+    assert totals(pl.DataFrame([CALL | {"underlying": pair, "foreign_rate": "0.01"}]))["currency"][0] == "JPY"
 
 
 def test_a_book_s_own_spot_date_and_names_come_before_the_fit_s():

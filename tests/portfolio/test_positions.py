@@ -232,9 +232,8 @@ def test_labels_that_look_like_symbols_or_sides_change_nothing():
     }
     book = pl.DataFrame([row | {"type": "put", "strike": 95, "maturity": 1}])
     assert jp.price_book(book, spot=100, vol=0.2)["price"][0] == approx(black_scholes(-1, 100, 95, 1, 0, 0, 0.2))
-    assert worth(book.drop("side"), spot=100, vol=0.2, underlying="A", options=jp.ReadOptions(ignore=["amount"]))[
-        "A"
-    ] == approx(black_scholes(-1, 100, 95, 1, 0, 0, 0.2))
+    values = worth(book.drop("side"), spot=100, vol=0.2, underlying="A", options=jp.ReadOptions(ignore=["amount"]))
+    assert values["A"] == approx(black_scholes(-1, 100, 95, 1, 0, 0, 0.2))
     with pytest.warns(jp.AccuracyWarning, match="'client' is not long or short"):
         jp.risk(book, spot=100, vol=0.2, greeks="delta")
 

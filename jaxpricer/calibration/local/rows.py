@@ -87,9 +87,8 @@ class Bootstrap(NamedTuple):
         """A row that is fitted to the quotes with less trust in them."""
         stage, values = self.stage._replace(most_steps=np.minimum(steps, self.stage.most_steps)), np.nan * quotes.knots
         for factor in _EASINGS:
-            values = fit_expiry(self.grid, stage, incoming, quotes._replace(trust=quotes.trust / factor), values)[
-                1
-            ].values
+            _, row = fit_expiry(self.grid, stage, incoming, quotes._replace(trust=quotes.trust / factor), values)
+            values = row.values
         return values
 
     def prices(self, values: np.ndarray) -> np.ndarray:

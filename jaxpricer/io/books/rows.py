@@ -20,6 +20,7 @@ from jaxpricer.io.books.parser import (
     labelled,
     of_spot_column,
     only_where,
+    with_problem,
 )
 from jaxpricer.io.books.symbols import BookSymbols, listed
 from jaxpricer.io.books.underlyings import FromMarket, Overlaps, Underlyings
@@ -34,6 +35,9 @@ _PRICES = ("mark", "bid", "ask", "last")
 _OF_SHARES = ("underlying", "spot", "dividends", "quantity", "side", "currency")
 # No listed strike is this many times its spot, but one in thousandths is.
 _LARGEST_STRIKE_TO_SPOT = 100.0
+_COIN_OR_DOLLARS = (
+    "the mark may be in coin or in dollars, since the book has others in dollars; say which in a currency column"
+)
 _NO_CURVE, _NOT_OF_SPOT, _NO_LIST = (pl.lit(None, dtype) for dtype in (pl.String, pl.Boolean, schedules.TIMES))
 # Each of these fixes the forward, so a row that gives one itself takes none of its alternatives from elsewhere.
 _ALTERNATIVES = {"forward": ("dividend_yield", "dividends"), "dividend_yield": ("forward",), "dividends": ("forward",)}
@@ -62,7 +66,7 @@ class RowReader:
     comparison: Comparison | None = None
     book_prices: ByUnderlying | None = None  # the spots that the book's own rows of shares and futures give
     overlaps: Overlaps = field(default_factory=Overlaps)
-    marks_may_be_in_coin: bool = True
+    has_dollar_marks: bool = False  # on symbols that another exchange quotes in coin
 
     def informed_by(self, rows: pl.DataFrame) -> "RowReader":
         """A reader that knows what the book's first rows say of its underlyings."""
@@ -86,7 +90,7 @@ class RowReader:
         overlaps = underlyings.overlaps(own.lines.is_null() & is_typed, is_stock)
         is_dear = self._fill("mark", [own.cells], len(rows))["value"] >= cells.DEAREST_IN_COIN
         in_dollars = bool(own.symbols and (own.symbols.fields["in_coin"] & own.lines.is_null() & is_dear).any())
-        return replace(self, book_prices=book_prices, overlaps=overlaps, marks_may_be_in_coin=not in_dollars)
+        return replace(self, book_prices=book_prices, overlaps=overlaps, has_dollar_marks=in_dollars)
 
     def _underlyings(self, own: _Own) -> Underlyings:
         named = {column: self._fill(column, [own.cells, self.flags], len(own.lines)) for column in Underlyings.COLUMNS}
@@ -115,12 +119,8 @@ class RowReader:
             needs_forward=market.needs_forward & is_option,
             spot_is_the_flag=~is_filled(self._fill("spot", given[:-1], height)) & ("spot" in self.flags),
         )
-        marks = self._fill("mark", [own.cells], height)
-        is_cheap = (marks["value"] < cells.DEAREST_IN_COIN) & self.marks_may_be_in_coin
-        in_coin = symbols.fields["in_coin"] & is_cheap if symbols else pl.Series([False])
-        values = values.with_columns(
-            mark=marks["value"], mark_problem=marks["problem"], mark_in_coin=in_coin.fill_null(False) & is_option
-        )
+        marks, in_coin = self._marks(own)
+        values = values.with_columns(mark=marks["value"], mark_problem=marks["problem"], mark_in_coin=in_coin)
         if symbols:  # whatever it settles in, an option on a coin is valued in dollars
             in_dollars = (symbols.fields["venue"] == "crypto") & pl.col("currency").is_not_null()
             values = values.with_columns(currency=pl.when(in_dollars).then(pl.lit("USD")).otherwise("currency"))
@@ -154,6 +154,16 @@ class RowReader:
             *(pl.when(is_option).then(refusal) for refusal in refusals),
         ]
         return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], market.faults, message, *faults))
+
+    def _marks(self, own: _Own) -> tuple[pl.DataFrame, pl.Series]:
+        """The marks, and which are in coin. Bybit quotes in dollars the same symbols that Deribit quotes in coin."""
+        marks, currencies = (self._fill(column, [own.cells], len(own.lines)) for column in ("mark", "currency"))
+        is_cheap = marks["value"].is_between(0, cells.DEAREST_IN_COIN, closed="none") & own.lines.is_null()
+        may_be_in_coin = (is_cheap & (own.symbols.fields["in_coin"] if own.symbols else False)).fill_null(False)
+        if not self.has_dollar_marks:
+            return marks, may_be_in_coin
+        marks = with_problem(marks, may_be_in_coin & currencies["value"].is_null(), _COIN_OR_DOLLARS)
+        return marks, may_be_in_coin & currencies["value"].is_in(COINS).fill_null(False)
 
     def _facts(self, given: Sequence[Cells], underlyings: Underlyings) -> pl.DataFrame:
         """What the rest of each row says of the exchange that its symbol is from."""

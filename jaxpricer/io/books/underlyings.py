@@ -11,7 +11,7 @@ from jaxpricer.io.columns.cells import VALUE, nulls, valid, where
 from jaxpricer.io.values.futures import VOLATILITY_INDEXES
 
 _CURRENCY = "(USD|EUR|JPY|GBP|CHF|AUD|CAD|NZD|CN[YH]|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|MXN|BRL|ZAR|TRY|INR|KRW|TWD|ILS)"
-_PAIR = rf"^{_CURRENCY}\W?{_CURRENCY}(=X| CURNCY)?$"
+_PAIR = r"^{0}\W?{0}(=X| CURNCY)?$"
 _WHICH_ONE = (
     "the book has both shares and a future named {}, and the market file does not say which its price is for; "
     "give it an underlying_type column, or name the future /{}"
@@ -44,7 +44,7 @@ class Underlyings:
         """`named` has the rows' own `COLUMNS`, and `of_symbols` the contracts that their symbols name."""
         names, keys = named["underlying"], keys_of(named["underlying"]["value"])
         roots = roots_of(keys)
-        pairs = valid(where(keys.str.contains(_PAIR), pl.lit("currency")))
+        pairs = valid(where(keys.str.contains(_PAIR.format(_CURRENCY)), pl.lit("currency")))
         kinds = first_filled([named["underlying_type"], _future_where(roots.is_not_null()), pairs], len(keys))
         is_future = kinds["value"].eq_missing("future")
         contracts = where(keys.str.contains(r"^/.+[FGHJKMNQUVXZ]\d$"), keys)
@@ -116,3 +116,8 @@ class FromMarket(NamedTuple):
 
 def _future_where(rows: pl.Series) -> pl.DataFrame:
     return valid(where(rows, pl.lit("future")))
+
+
+def quote_currencies(keys: pl.Series) -> pl.Series:
+    """The second currency of each key that is written as a pair, whether or not its currencies are common ones."""
+    return keys.str.extract(_PAIR.format("([A-Z]{3})"), 2)

@@ -49,17 +49,21 @@ def stated_moment(
     return now
 
 
+def _are_different_days(one: Moment | None, other: Moment | None) -> bool:
+    return bool(one and other and one.written.date() != other.written.date())
+
+
 def with_market_date(now: Moment | None, of_market: Moment | None, name: str, notes: list[str]) -> Moment | None:
     """The book's own date comes first, and then that of its market file."""
     if of_market and now is None:
         notes.append(f"The valuation date, {of_market}, was taken from {name}; --date overrides it.")
-    elif of_market and now and of_market.written.date() != now.written.date():
+    elif _are_different_days(now, of_market):
         raise InputError(f"the book is dated {now}, but {name} is dated {of_market}; give --date")
     return now or of_market
 
 
 def market_date_notes(now: Moment | None, of_market: Moment | None, name: str) -> list[str]:
-    if now and of_market and of_market.written.date() != now.written.date():
+    if _are_different_days(now, of_market):
         return [f"{name} is dated {of_market}, and its prices are used for {now}."]
     return []
 

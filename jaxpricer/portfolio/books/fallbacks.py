@@ -13,6 +13,7 @@ from jaxpricer.declarations.record import declared
 from jaxpricer.io.books.dated import SCHEDULE_REMARK
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import LEVELS, of_spot_column
+from jaxpricer.io.books.underlyings import quote_currencies
 from jaxpricer.io.columns.curves import curve_column
 from jaxpricer.models import Model
 from jaxpricer.portfolio.markets.carry import EXPIRES, IS_FUTURE, IS_OPTION, with_carry, with_fault, with_spots
@@ -86,10 +87,10 @@ class Fallbacks:
         values = _in_currency(self._with_missing_inputs(with_spots(values, self.snapshot)))
         values = self._with_vols_of_futures(self._with_remarks(with_carry(values, self.snapshot, self.flat_fits)))
         stated = keys.replace_strict(self.snapshot.currencies, default=None, return_dtype=pl.String)
-        is_pair = pl.col("underlying_type").eq_missing("currency") & keys.str.contains(r"^[A-Z]{3}\W?[A-Z]{3}$")
+        of_pair = pl.when(pl.col("underlying_type") == "currency").then(quote_currencies(keys))
         return values.with_columns(
             pl.col("quantity", "multiplier").fill_null(1.0),
-            currency=pl.coalesce(pl.when(is_pair).then(keys.str.tail(3)), "currency", stated),
+            currency=pl.coalesce(of_pair, "currency", stated),
         )
 
     def _with_flags(self, values: pl.DataFrame) -> pl.DataFrame:

@@ -59,9 +59,8 @@ def _dates_ahead(times: Numeric, until: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.where(has_passed, following, np.arange(times.shape[1])), ~has_passed.all(axis=1)
 
 
-def _times_ahead(times: Numeric, until: np.ndarray, maturity: Numeric) -> np.ndarray:
+def _times_at(times: Numeric, positions: np.ndarray, is_left: np.ndarray, maturity: Numeric) -> np.ndarray:
     """Those dates themselves, or the maturity for a row that has none left."""
-    positions, is_left = _dates_ahead(times, until)
     return np.where(is_left[:, None], np.take_along_axis(np.asarray(times), positions, axis=1), maturity[:, None])
 
 
@@ -71,7 +70,7 @@ def _remaining(event: Event, until: np.ndarray, maturity: Numeric) -> Event:
     steps, cash = map_by_date(lambda values: ByDate.unchecked(on_dates(values, positions)), event.payoff).parts()
     unreached = (for_each_date(np.where, is_left, one.level, np.where(one.side > 0, np.inf, 0.0)) for one in steps)
     steps = tuple(replace(step, level=level) for step, level in zip(steps, unreached, strict=True))
-    times = _times_ahead(event.times, until, maturity)
+    times = _times_at(event.times, positions, is_left, maturity)
     return replace(event, times=times, payoff=Piecewise(steps, for_each_date(np.multiply, cash, is_left)))
 
 
@@ -95,10 +94,8 @@ def _with_fixings(case: Case, until: np.ndarray) -> Observable:
     count, is_left, changes = years, np.ones(len(spot), bool), dict[str, Any]()
     if observable.times is not None:
         times, _, is_new = in_order(observable.times)
-        count, (positions, is_left) = (
-            (is_new & (times < until[:, None] + SAME_TIME)).sum(axis=1),
-            _dates_ahead(times, until),
-        )
+        count = (is_new & (times < until[:, None] + SAME_TIME)).sum(axis=1)
+        positions, is_left = _dates_ahead(times, until)
         changes["times"] = np.take_along_axis(times, positions, axis=1)
     if isinstance(observable, Average):
         weight, fixing = count * observable.weight, np.log(spot) if observable.geometric else spot
@@ -153,13 +150,16 @@ def after_todays_events(part: Part) -> Part:
     part = _observed(part, today)
     terms, changes = part.case.terms, dict[str, Any]()
 
+    def after_today(times: Numeric) -> np.ndarray:
+        return _times_at(times, *_dates_ahead(times, today), terms.maturity)
+
     if terms.exercise is not None and terms.exercise.times is not None:
-        changes["exercise"] = replace(terms.exercise, times=_times_ahead(terms.exercise.times, today, terms.maturity))
+        changes["exercise"] = replace(terms.exercise, times=after_today(terms.exercise.times))
     if (barrier := terms.barrier) is not None and barrier.times is not None:
         is_touched = part.has_touched_its_barrier()
         counts = is_touched | (barrier.times.max(axis=1) >= SAME_TIME)
         levels = {"lower": np.where(counts, barrier.lower, 0.0), "upper": np.where(counts, barrier.upper, np.inf)}
-        times = np.where(is_touched[:, None], barrier.times, _times_ahead(barrier.times, today, terms.maturity))
+        times = np.where(is_touched[:, None], barrier.times, after_today(barrier.times))
         changes["barrier"] = replace(barrier, times=times, **levels)
     return part.with_case(part.case.with_terms(**changes)) if changes else part
 
