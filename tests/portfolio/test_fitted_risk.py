@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
+from jaxpricer.calibration.sensitivity.refit import Move, Refits
 from tests.support import BATES, EXAMPLES, MARKET, black_scholes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.InputWarning", "ignore::jaxpricer.FitWarning")
@@ -59,6 +60,13 @@ def test_vega_and_a_shock_are_those_of_moving_every_quote_and_fitting_again(mode
     up, down, shocked = (prices(fitted(model, shift)) for shift in (0.004, -0.004, 0.05))
     assert_allclose(table["vega"].drop_nulls(), (up - down) / 0.008, rtol=0.02)
     assert_allclose(table.filter(vol_shock=0.05)["pnl"], shocked - prices(fitted(model)), rtol=0.02)
+
+
+@pytest.mark.parametrize("shock", [-0.05, 0.05])
+def test_a_large_shock_gives_a_local_vol_the_knots_of_a_new_calibration(shock):
+    shocked, fresh = Refits.of(fitted("local_vol")).after(Move(vol=shock)), fitted("local_vol", shock).model
+    assert_allclose(shocked.spots, fresh.spots, rtol=1e-9)
+    assert_allclose(shocked.vols, fresh.vols, rtol=0.01)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -36,6 +36,8 @@ _LEAST_SHARE, _LEAST_FORWARD = 0.25, 0.01
 _VOL_STEP = 0.025
 # For a relative move of the spot up to this, a grid keeps its scales and starts from its saved values.
 SMALL_SPOT_MOVE = 0.005
+# It also keeps its scales for a shift up to this share of the median vol, which would move under half of them.
+_SMALL_VOL_MOVE = 0.08
 
 # A refit may be made ahead of need on another thread, and is then waited for and not made twice.
 _one_at_a_time = threading.Lock()
@@ -48,10 +50,8 @@ class Move(NamedTuple):
     spot: float = 0.0
 
     def __str__(self) -> str:
-        moves = [f"its vols moved by {self.vol:+g}"] * bool(self.vol) + [f"its spot by {self.spot:+.2%}"] * bool(
-            self.spot
-        )
-        return " and ".join(moves) or "its own quotes"
+        moves = {f"its vols moved by {self.vol:+g}": self.vol, f"its spot by {self.spot:+.2%}": self.spot}
+        return " and ".join(text for text, size in moves.items() if size) or "its own quotes"
 
 
 def quotes_of(fit: Fit) -> Surface:
@@ -177,20 +177,17 @@ class Refits:
 
     def _best_grid(self, grid: WithLeverage, move: Move) -> Model | None:
         from jaxpricer.calibration.local.rows import Bootstrap, stacked
-        from jaxpricer.calibration.local.slices import VOL_STEP
 
-        slices, curve, is_small = self._arranged.slices, self._fit.curve, abs(move.spot) <= SMALL_SPOT_MOVE
-        if move.spot:  # the knots follow the forwards, as they would in a new calibration
+        curve, is_small = self._fit.curve, abs(move.spot) <= SMALL_SPOT_MOVE
+        if move.spot:
             forwards = curve.forwards * self._forward_growth(curve.maturities, move)
             curve = curve._replace(spot=curve.spot * (1 + move.spot), forwards=forwards)
-            at_new_spot = self._moved_quotes(Move(spot=move.spot))
-            slices = _in_slices(at_new_spot, self._loss, curve, slices.usual_vol if is_small else None).slices
-        shifts = move.vol * self._direction[self._arranged.slots]
-        shift = np.median(shifts, axis=1)
-        growth = _shifted(slices.usual_vol, shift) / slices.usual_vol
-        # The solver's domain follows the vols only in whole steps, so that a small shift leaves its error the same.
-        usual_vol = slices.usual_vol * VOL_STEP ** np.trunc(np.log(growth) / np.log(VOL_STEP))
-        slices = slices._replace(vols=_shifted(slices.vols, shifts), usual_vol=usual_vol)
+        # The knots follow the forwards and the vols, as in a new calibration. They follow the vols in whole steps, so
+        # for a small move those scales are held, and the result is smooth in it.
+        holds_scales = is_small and abs(move.vol) <= _SMALL_VOL_MOVE * np.median(self.quotes.vol)
+        usual_vol = self._arranged.slices.usual_vol if holds_scales else None
+        slices = _in_slices(self._moved_quotes(move), self._loss, curve, usual_vol).slices
+        shift = np.median(move.vol * self._direction[self._arranged.slots], axis=1)
         base, loss = self._base_after(move) if grid.fitted_base else None, self._loss
         bootstrap = Bootstrap.of(
             type(grid), slices, np.float64(curve.spot), base, None, loss.level, loss.ceiling_growth
