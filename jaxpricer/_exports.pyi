@@ -35,4 +35,5 @@ from .pricing.exercise import exercise_boundary as exercise_boundary
 from .pricing.greeks import Greeks as Greeks, greeks as greeks
 from .pricing.implied.vol import implied_vol as implied_vol
 from .pricing.price import Valuation as Valuation, evaluate as evaluate, price as price
+from .pricing.simulate import Paths as Paths, simulate as simulate
 from .pricing.solution import Solution as Solution, solve as solve

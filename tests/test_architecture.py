@@ -51,7 +51,6 @@ def test_no_files_or_folders_import_each_other():
 def test_the_package_imports_no_peer_or_test_tool():
     assert not {name[0] for path in SOURCES for name in imported(path)} & {
         "QuantLib",
-        "scipy",
         "pyfeng",
         "tests",
         "experiments",

@@ -231,6 +231,14 @@ def continuous_geometric_asian(rng, rows):
     return _changed(continuous_asian(rng, rows), average="geometric")
 
 
+def lookback(rng, rows):
+    """Continuous, with a fixed strike and an extreme so far."""
+    option = _option(rng, rows, 1.0)
+    side = np.where(option["kind"] == "call", 1, -1)
+    running = SPOT * np.exp(side * rng.uniform(0.1, 1.0, len(rows)) * rows.deviation)
+    return _with(rows, jp.Lookback, **option, running_extreme=running)
+
+
 def forward_start(rng, rows):
     share = rng.uniform(0.02, 0.98, len(rows))
     strike = np.exp(rng.uniform(-1.3, 1.3, len(rows)) * rows.deviation * np.sqrt(1 - share))

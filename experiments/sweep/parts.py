@@ -47,7 +47,7 @@ class Part:
 
     def rows(self, seed=0):
         rng = np.random.default_rng([zlib.crc32(" ".join(self._subject).encode()), seed])
-        model = _fitted(self.model) if self.model in (jp.LocalVol, jp.HestonSLV) else self.model
+        model = fitted(self.model) if self.model in (jp.LocalVol, jp.HestonSLV) else self.model
         rows = draws.draw(rng, model, self.count or _DRAWS[self.model])
         rows = draws.near_zero_variance(rng, rows) if self.sticky else rows
         rows = self.family(rng, draws.on_curves(rng, rows) if self.curves else rows)
@@ -55,7 +55,7 @@ class Part:
 
 
 @cache
-def _fitted(kind):
+def fitted(kind):
     """Its grid is scaled to the draws' spot."""
     if not (path := FOLDER / f"{_CHAIN.stem}-{kind.name}.json").exists():
         jp.calibrate(jp.read_quotes(_CHAIN), kind).save(path)

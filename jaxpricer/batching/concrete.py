@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpricer.arrays import Columns
 from jaxpricer.batching.derivatives import Request
 from jaxpricer.batching.devices import start_job
 from jaxpricer.batching.greeks import named_greeks, negative_gamma_error, request_for
@@ -28,6 +29,8 @@ class Results:
     refusals: list[tuple[np.ndarray, str]] = field(default_factory=list)
     # Rows, and the method whose result they took. A later entry overrides an earlier one.
     methods: list[tuple[np.ndarray, Method]] = field(default_factory=list)
+    # If any row was simulated, the outputs in each of the runs, as (run, row). The other rows are NaN.
+    runs: Columns = field(default_factory=dict)
 
     def only(self, kept: np.ndarray) -> "Results":
         """The outputs and the methods of the rows where `kept` is true."""
@@ -45,17 +48,17 @@ class _Attempt(NamedTuple):
     tolerance: float
     request: Request
     table: np.ndarray  # (output, row of the whole batch): the price, its error, then the derivatives
-    methods: list[tuple[np.ndarray, Method]]  # the list in `Results.methods`
+    results: Results  # of the whole batch, whose outputs are the rows of that table
     coarser: Method | None = None
 
-    def record(self, outputs: np.ndarray) -> "_Attempt | None":
+    def record(self, outputs: np.ndarray, runs: Columns | None) -> "_Attempt | None":
         """Store the outputs unless they are much worse than before. Return the next attempt, if rows need one."""
         table, rows, control = self.table, self.rows, self.method.error_control
         if not (finite := np.isfinite(outputs)).all():
             outputs[1, ~finite.all(axis=0)] = np.inf
         if self.coarser is None:
             table[:, slice(None) if len(rows) == table.shape[1] else rows] = outputs
-            self.methods.append((rows, self.method))
+            self._record_source(slice(None), runs)
         else:
             if self.method.level > self.coarser.level:
                 case = self.batch.case
@@ -64,12 +67,18 @@ class _Attempt(NamedTuple):
                 outputs[1] = np.where(change == 0, outputs[1], control.refined_error(case, outputs[1], change))
             better = outputs[1] <= _MUCH_WORSE * table[1, rows]
             table[:, rows[better]] = outputs[:, better]
-            self.methods.append((rows[better], self.method))
+            self._record_source(better, runs)
             outputs = table[:, rows]
         failing = np.flatnonzero(outputs[1] > self.tolerance)
         if not len(failing) or (finer := control.refined()) is None:
             return None
         return self._replace(batch=self.batch.take(failing), rows=rows[failing], method=finer, coarser=self.method)
+
+    def _record_source(self, taken: np.ndarray | slice, runs: Columns | None) -> None:
+        self.results.methods.append((self.rows[taken], self.method))
+        for name, values in (runs or {}).items():
+            stored = self.results.runs.setdefault(name, np.full((len(values), self.table.shape[1]), np.nan))
+            stored[:, self.rows[taken]] = values[:, taken]
 
 
 class _Running:
@@ -84,12 +93,13 @@ class _Running:
             batch = Batch(method.family, columns, attempt.batch.shape)
             self.jobs.append(start_job(method, batch, request.within(method.family)))
 
-    def outputs(self) -> np.ndarray:
-        """The combined outputs, laid out like the attempt's table."""
+    def outputs(self) -> tuple[np.ndarray, Columns | None]:
+        """The combined outputs, laid out like the attempt's table; and a simulation's runs."""
         parts = [request.restore(job.results()) for request, job in zip(self._requests, self.jobs, strict=True)]
         combined, request = self.attempt.method.combine(self._case, parts), self.attempt.request
         error = combined.error + negative_gamma_error(self.attempt.batch.family, self._case, combined.derivatives)
-        return np.array([combined.price, error, *(combined.derivatives[name] for name in request.names())])
+        derivatives = (combined.derivatives[name] for name in request.names())
+        return np.array([combined.price, error, *derivatives]), combined.runs
 
 
 def _finish(attempts: list[_Attempt]) -> None:
@@ -107,7 +117,7 @@ def _finish(attempts: list[_Attempt]) -> None:
                     awaited += unfinished
                     continue
                 running.remove(run)
-                if (finer := run.attempt.record(run.outputs())) is not None:
+                if (finer := run.attempt.record(*run.outputs())) is not None:
                     waiting.append(finer)
             if awaited and not waiting:
                 wait(awaited, return_when=FIRST_COMPLETED)
@@ -139,7 +149,7 @@ def _first_attempts(batch: Batch, settings: Settings, greeks: Collection[str]) -
         parts = [(part, rows[np.sort(within)]) for part, within in divided] if divided else [(method, rows)]
         for part, subset in parts:
             if len(subset):
-                attempts.append(_Attempt(batch.take(subset), subset, part, allowed, request, table, results.methods))
+                attempts.append(_Attempt(batch.take(subset), subset, part, allowed, request, table, results))
     return results, attempts
 
 
@@ -151,6 +161,8 @@ def _completed(
         _finish([attempt for _, attempts in started for attempt in attempts])
         for batch, names, (results, _) in zip(batches, greeks, started, strict=True):
             results.outputs = named_greeks(batch.family, batch.columns, results.outputs, names)
+            if results.runs:
+                results.runs = named_greeks(batch.family, batch.columns, results.runs | {"error": None}, names)
     return [results for results, _ in started]
 
 
@@ -176,6 +188,6 @@ def value_at_resolutions_of(
             owners[rows] = index
         for index, (_, method) in enumerate(earlier.methods):
             if len(rows := np.flatnonzero(owners == index)):
-                attempts.append(_Attempt(batch.take(rows), rows, method, np.inf, request, table, []))
+                attempts.append(_Attempt(batch.take(rows), rows, method, np.inf, request, table, results))
         started.append((results, attempts))
     return _completed(batches, started, [greeks] * len(batches))

@@ -56,7 +56,9 @@ def by_components(family: Family, method: Method, columns: Columns, request: Req
         part_columns, wanted = part.family.columns(part_case), asked.within(part.family)
         part_columns = lax.stop_gradient(part_columns) if derivatives is Derivatives.NONE else part_columns
         listed = _by_groups(part, wanted, part_columns)
-        parts.append(asked.restore(as_outputs(part, wanted, [jnp.broadcast_to(value, shape) for value in listed])))
+        # A simulation's runs have an axis of their own in front.
+        listed = [jnp.broadcast_to(value, np.broadcast_shapes(value.shape, shape)) for value in listed]
+        parts.append(asked.restore(as_outputs(part, wanted, listed)))
     combined = method.combine(case, parts)
     named = {name: combined.derivatives[name] for name in request.names()}
     return named | {"price": combined.price, "error": lax.stop_gradient(combined.error)}

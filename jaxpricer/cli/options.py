@@ -27,7 +27,9 @@ Output = Annotated[
 ]
 Report = Annotated[Path | None, text("Write a self-contained HTML report here.", "FILE.html")]
 Engine = Annotated[
-    Literal["auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward", "finite_difference"],
+    Literal[
+        "auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward", "finite_difference", "montecarlo"
+    ],
     Option(help="The pricing method."),
 ]
 Accuracy = Annotated[Literal["fast", "standard", "high"], Option(help="The accuracy to aim for.")]

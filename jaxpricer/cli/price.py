@@ -24,6 +24,7 @@ def price(
     engine: shared.Engine = "auto",
     accuracy: shared.Accuracy = "standard",
     error_estimate: Annotated[bool, Option("--error-estimate", help="Add each price's estimated error.")] = False,
+    greek_errors: Annotated[bool, Option("--greek-errors", help="Add the error of each simulated Greek.")] = False,
     implied_vol: Annotated[bool, Option("--implied-vol", help="Add each call's or put's Black-Scholes vol.")] = False,
     sticky: shared.Sticky = "model",
     **flags: Any,
@@ -59,7 +60,7 @@ def price(
         wanted = greeks if only_greeks is None else only_greeks
         settings = Settings(engine, accuracy)
         for table, results, read in priced_chunks(
-            opened, settings, wanted, error_estimate, client, sticky, implied_vol
+            opened, settings, wanted, error_estimate, client, sticky, implied_vol, greek_errors
         ):
             if book is None and results["status"][0] == "invalid":
                 raise InputError(results["message"][0])

@@ -4,7 +4,9 @@ from jaxpricer.contracts.asian import Asian as Asian
 from jaxpricer.contracts.autocall import Autocall as Autocall
 from jaxpricer.contracts.barrier import Barrier as Barrier
 from jaxpricer.contracts.base import Contract as Contract, Expiring as Expiring, Option as Option
+from jaxpricer.contracts.cliquet import Cliquet as Cliquet
 from jaxpricer.contracts.digital import AssetDigital as AssetDigital, Digital as Digital
+from jaxpricer.contracts.lookback import Lookback as Lookback
 from jaxpricer.contracts.returns import ForwardStart as ForwardStart, VarianceSwap as VarianceSwap
 from jaxpricer.contracts.touch import NoTouch as NoTouch, OneTouch as OneTouch
 from jaxpricer.contracts.vanilla import (

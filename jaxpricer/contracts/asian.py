@@ -17,6 +17,20 @@ def are_all_past(fixing_times: Any) -> bool:
     return np.shape(listed_times(fixing_times))[-1:] == (0,)
 
 
+def fixings_to_come(fixing_times: Any) -> tuple[Any, float]:
+    """The dates and the weight of each. A kernel's list cannot be empty, so one that is has a date with no weight."""
+    return (np.zeros(1), 0.0) if are_all_past(fixing_times) else (listed_times(fixing_times), 1.0)
+
+
+def check_strike_and_maturity(option: Any) -> None:
+    if option.maturity is None:
+        raise InputError("maturity is empty")
+    if option.strike is None and option.strike_type == "fixed":
+        raise InputError("strike is empty, and strike_type is not floating")
+    if option.strike is not None and option.strike_type == "floating":
+        raise InputError("strike is given, but strike_type is floating")
+
+
 class Asian(Expiring, Option):
     """With A the average, a call pays max(A - K, 0) at maturity; or with a floating strike, max(S - A, 0).
 
@@ -42,14 +56,14 @@ class Asian(Expiring, Option):
     # It is required all the same, but a field after one with a default must have a default too.
     maturity: Number = parameter("In years.", default=None)
     fixing_times: OptionalNumber = dates(
-        "When an average or a variance is fixed, as '0.5|1' or monthly; by default continuously.",
+        "When an average, an extreme or a return is fixed, as '0.5|1' or monthly; by default continuously.",
         default=None,
         spellings="fixing_dates averaging_times averaging_dates",
         may_be_continuous=True,
         may_be_empty=True,
         binding=True,
     )
-    past_fixings: OptionalNumber = prices("The prices that an average has fixed so far, as '98.5|101.2'.")
+    past_fixings: OptionalNumber = prices("The prices that have been fixed so far, as '98.5|101.2'.")
     average: str = word(
         "arithmetic or geometric.",
         {"arithmetic": "arith a", "geometric": "geom geo g"},
@@ -58,7 +72,7 @@ class Asian(Expiring, Option):
         binding=True,
     )
     strike_type: str = word(
-        "fixed, or floating where the average is the strike.",
+        "fixed, or floating where the average or the extreme is the strike.",
         {"fixed": "fix average_price average_rate", "floating": "float average_strike"},
         default="fixed",
         neutral="fixed",
@@ -75,13 +89,8 @@ class Asian(Expiring, Option):
 
     def conditions(self) -> Iterator[Check]:
         is_continuous, has_begun = listed_times(self.fixing_times) is None, self.elapsed is not None
+        check_strike_and_maturity(self)
         for is_wrong, reason in (
-            (self.maturity is None, "maturity is empty"),
-            (self.strike is None and self.strike_type == "fixed", "strike is empty, and strike_type is not floating"),
-            (
-                self.strike is not None and self.strike_type == "floating",
-                "strike is given, but strike_type is floating",
-            ),
             (
                 is_continuous and self.past_fixings is not None,
                 "past_fixings needs fixing_times; a continuous average takes elapsed and average_so_far",
@@ -109,8 +118,6 @@ class Asian(Expiring, Option):
         elif self.average_so_far is not None:
             past_weight, mean = aligned(self.elapsed, self.average_so_far)
             past_sum = past_weight * (xp.log(mean) if is_geometric else mean)
-        times, weight = (
-            (np.zeros(1), 0.0) if are_all_past(self.fixing_times) else (listed_times(self.fixing_times), 1.0)
-        )
+        times, weight = fixings_to_come(self.fixing_times)
         average = Average(times, past_weight, past_sum, weight, geometric=is_geometric, is_strike=self.strike is None)
         return Terms(Vanilla(self.sign), self.maturity, 1.0 if self.strike is None else self.strike, observable=average)

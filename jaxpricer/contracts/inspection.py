@@ -56,7 +56,7 @@ def _find_fault(terms: Any, is_one_contract: bool) -> str | None:
     if fault := _fault_in_events(terms):
         return fault
     if not isinstance(terms.observable, Observable | None):
-        return f"observable must be an Average or a RealisedVariance, not {terms.observable!r}"
+        return f"observable must be an Average, Extreme, RealisedVariance or CappedReturns, not {terms.observable!r}"
     if not isinstance(terms.barrier, KnockIn | KnockOut | None):
         return f"barrier must be a KnockOut or a KnockIn, not {terms.barrier!r}"
     if not isinstance(terms.exercise, Exercise | None):

@@ -16,9 +16,9 @@ from jaxpricer.engines.method import ROUNDING, Component
 from jaxpricer.market import Dividends
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.models.lognormal import Lognormal
-from jaxpricer.pieces import Average, KnockOut, Payoff, RealisedVariance
+from jaxpricer.pieces import Average, CappedReturns, Extreme, KnockOut, Payoff, RealisedVariance
 from jaxpricer.pieces.barriers import Boundary
-from jaxpricer.pieces.events import ENDED, Status
+from jaxpricer.pieces.events import ENDED, Status, in_order
 from jaxpricer.pieces.terms import EventDates
 
 _NEVER = 1e30  # the time of something that does not happen
@@ -123,6 +123,26 @@ class _CashFlows(NamedTuple):
         return cls(dates, terms.strike * path.discount(dates) * statuses.paid, end, last.state)
 
 
+def _observed_payoff(path: _Path, last_spot: Array) -> Array:
+    terms, observable = path.case.terms, path.case.terms.observable
+    if isinstance(observable, Extreme):
+        side = observable.side(terms.sign)
+        if observable.times is None:
+            spots = (path.bases[None] * jnp.exp(path.carries[None] * jnp.stack([path.starts, path.ends]))).ravel()
+        else:
+            spots = jnp.where(observable.weight > 0, path.spot_at(observable.times), observable.running)
+        extreme = observable.including(terms.sign, side * _best(side * spots))
+        return jnp.maximum(side * (extreme - (last_spot if observable.is_strike else terms.strike)), 0.0)
+    if isinstance(observable, CappedReturns):
+        times, _, is_new = in_order(observable.times)
+        spots = jnp.append(observable.reference(path.case.market.spot), path.spot_at(times))
+        total = observable.past_sum + observable.weight * is_new @ observable.locally_held(spots[1:] / spots[:-1] - 1)
+        return terms.strike * (
+            jnp.clip(total, observable.global_floor, observable.global_cap) + terms.payoff.parts()[1]
+        )
+    return certain_payoff(path.case)
+
+
 def _price_of_row(case: Case) -> Array:
     terms, maturity, path = case.terms, case.maturity, _Path.of(case)
     barrier, never = terms.barrier, jnp.asarray(_NEVER)
@@ -131,7 +151,7 @@ def _price_of_row(case: Case) -> Array:
 
     last_spot = path.bases[-1] * jnp.exp(path.carries[-1] * maturity)
     if terms.observable is not None:
-        return path.discount(maturity) * certain_payoff(case)
+        return path.discount(maturity) * _observed_payoff(path, last_spot)
     terminal = path.present_value(terms.payoff, last_spot, maturity)
     for number, state in enumerate(terms.states, 1):
         terminal = jnp.where(flows.state == number, path.present_value(state.payoff, last_spot, maturity), terminal)
@@ -170,6 +190,8 @@ class Deterministic(Method):
             return np.True_
         if isinstance(observable := case.terms.observable, RealisedVariance):
             return np.False_  # its own method holds in these limits
+        if isinstance(observable, Average) and case.market.dividends is not None:
+            return case.maturity < _EXPIRED  # `certain_payoff` follows a forward with no cash dividends
         is_still = (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_deterministic()
         return is_still | observable.is_linear(case.maturity) if isinstance(observable, Average) else is_still
 

@@ -155,6 +155,10 @@ class Family:
     def dividend_columns(self) -> frozenset[str]:
         return frozenset(jax.tree.leaves(self.market.dividends))
 
+    @property
+    def has_dividends(self) -> bool:
+        return self.market.dividends is not None
+
     @cached_property
     def has_jumps(self) -> bool:
         return self.model.from_fields({field.column: np.float64(1) for field in declared(self.model)}).jumps is not None

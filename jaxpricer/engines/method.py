@@ -6,6 +6,7 @@ How its rows are grouped is a `Batching`, and when they are refined is an `Error
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from types import NoneType
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -16,7 +17,6 @@ from jaxpricer.engines.case import Case
 from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.engines.family import Family
 from jaxpricer.engines.settings import Settings
-from jaxpricer.pieces.observables import Observable
 
 ROUNDING = 1e-15
 
@@ -41,6 +41,8 @@ class Outputs(NamedTuple):
     error: Numeric
     extra_prices: tuple[Numeric, ...]
     derivatives: dict[str, Numeric]
+    # Of a simulation: the price and each derivative in every run, on a first axis. Their spread gives each its error.
+    runs: dict[str, Numeric] | None = None
 
 
 class Solved(NamedTuple):
@@ -83,7 +85,7 @@ class Method:
         level: The resolution. Level 0 meets the standard tolerance on ordinary parameters, and each step up is finer.
         engine: The engine that it belongs to.
         scope: What it prices, in words for a person who asked that engine for something else.
-        observes: What the payoffs that it prices depend on, if that is not the spot.
+        observes: The class of the observable that the payoffs it prices depend on, if that is not the spot.
         gives_time_derivative: Whether `solve` does, which makes theta nearly free.
     """
 
@@ -92,7 +94,7 @@ class Method:
 
     engine: ClassVar[str] = ""
     scope: ClassVar[str] = ""
-    observes: ClassVar[type[Observable] | None] = None
+    observes: ClassVar[type] = NoneType
     gives_time_derivative: ClassVar[bool] = False
 
     @classmethod

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from types import NoneType
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from jaxpricer.engines import Case, Family, Method, Settings
 from jaxpricer.engines.analytic import perpetual
 from jaxpricer.engines.analytic.black import BlackFormula, MertonSeries
 from jaxpricer.engines.analytic.images import ImageSeries
+from jaxpricer.engines.analytic.lookback import LookbackFormula
 from jaxpricer.engines.analytic.perpetual import PerpetualFormula
 from jaxpricer.engines.averages.arithmetic import ArithmeticAsian
 from jaxpricer.engines.averages.geometric import GeometricBlack, GeometricFourier
@@ -24,6 +24,7 @@ from jaxpricer.engines.fourier import ApproximateFourier, Fourier
 from jaxpricer.engines.integral.engine import BoundaryIntegral
 from jaxpricer.engines.knock_in import InOutParity, as_knock_out, prices_both_sides, without_barrier
 from jaxpricer.engines.lattice.engine import Lattice
+from jaxpricer.engines.montecarlo.engine import MonteCarlo
 from jaxpricer.engines.spectral.engine import has_equation
 from jaxpricer.engines.spectral.european import SpectralEuropean
 from jaxpricer.engines.spectral.forward import Forward
@@ -41,6 +42,7 @@ METHODS: tuple[type[Method], ...] = (
     ImageSeries,
     PerpetualFormula,
     GeometricBlack,
+    LookbackFormula,
     Fourier,
     ApproximateFourier,
     GeometricFourier,
@@ -54,6 +56,7 @@ METHODS: tuple[type[Method], ...] = (
     SpectralEuropean,
     SpectralBook,
     ArithmeticAsian,
+    MonteCarlo,
 )
 _ALL = np.True_
 
@@ -96,7 +99,7 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
         plain = (
             out if prices_both_sides(family, out) else _fastest(replace(family, terms=without_barrier(terms)), settings)
         )
-        if plain and out:
+        if plain and out and not isinstance(out, MonteCarlo):  # which prices a knock-in directly
             yield Route(_ALL, InOutParity(family, plain=plain, knock_out=out))
     yield from _routes_by_priority(methods, family, case, settings)
 
@@ -129,6 +132,8 @@ def why_not_priced(family: Family) -> str | None:
 
 def _what_the_model_lacks(family: Family) -> str | None:
     model = f"the {family.model.name} model"
+    if MonteCarlo.accepts(family):
+        return None
     if not (has_moments(family.model) or family.has(WithLeverage)):
         return f"{model} prices nothing, since it has no characteristic function for its own dynamics"
     if not has_equation(family) and not family.depends_only_on_expiry:
@@ -146,9 +151,7 @@ def _what_the_model_lacks(family: Family) -> str | None:
 def _accepting(family: Family, settings: Settings) -> tuple[Method, ...]:
     """The methods that accept a family. They are cached so that their batching and error control are built once."""
     allowed = (
-        kind
-        for kind in METHODS
-        if settings.allows(kind.engine) and isinstance(family.terms.observable, kind.observes or NoneType)
+        kind for kind in METHODS if settings.allows(kind.engine) and isinstance(family.terms.observable, kind.observes)
     )
     return tuple(kind.using(family, settings) for kind in allowed if kind.accepts(family))
 

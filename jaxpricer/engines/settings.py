@@ -5,7 +5,17 @@ from dataclasses import dataclass
 from jaxpricer.engines.grid import SOLVERS, Grid
 from jaxpricer.errors import choice
 
-ENGINES = ("auto", "spectral", "analytic", "fourier", "integral", "lattice", "forward", "finite_difference")
+ENGINES = (
+    "auto",
+    "spectral",
+    "analytic",
+    "fourier",
+    "integral",
+    "lattice",
+    "forward",
+    "finite_difference",
+    "montecarlo",
+)
 ACCURACIES = ("fast", "standard", "high")
 
 

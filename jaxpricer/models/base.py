@@ -53,6 +53,7 @@ class Model(Record):
         stochastic_variance: Whether that parameter is today's value of a variance, and not a vol.
         independent_returns: Whether it is a Levy process between any pillars, as forward starts need to know.
         is_diffusion: Whether the spot moves continuously, apart from any lognormal jumps.
+        exact_steps: Whether one simulation step may go from each of a contract's dates to the next.
         reads_curves: Whether its dynamics allow a `Curve` for the parameters that were declared with `curve`.
         stepped: The parameters to which a fit gives a value for each interval of time.
         without_steps: For a model with such parameters, the model from whose fit its own starts.
@@ -64,6 +65,7 @@ class Model(Record):
     stochastic_variance: ClassVar[bool] = False
     independent_returns: ClassVar[bool] = False
     is_diffusion: ClassVar[bool] = False
+    exact_steps: ClassVar[bool] = False
     reads_curves: ClassVar[bool] = False
     stepped: ClassVar[tuple[str, ...]] = ()
     without_steps: ClassVar[type["Model"]]
@@ -84,6 +86,11 @@ class Model(Record):
     def has_independent_returns(cls) -> bool:
         """A subclass with other dynamics must say so again."""
         return cls.independent_returns and _is_inherited_whole(cls, _defined_at(cls, "independent_returns"), DYNAMICS)
+
+    @classmethod
+    def has_exact_steps(cls) -> bool:
+        """A subclass with another step must say so again."""
+        return cls.exact_steps and _is_inherited_whole(cls, _defined_at(cls, "exact_steps"), ("simulation_step",))
 
     @classmethod
     def columns(cls) -> dict[str, str]:

@@ -5,7 +5,7 @@ X is the log of the spot at maturity divided by its forward.
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
@@ -109,6 +109,28 @@ class VarianceAxis(Capability):
     @abstractmethod
     def variance_range(self, maturity: Array, std_devs: float) -> tuple[Array, Array]:
         """The lowest and the highest variance within this many standard deviations, at any time before maturity."""
+
+
+class Increment(NamedTuple):
+    """What the diffusion does in one time step. Each member has a value for each path, or one for them all."""
+
+    log_return: Array  # at zero carry
+    variances: Array  # at the end of the step, under a model with a `VarianceAxis`
+    quadratic_variation: Array
+    own_variance: Array  # of the log return, once the path of the variance is known
+
+
+class SimulationStep(Capability):
+    """The Monte Carlo engine takes these steps, and adds the carry, any lognormal jumps and any dividends."""
+
+    @abstractmethod
+    def simulation_step(
+        self, log_spots: Array, variances: Array, start: Array, end: Array, normals: Array
+    ) -> Increment:
+        """`normals` has a row for the spot, and another for any variance. No pillar of the model is within the step.
+
+        Greeks are derivatives along each path, so the result and its first derivatives must be continuous.
+        """
 
 
 class DeterministicLimit(Capability):

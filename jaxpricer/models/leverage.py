@@ -16,7 +16,9 @@ from jaxpricer.declarations.declare import grid
 from jaxpricer.declarations.record import Check, check_length, declared, with_float64
 from jaxpricer.errors import InputError
 from jaxpricer.models.base import Model
+from jaxpricer.models.capabilities import Increment
 from jaxpricer.models.square_root import SquareRootVariance
+from jaxpricer.numerics import elementary
 from jaxpricer.numerics.spline import spline
 from jaxpricer.precision import for_caller
 
@@ -24,6 +26,8 @@ from jaxpricer.precision import for_caller
 WING_FACTOR = 1.5
 # A kernel has room for at least this many times, and then for four times as many.
 _LEAST_TIMES = 16
+# In a simulation step, the weight of the squared normal stays below this, so that the spot has a finite kurtosis.
+_MOST_SKEW = 0.1
 
 
 def with_wings(level: Array, beyond: Array) -> Array:
@@ -113,6 +117,25 @@ class WithLeverage(Model):
         row = jnp.minimum((self.times < time - SAME_TIME / 4).sum(), len(self.times) - 1)
         knots, logs = (jnp.log(jnp.asarray(table)[row]) for table in self.tables())
         return self._shifted(with_wings(*spline(knots, logs[:, None], log_spots.ravel())).reshape(log_spots.shape))
+
+    def leveraged(self, base: Increment, log_spots: Array, end: Array) -> Increment:
+        """A simulation step from that of the base model, by Platen's scheme of weak order two.
+
+        It takes the leverage one standard deviation to each side, and not its derivatives, which a fit leaves rough.
+        """
+        root = jnp.broadcast_to(jnp.sqrt(base.quadratic_variation), log_spots.shape)
+        normal, here = base.log_return / root + root / 2, root * self.leverage_at(end, log_spots)
+        up, down = root[None] * self.leverage_at(end, (log_spots - here**2 / 2)[None] + jnp.stack([here, -here]))
+        skew = (up - down) / 4
+        skew /= jnp.sqrt(1 + (skew / _MOST_SKEW) ** 2)
+        std_dev = (up + down + 2 * here) / 4 - skew * here
+        # With this drift the spot is a martingale.
+        log_mean = std_dev**2 / (2 - 4 * skew) - skew - elementary.log1p(-2 * skew) / 2
+        return base._replace(
+            log_return=std_dev * normal + skew * (normal**2 - 1) - log_mean,
+            quadratic_variation=(std_dev + skew * normal) ** 2 + skew**2,
+            own_variance=base.own_variance * (std_dev / root) ** 2,
+        )
 
     def rough_leverage(self, maturity: Array, log_spots: Array) -> Array:
         """Its root mean square up to a maturity, at a list of spots. It is near enough to lay out a grid."""

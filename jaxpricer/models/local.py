@@ -10,7 +10,7 @@ from jaxpricer.arrays import Number, Numeric
 from jaxpricer.declarations.declare import grid, parameter
 from jaxpricer.models.base import Model
 from jaxpricer.models.black_scholes import BlackScholes
-from jaxpricer.models.capabilities import Generator
+from jaxpricer.models.capabilities import Generator, Increment, SimulationStep
 from jaxpricer.models.heston import Heston
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.models.square_root import SquareRootVariance
@@ -67,6 +67,12 @@ class LocalVol(WithLeverage):
     def generator(self, variance: Array, diffusion: Array, first: Array, second: Array) -> Array:
         return Generator.of(self.at_constant_leverage(jnp.ones(()))).generator(variance, diffusion, first, second)
 
+    def simulation_step(
+        self, log_spots: Array, variances: Array, start: Array, end: Array, normals: Array
+    ) -> Increment:
+        base = SimulationStep.of(self.at_constant_leverage(jnp.ones(())))
+        return self.leveraged(base.simulation_step(log_spots, variances, start, end, normals), log_spots, end)
+
 
 class HestonSLV(WithLeverage, SquareRootVariance):
     """Heston times a leverage: dS / S = (r - q) dt + leverage(t, S) sqrt(v) dW, with v as in `Heston`.
@@ -95,3 +101,8 @@ class HestonSLV(WithLeverage, SquareRootVariance):
     def at_constant_leverage(self, leverage: Numeric) -> Model:
         values = (self.v0 * leverage**2, self.kappa, self.theta * leverage**2, self.sigma * leverage, self.rho)
         return Heston.from_fields(dict(zip(Heston.columns().values(), values, strict=True)))
+
+    def simulation_step(
+        self, log_spots: Array, variances: Array, start: Array, end: Array, normals: Array
+    ) -> Increment:
+        return self.leveraged(super().simulation_step(log_spots, variances, start, end, normals), log_spots, end)

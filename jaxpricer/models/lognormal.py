@@ -9,7 +9,9 @@ from jaxpricer.arrays import Numeric
 from jaxpricer.curves import NumberOrCurve
 from jaxpricer.declarations.declare import parameter
 from jaxpricer.models.base import Model
+from jaxpricer.models.capabilities import Increment
 from jaxpricer.numerics.complex import Complex
+from jaxpricer.numerics.guards import hold_within
 
 # Below this a vol moves no price by more than rounding.
 _NEGLIGIBLE_VOL = 1e-12
@@ -29,6 +31,7 @@ class Lognormal(Model):
 
     vol_column: ClassVar[str] = "vol"
     independent_returns: ClassVar[bool] = True
+    exact_steps: ClassVar[bool] = True
     reads_curves: ClassVar[bool] = True
 
     def is_still(self) -> Numeric:
@@ -45,3 +48,9 @@ class Lognormal(Model):
 
     def generator(self, variance: Array, diffusion: Array, first: Array, second: Array) -> Array:
         return 0.5 * self.vol**2 * jnp.array([0.0, -1.0, 1.0]).reshape(3, 1, 1)
+
+    def simulation_step(
+        self, log_spots: Array, variances: Array, start: Array, end: Array, normals: Array
+    ) -> Increment:
+        variance = hold_within(self.total_variance(end) - self.total_variance(start), _NEGLIGIBLE_VOL**2)
+        return Increment(jnp.sqrt(variance) * normals[0] - variance / 2, variances, variance, variance)

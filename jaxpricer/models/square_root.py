@@ -9,7 +9,8 @@ from jaxpricer.arrays import Number, Numeric, namespace
 from jaxpricer.curves import NumberOrCurve
 from jaxpricer.declarations.declare import parameter
 from jaxpricer.models.base import Model
-from jaxpricer.numerics import elementary
+from jaxpricer.models.capabilities import Increment
+from jaxpricer.numerics import elementary, truncated_square
 from jaxpricer.numerics.complex import Complex, select
 from jaxpricer.numerics.fusion import stored
 from jaxpricer.numerics.guards import exp_ratio, hold_within
@@ -20,6 +21,8 @@ _NEGLIGIBLE_VARIANCE = 1e-24
 _BAND_MARGIN = 0.2
 # The band is the widest at this many times in the option's life: more where the parameters may change between them.
 _BAND_TIMES, _BAND_TIMES_ON_CURVES = 9, 33
+# A simulated variance has at least this mean and this vol, so that the ratio of its spread to its mean is finite.
+_LEAST_MEAN, _LEAST_SIGMA = 1e-14, 1e-5
 
 
 class _Riccati(NamedTuple):
@@ -208,3 +211,23 @@ class SquareRootVariance(Model):
         half, spread = 0.5 * jnp.diag(variance), (diffusion * variance)[:, None]
         own = 0.5 * self.sigma**2 * spread * second + self.kappa * (self.theta - variance[:, None]) * first
         return jnp.stack([own, self.rho * self.sigma * spread * first - half, half])
+
+    def simulation_step(
+        self, log_spots: Array, variances: Array, start: Array, end: Array, normals: Array
+    ) -> Increment:
+        """The variance has its exact mean and spread, whether or not the Feller condition holds."""
+        model, duration = self.at(end), end - start + 1e-30
+        kappa, theta, sigma = model.kappa, model.theta, jnp.hypot(model.sigma, _LEAST_SIGMA)
+        decay, decayed_time = jnp.exp(-kappa * duration), model.reversion_time(duration)
+        kept, gained = variances * decay, kappa * theta * decayed_time + _LEAST_MEAN
+        mean, spread = kept + gained, (kept + gained / 2) * decayed_time  # its variance is sigma^2 times the spread
+        surprise = mean * (truncated_square.with_unit_mean(sigma**2 * spread / mean**2, normals[1]) - 1)
+
+        # The integral of the variance is regressed on where it ends. That gives the integral of its noise too.
+        expected = variances * decayed_time + theta * (duration - decayed_time) + _LEAST_MEAN * duration
+        slope = decayed_time / (1 + decay) * (kept + gained / 3) / (kept + gained / 2)
+        integral, loading = jnp.maximum(expected + slope * surprise, 1e-30), 1 + kappa * slope
+        explained = model.rho**2 * loading**2 * spread / expected
+        own_variance = integral * hold_within(1 - explained, _NEGLIGIBLE_VARIANCE)
+        noise = model.rho * loading * surprise / sigma + jnp.sqrt(own_variance) * normals[0]
+        return Increment(noise - integral / 2, mean + surprise, integral, own_variance)

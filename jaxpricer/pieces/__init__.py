@@ -5,14 +5,16 @@ Levels are multiples of the `Terms`' strike, and amounts are multiples of its no
 
 from jaxpricer.pieces.barriers import KnockIn, KnockOut
 from jaxpricer.pieces.events import Accrue, Exercise, Pay, Redeem, Settle, State, Switch
-from jaxpricer.pieces.observables import Average, RealisedVariance
+from jaxpricer.pieces.observables import Average, CappedReturns, Extreme, RealisedVariance
 from jaxpricer.pieces.payoffs import Payoff, Vanilla, above, at_or_above, at_or_below, below, beyond, call, fixed, put
 from jaxpricer.pieces.terms import Terms, relative
 
 __all__ = [
     "Accrue",
     "Average",
+    "CappedReturns",
     "Exercise",
+    "Extreme",
     "KnockIn",
     "KnockOut",
     "Pay",

@@ -1,14 +1,15 @@
-"""What a payoff at maturity may depend on in place of the spot: an average of its path, or its realised variance."""
+"""What a payoff at maturity may depend on in place of the spot: an average, an extreme or the returns of its path."""
 
+import math
 from dataclasses import field
 
-from jaxpricer.arrays import SAME_TIME, Number, Numeric, OptionalNumber
+from jaxpricer.arrays import SAME_TIME, Number, Numeric, OptionalNumber, namespace
 from jaxpricer.pieces.pytree import by_default, pytree
 
 
 @pytree
 class Observable:
-    """What `Average` and `RealisedVariance` share."""
+    """What the observables share."""
 
     times: OptionalNumber = by_default(None)
     past_weight: Number = by_default(0.0)
@@ -64,7 +65,74 @@ class StrikeFixing(Average):
 
 
 @pytree
-class RealisedVariance(Observable):
+class Extreme(Observable):
+    """The `Vanilla` payoff is on the highest or the lowest spot, or has that for its strike: whichever pays more.
+
+    Attributes:
+        times: The fixings to come; without them the spot counts at all times, today included.
+        running: The extreme so far, or 0 if there is none.
+        weight: 1, or 0 where no fixing is left to come.
+        is_strike: Whether the option is on the spot at maturity, struck at the extreme. The `Terms`' strike is then 1.
+    """
+
+    running: Number = by_default(0.0)
+    weight: Number = by_default(1.0)
+    is_strike: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def title(self) -> str:
+        return f"{'floating' if self.is_strike else 'fixed'} strike lookback"
+
+    def side(self, sign: Numeric) -> Numeric:
+        """1 where an option of this sign pays on the highest spot, and -1 where it pays on the lowest."""
+        return -sign if self.is_strike else sign
+
+    def including(self, sign: Numeric, spot: Numeric) -> Numeric:
+        """The extreme so far, once this spot has counted."""
+        is_held = (self.running > 0) & (self.side(sign) * (self.running - spot) >= 0)
+        return namespace((self, sign, spot)).where(is_held, self.running, spot)
+
+
+@pytree
+class Returns(Observable):
+    """What `RealisedVariance` and `CappedReturns` share."""
+
+    last_fixing: Number = by_default(0.0)
+
+    def reference(self, spot: Numeric) -> Numeric:
+        """The price from which the next return is measured."""
+        return namespace((self, spot)).where(self.last_fixing > 0, self.last_fixing, spot)
+
+
+@pytree
+class CappedReturns(Returns):
+    """The sum of the simple returns between fixings is paid at maturity, on top of a `fixed` payoff.
+
+    Attributes:
+        times: The fixings to come.
+        past_sum: The sum of the returns so far, each within its limits.
+        last_fixing: The price from which the next return is measured. 0 stands for today's spot.
+        weight: 1, or 0 where no fixing is left to come.
+        local_floor, local_cap: The limits on each return. They may be infinite.
+        global_floor, global_cap: The limits on the sum.
+    """
+
+    weight: Number = by_default(1.0)
+    local_floor: Number = by_default(-math.inf)
+    local_cap: Number = by_default(math.inf)
+    global_floor: Number = by_default(-math.inf)
+    global_cap: Number = by_default(math.inf)
+
+    @property
+    def title(self) -> str:
+        return "cliquet"
+
+    def locally_held(self, gain: Numeric) -> Numeric:
+        return namespace((self, gain)).clip(gain, self.local_floor, self.local_cap)
+
+
+@pytree
+class RealisedVariance(Returns):
     """The sum of squared log returns, over the years that it spans, is paid at maturity on top of a `fixed` payoff.
 
     Attributes:
@@ -73,8 +141,6 @@ class RealisedVariance(Observable):
         past_sum: The sum of the squared log returns so far.
         last_fixing: The price from which the next return is measured. 0 stands for today's spot.
     """
-
-    last_fixing: Number = by_default(0.0)
 
     @property
     def title(self) -> str:

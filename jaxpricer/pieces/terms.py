@@ -13,7 +13,7 @@ from jaxpricer.declarations.parameter import RANGES, Range
 from jaxpricer.declarations.record import Check
 from jaxpricer.pieces.barriers import Boundary
 from jaxpricer.pieces.events import ENDED, INITIAL, Accrue, Event, Exercise, Settle, State, Status, in_order
-from jaxpricer.pieces.observables import Average, Observable
+from jaxpricer.pieces.observables import Average, Extreme, Observable
 from jaxpricer.pieces.payoffs import Payoff, Step, Vanilla
 from jaxpricer.pieces.pytree import by_default, pytree
 
@@ -67,7 +67,7 @@ class Terms:
         states: Each `State` that a `Switch` can lead to. `payoff` is that of the first state, which is named "initial".
         owed: What has accrued by today, and has not been settled.
         state: The number of the state that it is in today. That is 0 by default, and `states` count from 1.
-        observable: An `Average` or a `RealisedVariance`, for a payoff that is not on the spot at maturity alone.
+        observable: An `Average`, `Extreme`, `RealisedVariance` or `CappedReturns`, for a payoff on the spot's path.
     """
 
     payoff: Payoff
@@ -131,7 +131,7 @@ class Terms:
 
     @property
     def has_floating_strike(self) -> bool:
-        return isinstance(self.observable, Average) and self.observable.is_strike
+        return isinstance(self.observable, Average | Extreme) and self.observable.is_strike
 
     def dates(self) -> list[Array]:
         """Each list of times."""
@@ -214,9 +214,9 @@ class Terms:
             yield Check("the lower barrier", lower, lower < upper, "must be below the upper one")
             # A holder who may exercise would do so for nothing before paying a rebate.
             yield Check.of_range("a rebate", self.barrier.rebate, RANGES["not_negative" if self.exercise else "finite"])
-        if (average := self.observable) is not None and isinstance(average, Average) and not average.geometric:
-            is_plain = (self.strike == 1) | (not average.is_strike)
-            yield Check("the strike of the terms", self.strike, is_plain, "must be 1 with an arithmetic average strike")
+        if self.has_floating_strike and not (isinstance(self.observable, Average) and self.observable.geometric):
+            demand = "must be 1 where an arithmetic average or an extreme is the strike"
+            yield Check("the strike of the terms", self.strike, self.strike == 1, demand)
         if self.is_vanilla:
             yield Check("the sign of a Vanilla", self.sign, abs(self.sign) == 1, "must be 1 or -1")
             return

@@ -6,6 +6,7 @@ import equinox as eqx
 
 from jaxpricer.arrays import Floats
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks, columns_by_name, every_greek, parameter_columns
+from jaxpricer.batching.sampling_errors import error_column
 from jaxpricer.contracts import Contract
 from jaxpricer.engines import Grid, Settings
 from jaxpricer.market import Market
@@ -28,6 +29,7 @@ class Greeks(eqx.Module):
         parameters: The derivative in each model parameter and barrier, by book column. Each is an attribute too:
             `d_heston_rho`, or `d_rho`.
         d_maturity: dV/dT, which moves the expiry alone.
+        errors: If the options were simulated, the estimated error of each Greek by its name. Empty under a trace.
     """
 
     price: Floats
@@ -41,6 +43,7 @@ class Greeks(eqx.Module):
     dividend_rho: Floats
     parameters: dict[str, Floats]
     d_maturity: Floats = None  # type: ignore[assignment]
+    errors: dict[str, Floats] = eqx.field(default_factory=dict)
     # The Python name and the column of each parameter.
     _names: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
 
@@ -81,9 +84,10 @@ def greeks(
     columns = parameter_columns(call.family)
     wanted = every_greek(columns) if only is None else chosen_greeks(only, every_greek(columns), [type(model)])
     values = compute(call, Settings(engine, accuracy, grid, solver), wanted)
+    errors = for_caller({name: values[error_column(name)] for name in wanted if error_column(name) in values})
     values = for_caller({name: values[name] for name in ("price", *wanted)})
     parameters = {column: values[f"d_{column}"] for column in columns if f"d_{column}" in values}
     named = {name: values.get(name) for name in ("price", *GREEKS, "d_maturity")}
     # Only those present, so that Greeks with the same parameters are the same kind of pytree under any model.
     names = tuple((name, column) for name, column in columns_by_name([type(model)]).items() if column in parameters)
-    return Greeks(**named, parameters=parameters, _names=names)
+    return Greeks(**named, parameters=parameters, errors=errors, _names=names)

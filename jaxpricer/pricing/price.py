@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from jaxpricer.arrays import Floats, Numeric, is_traced
 from jaxpricer.batching.concrete import value_rows
 from jaxpricer.batching.plan import Batch
+from jaxpricer.batching.sampling_errors import doubtful_greeks, greek_errors
 from jaxpricer.batching.traced import value_traced
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
@@ -67,6 +68,8 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
         raise InputError(reason)
     for _, note in results.notes:
         warnings.warn(note, stacklevel=3)
+    for _, note in doubtful_greeks(rows, results):
+        warnings.warn(note, AccuracyWarning, stacklevel=3)
     errors = results.outputs["error"]
     accurate = errors <= results.tolerance
     if not accurate.all():
@@ -77,7 +80,7 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
             stacklevel=3,
         )
     columns = results.outputs | {"error": errors * rows.columns[family.size_column], "accurate": accurate}
-    return {name: value.reshape(shape) for name, value in columns.items()}
+    return {name: value.reshape(shape) for name, value in (columns | greek_errors(results)).items()}
 
 
 def price(

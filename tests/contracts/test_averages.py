@@ -12,9 +12,9 @@ import jaxpricer as jp
 from experiments.sweep import contracts, draws, returns
 from tests import monte_carlo
 from tests.dated_reference import arithmetic_asian_price
-from tests.models.test_local import LOCAL
 from tests.support import BATES, BLACK_SCHOLES, HESTON, MARKET, MERTON, VARIANCE, black_scholes, count_groups, slope
 
+ROUGH = jp.RoughHeston(0.04, 1, 0.04, 0.3, -0.7, 0.1)
 MONTHS = np.arange(1, 13) / 12
 ASIAN = jp.Asian("call", 102.0, 1.0, fixing_times=MONTHS)
 FLOATING = replace(ASIAN, strike=None, strike_type="floating")
@@ -238,13 +238,14 @@ def test_a_levy_model_of_ones_own_prices_forward_starts_and_variance_swaps():
 @pytest.mark.parametrize(
     ("attempt", "words"),
     [
-        (lambda: price(ASIAN, MERTON), "arithmetic average price. is not priced under the merton model"),
+        (lambda: price(ASIAN, ROUGH), "arithmetic average price. is not priced under the rough_heston model"),
+        (lambda: price(ASIAN, MERTON, engine="spectral"), "the spectral engine does not price"),
         (
-            lambda: price(jp.VarianceSwap(1.0, 0.2, "monthly"), jp.RoughHeston(0.04, 1, 0.04, 0.3, -0.7, 0.1)),
+            lambda: price(jp.VarianceSwap(1.0, 0.2, "monthly"), ROUGH),
             "leave fixing_times",
         ),
-        (lambda: price(jp.VarianceSwap(1.0, 0.2), LOCAL), "variance swap. is not priced under the local_vol model"),
-        (lambda: price(ASIAN, market=jp.Market(100.0, dividends=[(0.5, 1.0)])), "not priced with cash dividends"),
+        (lambda: price(jp.VarianceSwap(1.0, 0.2), ROUGH, jp.Market(100.0, dividends=[(0.5, 1.0)])), "cash dividends"),
+        (lambda: price(jp.Cliquet(1.0, "monthly"), ROUGH), "the rough_heston model has no simulation step"),
         (lambda: price(ASIAN, engine="lattice"), "the lattice engine does not price"),
         (lambda: jp.solve(ASIAN, BLACK_SCHOLES, MARKET), "no average"),
         (lambda: jp.implied_vol(5.0, ASIAN, MARKET), "."),

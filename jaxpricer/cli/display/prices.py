@@ -29,7 +29,7 @@ def with_labels(results: pl.DataFrame, read: BookChunk, heston_flags: bool = Fal
 def prices(rows: pl.DataFrame, height: int, chosen_greeks: bool) -> Iterator[str]:
     """`rows` are the first of `height`, as `with_labels` gives them."""
     others = [name for name in rows.columns[4:] if name not in _NOT_GREEKS]
-    greeks = others if chosen_greeks else [name for name in others if name in MAIN_GREEKS]
+    greeks = others if chosen_greeks else [name for name in others if name.removesuffix("_error") in MAIN_GREEKS]
     names = plain(rows["id"]) if rows["id"].count() else [str(number + 1) for number in range(len(rows))]
     labels = {"contract": plain(rows["contract"])}
     if height != 1:  # a single option needs no number

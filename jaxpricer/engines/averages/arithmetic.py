@@ -41,7 +41,6 @@ from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.kronecker import Factored, KroneckerSum
 from jaxpricer.numerics.loops import only_if
 from jaxpricer.pieces import Average
-from jaxpricer.pieces.observables import Observable
 
 # The periods are equal in a weighted sum of three things: the changes in q, the variance of z, and time.
 _OF_CHANGES, _OF_VARIANCE, _OF_TIME = 0.6, 0.25, 0.15
@@ -146,12 +145,12 @@ class ArithmeticAsian(Spectral):
     gives_time_derivative: ClassVar[bool] = False
     # The errors in time and in z can have opposite signs, and so partly cancel in the difference.
     share_of_change: ClassVar[float] = 0.8
-    observes: ClassVar[type[Observable] | None] = Average
+    observes: ClassVar[type] = Average
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
         is_diffusion = has_equation(family) and not (family.has_jumps or family.has(WithLeverage))
-        return is_diffusion and not average_of(family.names).geometric
+        return is_diffusion and not average_of(family.names).geometric and not family.has_dividends
 
     @property
     def _is_compared(self) -> bool:

@@ -31,7 +31,6 @@ from jaxpricer.models import Model, returns
 from jaxpricer.models.capabilities import LogMoment, MomentStrip
 from jaxpricer.numerics.complex import Complex
 from jaxpricer.pieces import Average, Terms
-from jaxpricer.pieces.observables import Observable
 from jaxpricer.pieces.pytree import pytree
 
 # A continuous average is taken over this many periods at level 0, and then its error must be within these.
@@ -112,7 +111,7 @@ class _Geometric(Method):
 
     checking: bool = False
 
-    observes: ClassVar[type[Observable] | None] = Average
+    observes: ClassVar[type] = Average
 
     @property
     def _is_compared(self) -> bool:
@@ -144,7 +143,7 @@ class GeometricBlack(_Geometric):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return family.is_lognormal and average_of(family.names).geometric
+        return family.is_lognormal and average_of(family.names).geometric and not family.has_dividends
 
     def choose_error_control(self) -> ErrorControl:
         return self._with_tolerances(ErrorControl(self, finest=4 * self._is_compared, step=2, traced_level=2))
@@ -167,7 +166,8 @@ class GeometricFourier(_Geometric, Fourier):
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return returns.has_return_moments(family.model) and average_of(family.names).geometric
+        is_geometric = average_of(family.names).geometric
+        return returns.has_return_moments(family.model) and is_geometric and not family.has_dividends
 
     def choose_error_control(self) -> ErrorControl:
         return self._with_tolerances(Fourier.choose_error_control(self))

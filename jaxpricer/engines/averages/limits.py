@@ -4,7 +4,9 @@ from jaxpricer.engines import Family
 from jaxpricer.engines.averages.arithmetic import ArithmeticAsian
 from jaxpricer.engines.averages.geometric import GeometricFourier
 from jaxpricer.engines.averages.variance import VarianceCumulants
-from jaxpricer.pieces import Average
+from jaxpricer.models.capabilities import SimulationStep
+from jaxpricer.pieces import Average, CappedReturns, Extreme
+from jaxpricer.pieces.observables import Returns
 
 
 def why_not_observed(family: Family) -> str | None:
@@ -13,10 +15,16 @@ def why_not_observed(family: Family) -> str | None:
     contract = f"this contract ({observable.title})"
     if terms.barrier or terms.exercise or terms.events or family.is_perpetual:
         return f"{contract} cannot have a barrier, early exercise or events"
-    if terms.is_vanilla != isinstance(observable, Average) or (not terms.is_vanilla and terms.steps()):
-        return "an Average needs a Vanilla payoff, and a RealisedVariance a fixed one"
-    if family.market.dividends is not None:
-        return f"{contract} is not priced with cash dividends; give a dividend yield or a curve of them"
+    if terms.is_vanilla == isinstance(observable, Returns) or (not terms.is_vanilla and terms.steps()):
+        return "an Average or an Extreme needs a Vanilla payoff, and a RealisedVariance or CappedReturns a fixed one"
+    if isinstance(observable, CappedReturns) and observable.times is None:
+        return "CappedReturns needs its times"
+    if family.has(SimulationStep):
+        return None
+    if isinstance(observable, Extreme | CappedReturns):
+        return f"{contract} is priced by simulation, and {model} has no simulation step"
+    if family.has_dividends:
+        return f"{contract} is not priced under {model} with cash dividends; give a dividend yield"
     if isinstance(observable, Average) and not observable.geometric:
         return (
             None

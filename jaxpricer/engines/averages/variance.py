@@ -17,7 +17,6 @@ from jaxpricer.models import Model, moments, returns
 from jaxpricer.models.capabilities import ApproximateCharacteristicFunction
 from jaxpricer.numerics.complex import Complex
 from jaxpricer.pieces import RealisedVariance
-from jaxpricer.pieces.observables import Observable
 
 # The cumulants are differences of the log characteristic function at this frequency and at twice it, extrapolated.
 _FREQUENCY = 1e-3
@@ -64,11 +63,12 @@ def _quadratic_variation(model: Model, maturity: Array, level: int) -> tuple[Arr
 @dataclass(frozen=True)
 class VarianceCumulants(Method):
     engine: ClassVar[str] = "fourier"
-    observes: ClassVar[type[Observable] | None] = RealisedVariance
+    observes: ClassVar[type] = RealisedVariance
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
-        return returns.has_return_moments(family.model) or (not family.dates and cls.accepts_continuous(family))
+        is_continuous = not family.dates and cls.accepts_continuous(family)
+        return not family.has_dividends and (returns.has_return_moments(family.model) or is_continuous)
 
     @staticmethod
     def accepts_continuous(family: Family) -> bool:
@@ -88,7 +88,7 @@ class VarianceCumulants(Method):
     def _value_of_row(self, case: Case) -> Value:
         terms, swap, maturity, spot = case.terms, case.terms.observable, case.maturity, case.market.spot
         assert isinstance(swap, RealisedVariance)
-        since_fixing = jnp.log(spot / jnp.where(swap.last_fixing > 0, swap.last_fixing, spot))
+        since_fixing = jnp.log(spot / swap.reference(spot))
         if swap.times is None:
             to_come, error = _quadratic_variation(case.model, maturity, self.level)
             to_come += since_fixing**2

@@ -21,6 +21,8 @@ _DATE_IS_TODAY = (
 )
 _DATE_IS_NEAR = "its schedule has a date in the next three days; if it has none, give the expiry as a date or a tenor"
 ASIANS, VARIANCE_SWAP = ("asian_call", "asian_put"), "variance_swap"
+LOOKBACKS, CLIQUET = ("lookback_call", "lookback_put"), "cliquet"
+WITH_FIXINGS = (*ASIANS, *LOOKBACKS, VARIANCE_SWAP, CLIQUET)
 
 
 def by_date_column(column: str) -> str:
@@ -106,5 +108,9 @@ def _with_past_accounted_for(cells: Cells) -> pl.DataFrame:
     passed, known = pl.col(HAS_PASSED).list.sum(), cells["past_fixings"]["value"].list.len().fill_null(0)
     fault = pl.format("{} of the fixing_times have passed, but past_fixings has {} prices", passed, known)
     dates = with_problem(dates, types.is_in(ASIANS) & (passed > 0) & (passed != known), fault)
+    fault = pl.format("{} of the fixing_times have passed; give the initial price and those as past_fixings", passed)
+    dates = with_problem(dates, (types == CLIQUET) & (passed > 0) & (known != passed + 1), fault)
+    fault = pl.format("{} of the fixing_times have passed; give running_extreme", passed)
+    dates = with_problem(dates, types.is_in(LOOKBACKS) & (passed > 0) & ~is_filled(cells["running_extreme"]), fault)
     fault = pl.format("{} of the fixing_times have passed; give elapsed and realised_vol", passed)
     return with_problem(dates, (types == VARIANCE_SWAP) & (passed > 0) & ~is_filled(cells["realised_vol"]), fault)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from jaxpricer.io.books.dated import ASIANS, VARIANCE_SWAP
+from jaxpricer.io.books.dated import ASIANS, CLIQUET, LOOKBACKS, VARIANCE_SWAP, WITH_FIXINGS
 from jaxpricer.io.books.parser import LEVELS, Parser, of_spot_column
 from jaxpricer.io.columns import cells, schedules
 from jaxpricer.io.tables import term_words
@@ -27,7 +27,9 @@ _IS_ASIAN, _IS_SWAP = pl.col("type").is_in(ASIANS), pl.col("type") == VARIANCE_S
 _IS_NOTE = pl.col("type") == "autocall"
 _NEVER_KNOCKS_IN = pl.col("knocked_in").ne_missing("yes") & ~_IS_NOTE
 _NO_BARRIER = pl.all_horizontal(pl.col("barrier_lower", "barrier_upper").is_null()) & _NEVER_KNOCKS_IN
-_HAS_NO_PAST = (_IS_ASIAN | _IS_SWAP) & pl.all_horizontal(pl.col("past_fixings", "elapsed").is_null())
+_HAS_NO_PAST = pl.col("type").is_in(WITH_FIXINGS) & pl.all_horizontal(
+    pl.col("past_fixings", "elapsed", "running_extreme").is_null()
+)
 _FIRST_FIXING = pl.col("fixing_times").list.eval(pl.element().filter(pl.element().is_finite())).list.min()
 _IS_LIVE_BARRIER = ~_NO_BARRIER & pl.col("knocked_in").is_null()
 _MAY_BE_ON_A_FUTURE = pl.all_horizontal(pl.col("underlying_type", "forward", "dividend_yield").is_null())
@@ -47,7 +49,10 @@ class _UnreadTerm(NamedTuple):
 _UNREAD_TERMS = (
     _UnreadTerm(r"(vega|var|variance)(notional|amount)", _IS_SWAP & pl.col("payout").is_null(), _OF_AVERAGES),
     _UnreadTerm(
-        r"(reali[sz]ed|accrued)var(iance)?|dayselapsed|elapseddays|running(average|avg)", _HAS_NO_PAST, _OF_AVERAGES
+        r"(reali[sz]ed|accrued)(var(iance)?|returns?)|dayselapsed|elapseddays|running(average|avg|(max|min)(imum)?)"
+        r"|(max|min)(imum)?sofar|(high|low)(est)?sofar|lockedin\w*",
+        _HAS_NO_PAST,
+        _OF_AVERAGES,
     ),
     _UnreadTerm(
         r"\w*(status|state|event)",
@@ -85,7 +90,9 @@ _OF_A_NOTE = re.compile(
 )
 # For the words that describe each kind of contract, the rows that lack its terms.
 _OTHER_CONTRACTS = {
-    r"lookback|cliquet|quanto|basket|chooser|compound|capped": pl.lit(True),
+    r"quanto|basket|chooser|compound": pl.lit(True),
+    r"lookback": ~pl.col("type").is_in(LOOKBACKS),
+    r"cliquet|capped": pl.col("type") != CLIQUET,
     r"asian|average": ~_IS_ASIAN,
     r"geometric": pl.col("average").ne_missing("geometric"),
     r"average.?strike|floating": pl.col("strike_type").ne_missing("floating"),
@@ -140,7 +147,9 @@ def _by_header(header: str, column: pl.Series, parser: Parser) -> Iterator[pl.Ex
             # If only the end of its life is averaged, the first fixing is further away than a schedule's could be.
             is_tail = _IS_ASIAN & (pl.col("fixing_times").list.diff().list.max() + _SETTLEMENT_LAG < _FIRST_FIXING)
             has_begun = years < -_SETTLEMENT_LAG
-            reason = "is before the valuation date; give past_fixings, or elapsed with what has been realised"
+            reason = (
+                "is before the valuation date; give past_fixings, running_extreme, or elapsed with what is realised"
+            )
             yield refusal(has_begun & _HAS_NO_PAST & ~is_tail.fill_null(False), reason)
             reason = "is before the valuation date, and a percentage is of today's spot; write the levels as prices"
             yield refusal(has_begun & pl.any_horizontal(map(of_spot_column, LEVELS)), reason)

@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from jaxpricer.io.books.dated import ASIANS, VARIANCE_SWAP
+from jaxpricer.io.books.dated import WITH_FIXINGS
 from jaxpricer.io.books.names import PAIRS
 from jaxpricer.io.books.parser import Cells, Given, Parser, first_filled, is_filled, labelled, only_where, with_problem
 from jaxpricer.io.columns import cells, schedules
@@ -127,7 +127,7 @@ def misplaced_fixings(filled: Cells) -> Cells:
     """Without its dates an average would be taken as continuous."""
     if not (is_observed := is_filled(filled["observation_times"])).any():
         return {}
-    rows = filled["type"]["value"].is_in([*ASIANS, VARIANCE_SWAP]) & is_observed & ~is_filled(filled["fixing_times"])
+    rows = filled["type"]["value"].is_in(WITH_FIXINGS) & is_observed & ~is_filled(filled["fixing_times"])
     advice = "observation_times is given, but this row takes its dates from fixing_times; fill that"
     return {"fixing_times": with_problem(filled["fixing_times"], rows, advice)}
 

@@ -206,7 +206,7 @@ def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
         fault = pl.format(f"{column} is {{}}, far below the spot; write a share of the spot with a % sign", level)
         if values[column].count():
             values = with_fault(values, is_small & is_bare & spot.is_not_null() & pl.col("start_time").is_null(), fault)
-    for column in ("past_fixings", "average_so_far", "last_fixing"):
+    for column in ("past_fixings", "average_so_far", "last_fixing", "running_extreme"):
         if values[column].count():
             prices = pl.concat_list(column)
             is_far = (prices.list.max() > _FURTHEST_FIXING * spot) | (_FURTHEST_FIXING * prices.list.min() < spot)

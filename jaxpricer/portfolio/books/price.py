@@ -54,13 +54,20 @@ def priced_chunks(
     client: Any = None,
     sticky: str = "model",
     implied_vol: bool = False,
+    greek_errors: bool = False,
 ) -> Iterator[PricedChunk]:
     check_sticky(sticky, settings.engine)
     greeks = _greek_columns(book, greeks)
     if client:
         book.fallbacks.snapshot.refit((), for_greeks=bool({*greeks} & {*VOL_GREEKS}))
     task = partial(
-        price_chunk, fallbacks=book.fallbacks, settings=settings, greeks=greeks, sticky=sticky, with_vols=implied_vol
+        price_chunk,
+        fallbacks=book.fallbacks,
+        settings=settings,
+        greeks=greeks,
+        sticky=sticky,
+        with_vols=implied_vol,
+        with_errors=greek_errors,
     )
     unwanted = ["error_estimate"] * (not error_estimate) + ["mark_vol"] * (not book.uses_marks)
     for chunk, results in map_chunks(task, book.chunks, client):
@@ -75,6 +82,7 @@ def price_book(
     engine: str = "auto",
     accuracy: str = "standard",
     error_estimate: bool = False,
+    greek_errors: bool = False,
     implied_vol: bool = False,
     sticky: str = "model",
     client: Any = None,
@@ -85,6 +93,7 @@ def price_book(
     Args:
         book: The path of a CSV, JSON, Parquet or .xlsx file, or a polars or pandas frame.
         greeks: True for all of them, or the names of those wanted, such as `["delta", "gamma", "theta"]`.
+        greek_errors: Add `delta_error` and so on, which are filled on the rows that were simulated.
         implied_vol: Add `black_vol`, the Black-Scholes vol that gives each call's or put's price.
         sticky: What delta and gamma hold fixed: the "model", or the vol at each "strike" or "moneyness".
         client: A `dask.distributed.Client` to run the chunks on.
@@ -104,7 +113,7 @@ def price_book(
     """
     settings = Settings(engine, accuracy)
     opened = open_book(book, engine=engine, **reading)
-    chunks = priced_chunks(opened, settings, greeks, error_estimate, client, sticky, implied_vol)
+    chunks = priced_chunks(opened, settings, greeks, error_estimate, client, sticky, implied_vol, greek_errors)
     priced = pl.concat(chunk.table for chunk in chunks)
     if inaccurate := (priced["status"] == "inaccurate").sum():
         message = f"{inaccurate} of {len(priced)} prices may be inaccurate; see the status column"

@@ -17,7 +17,7 @@ from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, choice
 from jaxpricer.models import BlackScholes
 from jaxpricer.models.leverage import WithLeverage
-from jaxpricer.pieces import RealisedVariance
+from jaxpricer.pieces.observables import Returns
 from jaxpricer.portfolio.books import vol_moves
 from jaxpricer.portfolio.books.positions import Part
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
@@ -87,7 +87,7 @@ def lives(part: Part) -> np.ndarray:
 def strikes(part: Part) -> np.ndarray:
     """In currency. A contract that has no strike yet takes the one that it would get today."""
     terms = part.case.terms
-    is_relative = terms.has_floating_strike or isinstance(terms.observable, RealisedVariance)
+    is_relative = terms.has_floating_strike or isinstance(terms.observable, Returns)
     return np.asarray(terms.strike * part.case.market.spot if is_relative else terms.strike)
 
 

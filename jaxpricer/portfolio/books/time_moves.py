@@ -16,9 +16,9 @@ from jaxpricer.engines import Case
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.market import Dividends
 from jaxpricer.models.leverage import WithLeverage
-from jaxpricer.pieces import Average, KnockOut, RealisedVariance
+from jaxpricer.pieces import Average, CappedReturns, Extreme, KnockOut
 from jaxpricer.pieces.events import ENDED, Event, Status, in_order
-from jaxpricer.pieces.observables import Observable
+from jaxpricer.pieces.observables import Observable, Returns
 from jaxpricer.pieces.payoffs import Piecewise
 from jaxpricer.pieces.terms import EventDates
 from jaxpricer.portfolio.books.positions import Part
@@ -88,7 +88,7 @@ def _status_after(case: Case, until: np.ndarray) -> Status:
 
 
 def _with_fixings(case: Case, until: np.ndarray) -> Observable:
-    """The average or the variance, with the spot as every fixing up to a time."""
+    """The observable, with the spot as every fixing up to a time."""
     observable, spot, years = case.terms.observable, case.market.spot, np.minimum(until, case.maturity)
     assert observable is not None
     count, is_left, changes = years, np.ones(len(spot), bool), dict[str, Any]()
@@ -101,8 +101,17 @@ def _with_fixings(case: Case, until: np.ndarray) -> Observable:
         weight, fixing = count * observable.weight, np.log(spot) if observable.geometric else spot
         changes |= {"past_weight": observable.past_weight + weight, "past_sum": observable.past_sum + weight * fixing}
         return replace(observable, weight=observable.weight * is_left, **changes)
-    assert isinstance(observable, RealisedVariance)
-    last = np.where(observable.last_fixing > 0, observable.last_fixing, spot)
+    if isinstance(observable, Extreme):
+        has_fixed = (observable.times is None) | (count * observable.weight > 0)
+        running = np.where(has_fixed, observable.including(case.terms.sign, spot), observable.running)
+        return replace(observable, running=running, weight=observable.weight * is_left, **changes)
+    assert isinstance(observable, Returns)
+    last = observable.reference(spot)
+    if isinstance(observable, CappedReturns):
+        count, first, others = count * observable.weight, *map(observable.locally_held, (spot / last - 1, 0 * spot))
+        changes["past_sum"] = observable.past_sum + np.where(count > 0, first + (count - 1) * others, 0.0)
+        changes["last_fixing"] = np.where(count > 0, spot, last)
+        return replace(observable, weight=observable.weight * is_left, **changes)
     changes |= {
         "past_weight": observable.past_weight + years,
         "past_sum": observable.past_sum + (count > 0) * np.log(spot / last) ** 2,
@@ -124,11 +133,10 @@ def _observed(part: Part, until: np.ndarray) -> Part:
 
 
 def with_last_fixing(part: Part) -> Part:
-    """A variance swap that has none takes today's spot, so that a move of the spot by a later date is realised."""
-    swap, spot = part.case.terms.observable, part.case.market.spot
-    if not isinstance(swap, RealisedVariance):
+    """Returns that have none take today's spot, so that a move of the spot by a later date is realised."""
+    if not isinstance(returns := part.case.terms.observable, Returns):
         return part
-    fixed = replace(swap, last_fixing=np.where(swap.last_fixing > 0, swap.last_fixing, spot))
+    fixed = replace(returns, last_fixing=returns.reference(part.case.market.spot))
     return part.with_case(part.case.with_terms(observable=fixed))
 
 

@@ -8,6 +8,7 @@ import polars as pl
 
 from jaxpricer.batching.concrete import Results, value_batches
 from jaxpricer.batching.greeks import GREEKS
+from jaxpricer.batching.sampling_errors import doubtful_greeks, error_column, greek_errors
 from jaxpricer.engines import Settings
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.portfolio.books import spot_moves
@@ -35,11 +36,13 @@ def value_with_greeks(
     by_autodiff = [_autodiff_greeks(*pair, greeks) for pair in zip(parts, by_differences, strict=True)]
     valued = value_batches(parts, settings, by_autodiff)
     moved = [*compress(valued, by_differences)]
-    for results, outputs in zip(moved, vol_greeks([*compress(parts, by_differences)], moved, greeks), strict=True):
-        results.outputs |= outputs
+    for results, found in zip(moved, vol_greeks([*compress(parts, by_differences)], moved, greeks), strict=True):
+        results.outputs |= found.outputs
+        results.runs |= found.runs
     for part, results in zip(parts, valued, strict=True) if is_sticky else ():
         results.outputs |= spot_moves.sticky_greeks(part, results, settings, greeks, sticky)
-    for outputs in (results.outputs for part, results in zip(parts, valued, strict=True) if part.on_future):
+    on_futures = compress(valued, (part.on_future for part in parts))
+    for outputs in (one for results in on_futures for one in (results.outputs, results.runs)):
         # A future's price is held, so its yield moves with the rate.
         if "dividend_rho" in outputs:
             outputs["rho"] = outputs.get("rho", 0.0) + outputs["dividend_rho"]
@@ -54,18 +57,22 @@ def value_parts(
     greeks: tuple[str, ...],
     in_totals: bool = False,
     sticky: str = "model",
+    with_errors: bool = False,
 ) -> pl.DataFrame:
     """`price`, `error_estimate`, the Greeks named, `status` and `message` for every row.
 
     With `in_totals` the vegas will be added up, so each one is the response to a move of all the implied vols.
+    `with_errors` adds the error of each Greek, on the rows that were simulated.
     """
-    numbers = {name: np.full(len(messages), np.nan) for name in ("price", *greeks, "error_estimate")}
+    names = ("price", *greeks, "error_estimate", *map(error_column, greeks if with_errors else ()))
+    numbers = {name: np.full(len(messages), np.nan) for name in names}
     status, messages = np.full(len(messages), INVALID), messages.clone()
     for part, results in zip(parts, value_with_greeks(parts, settings, greeks, in_totals, sticky), strict=True):
         rows, family = part.rows, part.family
         price, error = results.outputs["price"], results.outputs["error"]
-        for name in numbers.keys() & results.outputs.keys():
-            numbers[name][rows] = results.outputs[name]
+        outputs = results.outputs | greek_errors(results)
+        for name in numbers.keys() & outputs.keys():
+            numbers[name][rows] = outputs[name]
         numbers["price"][rows] += part.paid
         numbers["error_estimate"][rows] = error * part.columns[family.size_column]
         status[rows] = np.where(np.isfinite(price), np.where(error <= results.tolerance, OK, INACCURATE), INVALID)
@@ -73,7 +80,8 @@ def value_parts(
             sizes = pl.Series(error[inaccurate]).round_sig_figs(2).cast(pl.String)
             reason = "the finest resolution still leaves an estimated error of " + sizes + f" of the {family.size_name}"
             messages.scatter(rows[inaccurate], reason)
-        for within, text in ((np.flatnonzero(~np.isfinite(price)), _OVERFLOWED), *results.notes, *results.refusals):
+        overflowed = (np.flatnonzero(~np.isfinite(price)), _OVERFLOWED)
+        for within, text in (*doubtful_greeks(part, results), overflowed, *results.notes, *results.refusals):
             messages.scatter(rows[within], text)
     columns = {
         name: np.where((status != INVALID) & np.isfinite(column), column + 0.0, np.nan)
@@ -136,11 +144,12 @@ def price_chunk(
     greeks: tuple[str, ...],
     sticky: str,
     with_vols: bool,
+    with_errors: bool,
 ) -> pl.DataFrame:
     values = with_implied_vols(fallbacks.complete(values), fallbacks, settings)
     parts, messages = split_for(values, fallbacks, sticky)
     with refitting_meanwhile(parts, (), greeks):
-        priced = value_parts(parts, messages, settings, greeks, sticky=sticky)
+        priced = value_parts(parts, messages, settings, greeks, sticky=sticky, with_errors=with_errors)
     vols = [_implied_vols(parts, priced, settings).set(~_has_a_vol(values), None)] if with_vols else []
     priced = at_marks(with_other_lines(priced, values["line"], values["spot"]), values, greeks)
     return priced.select(pl.exclude("status", "message"), *vols, values["mark_vol"], "status", "message")

@@ -84,20 +84,26 @@ def refitting_meanwhile(parts: Sequence[Part], shocks: Sequence[float], greeks: 
         worker.shutdown(wait=False, cancel_futures=True)
 
 
-def vol_greeks(parts: Sequence[Part], priced: Sequence[Results], wanted: Collection[str]) -> list[Columns]:
+def vol_greeks(parts: Sequence[Part], priced: Sequence[Results], wanted: Collection[str]) -> list[Results]:
     """By central differences. Each row stays at the resolution that priced it, so that its error moves smoothly."""
     if not parts:
         return []
     offsets = (-1, 1, 0) if "volga" in wanted else (-1, 1)
     moved = [_bumped(part, steps * step(part)) for part in parts for steps in offsets]
     like = [results for results in priced for _ in offsets]
-    outputs, by_part = iter(value_at_resolutions_of(moved, like, ["delta"] * ("vanna" in wanted))), []
-    for size in map(step, parts):
-        at = {steps: next(outputs).outputs for steps in offsets}
-        greeks = {"vega": (at[1]["price"] - at[-1]["price"]) / (2 * size)}
-        if "vanna" in wanted:
-            greeks["vanna"] = (at[1]["delta"] - at[-1]["delta"]) / (2 * size)
-        if "volga" in wanted:
-            greeks["volga"] = (at[1]["price"] - 2 * at[0]["price"] + at[-1]["price"]) / size**2
-        by_part.append(greeks)
+    bumped, by_part = iter(value_at_resolutions_of(moved, like, ["delta"] * ("vanna" in wanted))), []
+    for size, unbumped in zip(map(step, parts), priced, strict=True):
+        at = [next(bumped) for _ in offsets]
+        runs = _differences([one.runs for one in at], size, wanted) if at[0].runs else {}
+        by_part.append(Results(_differences([one.outputs for one in at], size, wanted), unbumped.tolerance, runs=runs))
     return by_part
+
+
+def _differences(bumped: Sequence[Columns], size: float, wanted: Collection[str]) -> Columns:
+    down, up, *middle = bumped
+    greeks = {"vega": (up["price"] - down["price"]) / (2 * size)}
+    if "vanna" in wanted:
+        greeks["vanna"] = (up["delta"] - down["delta"]) / (2 * size)
+    if "volga" in wanted:
+        greeks["volga"] = (up["price"] - 2 * middle[0]["price"] + down["price"]) / size**2
+    return greeks

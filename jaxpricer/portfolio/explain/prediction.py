@@ -113,5 +113,5 @@ def predictions(pairs: Sequence[Pair], settings: Settings, sticky: str) -> list[
     ]
     in_vols = vol_moves.vol_greeks([part for part, _, _ in moving], [results for _, results, _ in moving], ("vanna",))
     for (_, results, size), greeks in zip(moving, in_vols, strict=True):
-        results.outputs |= {name: size * value for name, value in greeks.items()}
+        results.outputs |= {name: size * value for name, value in greeks.outputs.items()}
     return [_terms(pair, results.outputs) for pair, results in zip(pairs, valued, strict=True)]

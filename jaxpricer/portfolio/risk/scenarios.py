@@ -12,9 +12,10 @@ import polars as pl
 
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks
+from jaxpricer.batching.sampling_errors import NOISY
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines import Settings
-from jaxpricer.errors import InputError, InputWarning
+from jaxpricer.errors import AccuracyWarning, InputError, InputWarning
 from jaxpricer.io.columns.curves import Curves
 from jaxpricer.portfolio.books.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
 from jaxpricer.portfolio.books.marks import GREEKS_OF_THE_LAST_DAY, offset_left
@@ -89,6 +90,7 @@ def _chunk_totals(
         size=SIZE,
         base=base["price"],
         offset=(base["price"] - modelled["price"]).fill_null(0.0),
+        noisy=base["message"].str.starts_with(NOISY).fill_null(False).cast(pl.Int64),
         **_REMARKS,
     )
 
@@ -102,6 +104,7 @@ def _chunk_totals(
             "key",
             "underlying",
             "currency",
+            "noisy",
             *_REMARKS,
             spot_shock=pl.Series(np.repeat(shocks, count), dtype=pl.Float64),
             **{name: pl.lit(shock, pl.Float64) for name, shock in scenario._asdict().items()},
@@ -197,6 +200,9 @@ def risk(
     if beyond := table.filter(IS_UNSHOCKED)["beyond"].sum():
         note = f"Options beyond the strikes or expiries of their fit rest on its extrapolation ({beyond:,} of them)."
         warnings.warn(note, InputWarning, stacklevel=2)
+    if noisy := table.filter(IS_UNSHOCKED)["noisy"].sum():
+        note = f"{NOISY} a Greek of {noisy:,} rows; `jaxpricer price --greeks --greek-errors` says which"
+        warnings.warn(note, AccuracyWarning, stacklevel=2)
     has_time = pl.col("expiring") < pl.col("rows")
     units = {UNITS[name].column: name for name in UNITS if name in greeks}
     table = table.with_columns(

@@ -1,0 +1,54 @@
+"""Options on the highest or the lowest spot, or struck at it."""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+from jaxpricer.arrays import Number, OptionalNumber
+from jaxpricer.contracts.asian import Asian, are_all_past, check_strike_and_maturity, fixings_to_come
+from jaxpricer.contracts.base import Expiring, Option
+from jaxpricer.declarations.declare import parameter, same_as
+from jaxpricer.declarations.record import Check
+from jaxpricer.errors import InputError
+from jaxpricer.pieces import Extreme, Terms, Vanilla
+
+
+class Lookback(Expiring, Option):
+    """A call pays max(highest - K, 0) at maturity, and a put max(K - lowest, 0).
+
+    With a floating strike a call pays max(S - lowest, 0), and a put max(highest - S, 0).
+
+    Attributes:
+        kind, strike, maturity, strike_type: As for `Asian`.
+        fixing_times: When the spot counts towards the extreme, as for `Asian`. Without them it always does.
+        running_extreme: The highest or the lowest price so far, whichever the option pays on.
+
+    >>> import jaxpricer as jp
+    >>> call = jp.Lookback("call", maturity=0.5, strike_type="floating", running_extreme=100.0)
+    >>> round(float(jp.price(call, jp.BlackScholes(vol=0.3), jp.Market(120.0, rate=0.1, dividend_yield=0.06))), 4)
+    25.3534
+
+    Reference: Conze and Viswanathan, Path dependent options: the case of lookback options (1991).
+    """
+
+    strike: OptionalNumber = same_as(Asian, "strike")  # type: ignore[assignment]
+    maturity: Number = same_as(Asian, "maturity")
+    fixing_times: OptionalNumber = same_as(Asian, "fixing_times")
+    running_extreme: OptionalNumber = parameter(
+        "The highest or the lowest price that a lookback has seen.", default=None, valid="positive", binding=True
+    )
+    strike_type: str = same_as(Asian, "strike_type")
+
+    types: ClassVar[Mapping[str, str]] = {"lookback_call": "", "lookback_put": ""}
+
+    def conditions(self) -> Iterator[Check]:
+        check_strike_and_maturity(self)
+        if are_all_past(self.fixing_times) and self.running_extreme is None:
+            raise InputError("no fixing is left, and running_extreme is empty")
+        yield from super().conditions()
+
+    def terms(self) -> Terms:
+        (times, weight), running = fixings_to_come(self.fixing_times), self.running_extreme
+        extreme = Extreme(
+            times, running=0.0 if running is None else running, weight=weight, is_strike=self.strike is None
+        )
+        return Terms(Vanilla(self.sign), self.maturity, 1.0 if self.strike is None else self.strike, observable=extreme)

@@ -1,0 +1,126 @@
+"""What drives a batch of paths: Brownian motions and jumps. Sobol points go to the features that matter most."""
+
+import math
+from enum import IntEnum, auto
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.models.base import Jumps
+from jaxpricer.numerics.draws import Draws, as_normal
+from jaxpricer.numerics.loops import only_if
+
+# The times and sizes of this many jumps come from Sobol points.
+SOBOL_JUMPS = 6
+# To price, at least this many jumps are drawn on average, and the paths are weighted. Rare jumps are then not missed.
+LEAST_JUMPS = 0.1
+# The Poisson distribution function is not summed beyond this share, where it would stall in rounding.
+_LAST_SHARE = 1 - 1e-12
+
+
+class Stream(IntEnum):
+    """Each use of pseudo-random numbers has its own."""
+
+    BRIDGE = auto()
+    HALVES = auto()
+    JUMPS = auto()
+    EXTREMES = auto()
+
+
+class Brownian(NamedTuple):
+    """Unit normals for each step. Their sums over blocks of steps are drawn first, and bridges fill in the rest."""
+
+    draws: Draws
+    block_sums: Array  # (block, factor, path), scaled to unit variance
+    steps: Array
+
+    @classmethod
+    def of(cls, draws: Draws, uniforms: Array, steps: Array, in_components: bool) -> "Brownian":
+        """`uniforms` has the shape of `block_sums`. They drive the principal components, or else a block each."""
+        normals, index = as_normal(uniforms), np.arange(len(uniforms))
+        if not in_components:
+            return cls(draws, normals, steps)
+        blocks = jnp.minimum(steps, len(index))
+        # The increments of the eigenvectors of min(i, j), which is the covariance of a random walk.
+        angles = math.pi * np.outer(index + 0.5, 2 * index + 1) / (2 * blocks + 1)
+        rotation = jnp.where(index[None] < blocks, 2 * jnp.cos(angles) / jnp.sqrt(2 * blocks + 1), 0.0)
+        return cls(draws, jnp.tensordot(rotation, normals, 1), steps)
+
+    def _fresh(self, stream: Stream, step: Array) -> Array:
+        return as_normal(self.draws.pseudo_random(stream, step, self.block_sums.shape[1]))
+
+    def normals(self, step: Array, remaining: Array) -> tuple[Array, Array]:
+        """Those of one step, and the sum that is then left for the rest of its block."""
+        blocks = jnp.minimum(self.steps, len(self.block_sums))
+        block = step * blocks // self.steps
+        first, end = (-(-one * self.steps // blocks) for one in (block, block + 1))
+        remaining = jnp.where(step == first, jnp.sqrt(end - first) * self.block_sums[block], remaining)
+        left = jnp.maximum(end - step, 1)
+
+        def bridged() -> Array:
+            return remaining / left + jnp.sqrt((left - 1) / left) * self._fresh(Stream.BRIDGE, step)
+
+        normals = only_if(left > 1, bridged, remaining)
+        return normals, remaining - normals
+
+    def halves(self, step: Array, whole: Array) -> tuple[Array, Array]:
+        """The normals of a step's two halves."""
+        difference = self._fresh(Stream.HALVES, step)
+        return (whole + difference) * math.sqrt(0.5), (whole - difference) * math.sqrt(0.5)
+
+
+class Jumped(NamedTuple):
+    log_size: Array  # of all of them together
+    log_weight: Array
+
+
+class JumpDraws(NamedTuple):
+    """A count has no derivative, so jumps are drawn at a fixed intensity and paths carry a likelihood ratio."""
+
+    draws: Draws
+    jumps: Jumps
+    intensity: Array  # at which they are drawn
+    times: Array  # (jump, path): of the first few
+    normals: Array
+
+    @classmethod
+    def of(cls, draws: Draws, uniforms: Array, jumps: Jumps, least_intensity: Array) -> "JumpDraws":
+        intensity = lax.stop_gradient(jnp.maximum(jumps.intensity, least_intensity)) + 1e-12
+        return cls(
+            draws, jumps, intensity, -jnp.log(uniforms[::2]).cumsum(axis=0) / intensity, as_normal(uniforms[1::2])
+        )
+
+    def between(self, start: Array, end: Array, step: Array) -> Jumped:
+        fixed_start, fixed_end = lax.stop_gradient((start, end))
+        is_due = (self.times > fixed_start) & (self.times <= fixed_end)
+        count, normal = is_due.sum(axis=0, dtype=float), jnp.where(is_due, self.normals, 0.0).sum(axis=0)
+        later_mean = self.intensity * jnp.maximum(fixed_end - jnp.maximum(fixed_start, self.times[-1]), 0.0)
+
+        def with_later_jumps() -> tuple[Array, Array]:
+            for_count, for_size = self.draws.pseudo_random(Stream.JUMPS, step, 2)
+            later = _poisson(later_mean, for_count)
+            return count + later, normal + jnp.sqrt(later) * as_normal(for_size)
+
+        count, normal = only_if(later_mean.max() > 0, with_later_jumps, (count, normal))
+        mean = (self.jumps.intensity + 1e-12) * (end - start + 1e-30)
+        drawn_mean = self.intensity * (fixed_end - fixed_start + 1e-30)
+        log_weight = count * jnp.log(mean / drawn_mean) - (mean - drawn_mean)
+        return Jumped(count * self.jumps.mean + normal * self.jumps.std, log_weight)
+
+
+_Inversion = tuple[Array, Array, Array, Array]
+
+
+def _poisson(mean: Array, uniforms: Array) -> Array:
+    """By inversion. The probabilities are kept as logs, since that of no jump underflows for a large mean."""
+    uniforms, log_mean = jnp.minimum(uniforms, _LAST_SHARE), jnp.log(mean + 1e-300)
+
+    def one_more(state: _Inversion) -> _Inversion:
+        number, counts, log_probability, below = state
+        log_probability += log_mean - jnp.log(number + 1)
+        return number + 1, counts + (uniforms > below), log_probability, below + jnp.exp(log_probability)
+
+    start = (jnp.zeros(()), jnp.zeros_like(mean), -mean, jnp.exp(-mean))
+    return lax.while_loop(lambda state: (uniforms > state[3]).any(), one_more, start)[1]

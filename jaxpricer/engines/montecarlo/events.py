@@ -1,0 +1,172 @@
+"""Payoffs, events and barriers along paths.
+
+Smoothing makes a path partly in one state and partly in another. So each path carries a vector: its share in each state
+and, if the contract accrues, what it owes in each. All that happens on a date is then a matrix for each interval
+between that date's levels. Those come from the events' own exact rules, so levels that coincide cause no bias.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpricer.by_date import on_date
+from jaxpricer.engines import Case, Family
+from jaxpricer.engines.montecarlo import smoothing
+from jaxpricer.engines.montecarlo.paths import Date, Step
+from jaxpricer.engines.montecarlo.pricer import Pricer
+from jaxpricer.engines.montecarlo.timeline import Timeline
+from jaxpricer.pieces import KnockIn, Redeem, State, Switch, Terms, fixed
+from jaxpricer.pieces.events import ENDED, Status
+from jaxpricer.pieces.pytree import pytree
+
+_TOUCHED = "touched"
+# A level of zero or infinity is moved to this log, which no path reaches.
+_FURTHEST = 200.0
+# A date's rules are applied at a point in each interval, which is at most this far in logs from its nearer end.
+_INSIDE = 0.5
+# A continuous barrier only puts a kink in a step's survival probability, which needs less smoothing than a jump.
+_OF_A_KINK = 0.5
+
+
+def _as_events(terms: Terms) -> Terms:
+    """The same contract, with a knock-in as a second state and a barrier's dates as the first event."""
+    barrier, events = terms.barrier, tuple(terms.events)
+    if isinstance(barrier, KnockIn):
+        events = tuple(replace(event, during=None) for event in events)
+        terms = replace(terms, payoff=fixed(barrier.rebate), states=(State(_TOUCHED, terms.payoff),))
+    if barrier is not None and barrier.times is not None:
+        touch = Switch(barrier.times, barrier.outside() * 0.0, to=_TOUCHED)
+        events = (touch if isinstance(barrier, KnockIn) else Redeem(barrier.times, barrier.outside()), *events)
+    return replace(terms, events=events)
+
+
+def _log_level(level: Array) -> Array:
+    is_real = (level > 0) & (level < jnp.inf)
+    return jnp.where(is_real, jnp.log(jnp.where(is_real, level, 1.0)), jnp.where(level > 0, _FURTHEST, -_FURTHEST))
+
+
+class _Rules(NamedTuple):
+    """What happens on one stop."""
+
+    terms: Terms
+    positions: list[Array]  # in each event's list, and past its end if the event is not due
+    is_maturity: Array
+
+    def after(self, status: Status, x: Array) -> Status:
+        terms = self.terms
+        for event, position in zip(terms.events, self.positions, strict=True):
+            status = event.on(position).after(status, x, position < len(event.times), terms.state_names)
+        final = sum(jnp.where(status.state == at, one.at(x), 0.0) for at, one in enumerate(terms.final_payoffs()))
+        return status._replace(paid=status.paid + jnp.where(self.is_maturity, final, 0.0))
+
+    def log_levels(self) -> Array:
+        payoffs = [on_date(event.payoff, at) for event, at in zip(self.terms.events, self.positions, strict=True)]
+        levels = [step.level for payoff in (*payoffs, *self.terms.final_payoffs()) for step in payoff.parts()[0]]
+        return jnp.sort(_log_level(jnp.array(levels, float)))
+
+    def _from_state(self, state: Array, owed: Array, x: Array) -> Array:
+        """The vector that follows; then the cash that is paid, and the stock."""
+
+        def after(x: Array) -> Status:
+            return Status(*(jnp.asarray(one, float) for one in self.after(Status(state, owed, jnp.zeros(())), x)))
+
+        status, slopes = jax.jvp(after, (x,), (jnp.ones(()),))
+        return jnp.append(_as_vector(self.terms, status), jnp.stack([status.paid - slopes.paid * x, slopes.paid]))
+
+    def matrix(self, x: Array) -> Array:
+        """From a path's vector to the same outputs, anywhere in the interval that holds x."""
+        states = jnp.arange(len(self.terms.state_names), dtype=float)
+        by_state = jax.vmap(self._from_state, (0, None, None), 1)
+        owing_nothing = by_state(states, jnp.zeros(()), x)
+        if not self.terms.accrues:
+            return owing_nothing
+        return jnp.hstack([owing_nothing, by_state(states, jnp.ones(()), x) - owing_nothing])
+
+    def table(self) -> tuple[Array, Array]:
+        """The logs of the levels in order, and the matrices as (output, interval, entry of the vector)."""
+        levels = self.log_levels()
+        edges = jnp.pad(lax.stop_gradient(levels), 1, constant_values=(-2 * _FURTHEST, 2 * _FURTHEST))
+        margins = jnp.minimum(jnp.diff(edges) / 2, _INSIDE)
+        return levels, jax.vmap(self.matrix, 0, 1)(jnp.exp(jnp.clip(0.0, edges[:-1] + margins, edges[1:] - margins)))
+
+
+def _as_vector(terms: Terms, status: Status) -> Array:
+    shares = jnp.where(status.state == np.arange(len(terms.state_names)), 1.0, 0.0)
+    return jnp.append(shares, shares * status.owed) if terms.accrues else shares
+
+
+class _Held(NamedTuple):
+    vector: Array
+    paid: Array  # discounted to today
+
+
+@pytree
+class EventPricer(Pricer):
+    log_levels: Array  # this and the rest have a first axis for the stops
+    matrices: Array
+    narrowing: Array
+
+    @classmethod
+    def of(cls, case: Case, timeline: Timeline, smoothing: Array) -> Pricer:
+        terms = _as_events(case.terms)
+        positions = [timeline.positions_in(event.times) for event in terms.events]
+        is_maturity = jnp.arange(len(timeline.times)) == timeline.last
+        log_levels, matrices = jax.vmap(lambda *stop: _Rules(terms, *stop).table())(positions, is_maturity)
+        return cls(case, timeline, smoothing, log_levels, matrices, timeline.narrowing())
+
+    @classmethod
+    def is_continuous(cls, family: Family) -> bool:
+        return family.terms.barrier is not None and not family.terms.is_monitored
+
+    def start(self) -> _Held:
+        """Today's dates act on the spot itself, with no smoothing."""
+        terms = _as_events(self.case.terms)
+        x, status = self.case.market.spot / terms.strike, Status(*(jnp.asarray(one, float) for one in terms.status))
+        if (barrier := terms.barrier) is not None and barrier.times is None:
+            touches, knocks_in = barrier.outside().has_a_step_at(x) & (status.state != ENDED), self._knocks_in
+            state = jnp.where(touches, 1.0 if knocks_in else ENDED, status.state)
+            status = status._replace(state=state, paid=jnp.where(touches & (not knocks_in), barrier.rebate, 0.0))
+        today = _Rules(terms, [self.timeline.positions_in(event.times)[0] for event in terms.events], jnp.array(False))
+        status = today.after(status, x)
+        return _Held(_as_vector(terms, status), status.paid)
+
+    @property
+    def _knocks_in(self) -> bool:
+        return isinstance(self.case.terms.barrier, KnockIn)
+
+    def on_date(self, state: _Held, date: Date) -> _Held:
+        log_x = date.log_spots - jnp.log(self.case.terms.strike)
+        width = self.narrowing[date.stop] * self.width(date.own_variance)
+        above = smoothing.step(log_x[None] - self.log_levels[date.stop][:, None], width[None])
+        within = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
+        outputs = jnp.tensordot(self.matrices[date.stop], within[:, None] * state.vector[None], 2)
+        paid = outputs[-2] + outputs[-1] * jnp.exp(log_x)
+        return _Held(outputs[:-2], state.paid + self.discount(self.timeline.times[date.stop]) * paid)
+
+    def after_step(self, state: _Held, step: Step) -> _Held:
+        terms, barrier = self.case.terms, self.case.terms.barrier
+        if barrier is None or barrier.times is not None:
+            return state
+        lower, upper = (_log_level(level) + jnp.log(terms.strike) for level in (barrier.lower, barrier.upper))
+        touching = state.vector * (1 - self._survival(step, lower, 1.0) * self._survival(step, upper, -1.0))[None]
+        if self._knocks_in:
+            untouched = touching[::2]
+            return state._replace(vector=state.vector + jnp.stack([-untouched, untouched], 1).reshape(touching.shape))
+        rebates = barrier.rebate * touching[: len(terms.state_names)].sum(axis=0)
+        return _Held(state.vector - touching, state.paid + self.discount((step.start + step.end) / 2) * rebates)
+
+    def _survival(self, step: Step, log_level: Array, side: float) -> Array:
+        """The probability that a Brownian bridge stays on one side of a level, and that any jump then does too."""
+        before, diffused, after = (side * (spots - log_level) for spots in (step.before, step.diffused, step.after))
+        exponent, width = 2 * before * diffused / (step.quadratic_variation + 1e-30), self.width(step.own_variance)
+        # Smoothing reaches a little past the level, where the probability is continued as an odd function.
+        sign = jnp.where(exponent > 0, 1.0, -1.0)
+        survival = sign * (1 - jnp.exp(-sign * exponent)) * smoothing.step(diffused, _OF_A_KINK * width)
+        return survival * jnp.where(step.after == step.diffused, 1.0, smoothing.step(after, _OF_A_KINK * width))
+
+    def present_values(self, state: _Held) -> Array:
+        return self.case.terms.strike * state.paid

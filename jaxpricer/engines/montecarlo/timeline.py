@@ -1,0 +1,72 @@
+"""The times at which paths stop, and the time steps between them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpricer.arrays import SAME_TIME
+from jaxpricer.market import Underlying
+from jaxpricer.models import Model
+from jaxpricer.models.leverage import WithLeverage
+
+# An interval may be this much of a step too long, so that rounding in its length does not add a step.
+_SLACK = 0.01
+
+
+class Timeline(NamedTuple):
+    """Each array has one entry for each stop. The first is today, and the last is repeated as padding."""
+
+    times: Array
+    steps_until: Array  # the number of steps from today
+    is_date: Array  # of the contract, as opposed to one of the model or the market
+    dividends: Array
+    last: Array  # the index of the maturity
+
+    @classmethod
+    def of(cls, dates: Sequence[Array], maturity: Array, model: Model, market: Underlying, steps: Array) -> "Timeline":
+        """About this many steps, and at least one from each stop to the next."""
+        paid = market.dividends
+        # Rates need no stops, since each step grows by its own forward. The same holds for a curve of vols.
+        pillars = [] if model.has_exact_steps() else model.pillars()
+        listed = jnp.concatenate([*dates, *pillars, *([paid.times] if paid else []), maturity[None]])
+        # A date at the maturity is replaced by it, so that the derivative in the maturity moves both.
+        listed = jnp.sort(jnp.where((listed >= SAME_TIME) & (listed < maturity - SAME_TIME), listed, maturity))
+        is_new = jnp.diff(listed, prepend=-1.0) >= SAME_TIME
+        times = jnp.append(jnp.zeros(1), jnp.where(is_new, listed, maturity)[jnp.argsort(~is_new, stable=True)])
+
+        # A leverage is steepest at short expiries, so its steps are even in the root of the time.
+        elapsed = (lax.stop_gradient(times / (maturity + 1e-300))) ** (0.5 if model.has(WithLeverage) else 1.0)
+        stops, last = jnp.arange(len(times)), is_new.sum()
+        counts = jnp.maximum(jnp.ceil(steps * jnp.diff(elapsed, prepend=0.0) - _SLACK), 1).astype(int)
+        timeline = cls(times, jnp.where((stops > 0) & (stops <= last), counts, 0).cumsum(), stops == last, times, last)
+        is_date = sum((timeline.at_stops(one, 1.0) for one in dates), 1.0 * timeline.is_date) > 0
+        dividends = jnp.zeros(len(times))
+        if paid:
+            is_paid = (paid.times > 0) & (paid.times <= maturity + SAME_TIME)
+            dividends = dividends.at[jnp.maximum(timeline.stops_of(paid.times), 1)].add(is_paid * paid.amounts)
+        return timeline._replace(is_date=is_date, dividends=dividends)
+
+    @property
+    def maturity(self) -> Array:
+        return self.times[-1]
+
+    def stops_of(self, dates: Array) -> Array:
+        return jnp.minimum(jnp.searchsorted(self.times + SAME_TIME, dates, side="right"), self.last)
+
+    def at_stops(self, dates: Array, amounts: Array | float) -> Array:
+        """The sum of the amounts whose dates fall on each stop."""
+        return jnp.zeros(len(self.times)).at[self.stops_of(dates)].add(amounts)
+
+    def positions_in(self, dates: Array) -> Array:
+        """The first position in the list that falls on each stop, or the list's length if none does."""
+        return jnp.full(len(self.times), len(dates)).at[self.stops_of(dates)].min(jnp.arange(len(dates)))
+
+    def narrowing(self) -> Array:
+        """The factor on a date's smoothing. The value is sharper if the next date is nearer than the last."""
+        times = lax.stop_gradient(self.times)
+        earlier = lax.cummax(jnp.where(self.is_date, times, 0.0))
+        later = lax.cummin(jnp.where(self.is_date, times, jnp.inf), reverse=True)
+        since, until = times - jnp.append(0.0, earlier[:-1]), jnp.append(later[1:], jnp.inf) - times
+        return jnp.sqrt(jnp.minimum(until / (since + SAME_TIME), 1.0))

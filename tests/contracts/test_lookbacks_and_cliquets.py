@@ -1,0 +1,139 @@
+import datetime as dt
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+import QuantLib as ql
+from numpy.testing import assert_allclose
+from pytest import approx
+
+import jaxpricer as jp
+from tests.support import BLACK_SCHOLES, MARKET, black_scholes, lognormal_mean
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning", "ignore::jaxpricer.InputWarning")
+
+FLAGS = {"spot": 100.0, "rate": 0.04, "dividend_yield": 0.01, "vol": 0.25}
+CLIQUET = jp.Cliquet(1.0, [0.25, 0.5, 1.0], 100.0, local_floor=-0.02, local_cap=0.05)
+
+
+def quantlib_lookback(kind, strike, running, rate=0.04, dividend_yield=0.01):
+    today = ql.Settings.instance().evaluationDate = ql.Date(15, 1, 2027)
+    rates = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, one, ql.Actual365Fixed())) for one in (dividend_yield, rate)
+    )
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.25, ql.Actual365Fixed()))
+    process = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), *rates, vol)
+    side, exercise = ql.Option.Call if kind == "call" else ql.Option.Put, ql.EuropeanExercise(today + 365)
+    if strike is None:
+        option = ql.ContinuousFloatingLookbackOption(running, ql.FloatingTypePayoff(side), exercise)
+        option.setPricingEngine(ql.AnalyticContinuousFloatingLookbackEngine(process))
+    else:
+        option = ql.ContinuousFixedLookbackOption(running, ql.PlainVanillaPayoff(side, strike), exercise)
+        option.setPricingEngine(ql.AnalyticContinuousFixedLookbackEngine(process))
+    return option.NPV()
+
+
+def lookback(kind, strike, running=None, maturity=1.0, **terms):
+    return jp.Lookback(
+        kind, strike, maturity, running_extreme=running, strike_type="fixed" if strike else "floating", **terms
+    )
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("kind", "strike", "running"),
+    [("call", None, 90.0), ("put", None, 100.0), ("call", 95.0, 110.0), ("call", 120.0, 110.0), ("put", 95.0, 100.0)],
+)
+def test_continuous_lookbacks_agree_with_quantlib(kind, strike, running):
+    found = jp.price(lookback(kind, strike, running), BLACK_SCHOLES, MARKET)
+    assert found == approx(quantlib_lookback(kind, strike, running), abs=1e-9)
+
+
+def test_a_lookback_is_smooth_through_zero_carry():
+    """QuantLib's formula is 0 / 0 there."""
+    down, up = (quantlib_lookback("put", None, 105.0, 0.03 + shift, 0.03) for shift in (-1e-5, 1e-5))
+    found = jp.greeks(lookback("put", None, 105.0), BLACK_SCHOLES, jp.Market(100.0, 0.03, 0.03), only="rho")
+    assert found.price == approx((down + up) / 2, abs=1e-7) and found.rho == approx((up - down) / 2e-5, rel=1e-5)
+
+
+def test_a_simulated_lookback_has_the_formula_s_gamma_with_its_extreme_at_the_spot():
+    option, only = lookback("put", None, 100.0), "delta,gamma"
+    found = jp.greeks(option, BLACK_SCHOLES, MARKET, engine="montecarlo", accuracy="fast", only=only)
+    exact = jp.greeks(option, BLACK_SCHOLES, MARKET, only=only)
+    assert found.price == approx(float(exact.price), abs=0.1) and found.gamma == approx(float(exact.gamma), rel=0.25)
+
+
+def test_a_discrete_lookback_against_quadrature():
+    def after_the_first(spot):
+        level = np.maximum(spot, 105.0)
+        return black_scholes(1, spot, level, 0.5, 0.04, 0.01, 0.25) + np.exp(-0.02) * (level - 95)
+
+    found = jp.evaluate(lookback("call", 95.0, 105.0, fixing_times=[0.5, 1.0]), BLACK_SCHOLES, MARKET)
+    expected = np.exp(-0.02) * lognormal_mean(after_the_first, 100, 0.5, 0.03, 0.25, kinks=[105.0])
+    assert found.accurate and abs(found.price - expected) <= found.error_estimate
+
+
+def capped_return(years, spot=1.0):
+    """The mean of one return within the limits of `CLIQUET`, which is a call spread."""
+    low, high = (black_scholes(1, spot, strike, years, 0.0, -0.03, 0.25) for strike in (0.98, 1.05))
+    return low - high - 0.02
+
+
+def test_a_cliquet_with_no_global_limit_is_a_sum_of_call_spreads():
+    found = jp.evaluate(CLIQUET, BLACK_SCHOLES, MARKET)
+    expected = 100 * np.exp(-0.04) * (2 * capped_return(0.25) + capped_return(0.5))
+    assert found.accurate and abs(found.price - expected) <= found.error_estimate
+
+
+def test_a_cliquet_that_has_begun_counts_its_past_and_has_a_delta():
+    def expected(spot):
+        """It has gained 5% and lost 2%, so the global floor of 4% holds the last return at 1% or more."""
+        low, high = (black_scholes(1, spot / 99, strike, 0.5, 0.0, -0.03, 0.25) for strike in (1.01, 1.05))
+        return 100 * np.exp(-0.02) * (0.04 + low - high)
+
+    option = replace(
+        CLIQUET, maturity=0.5, fixing_times=[0.5], global_floor=0.04, past_fixings=[90.0, 110.0, 99.0, 0.0]
+    )
+    found = jp.greeks(option, BLACK_SCHOLES, MARKET, only="delta")
+    assert found.price == approx(expected(100), abs=0.01)
+    assert found.delta == approx((expected(100.1) - expected(99.9)) / 0.2, rel=0.01)
+
+
+def test_with_no_vol_they_follow_the_forward():
+    still, market = jp.BlackScholes(0.0), jp.Market(100.0, rate=0.12, dividends=[(0.5, 10.0)])
+    before = 100 * np.exp(0.06)
+    assert jp.price(lookback("call", 100.0), still, market) == approx(np.exp(-0.12) * (before - 100))
+    assert jp.price(CLIQUET, still, market) == approx(100 * np.exp(-0.12) * (np.expm1(0.03) - 0.02 + 0.05))
+
+
+def test_scenarios_settle_the_fixings_that_pass():
+    rows = [
+        {"underlying": "A", "type": "cliquet", "fixing_times": "0.25|0.5", "local_floor": "1%", "local_cap": "5%"},
+        {"underlying": "B", "type": "lookback_call", "strike": 100.0, "running_extreme": 104.0},
+    ]
+    table = jp.risk(pl.DataFrame(rows), maturity=0.5, day_shocks=[200], spot_shocks=[-0.1, 0.1], greeks=(), **FLAGS)
+    assert_allclose(table.filter(day_shock=200)["value"], [0.02, 0.02, 0.06, 4.0, 4.0, 10.0])
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ({"type": "cliquet"}, "needs fixing_times"),
+        ({"type": "cliquet", "fixing_times": "monthly", "local_cap": "5"}, "with a % sign"),
+        ({"type": "cliquet", "fixing_times": "monthly", "local_floor": "6%", "local_cap": "5%"}, "not be above"),
+        ({"type": "cliquet", "fixing_times": "2026-12-15|2027-06-15", "past_fixings": "99"}, "the initial price"),
+        (
+            {"type": "cliquet", "fixing_times": "monthly", "trade_date": "2026-06-15", "start_date": "2026-06-15"},
+            "past",
+        ),
+        ({"type": "call", "strike": "100", "local_cap": "5%"}, "local_cap"),
+        ({"type": "lookback_put", "strike": ""}, "strike is empty"),
+        ({"type": "lookback_put", "strike": "100", "fixing_times": "2026-12-15|2027-06-15"}, "give running_extreme"),
+        ({"type": "lookback_put", "strike": "100", "running_min": "90"}, "running_min"),
+    ],
+)
+def test_terms_that_are_missing_or_contradictory_are_named(row, words):
+    found = jp.price_book(pl.DataFrame([row]), maturity=1.0, date=dt.date(2027, 1, 15), **FLAGS)
+    assert found["status"][0] == "invalid" and words in found["message"][0]
