@@ -3,14 +3,18 @@
 No generator has a state, so a path's draws do not depend on the batch, the device or the other rows.
 """
 
-import math
 from functools import cache
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+from jaxpricer.arrays import Numeric
+from jaxpricer.numerics import elementary
+from jaxpricer.numerics.fusion import stored
 
 # A scrambling has up to two to this power of points.
 INDEX_BITS = 20
@@ -19,6 +23,8 @@ _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 # Vegdahl's multipliers for a Laine-Karras hash, in which each bit depends only on the lower ones.
 _LAINE_KARRAS = (np.uint32(0x3D20ADEA), np.uint32(0x05526C56), np.uint32(0x53A22864))
+# These give a normal quantile to within 1e-9.
+_QUANTILE_DEGREE, _MIDDLE_ROOT = 15, 2.8
 _BIT_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
 
 
@@ -53,8 +59,23 @@ def _direction_numbers(dimensions: int) -> np.ndarray:
     return (np.array(numbers) * 2**32).astype(np.uint32)
 
 
+def _mapped(root: Numeric) -> Numeric:
+    return (root - _MIDDLE_ROOT) / (root + _MIDDLE_ROOT)
+
+
+@cache
+def _quantile_polynomial() -> list[float]:
+    """The size of the normal quantile of a tail p, as a polynomial in the mapped root of -2 ln p."""
+    ends = np.sqrt(-2 * np.log([0.5, 2.0**-33]))
+    roots = ends.mean() + np.diff(ends) / 2 * np.polynomial.chebyshev.chebpts2(4 * _QUANTILE_DEGREE)
+    sizes = [-NormalDist().inv_cdf(tail) for tail in np.exp(-(roots**2) / 2)]
+    return np.polynomial.polynomial.polyfit(_mapped(roots), sizes, _QUANTILE_DEGREE).tolist()
+
+
 def as_normal(uniforms: Array) -> Array:
-    return math.sqrt(2) * lax.erf_inv(2 * uniforms - 1)
+    """Of the uniforms that `Draws` gives. It is several times as fast as XLA's inverse error function."""
+    root = jnp.sqrt(-2 * elementary.log(jnp.minimum(uniforms, 1 - uniforms)))
+    return stored(jnp.where(uniforms > 0.5, 1.0, -1.0) * elementary.horner(_quantile_polynomial(), _mapped(root)))
 
 
 class Draws(NamedTuple):

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxpricer.numerics import truncated_square
-from jaxpricer.numerics.draws import Draws
+from jaxpricer.numerics.draws import Draws, as_normal
 
 pytestmark = pytest.mark.quick
 
@@ -20,6 +20,12 @@ def test_each_point_is_uniform_over_scramblings_and_does_not_depend_on_its_batch
     points = np.array([Draws.of(scrambling, 5, 1).sobol(8)[:, 0] for scrambling in range(100)])
     assert stats.kstest(points.ravel(), "uniform").pvalue > 0.01
     assert (points[7] == Draws.of(7, 0, 8).sobol(8)[:, 5]).all()
+
+
+def test_normal_quantiles_out_to_the_last_cell():
+    tails = np.geomspace(2.0**-33, 0.5, 2000)
+    uniforms = np.append(tails, 1 - tails)
+    assert_allclose(as_normal(uniforms), stats.norm.ppf(uniforms), atol=1e-9, rtol=0)
 
 
 def test_streams_and_steps_are_independent():

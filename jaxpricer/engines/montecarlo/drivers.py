@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.models.base import Jumps
+from jaxpricer.numerics import elementary
 from jaxpricer.numerics.draws import Draws, as_normal
 from jaxpricer.numerics.loops import only_if
 
@@ -89,7 +90,11 @@ class JumpDraws(NamedTuple):
     def of(cls, draws: Draws, uniforms: Array, jumps: Jumps, least_intensity: Array) -> "JumpDraws":
         intensity = lax.stop_gradient(jnp.maximum(jumps.intensity, least_intensity)) + 1e-12
         return cls(
-            draws, jumps, intensity, -jnp.log(uniforms[::2]).cumsum(axis=0) / intensity, as_normal(uniforms[1::2])
+            draws,
+            jumps,
+            intensity,
+            -elementary.log(uniforms[::2]).cumsum(axis=0) / intensity,
+            as_normal(uniforms[1::2]),
         )
 
     def between(self, start: Array, end: Array, step: Array) -> Jumped:

@@ -12,6 +12,7 @@ from jaxpricer.engines.montecarlo import smoothing
 from jaxpricer.engines.montecarlo.paths import Date, Step
 from jaxpricer.engines.montecarlo.pricer import Pricer
 from jaxpricer.engines.montecarlo.timeline import Timeline
+from jaxpricer.numerics import elementary
 from jaxpricer.pieces import Average, CappedReturns, Extreme, RealisedVariance
 from jaxpricer.pieces.pytree import pytree
 
@@ -138,7 +139,7 @@ class ExtremePricer(_ObservablePricer):
         if self.observable.times is not None:
             return state
         before, diffused = self.side * step.before, self.side * step.diffused
-        spread = (diffused - before) ** 2 - 2 * step.quadratic_variation * jnp.log(step.uniforms)
+        spread = (diffused - before) ** 2 - 2 * step.quadratic_variation * elementary.log(step.uniforms)
         reached = (before + diffused + jnp.sqrt(spread + 1e-30)) / 2
         gain = self._gain(state.highest, reached, step.own_variance)
         # The first maximum is never below today's spot. Its mirror image keeps gamma right when the extreme is there.
