@@ -1,6 +1,6 @@
 """Simulated prices, deltas and gammas of random contracts, against the other engines.
 
-    python -m experiments.simulation --seed 0 [--draws 8] [MODEL ...]
+    python -m experiments.simulation --seed 0 [--draws 8] [--accuracy fast] [MODEL ...]
 
 Set JAXPRICER_CHAIN to fit the local models to a real chain.
 """
@@ -47,10 +47,10 @@ def drawn(family, kind, count, seed):
     return family(rng, replace(rows, deviation=np.minimum(rows.deviation, 0.6)))
 
 
-def compared(rows):
+def compared(rows, accuracy):
     """For each output, its miss as a multiple of its estimate."""
     call, greeks = checked(*rows.inputs()), ("delta", "gamma")
-    found, reference = (compute(call, Settings(engine), greeks) for engine in ("montecarlo", "auto"))
+    found, reference = (compute(call, one, greeks) for one in (Settings("montecarlo", accuracy), Settings()))
     move, misses = rows.market["spot"] * rows.deviation, {}
     for order, (name, error) in enumerate(OUTPUTS.items()):
         of_reference = OF_REFERENCE[name] * (reference["error"] + 1e-9 * rows.size) / move**order
@@ -63,13 +63,14 @@ def main():
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--draws", type=int, default=8)
+    parser.add_argument("--accuracy", default="fast")
     arguments, tables = parser.parse_args(), []
     FOLDER.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jp.AccuracyWarning)
     for kind in map(MODELS.get, arguments.models):
         for family in (*SHARED, *OWN.get(kind, ())):
             start = time.perf_counter()
-            tables.append(table := compared(drawn(family, kind, arguments.draws, arguments.seed)))
+            tables.append(table := compared(drawn(family, kind, arguments.draws, arguments.seed), arguments.accuracy))
             worst = ", ".join(f"{name} {table[name].max():.2f}" for name in OUTPUTS)
             flagged, seconds = (~table["accurate"]).sum(), time.perf_counter() - start
             print(f"{kind.name} {family.__name__}: worst {worst}; {flagged} flagged; {seconds:.0f} s", flush=True)

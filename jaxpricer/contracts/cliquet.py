@@ -16,11 +16,9 @@ from jaxpricer.pieces import CappedReturns, Terms, fixed
 
 # In a book, a limit of this size is a percentage that has lost its sign.
 _PERCENT_LIKE_LOCAL, _PERCENT_LIKE_GLOBAL = (0.999, 1e5), (1.999, 1e5)
+# A floor this high is a level, such as 98% for a return of -2%.
+_HIGHEST_FLOOR = 0.7
 _NO_LIMITS = {"local_floor": -math.inf, "local_cap": math.inf, "global_floor": -math.inf, "global_cap": math.inf}
-
-
-def _limit(meaning: str, percent_like: tuple[float, float]) -> Any:
-    return parameter(meaning, default=None, valid="finite", percent_like=percent_like, binding=True)
 
 
 class Cliquet(Expiring):
@@ -43,10 +41,34 @@ class Cliquet(Expiring):
 
     fixing_times: OptionalNumber = same_as(Asian, "fixing_times")
     payout: Number = same_as(Digital, "payout")
-    local_floor: OptionalNumber = _limit("The least that each of a cliquet's returns counts for.", _PERCENT_LIKE_LOCAL)
-    local_cap: OptionalNumber = _limit("The most that each of a cliquet's returns counts for.", _PERCENT_LIKE_LOCAL)
-    global_floor: OptionalNumber = _limit("The floor on the sum of a cliquet's returns.", _PERCENT_LIKE_GLOBAL)
-    global_cap: OptionalNumber = _limit("The cap on the sum of a cliquet's returns.", _PERCENT_LIKE_GLOBAL)
+    local_floor: OptionalNumber = parameter(
+        "The least that each of a cliquet's returns counts for.",
+        default=None,
+        valid="finite",
+        percent_like=_PERCENT_LIKE_LOCAL,
+        binding=True,
+    )
+    local_cap: OptionalNumber = parameter(
+        "The most that each of a cliquet's returns counts for.",
+        default=None,
+        valid="finite",
+        percent_like=_PERCENT_LIKE_LOCAL,
+        binding=True,
+    )
+    global_floor: OptionalNumber = parameter(
+        "The floor on the sum of a cliquet's returns.",
+        default=None,
+        valid="finite",
+        percent_like=_PERCENT_LIKE_GLOBAL,
+        binding=True,
+    )
+    global_cap: OptionalNumber = parameter(
+        "The cap on the sum of a cliquet's returns.",
+        default=None,
+        valid="finite",
+        percent_like=_PERCENT_LIKE_GLOBAL,
+        binding=True,
+    )
     past_fixings: OptionalNumber = same_as(Asian, "past_fixings")
 
     types: ClassVar[Mapping[str, str]] = {"cliquet": ""}
@@ -60,6 +82,12 @@ class Cliquet(Expiring):
         for scope in ("local", "global"):
             floor, cap = aligned(*(self._limits()[f"{scope}_{side}"] for side in ("floor", "cap")))
             yield Check(f"{scope}_floor", floor, floor <= cap, f"must not be above {scope}_cap")
+            yield Check(
+                f"{scope}_floor", floor, floor < _HIGHEST_FLOOR, "must be a return such as -0.02, and not a level"
+            )
+        if (prices := self.past_fixings) is not None:
+            in_order = (prices[..., :-1] > 0) | (prices[..., 1:] == 0)
+            yield Check("past_fixings", prices[..., :-1], in_order, "may have zeros only at its end", list_axes=1)
 
     def _limits(self) -> dict[str, Any]:
         return {name: none if (given := getattr(self, name)) is None else given for name, none in _NO_LIMITS.items()}

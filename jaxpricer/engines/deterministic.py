@@ -136,10 +136,9 @@ def _observed_payoff(path: _Path, last_spot: Array) -> Array:
     if isinstance(observable, CappedReturns):
         times, _, is_new = in_order(observable.times)
         spots = jnp.append(observable.reference(path.case.market.spot), path.spot_at(times))
-        total = observable.past_sum + observable.weight * is_new @ observable.locally_held(spots[1:] / spots[:-1] - 1)
-        return terms.strike * (
-            jnp.clip(total, observable.global_floor, observable.global_cap) + terms.payoff.parts()[1]
-        )
+        weights = observable.weight * (is_new & ((times >= SAME_TIME) | observable.has_begun()))
+        total = observable.past_sum + weights @ observable.locally_held(spots[1:] / spots[:-1] - 1)
+        return terms.strike * (observable.globally_held(total) + terms.payoff.parts()[1])
     return certain_payoff(path.case)
 
 

@@ -127,8 +127,19 @@ class CappedReturns(Returns):
     def title(self) -> str:
         return "cliquet"
 
+    def has_begun(self) -> Numeric:
+        """If not, a fixing of today sets the initial price, and is no return."""
+        return self.last_fixing > 0
+
     def locally_held(self, gain: Numeric) -> Numeric:
         return namespace((self, gain)).clip(gain, self.local_floor, self.local_cap)
+
+    def globally_held(self, total: Numeric) -> Numeric:
+        """On a limit its derivative is that of the sum, which may be there because no return could take it further."""
+        xp = namespace((self, total))
+        return xp.where(
+            total < self.global_floor, self.global_floor, xp.where(total > self.global_cap, self.global_cap, total)
+        )
 
 
 @pytree

@@ -92,7 +92,7 @@ def simulate(
         ("steps", steps, 1, _MOST_STEPS),
         ("seed", seed, 0, _MOST_SEED),
     ):
-        if not is_traced(value) and not (isinstance(value, Integral) and least <= value <= most):
+        if not (name == "seed" and is_traced(value)) and not (isinstance(value, Integral) and least <= value <= most):
             raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
     times = as_number(times, "times")
     if bounded := is_traced(given := (vars(model), vars(market), times, seed)):

@@ -100,6 +100,41 @@ def test_a_cliquet_that_has_begun_counts_its_past_and_has_a_delta():
     assert found.delta == approx((expected(100.1) - expected(99.9)) / 0.2, rel=0.01)
 
 
+def test_a_narrow_collar_with_its_global_floor_on_an_atom_of_the_sum():
+    def after_the_first(spot):
+        """The sum is at least one cap, so the second return counts only above what the first has left of that."""
+        first = np.clip(spot - 1, 0.0, 0.02)
+        low, high = (black_scholes(1, 1.0, strike, 1.0, 0.0, -0.03, 0.5) for strike in (1.02 - first, 1.02))
+        return 0.02 + low - high
+
+    found = jp.evaluate(jp.Cliquet(2.0, [1.0, 2.0], 100.0, 0.0, 0.02, 0.02), jp.BlackScholes(0.5), MARKET)
+    expected = 100 * np.exp(-0.08) * lognormal_mean(after_the_first, 1.0, 1.0, 0.03, 0.5, kinks=[1.0, 1.02])
+    assert abs(found.price - expected) <= found.error_estimate < 0.002
+
+
+def test_a_cliquet_s_second_derivatives_agree_with_differences_of_its_first():
+    """The global floor is on an atom of the sum."""
+    option = jp.Cliquet(1.0, [0.1, 0.4, 0.7, 1.0], 100.0, -0.04, 0.04, 0.0, 0.1, past_fixings=[103.0])
+    spots, vols = 100 + np.array([0, -1, 1, 0, 0]), 0.25 + np.array([0, 0, 0, -0.02, 0.02])
+    found = jp.greeks(option, jp.BlackScholes(vols), jp.Market(spots), only="delta,gamma,vega,volga")
+    assert found.gamma[0] == approx(float(found.delta[2] - found.delta[1]) / 2, rel=0.05)
+    assert found.volga[0] == approx(float(found.vega[4] - found.vega[3]) / 0.04, rel=0.05)
+
+
+def test_a_fixing_today_is_the_initial_price_of_a_cliquet_that_has_not_begun():
+    for model in (BLACK_SCHOLES, jp.BlackScholes(0.0)):
+        listed, implied = (replace(CLIQUET, fixing_times=times, local_floor=0.01) for times in ([0.0, 1.0], [1.0]))
+        assert jp.price(listed, model, MARKET) == approx(float(jp.price(implied, model, MARKET)))
+    with pytest.raises(jp.InputError, match="zeros only at its end"):
+        replace(CLIQUET, past_fixings=[100.0, 0.0, 110.0])
+
+
+def test_cash_dividends_add_nothing_to_a_variance_swap_even_where_they_ruin_the_stock():
+    swap, model = jp.VarianceSwap(5.0, 0.4, "quarterly"), jp.BlackScholes(0.4)
+    found = jp.evaluate(swap, model, jp.Market(100.0, dividends=[(year + 0.5, 4.0) for year in range(5)]))
+    assert found.accurate and abs(found.price - jp.price(swap, model, jp.Market(100.0))) <= found.error_estimate
+
+
 def test_with_no_vol_they_follow_the_forward():
     still, market = jp.BlackScholes(0.0), jp.Market(100.0, rate=0.12, dividends=[(0.5, 10.0)])
     before = 100 * np.exp(0.06)
@@ -111,9 +146,10 @@ def test_scenarios_settle_the_fixings_that_pass():
     rows = [
         {"underlying": "A", "type": "cliquet", "fixing_times": "0.25|0.5", "local_floor": "1%", "local_cap": "5%"},
         {"underlying": "B", "type": "lookback_call", "strike": 100.0, "running_extreme": 104.0},
+        {"underlying": "C", "type": "lookback_call", "strike": 90.0},
     ]
     table = jp.risk(pl.DataFrame(rows), maturity=0.5, day_shocks=[200], spot_shocks=[-0.1, 0.1], greeks=(), **FLAGS)
-    assert_allclose(table.filter(day_shock=200)["value"], [0.02, 0.02, 0.06, 4.0, 4.0, 10.0])
+    assert_allclose(table.filter(day_shock=200)["value"], [0.02, 0.02, 0.06, 4.0, 4.0, 10.0, 10.0, 10.0, 20.0])
 
 
 @pytest.mark.quick
@@ -128,6 +164,7 @@ def test_scenarios_settle_the_fixings_that_pass():
             {"type": "cliquet", "fixing_times": "monthly", "trade_date": "2026-06-15", "start_date": "2026-06-15"},
             "past",
         ),
+        ({"type": "cliquet", "fixing_times": "monthly", "local_floor": "98%"}, "not a level"),
         ({"type": "call", "strike": "100", "local_cap": "5%"}, "local_cap"),
         ({"type": "lookback_put", "strike": ""}, "strike is empty"),
         ({"type": "lookback_put", "strike": "100", "fixing_times": "2026-12-15|2027-06-15"}, "give running_extreme"),

@@ -32,6 +32,8 @@ _WIDER = 1.25
 _BIAS_OF_STEPS, _BIAS_IF_ROUGH = 1.5, 3.0
 # A payoff on an average or a sum of returns varies less, and so has tighter tolerances.
 _TOLERANCES, _OF_SUMS = ByAccuracy(2e-3, 5e-4, 1e-4), ByAccuracy(5e-4, 1e-4, 3e-5)
+# Between exact steps a barrier's bridge has little bias, and the longer the steps the less noise it leaves.
+_FEWER_IF_BRIDGED = 4
 # A traced call cannot refine, so it starts at least at this level.
 _TRACED_LEVEL = 1
 
@@ -84,7 +86,10 @@ class MonteCarlo(Method):
 
     @property
     def _steps(self) -> int:
-        return 0 if self._is_exact else _EFFORTS[self.level].steps
+        if self._is_exact:
+            return 0
+        is_bridged = self.family.model.has_exact_steps() and self.family.terms.barrier is not None
+        return _EFFORTS[self.level].steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
 
     def choose_batching(self) -> Batching:
         return replace(self._scrambling.batching, family=self.family)
@@ -94,7 +99,7 @@ class MonteCarlo(Method):
             self,
             _OF_SUMS if isinstance(self.family.terms.observable, Average | Returns) else _TOLERANCES,
             coarsest=min(_EFFORTS),
-            finest=max(_EFFORTS) - (not self._is_exact),
+            finest=max(_EFFORTS) - (not self.family.model.has_exact_steps()),
             # Two levels share their first paths, so their agreement adds nothing.
             refined_error=lambda _case, estimate, _change: estimate,
             traced=replace(self, level=max(self.level, _TRACED_LEVEL), is_traced=True),

@@ -91,9 +91,7 @@ class AveragePricer(Pricer):
         exposure = 1 - unfixed if self.average.is_strike else unfixed
         to_come = state.to_come
         if self.average.times is None:
-            # A dividend comes at the very end of a step, whereas a jump is as likely at any time in it.
-            last = jnp.where(self.timeline.dividends[step.stop] == 0, step.after, step.diffused)
-            mean = (self._fixing(step.before) + self._fixing(last)) / 2
+            mean = (self._fixing(step.before) + self._fixing(step.jumped)) / 2
             to_come += self.weight_per_year * (step.end - step.start) * mean
         return _Averaged(to_come, step.after, state.variance + exposure**2 * step.own_variance)
 
@@ -162,55 +160,81 @@ class ExtremePricer(_ObservablePricer):
 class _Summed(NamedTuple):
     total: Array
     log_fixings: Array  # the last on each path
-    variance: Array  # of the total
 
 
 @pytree
 class VariancePricer(_ObservablePricer):
+    """A cash dividend's drop is no return, as term sheets on single stocks provide."""
+
     in_components: ClassVar[bool] = False
 
     def start(self) -> _Summed:
         counts, last = (self.observable.times is None) | self.is_fixing[0], self.last_log_fixing()
         total = self.observable.past_sum + counts * (self.log_spot - last) ** 2
-        return _Summed(total, jnp.where(counts, self.log_spot, last), jnp.zeros(()))
+        return _Summed(total, jnp.where(counts, self.log_spot, last))
 
     def after_step(self, state: _Summed, step: Step) -> _Summed:
         if self.observable.times is not None:
-            return state
-        return state._replace(total=state.total + step.quadratic_variation + (step.after - step.diffused) ** 2)
+            return state._replace(log_fixings=state.log_fixings + (step.after - step.jumped))
+        return state._replace(total=state.total + step.quadratic_variation + (step.jumped - step.diffused) ** 2)
 
     def on_date(self, state: _Summed, date: Date) -> _Summed:
         total = state.total + self.is_fixing[date.stop] * (date.log_spots - state.log_fixings) ** 2
-        return state._replace(total=total, log_fixings=date.log_spots)
+        return _Summed(total, date.log_spots)
 
     def present_values(self, state: _Summed) -> Array:
         years = self.observable.past_weight + self.observable.just_passed + self.timeline.maturity
         return self.paid_at_maturity(state.total / jnp.maximum(years, SAME_TIME))
 
 
+class _Fixed(NamedTuple):
+    """Each has a row for every fixing, and one more for the price before the first."""
+
+    log_spots: Array
+    own_variances: Array
+
+
 @pytree
 class CappedReturnsPricer(_ObservablePricer):
+    """The sum has atoms where every return is at a limit, and smoothing would bias a global limit that is near one.
+
+    So the payoff is exact, and only the curvature that autodiff drops is added.
+    """
+
     in_components: ClassVar[bool] = False
 
-    def start(self) -> _Summed:
-        returns, last = self.observable, self.last_log_fixing()
-        counts = self.is_fixing[0] & (returns.weight > 0)
-        total = returns.past_sum + counts * returns.locally_held(jnp.expm1(self.log_spot - last))
-        return _Summed(total, jnp.where(counts, self.log_spot, last), jnp.zeros(()))
-
-    def on_date(self, state: _Summed, date: Date) -> _Summed:
-        returns, width = self.observable, _NESTED_KINK * self.width(date.own_variance)
-        counts = self.is_fixing[date.stop] & (returns.weight > 0)
-        gains = jnp.exp(date.log_spots - state.log_fixings) - 1
-        held = smoothing.clipped(gains, returns.local_floor, returns.local_cap, width)
-        variance = jnp.minimum(date.own_variance, (returns.local_cap - returns.local_floor) ** 2 / 4)
-        return _Summed(state.total + counts * held, date.log_spots, state.variance + counts * variance)
-
-    def present_values(self, state: _Summed) -> Array:
+    def _fixings_so_far(self) -> Array:
+        """By stop."""
         returns = self.observable
-        # The sum has atoms where every return is at a limit, so it is smoothed by the spread of a single return.
-        width = _NESTED_KINK * self.width(lax.stop_gradient(state.variance) / jnp.maximum(self.is_fixing.sum(), 1))
-        return self.paid_at_maturity(smoothing.clipped(state.total, returns.global_floor, returns.global_cap, width))
+        return (self.is_fixing.at[0].set(self.is_fixing[0] & returns.has_begun()) & (returns.weight > 0)).cumsum()
+
+    def start(self) -> _Fixed:
+        rows = jnp.arange(len(self.observable.times) + 1)
+        return _Fixed(jnp.where(rows > 0, self.log_spot, self.last_log_fixing()), jnp.zeros(len(rows)))
+
+    def on_date(self, state: _Fixed, date: Date) -> _Fixed:
+        row = jnp.where(self.is_fixing[date.stop] & (self.observable.weight > 0), self._fixings_so_far()[date.stop], 0)
+        fixed = zip(state, (date.log_spots, date.own_variance), strict=True)
+        return _Fixed(*(rows.at[row].set(jnp.where(row > 0, new, rows[0])) for rows, new in fixed))
+
+    def present_values(self, state: _Fixed) -> Array:
+        returns, gains = self.observable, jnp.exp(jnp.diff(state.log_spots, axis=0)) - 1
+        counts = (jnp.arange(len(gains)) < self._fixings_so_far()[-1])[:, None]
+        held = counts * returns.locally_held(gains)
+        total = returns.past_sum + held.sum(axis=0)
+
+        # With the other returns given, the payoff follows one of them only between these two values of the sum.
+        others = lax.stop_gradient(total[None] - held)
+        low, high = (returns.globally_held(others + limit) for limit in (returns.local_floor, returns.local_cap))
+        widths = self.width(state.own_variances[1:])
+        own = counts * (smoothing.kink(others + gains, low, widths) - smoothing.kink(others + gains, high, widths))
+
+        # The global limits also bend it along any two returns that are both within their own.
+        moves = held - lax.stop_gradient(held)
+        pairs = (moves.sum(axis=0) ** 2 - (moves**2).sum(axis=0)) / 2
+        width = jnp.minimum(widths.max(axis=0), self.smoothing * (returns.local_cap - returns.local_floor))
+        at_floor, at_cap = (smoothing.density(total - one, width) for one in (returns.global_floor, returns.global_cap))
+        return self.paid_at_maturity(returns.globally_held(total) + own.sum(axis=0) + (at_floor - at_cap) * pairs)
 
 
 PRICERS: dict[type, type[Pricer]] = {

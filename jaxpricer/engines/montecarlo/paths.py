@@ -29,7 +29,8 @@ class Step(NamedTuple):
     start: Array
     end: Array
     before: Array
-    diffused: Array  # before any jump or dividend, which come at the end of the step
+    diffused: Array  # any jump comes at the end of the step, and then any dividend
+    jumped: Array
     after: Array
     quadratic_variation: Array  # of the diffusion
     own_variance: Array  # as in `Increment`
@@ -137,18 +138,20 @@ class Walk(NamedTuple):
 
         normals, walked = self._with_normals(walked, brownian)
         increment = SimulationStep.of(self.model).simulation_step(before, walked.variances, start, end, normals)
-        diffused = after = before + increment.log_return + jnp.diff(self.market.log_growth(times))[0]
+        diffused = jumped = before + increment.log_return + jnp.diff(self.market.log_growth(times))[0]
         log_weights = walked.log_weights
         if jumps is not None:
-            jumped, diffused = jumps.between(start, end, walked.taken), diffused + jumps.jumps.drift * (end - start)
-            after, log_weights = diffused + jumped.log_size, log_weights + jumped.log_weight
+            (log_size, log_weight), drift = jumps.between(start, end, walked.taken), jumps.jumps.drift * (end - start)
+            diffused, jumped, log_weights = diffused + drift, diffused + drift + log_size, log_weights + log_weight
+        after = jumped
         if self.market.dividends is not None:
             amount = timeline.dividends[stop]
-            after = only_if(has_arrived & (amount != 0), lambda: _less_dividend(after, amount), after)
+            after = only_if(has_arrived & (amount != 0), lambda: _less_dividend(jumped, amount), jumped)
 
         uniforms = brownian.draws.pseudo_random(Stream.EXTREMES, walked.taken, 1)[0]
         own_variance = jnp.broadcast_to(lax.stop_gradient(increment.own_variance), before.shape)
-        step = Step(stop, start, end, before, diffused, after, increment.quadratic_variation, own_variance, uniforms)
+        spots = (before, diffused, jumped, after)
+        step = Step(stop, start, end, *spots, increment.quadratic_variation, own_variance, uniforms)
         observed, since_date = observer.after_step(walked.observed, step), walked.since_date + own_variance
         is_date = has_arrived & timeline.is_date[stop]
         return walked._replace(

@@ -27,12 +27,13 @@ def positive_part(x: Array, width: Array) -> Array:
     return x * step(x, width)
 
 
-def clipped(x: Array, low: Array, high: Array, width: Array) -> Array:
-    """Either limit may be infinite."""
+def density(x: Array, width: Array) -> Array:
+    """The derivative of `step`, as a constant. `x` may be infinite."""
+    x, width = lax.stop_gradient((x, width + _LEAST_WIDTH))
+    square = jnp.minimum((x / width) ** 2, 1.0)
+    return 105 / 64 * (1 - 3 * square) * (1 - square) ** 2 / width
 
-    def beyond(limit: Array, side: float) -> Array:
-        return jnp.where(
-            jnp.isinf(limit), 0.0, positive_part(side * (x - jnp.where(jnp.isinf(limit), 0, limit)), width)
-        )
 
-    return x + beyond(low, -1.0) - beyond(high, 1.0)
+def kink(x: Array, level: Array, width: Array) -> Array:
+    """Zero, with no slope, but with the curvature in `x` that autodiff drops from max(x, level)."""
+    return density(x - level, width) * (x - lax.stop_gradient(x)) ** 2 / 2

@@ -108,7 +108,10 @@ def _with_past_accounted_for(cells: Cells) -> pl.DataFrame:
     passed, known = pl.col(HAS_PASSED).list.sum(), cells["past_fixings"]["value"].list.len().fill_null(0)
     fault = pl.format("{} of the fixing_times have passed, but past_fixings has {} prices", passed, known)
     dates = with_problem(dates, types.is_in(ASIANS) & (passed > 0) & (passed != known), fault)
-    fault = pl.format("{} of the fixing_times have passed; give the initial price and those as past_fixings", passed)
+    wanted = (
+        "past_fixings has {} prices, but needs {}: the initial price, and one for each of the fixing_times before today"
+    )
+    fault = pl.format(wanted, known, passed + 1)
     dates = with_problem(dates, (types == CLIQUET) & (passed > 0) & (known != passed + 1), fault)
     fault = pl.format("{} of the fixing_times have passed; give running_extreme", passed)
     dates = with_problem(dates, types.is_in(LOOKBACKS) & (passed > 0) & ~is_filled(cells["running_extreme"]), fault)

@@ -210,7 +210,6 @@ def _in_currency(values: pl.DataFrame) -> pl.DataFrame:
         if values[column].count():
             prices = pl.concat_list(column)
             is_far = (prices.list.max() > _FURTHEST_FIXING * spot) | (_FURTHEST_FIXING * prices.list.min() < spot)
-            values = with_fault(
-                values, is_far.fill_null(False), f"{column} is far from the spot; separate prices with |"
-            )
+            advice = "separate prices with |" if column == "past_fixings" else "give it as a price"
+            values = with_fault(values, is_far.fill_null(False), f"{column} is far from the spot; {advice}")
     return values

@@ -108,10 +108,16 @@ def _with_fixings(case: Case, until: np.ndarray) -> Observable:
     assert isinstance(observable, Returns)
     last = observable.reference(spot)
     if isinstance(observable, CappedReturns):
-        count, first, others = count * observable.weight, *map(observable.locally_held, (spot / last - 1, 0 * spot))
+        count = (count - ((times[:, 0] < SAME_TIME) & ~observable.has_begun())) * observable.weight
+        first, others = map(observable.locally_held, (spot / last - 1, 0 * spot))
         changes["past_sum"] = observable.past_sum + np.where(count > 0, first + (count - 1) * others, 0.0)
         changes["last_fixing"] = np.where(count > 0, spot, last)
         return replace(observable, weight=observable.weight * is_left, **changes)
+    if (paid := case.market.dividends) is not None:  # their drops are no returns
+        gone_ex = np.where((paid.times > SAME_TIME) & (paid.times < years[:, None] + SAME_TIME), paid.amounts, 0).sum(
+            axis=1
+        )
+        last = np.where(gone_ex < last, last - gone_ex, last)
     changes |= {
         "past_weight": observable.past_weight + years,
         "past_sum": observable.past_sum + (count > 0) * np.log(spot / last) ** 2,
@@ -133,11 +139,15 @@ def _observed(part: Part, until: np.ndarray) -> Part:
 
 
 def with_last_fixing(part: Part) -> Part:
-    """Returns that have none take today's spot, so that a move of the spot by a later date is realised."""
-    if not isinstance(returns := part.case.terms.observable, Returns):
+    """Today's spot becomes an extreme so far, or the start of the next return, so that a later move is realised."""
+    case, observable = part.case, part.case.terms.observable
+    if isinstance(observable, Extreme) and observable.times is None:
+        observable = replace(observable, running=observable.including(case.terms.sign, case.market.spot))
+    elif isinstance(observable, Returns):
+        observable = replace(observable, last_fixing=observable.reference(case.market.spot))
+    else:
         return part
-    fixed = replace(returns, last_fixing=returns.reference(part.case.market.spot))
-    return part.with_case(part.case.with_terms(observable=fixed))
+    return part.with_case(case.with_terms(observable=observable))
 
 
 def ends_today(part: Part) -> np.ndarray:
