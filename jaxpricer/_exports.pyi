@@ -1,6 +1,7 @@
 # The public names, apart from the contracts and the models. `lazy_loader` and type checkers both read this list.
 from . import pieces as pieces
 from .arrays import ArrayLike as ArrayLike, Number as Number, OptionalNumber as OptionalNumber
+from .basket import Basket as Basket
 from .by_date import ByDate as ByDate
 from .calibration.calibrate import calibrate as calibrate
 from .calibration.fit_surface import fit_surface as fit_surface
@@ -13,6 +14,7 @@ from .declarations.declare import dates as dates, parameter as parameter, same_a
 from .declarations.parameter import Smile as Smile
 from .declarations.record import Check as Check
 from .engines.grid import Grid as Grid
+from .engines.montecarlo.own_payoff import Path as Path
 from .errors import (
     AccuracyWarning as AccuracyWarning,
     FitWarning as FitWarning,

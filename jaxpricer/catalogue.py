@@ -5,6 +5,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from jaxpricer import contracts
+from jaxpricer.basket import Basket
 from jaxpricer.contracts import Contract, Option
 from jaxpricer.declarations.parameter import Form, Parameter, spelt
 from jaxpricer.declarations.record import declared
@@ -16,12 +17,13 @@ CONTRACTS: list[type[Contract]] = sorted(
     (kind for kind in vars(contracts).values() if isinstance(kind, type) and issubclass(kind, Contract) and kind.types),
     key=lambda kind: "call" not in kind.types,
 )
+_NO_COLUMN = (Form.KIND, Form.GRID, Form.OTHER)
 
 
 def columns_of(*kinds: type) -> tuple[str, ...]:
     """The book columns of these classes' parameters. Grids have none."""
     fields = (field for kind in kinds for field in declared(kind))
-    return tuple(dict.fromkeys(field.column for field in fields if field.form is not Form.GRID))
+    return tuple(dict.fromkeys(field.column for field in fields if field.form not in (Form.GRID, Form.OTHER)))
 
 
 def grids_of(model: type[Model]) -> tuple[str, ...]:
@@ -46,10 +48,10 @@ class Catalogue:
     def parameters(self) -> dict[str, Parameter]:
         """The parameter of each column. Where several classes share a column, the first decides how it is read."""
         by_column: dict[str, Parameter] = {}
-        for kind in (*self.contracts, Market, *self.models):
+        for kind in (*self.contracts, Basket, Market, *self.models):
             for field in declared(kind):
                 by_column.setdefault(field.column, field)
-        return {column: field for column, field in by_column.items() if field.form not in (Form.KIND, Form.GRID)}
+        return {column: field for column, field in by_column.items() if field.form not in _NO_COLUMN}
 
     @cached_property
     def type_words(self) -> dict[str, str]:

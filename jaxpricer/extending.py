@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import TypeVar
 
+from jaxpricer.basket import Basket
 from jaxpricer.batching.greeks import GREEKS
+from jaxpricer.batching.sampling_errors import error_column
 from jaxpricer.catalogue import CONTRACTS, Catalogue, columns_of
 from jaxpricer.contracts import Contract, Option
 from jaxpricer.declarations.parameter import Form
@@ -16,7 +18,16 @@ from jaxpricer.models import MODELS, Model
 Extension = TypeVar("Extension", bound=type[Model] | type[Contract])
 
 _BUILT_IN = Catalogue.current()
-_OUTPUTS = {*GREEKS, "price", "error_estimate", "status", "message", "mark_vol", "black_vol"}
+_OUTPUTS = {
+    *GREEKS,
+    "price",
+    "error_estimate",
+    "status",
+    "message",
+    "mark_vol",
+    "black_vol",
+    *map(error_column, GREEKS),
+}
 
 
 def register(kind: Extension) -> Extension:
@@ -88,7 +99,7 @@ def _with_contract(now: Catalogue, contract: type[Contract]) -> tuple[type[Contr
 def _check_columns(kind: type, catalogue: Catalogue) -> None:
     """A column has one meaning, so only two models or two contracts may share it, and only in the same form."""
     others = catalogue.contracts if issubclass(kind, Model) else catalogue.models
-    taken = {*columns_of(Market, *others), *RESERVED, *_OUTPUTS}
+    taken = {*columns_of(Market, Basket, *others), *RESERVED, *_OUTPUTS}
     for field in (field for field in declared(kind) if field.form is not Form.KIND and field.column != "style"):
         first = catalogue.parameters[field.column]
         if field.column in taken or field.form is not first.form or not set(field.choices) <= set(first.choices):

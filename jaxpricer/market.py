@@ -80,6 +80,11 @@ class Underlying:
         return cls(market.spot, market.rate, market.dividend_yield, paid)
 
     @property
+    def assets(self) -> tuple["Underlying", ...]:
+        """A basket has several."""
+        return (self,)
+
+    @property
     def has_curves(self) -> bool:
         return isinstance(self.rate, Curve) or isinstance(self.dividend_yield, Curve)
 

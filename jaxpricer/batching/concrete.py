@@ -5,13 +5,14 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpricer.arrays import Columns
 from jaxpricer.batching.derivatives import Request
-from jaxpricer.batching.devices import start_job
 from jaxpricer.batching.greeks import named_greeks, negative_gamma_error, request_for
-from jaxpricer.batching.plan import Batch, plan
+from jaxpricer.batching.plan import Batch, plan, shape_of
+from jaxpricer.batching.workers import start_job
 from jaxpricer.engines import Method, Settings
 from jaxpricer.models.capabilities import VarianceAxis
 
@@ -33,10 +34,13 @@ class Results:
     runs: Columns = field(default_factory=dict)
 
     def only(self, kept: np.ndarray) -> "Results":
-        """The outputs and the methods of the rows where `kept` is true."""
+        """The outputs, methods and runs of the rows where `kept` is true."""
         renumbered = np.cumsum(kept) - 1
         methods = [(renumbered[rows[kept[rows]]], method) for rows, method in self.methods]
-        return Results({name: one[kept] for name, one in self.outputs.items()}, self.tolerance[kept], methods=methods)
+        outputs = {name: one[kept] for name, one in self.outputs.items()}
+        return Results(
+            outputs, self.tolerance[kept], methods=methods, runs={name: one[:, kept] for name, one in self.runs.items()}
+        )
 
 
 class _Attempt(NamedTuple):
@@ -60,7 +64,7 @@ class _Attempt(NamedTuple):
             table[:, slice(None) if len(rows) == table.shape[1] else rows] = outputs
             self._record_source(slice(None), runs)
         else:
-            if self.method.level > self.coarser.level:
+            if self.method.level > self.coarser.level and not runs:  # levels share paths, so agreement adds nothing
                 case = self.batch.case
                 change = np.abs(outputs[0] - table[0, rows]) / case.size
                 # Identical prices were both clipped to a bound, so their agreement says nothing about the error.
@@ -87,15 +91,20 @@ class _Running:
     def __init__(self, attempt: _Attempt) -> None:
         self.attempt, self._case = attempt, attempt.batch.case
         components, self.jobs = attempt.request.among(attempt.method.components(self._case)), []
-        self._requests = [request for _, request in components]
+        self._requests, self._shape = [request for _, request in components], attempt.batch.shape
         for (method, case, _), request in components:
             columns = attempt.batch.columns if case is self._case else method.family.columns(case)
             batch = Batch(method.family, columns, attempt.batch.shape)
+            if case is not self._case and len(shape := shape_of(method.family, columns)) > 1:
+                self._shape = (shape[0], *attempt.batch.shape)
+                batch = Batch(method.family, columns, self._shape).flattened()
             self.jobs.append(start_job(method, batch, request.within(method.family)))
 
     def outputs(self) -> tuple[np.ndarray, Columns | None]:
         """The combined outputs, laid out like the attempt's table; and a simulation's runs."""
         parts = [request.restore(job.results()) for request, job in zip(self._requests, self.jobs, strict=True)]
+        if len(self._shape) > 1:
+            parts = jax.tree.map(lambda values: values.reshape(self._shape), parts)
         combined, request = self.attempt.method.combine(self._case, parts), self.attempt.request
         error = combined.error + negative_gamma_error(self.attempt.batch.family, self._case, combined.derivatives)
         derivatives = (combined.derivatives[name] for name in request.names())
@@ -162,7 +171,7 @@ def _completed(
         for batch, names, (results, _) in zip(batches, greeks, started, strict=True):
             results.outputs = named_greeks(batch.family, batch.columns, results.outputs, names)
             if results.runs:
-                results.runs = named_greeks(batch.family, batch.columns, results.runs | {"error": None}, names)
+                results.runs = named_greeks(batch.family, batch.columns, results.runs, names)
     return [results for results, _ in started]
 
 

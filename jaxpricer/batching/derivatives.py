@@ -63,8 +63,8 @@ class Request(NamedTuple):
         """Leave out derivatives that are zero for this family. With no dates, dV/dT is left out too: it is -theta."""
         if not self.first:
             return self
-        relevant = {*jax.tree.leaves(family.names), *(() if family.is_perpetual else (TIME,))}
-        if not (family.dates or family.pillars or family.terms.observable):
+        relevant = {*jax.tree.leaves(family.names), "rate", *(() if family.is_perpetual else (TIME,))}
+        if TIME in self.first and not (family.dates or family.pillars or family.terms.observable):
             relevant.discard(_MATURITY)
         return Request(tuple(name for name in self.first if name in relevant), self.second)
 
@@ -106,7 +106,7 @@ def _rate_of_change(family: Family, column: str, direction: str) -> float:
         return 1.0
     if direction == TIME:
         return -1.0 if column == _MATURITY or column in family.dates | family.pillars else 0.0
-    return float(column == direction)
+    return float(column == direction or (direction == "rate" and column in family.rates))
 
 
 def _column_tangents(family: Family, columns: Columns, directions: Sequence[str]) -> Columns:

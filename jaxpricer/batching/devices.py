@@ -160,6 +160,6 @@ class WideJob(Job):
         return None
 
 
-def start_job(method: Method, batch: Batch, request: Request) -> Job:
+def start_here(method: Method, batch: Batch, request: Request) -> Job:
     kind = NarrowJob if platforms.free_memory(platforms.first_device()) is None else WideJob
     return kind(method, batch, request)

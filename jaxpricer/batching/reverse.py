@@ -12,9 +12,10 @@ from jaxpricer.batching.grouping import first_slots, group_rows, in_groups
 from jaxpricer.batching.plan import Batch, plan
 from jaxpricer.batching.traced import by_components
 from jaxpricer.batching.width import in_wide_calls
+from jaxpricer.compiling import threads
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.program import program
-from jaxpricer.engines import Family, Method, Settings
+from jaxpricer.engines import Method, Settings
 from jaxpricer.engines.batching import Layout
 from jaxpricer.numerics import platforms
 
@@ -38,12 +39,10 @@ class Gradients(NamedTuple):
     failed: np.ndarray  # rows with no finite derivative, which count as zero
 
 
-@program(static=3, title=lambda _, method, __: f"{method.title}, by pillar")
-def _reverse_pass(
-    family: Family, method: Method, inputs: tuple[str, ...], columns: Columns, sizes: Array
-) -> tuple[Columns, Array]:
+@program(static=2, title=lambda method, _: f"{method.title}, by pillar")
+def _reverse_pass(method: Method, inputs: tuple[str, ...], columns: Columns, sizes: Array) -> tuple[Columns, Array]:
     def total(moved: Columns) -> tuple[Array, Array]:
-        prices = by_components(family, method, columns | moved, Request())["price"]
+        prices = by_components(method.family, method, columns | moved, Request())["price"]
         return (sizes * prices).sum(), prices
 
     return jax.grad(total, has_aux=True)({name: columns[name] for name in inputs})
@@ -68,7 +67,7 @@ class _Differentiation:
         self._family, self._inputs, self._holdings = batch.family, inputs, holdings
         # A column that repeats one row is held once.
         columns = {name: value if value.strides[0] else value[:1] for name, value in batch.columns.items()}
-        self.batch, self._notionals = Batch(batch.family, columns, batch.shape), batch.columns[batch.family.size_column]
+        self.batch, self._notionals = Batch(batch.family, columns, batch.shape), batch.case.size
         accounts, self._account_indices = np.unique(holdings.accounts, return_inverse=True)
         lengths = {name: len(accounts) if name in batch.family.grids else batch.size for name in inputs}
         zeros = {name: np.zeros((length, *columns[name].shape[1:])) for name, length in lengths.items()}
@@ -94,7 +93,7 @@ class _Differentiation:
             return self._call(method, part(start, width), allowed, is_last)
 
         def kernel_for(width: int) -> Kernel:
-            return _reverse_pass.kernel(*self._arguments(method, part(0, width)))
+            return _reverse_pass.kernel(*self._arguments(method, part(0, width))[0])
 
         if platforms.free_memory(device := platforms.first_device()) is not None:
             return in_wide_calls(len(slots), device, kernel_for, call)
@@ -102,14 +101,27 @@ class _Differentiation:
         width = layout.groups if layout.side_by_side else 1
         return [call(start, width) for start in range(0, len(slots), width)]
 
-    def _arguments(self, method: Method, slots: np.ndarray) -> tuple[Any, ...]:
-        sizes = self._holdings.sizes[slots] * first_slots(slots)
-        return self._family, method, self._inputs, _padded(method, self.batch, slots), sizes
+    def _arguments(self, method: Method, slots: np.ndarray) -> list[tuple[Any, ...]]:
+        """Those of one pass; or for a simulation, of a pass for each sample."""
+        sizes, columns = self._holdings.sizes[slots] * first_slots(slots), _padded(method, self.batch, slots)
+        samples = method.samples(self._family.case(columns))
+        passes = [(one.method, one.method.family.columns(one.case)) for one in samples] or [(method, columns)]
+        return [(one, self._inputs, its_columns, sizes) for one, its_columns in passes]
+
+    def _derivatives_and_prices(self, method: Method, slots: np.ndarray) -> tuple[Columns, np.ndarray]:
+        first, *others = passes = self._arguments(method, slots)
+        if not others:
+            return jax.tree.map(np.asarray, _reverse_pass(*first))
+        (kernel := _reverse_pass.kernel(*first)).prepare(large=True)
+        kernel.ready.result()
+        run = threads.submit if platforms.free_memory(platforms.first_device()) is None else threads.run_now
+        futures = [run(kernel, columns, sizes) for *_, columns, sizes in passes]
+        return jax.tree.map(lambda *each: np.mean(each, axis=0), *(future.result() for future in futures))
 
     def _call(self, method: Method, slots: np.ndarray, allowed: float, is_last: bool) -> np.ndarray:
         """Record the derivatives of these groups, and return the rows that need a finer attempt."""
         counted = first_slots(slots)
-        derivatives, prices = jax.tree.map(np.asarray, _reverse_pass(*self._arguments(method, slots)))
+        derivatives, prices = self._derivatives_and_prices(method, slots)
 
         def any_in_group(rows: np.ndarray) -> Numeric:
             """Rows that share a solve are differentiated together, so if one of them fails they all do."""

@@ -23,7 +23,7 @@ def error_column(greek: str) -> str:
 
 def greek_errors(results: Results) -> Columns:
     """By `error_column`. Each is NaN on the rows that were not simulated, and there are none if no row was."""
-    greeks = (name for name in results.runs if name not in ("price", "error"))
+    greeks = (name for name in results.runs if name != "price")
     return {error_column(name): mean_and_error(results.runs[name])[1] for name in greeks}
 
 
@@ -32,15 +32,16 @@ def doubtful_greeks(batch: Batch, results: Results) -> Iterator[tuple[np.ndarray
     if not (errors := greek_errors(results)):
         return
     case = batch.case
-    move = _SPOT_MOVE * case.market.spot
+    move = _SPOT_MOVE * np.stack(np.broadcast_arrays(*(asset.spot for asset in case.market.assets)), axis=-1)
     moves = {"delta": move, "gamma": move**2 / 2, "vega": _VOL_MOVE, "theta": _TIME_MOVE, "rho": _RATE_MOVE}
     moves |= {"vanna": move * _VOL_MOVE, "volga": _VOL_MOVE**2 / 2, "dividend_rho": _RATE_MOVE}
     names = np.array([name for name in moves if error_column(name) in errors], str)
     least, is_accurate = _OF_TOLERANCE * results.tolerance * case.size, results.outputs["error"] <= results.tolerance
     is_doubtful = np.zeros((len(is_accurate), len(names)), bool)
     for at, name in enumerate(names):
-        allowed = np.maximum(_OF_ITSELF * abs(results.outputs[name]), least / moves[name])
-        is_doubtful[:, at] = (errors[error_column(name)] > allowed) & is_accurate
+        values, error = (one.reshape(len(least), -1) for one in (results.outputs[name], errors[error_column(name)]))
+        allowed = np.maximum(_OF_ITSELF * abs(values), least[:, None] / moves[name])
+        is_doubtful[:, at] = (error > allowed).any(axis=1) & is_accurate
     for which in np.unique(is_doubtful[is_doubtful.any(axis=1)], axis=0):
         note = f"{NOISY} {', '.join(names[which])}; try accuracy high"
         yield np.flatnonzero((is_doubtful == which).all(axis=1)), note

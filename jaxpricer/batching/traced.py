@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import Columns, Numeric, is_traced
 from jaxpricer.batching.derivatives import Request, as_outputs, outputs
-from jaxpricer.batching.greeks import named_greeks, request_for
+from jaxpricer.batching.greeks import asset_axis, named_greeks, request_for
 from jaxpricer.batching.plan import Batch, plan, shape_of
 from jaxpricer.compiling.program import program
 from jaxpricer.engines import Family, Method, Settings
@@ -110,7 +110,7 @@ def _sanitised(family: Family, columns: Columns, rank: int) -> Columns:
         name: value[(None,) * (rank + (name in family.lists) - np.ndim(value))] if rank else value
         for name, value in columns.items()
     }
-    for name in jax.tree.leaves((family.market.spot, family.terms.strike)):
+    for name in jax.tree.leaves(([asset.spot for asset in family.market.assets], family.terms.strike)):
         if is_traced(value := safe[name]):
             safe[name] = jnp.where((value > 0) & (value < jnp.inf), value, 1.0)
     return safe
@@ -147,5 +147,8 @@ def value_traced(
     results = named_greeks(family, columns, results, greeks)
     limit = MOST_TOLERANCES * tolerance if settings.grid is None else jnp.inf
     one_or_nan = jnp.where(jnp.logical_and(*jnp.broadcast_arrays(usable, results["error"] <= limit)), 1.0, jnp.nan)
-    broadcast = {name: jnp.broadcast_to(value, one_or_nan.shape) for name, value in results.items()}
-    return {name: value if name == "error" else value * one_or_nan for name, value in broadcast.items()}, tolerance
+    for name, value in results.items():
+        factor = one_or_nan[..., None] if asset_axis(family, name) else one_or_nan
+        value = jnp.broadcast_to(value, one_or_nan.shape + asset_axis(family, name))
+        results[name] = value if name == "error" else value * factor
+    return results, tolerance

@@ -58,8 +58,8 @@ def path_in(item: str) -> Path:
 
 def input_files(flags: dict[str, Any]) -> list[Path | None]:
     """The input files other than the book, which no output may replace."""
-    rates = [Path(flags["rate"])] if flags["rate"] and names_a_file(flags["rate"]) else []
-    return [flags.get("market"), *map(path_in, flags.get("fit") or ()), *rates]
+    tables = [Path(flags[name]) for name in ("rate", "correlation") if flags[name] and names_a_file(flags[name])]
+    return [flags.get("market"), *map(path_in, flags.get("fit") or ()), *tables]
 
 
 def parse_fits(given: list[str], flag: str = "--fit") -> dict[str | None, Any]:

@@ -13,6 +13,7 @@ _PLACEHOLDERS = {
     "word": "WORD",
     "yes_or_no": "yes|no",
     "prices": "LIST",
+    "by_asset": "LIST",
     "cash_dividends": "LIST",
 }
 
@@ -28,9 +29,10 @@ def _annotated_attributes() -> Iterator[tuple[str, ast.expr]]:
     package = files("jaxpricer")
     contracts, models = (sorted((package / folder).iterdir(), key=str) for folder in ("contracts", "models"))
     models = [source for source in models if source.name != "base.py"]
+    contracts = [source for source in contracts if source.name != "path_payoff.py"]  # which no book can hold
     # The first declaration of a column gives its help.
     base, barrier = (package / "contracts" / name for name in ("base.py", "barrier.py"))
-    for source in (base, package / "market.py", *models, barrier, *contracts):
+    for source in (base, package / "market.py", *models, barrier, *contracts, package / "basket.py"):
         for kind in ast.parse(source.read_bytes()).body if source.name.endswith(".py") else ():
             for line in kind.body if isinstance(kind, ast.ClassDef) else ():
                 if isinstance(line, ast.AnnAssign) and isinstance(line.target, ast.Name) and line.value:

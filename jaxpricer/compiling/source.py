@@ -37,6 +37,8 @@ def _is_written_here(member: Any) -> bool:
     function = getattr(member, "fget", None) or getattr(member, "__func__", member)
     if inspect.isfunction(function):
         return os.path.abspath(function.__code__.co_filename).startswith(_FOLDER)
+    if isinstance(member, type):
+        return member.__module__.partition(".")[0] in ("builtins", "jaxpricer")
     return not callable(function)
 
 

@@ -26,6 +26,10 @@ def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         return _pool().submit(function, *arguments)
     except RuntimeError:
         pass
+    return run_now(function, *arguments)
+
+
+def run_now(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     done: Future[Any] = Future()
     done.set_result(function(*arguments))
     return done

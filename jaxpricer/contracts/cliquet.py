@@ -36,7 +36,7 @@ class Cliquet(Expiring):
     >>> import jaxpricer as jp
     >>> cliquet = jp.Cliquet(1.0, "quarterly", payout=100.0, local_floor=0.0, local_cap=0.05)
     >>> round(float(jp.price(cliquet, jp.BlackScholes(vol=0.2), jp.Market(spot=100.0, rate=0.03))), 1)
-    7.9
+    8.0
     """
 
     fixing_times: OptionalNumber = same_as(Asian, "fixing_times")

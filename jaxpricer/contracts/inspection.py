@@ -10,6 +10,7 @@ import numpy as np
 from jaxpricer.by_date import ByDate, is_by_date, map_by_date
 from jaxpricer.contracts.base import Contract
 from jaxpricer.contracts.kinds import Kinds
+from jaxpricer.contracts.path_payoff import PathPayoff
 from jaxpricer.declarations.declare import Continuous
 from jaxpricer.declarations.parameter import Form, Parameter
 from jaxpricer.declarations.record import numbers
@@ -22,6 +23,8 @@ from jaxpricer.pieces.pytree import is_one_array
 
 def terms_of(contract: Contract) -> Terms:
     kind = type(contract)
+    if kind is PathPayoff:  # its parameters are not declared, so one contract cannot be picked from among many
+        return contract.terms()
     # The structure of the terms may depend only on a contract's words, and on which of its fields are absent.
     form = tuple([value if type(value) is str else _form_of(value) for value in vars(contract).values()])
     if form not in _forms_that_passed(kind):

@@ -151,6 +151,20 @@ def prices(meaning: str) -> Any:
     return as_field(Parameter(meaning, form=Form.PRICES, binding=True, **_common(None, "", "")))
 
 
+def by_asset(
+    meaning: str,
+    *,
+    default: None = REQUIRED,
+    valid: RangeName | tuple[float, float],
+    spellings: str,
+    convert: Callable[[Any], Any] | None = None,
+) -> Any:
+    """Declare a basket's list of numbers."""
+    return as_field(
+        Parameter(meaning, form=Form.BY_ASSET, valid=as_range(valid), **_common(default, spellings, "")), convert
+    )
+
+
 def word(
     meaning: str,
     choices: Sequence[str] | Mapping[str, str],

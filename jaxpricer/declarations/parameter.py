@@ -49,6 +49,7 @@ class Form(Enum):
     NUMBER = "number"
     DATES = "dates"  # a list of times in years, on a last axis
     PRICES = "prices"  # a list of them on a last axis, which zeros may pad
+    BY_ASSET = "by asset"  # a list on a last axis, for a basket's assets or their pairs
     DIVIDENDS = "dividends"  # a list of (time, amount) pairs, on two last axes
     GRID = "grid"  # a list or a table that belongs to one model as a whole, and so does not broadcast
     WORD = "word"  # fixes the shape of the computation, and so is not an array
@@ -103,4 +104,4 @@ class Parameter:
     @property
     def list_axes(self) -> int:
         """How many last axes belong to one contract, and so do not broadcast."""
-        return 1 if self.form in (Form.DATES, Form.PRICES) else 2 if self.form is Form.DIVIDENDS else 0
+        return 1 if self.form in (Form.DATES, Form.PRICES, Form.BY_ASSET) else 2 if self.form is Form.DIVIDENDS else 0

@@ -14,7 +14,7 @@ from jaxpricer import curves
 from jaxpricer.arrays import Columns, Numeric, broadcast_shape, in_float64, is_traced
 from jaxpricer.by_date import ByDate
 from jaxpricer.curves import Curve
-from jaxpricer.declarations.declare import Continuous, as_field, dates, grid, parameter, word
+from jaxpricer.declarations.declare import Continuous, as_field, by_asset, dates, grid, parameter, word
 from jaxpricer.declarations.parameter import RANGES, Form, Parameter, Range
 from jaxpricer.errors import InputError, choice
 from jaxpricer.schedules import MAX_SCHEDULE
@@ -43,6 +43,11 @@ class Check(NamedTuple):
     def of_range(cls, name: str, value: Numeric, valid: Range = RANGES["not_negative"], list_axes: int = 0) -> "Check":
         return cls(name, value, valid.holds(value), valid.demand, list_axes)
 
+    @property
+    def complaint(self) -> str:
+        """A sentence that the failing value completes."""
+        return f"{self.name} {self.demand}" + ("" if self.demand.endswith(" is") else ", not")
+
     def by_contract(self) -> Numeric:
         return self.passed.all(axis=tuple(range(-self.list_axes, 0))) if self.list_axes else self.passed
 
@@ -57,7 +62,7 @@ def declared(kind: type) -> tuple[Parameter, ...]:
     return tuple(parameters)
 
 
-@dataclass_transform(field_specifiers=(parameter, dates, grid, word, as_field, eqx.field))
+@dataclass_transform(field_specifiers=(parameter, dates, by_asset, grid, word, as_field, eqx.field))
 class Record(eqx.Module):
     """An immutable pytree that is checked when built from concrete values."""
 
@@ -107,7 +112,7 @@ def _check_form(declaration: Parameter, value: Any) -> None:
     if declaration.form is Form.DIVIDENDS and (np.ndim(value) < 2 or np.shape(value)[-1] != 2):
         raise InputError(f"{declaration.name} must be (time, amount) pairs, not {value!r}")
     if np.ndim(value) == 0 or (np.shape(value)[-1] == 0 and not declaration.may_be_empty):
-        entry = "price" if declaration.form is Form.PRICES else "time"
+        entry = {Form.PRICES: "price", Form.DATES: "time"}.get(declaration.form, "number")
         raise InputError(f"{declaration.name} must be a list of at least one {entry}, not {value!r}")
     check_length(declaration.name, np.shape(value)[-declaration.list_axes])
 
@@ -190,5 +195,5 @@ def validate(conditions: Iterable[Check], usable: Numeric = np.True_) -> Numeric
             usable = jnp.logical_and(*jnp.broadcast_arrays(usable, check.by_contract()))
         elif not np.all(check.passed):
             values, passed = np.broadcast_arrays(check.value, check.passed)
-            raise InputError(f"{check.name} {check.demand}, not {float(values[~passed].flat[0])!r}")
+            raise InputError(f"{check.complaint} {float(values[~passed].flat[0])!r}")
     return usable

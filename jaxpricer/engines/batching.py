@@ -30,8 +30,8 @@ class Layout(NamedTuple):
     group_cost: float | None = None  # in rows, where it is less than the cost of its rows and of what they share
 
 
-def _spot(case: Case) -> Any:
-    return case.market.spot
+def _spots(case: Case) -> Any:
+    return [asset.spot for asset in case.market.assets]
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,14 @@ class Batching:
         has_small_operations: Whether its time goes in many small operations, which need only light optimisation.
         least_dates, least_dividends: Every list up to these lengths shares one kernel.
         survives_any_row: Whether its derivatives stay finite on rows that another method prices, such as expired ones.
+        is_shared_out: Whether one row is so much work that its groups are sent to a cluster's other workers.
     """
 
     family: Family
     layouts: tuple[Layout, ...] = (Layout(1, 256), Layout(8, 2048))
     shared_cost: float = 0.0
     by_row: Callable[[Case], Any] | None = None
-    read_only: Callable[[Case], Any] = _spot
+    read_only: Callable[[Case], Any] = _spots
     group_key: Callable[[Case], np.ndarray] | None = None
     sort_key: Callable[[Case], np.ndarray] | None = None
     divide: Callable[[Case, int], list[tuple[Any, np.ndarray]] | None] | None = None
@@ -67,6 +68,7 @@ class Batching:
     least_dates: int = 16
     least_dividends: int = 16
     survives_any_row: bool = False
+    is_shared_out: bool = False
 
     @cached_property
     def row_columns(self) -> frozenset[str] | None:
@@ -83,14 +85,19 @@ class Batching:
     def capacity(self, column: str, length: int) -> int:
         """The length to which a kernel pads a list."""
         family = self.family
-        if column in family.grids:
+        if column in family.grids or column in family.by_asset:
             return length
         if column in family.levels_by_date:  # each adds an element to a grid
             return max(2 ** math.ceil(math.log2(length)), 4)
         if column not in family.pillars and column not in family.curves:
             least = self.least_dividends if column in family.dividend_columns else self.least_dates
             return least if length <= least else int(padded_length(length))
-        if length == 2 and family.depends_only_on_expiry and column.removesuffix("_times") not in family.step_curves:
+        if (
+            length == 2
+            and family.depends_only_on_expiry
+            and not family.is_basket
+            and column.removesuffix("_times") not in family.step_curves
+        ):
             return length
         return int(padded_length(max(length, _LEAST_PILLARS)))
 

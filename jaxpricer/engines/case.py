@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,15 +12,20 @@ from jax import Array
 
 from jaxpricer import curves
 from jaxpricer.arrays import SAME_TIME, in_float64
+from jaxpricer.basket import BasketMarket
 from jaxpricer.curves import Curve, Rule
 from jaxpricer.market import Underlying
 from jaxpricer.models import Model
+from jaxpricer.models.correlated import Correlated
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.pieces import Terms, Vanilla
 
 
 class Case(NamedTuple):
-    """Some rows to price. A method says which numbers are vectors over the rows; the others are scalars."""
+    """Some rows to price. A method says which numbers are vectors over the rows; the others are scalars.
+
+    On several assets the model is `Correlated`, and the market is a `BasketMarket` whose spot is the basket's price.
+    """
 
     terms: Terms
     model: Model
@@ -41,6 +46,34 @@ class Case(NamedTuple):
     def vol(self) -> Array:
         """The parameter that vega refers to: a vol, or today's variance where that moves."""
         return self.model.fields()[self.model.vol_column]
+
+    @property
+    def is_basket(self) -> bool:
+        return isinstance(self.market, BasketMarket)
+
+    @property
+    def basket(self) -> BasketMarket:
+        assert isinstance(self.market, BasketMarket)
+        return self.market
+
+    @property
+    def correlation(self) -> Array:
+        assert isinstance(self.model, Correlated)
+        return self.model.matrix
+
+    @property
+    def assets(self) -> list[Case]:
+        """The terms with the model and the market of each asset, of which there is usually one."""
+        if not isinstance(self.model, Correlated):
+            return [self]
+        return [Case(self.terms, *asset) for asset in zip(self.model.models, self.market.assets, strict=True)]
+
+    def with_assets(self, assets: Sequence[Case]) -> Case:
+        """Take their models and markets."""
+        if not isinstance(self.model, Correlated):
+            return self._replace(model=assets[0].model, market=assets[0].market)
+        model = Correlated.of([asset.model for asset in assets], self.model.correlation)
+        return self._replace(model=model).with_market(assets=tuple(asset.market for asset in assets))
 
     def with_curves(self, change: Callable[[Any, Rule], Any]) -> Case:
         return self._replace(model=self.model.with_curves(change), market=self.market.with_curves(change))
@@ -64,7 +97,7 @@ class Case(NamedTuple):
             return case
         terms = case.terms
         has_early_events = terms.barrier or terms.exercise or terms.events or terms.observable or case.market.dividends
-        is_path_dependent = has_early_events or terms.maturity is None or case.model.has(WithLeverage)
+        is_path_dependent = has_early_events or terms.maturity is None or case.model.has(WithLeverage) or case.is_basket
 
         def normal(value: Any, rule: Rule) -> Curve:
             curve = curves.at_least_two_pillars(jax.tree.map(in_float64, curves.as_curve(value)))

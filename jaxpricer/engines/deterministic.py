@@ -19,6 +19,7 @@ from jaxpricer.models.lognormal import Lognormal
 from jaxpricer.pieces import Average, CappedReturns, Extreme, KnockOut, Payoff, RealisedVariance
 from jaxpricer.pieces.barriers import Boundary
 from jaxpricer.pieces.events import ENDED, Status, in_order
+from jaxpricer.pieces.observables import OwnPayoff
 from jaxpricer.pieces.terms import EventDates
 
 _NEVER = 1e30  # the time of something that does not happen
@@ -47,7 +48,8 @@ class _Path(NamedTuple):
         growth, in_force = case.market.log_growth(starts), case.market.at((starts + ends) / 2)
         paid_out = jnp.cumsum(jnp.append(jnp.zeros(1), amounts[order]) * jnp.exp(-growth))
         rates, carries = jnp.broadcast_arrays(in_force.rate, in_force.carry, starts)[:2]
-        bases = jnp.maximum((case.market.spot - paid_out) * jnp.exp(growth - carries * starts), _WORTHLESS)
+        bases = (case.market.spot - paid_out) * jnp.exp(growth - carries * starts)
+        bases = jnp.maximum(bases, _WORTHLESS) if case.market.dividends else bases
         return cls(case, starts, ends, bases, rates, carries)
 
     def spot_at(self, dates: Array, after_dividend: bool = True) -> Array:
@@ -143,6 +145,7 @@ def _observed_payoff(path: _Path, last_spot: Array) -> Array:
 
 
 def _price_of_row(case: Case) -> Array:
+    case = case._replace(market=case.market.averaged(case.maturity)) if case.is_basket else case.with_shared_dates()
     terms, maturity, path = case.terms, case.maturity, _Path.of(case)
     barrier, never = terms.barrier, jnp.asarray(_NEVER)
     touch = never if barrier is None else path.first_touch(barrier)
@@ -187,10 +190,10 @@ class Deterministic(Method):
     def is_certain(cls, family: Family, case: Case) -> Numeric:
         if cls.accepts(family):
             return np.True_
-        if isinstance(observable := case.terms.observable, RealisedVariance):
+        if isinstance(observable := case.terms.observable, RealisedVariance | OwnPayoff):
             return np.False_  # its own method holds in these limits
-        if isinstance(observable, Average) and case.market.dividends is not None:
-            return case.maturity < _EXPIRED  # `certain_payoff` follows a forward with no cash dividends
+        if family.is_basket or (isinstance(observable, Average) and family.has_dividends):
+            return case.maturity < _EXPIRED  # `certain_payoff` follows one forward with no cash dividends
         is_still = (case.maturity < _EXPIRED) | case.model.averaged(case.maturity).is_deterministic()
         return is_still | observable.is_linear(case.maturity) if isinstance(observable, Average) else is_still
 
@@ -202,12 +205,12 @@ class Deterministic(Method):
         return f"deterministic {self.family.contract_title}"
 
     def components(self, case: Case) -> list[Component]:
-        """Drop any leverage grid, which has no effect here and would be copied for every row."""
-        if not self.family.has(WithLeverage):
+        """Drop any leverage grids, which have no effect here and would be copied for every row."""
+        if not (self.family.has(WithLeverage) or self.family.is_basket):
             return [Component(self, case)]
         plain = Deterministic(Family(self.family.terms, Lognormal, self.family.market))
         return [Component(plain, case._replace(model=Lognormal.from_fields({"vol": 0 * case.market.spot})))]
 
     def read(self, solved: Solved, case: Case) -> Value:
-        price = jax.vmap(lambda row: _price_of_row(row.with_shared_dates()))(case)
+        price = jax.vmap(_price_of_row)(case)
         return Value(price, jnp.full_like(price, ROUNDING))

@@ -41,7 +41,7 @@ class Outputs(NamedTuple):
     error: Numeric
     extra_prices: tuple[Numeric, ...]
     derivatives: dict[str, Numeric]
-    # Of a simulation: the price and each derivative in every run, on a first axis. Their spread gives each its error.
+    # Of a simulation: the price and each derivative in every scrambling and then their bias, on a first axis.
     runs: dict[str, Numeric] | None = None
 
 
@@ -70,7 +70,10 @@ class Derivatives(Enum):
 
 
 class Component(NamedTuple):
-    """One of the valuations that make up a price. Each has a kernel of its own, which other prices can share."""
+    """One of the valuations that make up a price. Each has a kernel of its own, which other prices can share.
+
+    The case of a simulation has its runs on an axis before those of the rows, and so have its outputs.
+    """
 
     method: "Method"
     case: Case
@@ -125,6 +128,10 @@ class Method:
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
         """The result, from those of the components. Like `components`, it works on NumPy arrays and on tracers."""
         return parts[0]
+
+    def samples(self, case: Case) -> list[Component]:
+        """For a reverse pass, valuations whose mean is the price. There are none unless it is a mean."""
+        return []
 
     def choose_batching(self) -> Batching:
         return Batching(self.family)

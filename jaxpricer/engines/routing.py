@@ -18,13 +18,16 @@ from jaxpricer.engines.averages.arithmetic import ArithmeticAsian
 from jaxpricer.engines.averages.geometric import GeometricBlack, GeometricFourier
 from jaxpricer.engines.averages.limits import why_not_observed
 from jaxpricer.engines.averages.variance import VarianceCumulants
+from jaxpricer.engines.baskets.limits import why_not_on_basket
+from jaxpricer.engines.baskets.rainbow import RainbowFormula
+from jaxpricer.engines.baskets.sums import SumQuadrature
 from jaxpricer.engines.deterministic import Deterministic
 from jaxpricer.engines.finite_difference.engine import FiniteDifference
 from jaxpricer.engines.fourier import ApproximateFourier, Fourier
 from jaxpricer.engines.integral.engine import BoundaryIntegral
 from jaxpricer.engines.knock_in import InOutParity, as_knock_out, prices_both_sides, without_barrier
 from jaxpricer.engines.lattice.engine import Lattice
-from jaxpricer.engines.montecarlo.engine import MonteCarlo
+from jaxpricer.engines.montecarlo.engine import ConditionalMonteCarlo, MonteCarlo
 from jaxpricer.engines.spectral.engine import has_equation
 from jaxpricer.engines.spectral.european import SpectralEuropean
 from jaxpricer.engines.spectral.forward import Forward
@@ -58,6 +61,7 @@ METHODS: tuple[type[Method], ...] = (
     ArithmeticAsian,
     MonteCarlo,
 )
+BASKET_METHODS: tuple[type[Method], ...] = (RainbowFormula, SumQuadrature, ConditionalMonteCarlo, MonteCarlo)
 _ALL = np.True_
 
 
@@ -108,6 +112,8 @@ def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
 def why_not_priced(family: Family) -> str | None:
     """The reason, if no method takes this combination of pieces and model."""
     terms = family.terms
+    if family.is_basket and (reason := why_not_on_basket(family)):
+        return reason
     if terms.observable is not None:
         return why_not_observed(family)
     if terms.solutions.are_several and terms.exercise is not None:
@@ -150,8 +156,9 @@ def _what_the_model_lacks(family: Family) -> str | None:
 @lru_cache(maxsize=256)
 def _accepting(family: Family, settings: Settings) -> tuple[Method, ...]:
     """The methods that accept a family. They are cached so that their batching and error control are built once."""
+    kinds = BASKET_METHODS if family.is_basket else METHODS
     allowed = (
-        kind for kind in METHODS if settings.allows(kind.engine) and isinstance(family.terms.observable, kind.observes)
+        kind for kind in kinds if settings.allows(kind.engine) and isinstance(family.terms.observable, kind.observes)
     )
     return tuple(kind.using(family, settings) for kind in allowed if kind.accepts(family))
 
@@ -165,8 +172,9 @@ def _fastest(family: Family, settings: Settings) -> Method | None:
 
 def _routes_by_priority(methods: Sequence[Method], family: Family, case: Case, settings: Settings) -> Iterator[Route]:
     """Rows that the first method declines go to the later methods, and all the other rows go to the first."""
-    if not methods and family.terms.observable is not None:
-        reason = f"the {settings.engine} engine does not price this contract ({family.contract_title})"
+    if not methods and (family.terms.observable is not None or family.is_basket):
+        contract = family.contract_title + " on several underlyings" * family.is_basket
+        reason = f"the {settings.engine} engine does not price this contract ({contract})"
         yield Route(_ALL, None, f"{reason}. Use engine auto")
         return
     if not methods:

@@ -23,6 +23,8 @@ _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 _MIXING = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 # Vegdahl's multipliers for a Laine-Karras hash, in which each bit depends only on the lower ones.
 _LAINE_KARRAS = (np.uint32(0x3D20ADEA), np.uint32(0x05526C56), np.uint32(0x53A22864))
+# The seeds of the assets come after those of any stream.
+_ASSET_STREAMS = 1000
 # These give a normal quantile to within 1e-9.
 _QUANTILE_DEGREE, _MIDDLE_ROOT = 15, 2.8
 _BIT_SWAPS = ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF), (16, 0x0000FFFF))
@@ -36,7 +38,7 @@ def _split_mix(seed: Array, count: ArrayLike) -> Array:
     return bits
 
 
-def _reversed_bits(bits: Array) -> Array:
+def _reversed_bits(bits: Numeric) -> Numeric:
     for shift, mask in _BIT_SWAPS:
         bits = ((bits >> np.uint32(shift)) & np.uint32(mask)) | ((bits & np.uint32(mask)) << np.uint32(shift))
     return bits
@@ -57,6 +59,13 @@ def _direction_numbers(dimensions: int) -> np.ndarray:
         sequence.fast_forward(2 ** (bit + 1) - 1 - sequence.num_generated)
         numbers.append(sequence.random(1)[0])
     return (np.array(numbers) * 2**32).astype(np.uint32)
+
+
+def _combined(direction_numbers: np.ndarray, indices: Numeric) -> Numeric:
+    """As (dimension, index)."""
+    bits = np.arange(INDEX_BITS, dtype=np.uint32)[:, None, None]
+    terms = direction_numbers[..., None] * ((indices[None, None] >> bits) & np.uint32(1))
+    return np.bitwise_xor.reduce(terms) if isinstance(terms, np.ndarray) else lax.reduce_xor(terms, (0,))
 
 
 def _mapped(root: Numeric) -> Numeric:
@@ -86,15 +95,20 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, scrambling: Array, first_path: Array, count: int) -> "Draws":
+        """`count` must be a power of two, and `first_path` a multiple of it."""
         paths = (first_path + np.arange(count)).astype(jnp.uint32)
         return cls(_split_mix(jnp.zeros((), jnp.uint64), scrambling), paths)
 
-    def sobol(self, dimensions: int) -> Array:
+    def of_asset(self, asset: int) -> "Draws":
+        """Pseudo-random numbers that are independent of those of the other assets."""
+        return self._replace(seed=_split_mix(self.seed, _ASSET_STREAMS + asset)) if asset else self
+
+    def sobol(self, dimensions: np.ndarray) -> Array:
         """Uniforms as (dimension, path), with Owen's nested scrambling by a hash (Burley, 2020)."""
-        bits = jnp.zeros((dimensions, len(self.paths)), jnp.uint32)
-        for bit, numbers in enumerate(_direction_numbers(dimensions)):
-            bits ^= _reversed_bits(numbers)[:, None] * ((self.paths >> np.uint32(bit)) & np.uint32(1))[None]
-        keys = _split_mix(_split_mix(self.seed, 0), np.arange(dimensions))[:, None]
+        numbers = _reversed_bits(_direction_numbers(int(dimensions.max()) + 1)[:, dimensions])
+        # The low bits of the indices are the same in every batch, and the high ones are the same within it.
+        bits = _combined(numbers, np.arange(len(self.paths), dtype=np.uint32)) ^ _combined(numbers, self.paths[:1])
+        keys = _split_mix(_split_mix(self.seed, 0), dimensions)[:, None]
         shift, factor = keys.astype(jnp.uint32), (keys >> np.uint64(32)).astype(jnp.uint32) | np.uint32(1)
         bits = ((bits ^ (bits * _LAINE_KARRAS[0])) + shift) * factor
         for multiplier in _LAINE_KARRAS[1:]:

@@ -172,3 +172,25 @@ def mills_ratio(x: Array) -> Array:
 
 
 mills_ratio.defjvps(lambda tangent, ratio, x: tangent * (x * ratio - 1))
+
+
+_SHORT_MILLS = _fit_mills_ratio(9)
+
+
+@jax.custom_jvp
+def _stored_normal_pdf(x: Array) -> Array:
+    return stored(normal_pdf(x))
+
+
+_stored_normal_pdf.defjvps(lambda tangent, density, x: tangent * (-x * density))
+
+
+@jax.custom_jvp
+def quick_normal_cdf(x: Array) -> Array:
+    """The standard normal distribution function to 1e-7, in a fraction of the time. Its derivatives are exact."""
+    scale = 1 / (abs(x) + 4)
+    tail = _stored_normal_pdf(x) * scale * horner(_SHORT_MILLS, 1 - 8 * scale)
+    return stored(jnp.where(x > 0, 1 - tail, tail))
+
+
+quick_normal_cdf.defjvps(lambda tangent, _, x: tangent * _stored_normal_pdf(x))

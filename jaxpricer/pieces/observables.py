@@ -1,7 +1,9 @@
 """What a payoff at maturity may depend on in place of the spot: an average, an extreme or the returns of its path."""
 
 import math
+from collections.abc import Callable
 from dataclasses import field
+from typing import Any
 
 from jaxpricer.arrays import SAME_TIME, Number, Numeric, OptionalNumber, namespace
 from jaxpricer.pieces.pytree import by_default, pytree
@@ -156,3 +158,19 @@ class RealisedVariance(Returns):
     @property
     def title(self) -> str:
         return "variance swap"
+
+
+@pytree
+class OwnPayoff(Observable):
+    """The function of a `PathPayoff`, and its `count` of dates, since a kernel pads `times`."""
+
+    parameters: dict[str, Any] = field(kw_only=True)
+    function: Callable[..., Any] = field(kw_only=True, metadata={"static": True})
+    count: int = field(kw_only=True, metadata={"static": True})
+
+    def __hash__(self) -> int:
+        return hash((self.function, self.count))
+
+    @property
+    def title(self) -> str:
+        return "payoff of the path"

@@ -5,20 +5,21 @@ from collections.abc import Iterable
 import equinox as eqx
 
 from jaxpricer.arrays import Floats
+from jaxpricer.basket import Basket
 from jaxpricer.batching.greeks import GREEKS, chosen_greeks, columns_by_name, every_greek, parameter_columns
 from jaxpricer.batching.sampling_errors import error_column
 from jaxpricer.contracts import Contract
 from jaxpricer.engines import Grid, Settings
 from jaxpricer.market import Market
-from jaxpricer.models import Model
 from jaxpricer.precision import for_caller
-from jaxpricer.pricing.price import checked, compute
+from jaxpricer.pricing.price import Models, checked, compute
 
 
 class Greeks(eqx.Module):
     """A price and its derivatives, per unit of each input.
 
-    A Greek that `only` left out is None, or absent from `parameters`.
+    A Greek that `only` left out is None, or absent from `parameters`. On a `Basket`, delta, gamma, vega, vanna, volga
+    and dividend_rho have a last axis for the assets, and `d_correlation` moves every pair's correlation together.
 
     Attributes:
         price: V.
@@ -43,9 +44,9 @@ class Greeks(eqx.Module):
     dividend_rho: Floats
     parameters: dict[str, Floats]
     d_maturity: Floats = None  # type: ignore[assignment]
-    errors: dict[str, Floats] = eqx.field(default_factory=dict)
     # The Python name and the column of each parameter.
     _names: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
+    errors: dict[str, Floats] = eqx.field(default_factory=dict)
 
     def __getattr__(self, name: str) -> Floats:
         wanted = name.removeprefix("d_")
@@ -57,8 +58,8 @@ class Greeks(eqx.Module):
 
 def greeks(
     option: Contract,
-    model: Model,
-    market: Market,
+    model: Models,
+    market: Market | Basket,
     *,
     engine: str = "auto",
     accuracy: str = "standard",
@@ -82,12 +83,14 @@ def greeks(
     """
     call = checked(option, model, market)
     columns = parameter_columns(call.family)
-    wanted = every_greek(columns) if only is None else chosen_greeks(only, every_greek(columns), [type(model)])
+    wanted = every_greek(columns) if only is None else chosen_greeks(only, every_greek(columns), call.family.models)
     values = compute(call, Settings(engine, accuracy, grid, solver), wanted)
     errors = for_caller({name: values[error_column(name)] for name in wanted if error_column(name) in values})
     values = for_caller({name: values[name] for name in ("price", *wanted)})
     parameters = {column: values[f"d_{column}"] for column in columns if f"d_{column}" in values}
     named = {name: values.get(name) for name in ("price", *GREEKS, "d_maturity")}
     # Only those present, so that Greeks with the same parameters are the same kind of pytree under any model.
-    names = tuple((name, column) for name, column in columns_by_name([type(model)]).items() if column in parameters)
+    names = tuple(
+        (name, column) for name, column in columns_by_name(call.family.models).items() if column in parameters
+    )
     return Greeks(**named, parameters=parameters, errors=errors, _names=names)

@@ -1,8 +1,8 @@
 """Prices."""
 
 import warnings
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,20 +11,26 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxpricer.arrays import Floats, Numeric, is_traced
+from jaxpricer.arrays import Floats, Numeric, broadcast_shape, is_traced
+from jaxpricer.basket import Basket
 from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.greeks import asset_axis
 from jaxpricer.batching.plan import Batch
 from jaxpricer.batching.sampling_errors import doubtful_greeks, greek_errors
 from jaxpricer.batching.traced import value_traced
-from jaxpricer.contracts import Contract
+from jaxpricer.contracts import Contract, PathPayoff, Spread
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.declarations.record import checks, shape_of, validate, with_float64
 from jaxpricer.engines import Case, Family, Grid, Settings
+from jaxpricer.engines.baskets.case import basket_case
 from jaxpricer.errors import AccuracyWarning, InputError
 from jaxpricer.forking import refuse_after_fork
 from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
+from jaxpricer.pricing.own_payoffs import greek_guard
+
+Models = Model | Sequence[Model]
 
 
 @dataclass(frozen=True)
@@ -34,32 +40,70 @@ class Call(Batch):
     usable: Numeric  # which rows pass the checks that could only be traced
 
 
-def checked(option: Contract, model: Model, market: Market) -> Call:
+def assets_of(models: Models, basket: Basket) -> tuple[list[Model], list[Market]]:
+    """In float64. One model serves every market."""
+    listed = [models] * len(basket.markets) if isinstance(models, Model) else models
+    if not isinstance(listed, list | tuple) or not all(isinstance(one, Model) for one in listed):
+        raise TypeError(f"model must be a list with a Model for each of the basket's markets, not {models!r}")
+    if len(listed) != len(basket.markets):
+        raise InputError(f"there are {len(listed)} models for the basket's {len(basket.markets)} markets")
+    return [*map(with_float64, listed)], [*map(with_float64, basket.markets)]
+
+
+def _checked_on_basket(option: Contract, model: Models, basket: Basket) -> Call:
+    if is_traced(given := (vars(option), model, basket)):
+        require_float64(given)
+    option, basket, (models, markets) = with_float64(option), with_float64(basket), assets_of(model, basket)
+    records = (option, basket, *models, *markets)
+    shape = broadcast_shape({f"{type(one).__name__} {at}": shape_of(one) for at, one in enumerate(records)})
+    usable = validate(chain(*map(checks, records)))
+    underlyings = [*map(Underlying.of, markets)]
+    case, conditions = basket_case(
+        terms_of(option), basket, models, underlyings, vars(option).get("lower"), isinstance(option, Spread)
+    )
+    return _with_parameters(Call(*Family.split(case), shape, validate(conditions, usable)), option)
+
+
+def _with_parameters(call: Call, option: Contract) -> Call:
+    """Those of a `PathPayoff` broadcast too."""
+    if not isinstance(option, PathPayoff):
+        return call
+    shapes = {name: np.shape(value) for name, value in option.parameters.items()}
+    return replace(call, shape=broadcast_shape({"the other inputs": call.shape} | shapes))
+
+
+def checked(option: Contract, model: Models, market: Market | Basket) -> Call:
+    if isinstance(market, Basket) and isinstance(option, Contract):
+        return _checked_on_basket(option, model, market)
     for name, value, kind in (("option", option, Contract), ("model", model, Model), ("market", market, Market)):
         if not isinstance(value, kind):
             raise TypeError(
                 f"{name} must be a {kind.__name__} instance, not {value!r}; the order is option, model, market"
             )
+    assert isinstance(model, Model) and isinstance(market, Market)
     if is_traced(given := [vars(record) for record in (option, model, market)]):
         require_float64(given)
     option, model, market = with_float64(option), with_float64(model), with_float64(market)
     shape = shape_of(option, model, market)
     usable = validate(chain(checks(option), checks(model), checks(market)))
     family, columns = Family.split(Case(terms_of(option), model, Underlying.of(market)))
-    return Call(family, columns, shape, validate(family.case(columns).terms.checks(), usable))
+    return _with_parameters(Call(family, columns, shape, validate(family.case(columns).terms.checks(), usable)), option)
 
 
 def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
     """The price and the Greeks named, with the `error` in the price's own units and whether it is `accurate`."""
     refuse_after_fork("JAX")
-    family, shape = call.family, call.shape
+    family, shape, guarded = call.family, call.shape, greek_guard(call.family, greeks)
     if is_traced((call.columns, call.usable)):
         require_float64(call.columns)
         values, tolerance = value_traced(call, settings, greeks, call.usable)
         error, tolerance, size = (
             jnp.broadcast_to(array, shape) for array in (values["error"], tolerance, call.case.size)
         )
-        values = {name: jnp.broadcast_to(value, shape) for name, value in values.items()}
+        values = {
+            name: guarded(name, jnp.broadcast_to(value, shape + asset_axis(family, name)))
+            for name, value in values.items()
+        }
         return values | {"error": error * size, "accurate": error <= tolerance}
 
     rows = call.flattened()
@@ -79,14 +123,14 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
             AccuracyWarning,
             stacklevel=3,
         )
-    columns = results.outputs | {"error": errors * rows.columns[family.size_column], "accurate": accurate}
-    return {name: value.reshape(shape) for name, value in (columns | greek_errors(results)).items()}
+    columns = results.outputs | {"error": errors * rows.case.size, "accurate": accurate}
+    return {name: value.reshape(shape + value.shape[1:]) for name, value in (columns | greek_errors(results)).items()}
 
 
 def price(
     option: Contract,
-    model: Model,
-    market: Market,
+    model: Models,
+    market: Market | Basket,
     *,
     engine: str = "auto",
     accuracy: str = "standard",
@@ -99,8 +143,8 @@ def price(
 
     Args:
         option: A contract, such as a `European`.
-        model: A model, such as a `Heston`.
-        market: The spot and its carry.
+        model: A model, such as a `Heston`; or for a basket, a list with one for each asset.
+        market: The spot and its carry, or a `Basket` of several.
         engine: "auto" for the fastest that meets the accuracy; or one of those in docs/engines.md.
         accuracy: "fast", "standard" or "high". docs/accuracy.md has the errors that each allows.
         grid: A resolution for the spectral engine, in place of its own choice.
@@ -137,8 +181,8 @@ class Valuation(NamedTuple):
 
 def evaluate(
     option: Contract,
-    model: Model,
-    market: Market,
+    model: Models,
+    market: Market | Basket,
     *,
     engine: str = "auto",
     accuracy: str = "standard",

@@ -37,6 +37,8 @@ class Solution(eqx.Module):
 
 def one_contract(option: Contract, model: Model, market: Market) -> Call:
     call = checked(option, model, market)
+    if call.family.is_basket:
+        raise InputError("this takes one underlying, and not a basket")
     if call.shape:
         raise InputError(f"this takes one contract, with scalar fields, not a batch of shape {call.shape}")
     return call

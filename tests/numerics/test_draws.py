@@ -11,15 +11,15 @@ pytestmark = pytest.mark.quick
 
 @pytest.mark.parametrize("first_path", [0, 2**19])
 def test_scrambled_sobol_points_keep_their_strata(first_path):
-    points = np.asarray(Draws.of(3, first_path, 256).sobol(40))
+    points = np.asarray(Draws.of(3, first_path, 256).sobol(np.arange(40)))
     assert (np.sort(np.floor(256 * points), axis=1) == np.arange(256)).all()
     assert (np.histogram2d(*points[:2], bins=(8, 32), range=[(0, 1)] * 2)[0] == 1).all()
 
 
 def test_each_point_is_uniform_over_scramblings_and_does_not_depend_on_its_batch():
-    points = np.array([Draws.of(scrambling, 5, 1).sobol(8)[:, 0] for scrambling in range(100)])
+    points = np.array([Draws.of(scrambling, 5, 1).sobol(np.arange(8))[:, 0] for scrambling in range(100)])
     assert stats.kstest(points.ravel(), "uniform").pvalue > 0.01
-    assert (points[7] == Draws.of(7, 0, 8).sobol(8)[:, 5]).all()
+    assert (points[7] == Draws.of(7, 0, 8).sobol(np.arange(8))[:, 5]).all()
 
 
 def test_normal_quantiles_out_to_the_last_cell():

@@ -102,7 +102,7 @@ def test_a_derivative_that_cannot_be_trusted_is_reported(monkeypatch):
 
     def faulty(*arguments):
         derivatives, prices = sound(*arguments)
-        strikes = arguments[3]["strike"]
+        strikes = arguments[2]["strike"]
         return derivatives | {"vol": np.where(strikes == 90, np.nan, derivatives["vol"])}, prices + (strikes == 110)
 
     book = book_of({"strike": "90"}, {}, {"strike": "110"})

@@ -6,7 +6,7 @@ from jaxpricer.engines.averages.geometric import GeometricFourier
 from jaxpricer.engines.averages.variance import VarianceCumulants
 from jaxpricer.models.capabilities import SimulationStep
 from jaxpricer.pieces import Average, CappedReturns, Extreme
-from jaxpricer.pieces.observables import Returns
+from jaxpricer.pieces.observables import OwnPayoff, Returns
 
 
 def why_not_observed(family: Family) -> str | None:
@@ -15,6 +15,8 @@ def why_not_observed(family: Family) -> str | None:
     contract = f"this contract ({observable.title})"
     if terms.barrier or terms.exercise or terms.events or family.is_perpetual:
         return f"{contract} cannot have a barrier, early exercise or events"
+    if isinstance(observable, OwnPayoff):
+        return None if family.has(SimulationStep) else f"{contract} is simulated, and {model} has no simulation step"
     if terms.is_vanilla == isinstance(observable, Returns) or (not terms.is_vanilla and terms.steps()):
         return "an Average or an Extreme needs a Vanilla payoff, and a RealisedVariance or CappedReturns a fixed one"
     if isinstance(observable, CappedReturns) and observable.times is None:

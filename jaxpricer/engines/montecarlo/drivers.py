@@ -13,6 +13,10 @@ from jaxpricer.numerics import elementary
 from jaxpricer.numerics.draws import Draws, as_normal
 from jaxpricer.numerics.loops import only_if
 
+# Sobol points give each Brownian motion at this many times. More gain little, and cost as much as a step each.
+_BLOCKS, _BLOCKS_OF_EXACT_STEPS = 32, 16
+# In a basket, a variance's Brownian motion matters this much less than the gaps between the spots do.
+_OF_A_VARIANCE = 0.5
 # The times and sizes of this many jumps come from Sobol points.
 SOBOL_JUMPS = 6
 # To price, at least this many jumps are drawn on average, and the paths are weighted. Rare jumps are then not missed.
@@ -30,6 +34,21 @@ class Stream(IntEnum):
     EXTREMES = auto()
 
 
+def sobol_dimensions(
+    assets: int, variances: int, jumping: int, are_exact: bool, in_components: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the Brownian motions as (block, factor), and of the jumps. The first are the most evenly spread."""
+    blocks = np.arange(_BLOCKS_OF_EXACT_STEPS if are_exact else _BLOCKS)
+    factors, for_jumps = assets + variances, 2 * SOBOL_JUMPS * jumping
+    order = np.arange(len(blocks) * factors)
+    if assets > 1:  # by the variance that each explains, roughly
+        of_factors = [assets + 1.0] + [1.0] * (assets - 1) + [_OF_A_VARIANCE] * variances
+        order = np.argsort(
+            np.argsort(-np.outer(1 / (2 * blocks * in_components + 1) ** 2, of_factors).ravel(), kind="stable")
+        )
+    return (order + for_jumps * (order >= factors)).reshape(-1, factors), factors + np.arange(for_jumps)
+
+
 class Brownian(NamedTuple):
     """Unit normals for each step. Their sums over blocks of steps are drawn first, and bridges fill in the rest."""
 
@@ -38,9 +57,12 @@ class Brownian(NamedTuple):
     steps: Array
 
     @classmethod
-    def of(cls, draws: Draws, uniforms: Array, steps: Array, in_components: bool) -> "Brownian":
-        """`uniforms` has the shape of `block_sums`. They drive the principal components, or else a block each."""
-        normals, index = as_normal(uniforms), np.arange(len(uniforms))
+    def of(cls, draws: Draws, dimensions: np.ndarray, steps: Array, in_components: bool) -> "Brownian":
+        """Each row of Sobol dimensions drives a principal component, or else a block."""
+        normals, index = (
+            as_normal(draws.sobol(dimensions.ravel())).reshape(*dimensions.shape, -1),
+            np.arange(len(dimensions)),
+        )
         if not in_components:
             return cls(draws, normals, steps)
         blocks = jnp.minimum(steps, len(index))

@@ -7,7 +7,8 @@ smoothing. The difference shows the bias of both.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from types import NoneType
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +18,8 @@ from jaxpricer.engines import Case, Family, Method
 from jaxpricer.engines.batching import Batching
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.method import ROUNDING, Component, Outputs
-from jaxpricer.engines.montecarlo.scrambling import Bounds, Sampled, Sampling, Scrambling, pricer_for
+from jaxpricer.engines.montecarlo.conditional import common_share
+from jaxpricer.engines.montecarlo.scrambling import Bounds, Sampling, Scrambling, pricer_for, sampled
 from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.pieces.observables import Average, Returns
@@ -25,17 +27,18 @@ from jaxpricer.pieces.observables import Average, Returns
 _SCRAMBLINGS, _STANDARD_ERRORS = 16, 3.0
 # Where steps are exact, a check differs so little from its scrambling that this many are enough.
 _CHECKS_OF_EXACT_STEPS = 4
-# The check's smoothing is this much wider, which makes its bias 2.4 times as large.
-_WIDER = 1.25
 # At first order the bias of the steps equals the difference from the check, and this many times that is allowed. A
 # fitted leverage can be 40 in its wings, and the bias then falls only as the root of the step, which needs 2.4.
 _BIAS_OF_STEPS, _BIAS_IF_ROUGH = 1.5, 3.0
 # A payoff on an average or a sum of returns varies less, and so has tighter tolerances.
 _TOLERANCES, _OF_SUMS = ByAccuracy(2e-3, 5e-4, 1e-4), ByAccuracy(5e-4, 1e-4, 3e-5)
+OF_LOGNORMAL_BASKETS = ByAccuracy(5e-4, 5e-5, 1e-5)
 # Between exact steps a barrier's bridge has little bias, and the longer the steps the less noise it leaves.
 _FEWER_IF_BRIDGED = 4
 # A traced call cannot refine, so it starts at least at this level.
 _TRACED_LEVEL = 1
+# If the assets share less of their vol than this, smoothing leaves less noise in the Greeks than conditioning does.
+_LEAST_COMMON_SHARE = 0.2
 
 
 class _Effort(NamedTuple):
@@ -51,45 +54,69 @@ _EFFORTS = {
     2: _Effort(64, 96, 0.35),
     3: _Effort(256, 128, 0.3),
 }
+# Only the curvature where two assets change places is smoothed here.
+_CONDITIONAL_EFFORTS = {level: _Effort(4 * one.batches, 0, one.smoothing) for level, one in _EFFORTS.items()}
 
 
 def mean_and_error(runs: Numeric) -> tuple[Numeric, Numeric]:
-    """`runs` has the scramblings on its first axis, and then their checks."""
-    own, checks = runs[:_SCRAMBLINGS], runs[_SCRAMBLINGS:]
-    standard_error = own.std(axis=0, ddof=1) / math.sqrt(_SCRAMBLINGS)
-    return own.mean(axis=0), _STANDARD_ERRORS * standard_error + abs((own[: len(checks)] - checks).mean(axis=0))
+    """`runs` has the scramblings on its first axis, and then their bias."""
+    standard_error = runs[:-1].std(axis=0, ddof=1) / math.sqrt(_SCRAMBLINGS)
+    return runs[:-1].mean(axis=0), _STANDARD_ERRORS * standard_error + abs(runs[-1])
 
 
 @dataclass(frozen=True)
 class MonteCarlo(Method):
-    """Under a caller's own transformation all the runs are one component, and its loops have fixed lengths."""
+    """Under a caller's own transformation its loops have fixed lengths."""
 
     is_traced: bool = False
 
     engine: ClassVar[str] = "montecarlo"
     scope: ClassVar[str] = "contracts with no early exercise, under a model that has a simulation step"
     observes: ClassVar[type] = object
+    efforts: ClassVar[dict[int, _Effort]] = _EFFORTS
+    is_conditional: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
         return family.has(SimulationStep) and family.terms.exercise is None
 
     @property
+    def _has_exact_steps(self) -> bool:
+        return all(model.has_exact_steps() for model in self.family.models)
+
+    @property
     def _is_exact(self) -> bool:
-        return self.family.model.has_exact_steps() and not pricer_for(self.family).is_continuous(self.family)
+        return self._has_exact_steps and not pricer_for(self.family).is_continuous(self.family)
+
+    @property
+    def _checks(self) -> int:
+        return 0 if self.is_conditional else _CHECKS_OF_EXACT_STEPS if self._is_exact else _SCRAMBLINGS
 
     @cached_property
     def _scrambling(self) -> Scrambling:
-        names, effort = Sampling(*(f"sampling_{name}" for name in Sampling.__annotations__)), _EFFORTS[self.level]
-        family = replace(self.family, market=Sampled(**vars(self.family.market), sampling=names))
-        return Scrambling(family, bounds=Bounds(effort.batches, self._steps) if self.is_traced else None)
+        names = Sampling(*(f"sampling_{name}" for name in Sampling.__annotations__))
+        return Scrambling(
+            replace(self.family, market=sampled(self.family.market, names)),
+            bounds=Bounds(self.efforts[self.level].batches, self._steps) if self.is_traced else None,
+            has_only_stops=self._is_exact,
+            is_conditional=self.is_conditional,
+        )
 
     @property
     def _steps(self) -> int:
         if self._is_exact:
             return 0
-        is_bridged = self.family.model.has_exact_steps() and self.family.terms.barrier is not None
-        return _EFFORTS[self.level].steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
+        # The bridge of a basket's price is not exact, even where its assets' steps are.
+        is_bridged = self._has_exact_steps and self.family.terms.barrier is not None and not self.family.is_basket
+        return self.efforts[self.level].steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
+
+    @property
+    def _tolerances(self) -> ByAccuracy:
+        family, terms = self.family, self.family.terms
+        is_plain = terms.is_vanilla and terms.barrier is None and isinstance(terms.observable, Average | None)
+        if family.is_basket and family.is_lognormal and is_plain:
+            return OF_LOGNORMAL_BASKETS
+        return _OF_SUMS if isinstance(terms.observable, Average | Returns) else _TOLERANCES
 
     def choose_batching(self) -> Batching:
         return replace(self._scrambling.batching, family=self.family)
@@ -97,45 +124,61 @@ class MonteCarlo(Method):
     def choose_error_control(self) -> ErrorControl:
         return ErrorControl(
             self,
-            _OF_SUMS if isinstance(self.family.terms.observable, Average | Returns) else _TOLERANCES,
-            coarsest=min(_EFFORTS),
-            finest=max(_EFFORTS) - (not self.family.model.has_exact_steps()),
-            # Two levels share their first paths, so their agreement adds nothing.
-            refined_error=lambda _case, estimate, _change: estimate,
-            traced=replace(self, level=max(self.level, _TRACED_LEVEL), is_traced=True),
+            self._tolerances,
+            coarsest=min(self.efforts),
+            finest=max(self.efforts) - (not self._has_exact_steps),
+            traced=replace(self, level=max(self.level, _TRACED_LEVEL - self.is_conditional), is_traced=True),
         )
 
-    def components(self, case: Case) -> list[Component]:
-        checks = _CHECKS_OF_EXACT_STEPS if self._is_exact else _SCRAMBLINGS
-        effort, runs = _EFFORTS[self.level], np.arange(_SCRAMBLINGS + checks)
-        is_check = runs >= _SCRAMBLINGS
-        by_run = Sampling(
+    def _component(self, case: Case, runs: np.ndarray) -> Component:
+        """The runs are numbered with the scramblings first, and then their checks."""
+        effort, is_check = self.efforts[self.level], runs >= _SCRAMBLINGS
+        sampling = Sampling(
             scrambling=runs % _SCRAMBLINGS,
             batches=effort.batches,
             steps=self._steps,
             halves_steps=~is_check & (not self._is_exact),
-            smoothing=effort.smoothing * np.where(is_check, _WIDER, 1.0),
+            smoothing=effort.smoothing * np.where(is_check, pricer_for(self.family).check_is_wider, 1.0),
         )
-        by_run = jax.tree.map(lambda value: np.broadcast_to(value, runs.shape).astype(float), by_run)
+        sampling = jax.tree.map(lambda value: np.broadcast_to(value, runs.shape).astype(float), sampling)
+        return Component(self._scrambling, case._replace(market=sampled(case.market, sampling)))
 
-        def component(index: Any) -> Component:
-            sampling = jax.tree.map(lambda value: value[index], by_run)
-            return Component(self._scrambling, case._replace(market=Sampled(**vars(case.market), sampling=sampling)))
+    def components(self, case: Case) -> list[Component]:
+        runs = np.arange(_SCRAMBLINGS + self._checks)
+        return [self._component(case, runs.reshape(-1, *[1] * np.ndim(case.maturity)))]
 
-        if self.is_traced:
-            return [component((slice(None), *[None] * np.ndim(case.market.spot)))]
-        return [component(slice(run, run + 1)) for run in runs]
+    def samples(self, case: Case) -> list[Component]:
+        return [self._component(case, np.full([1] * np.ndim(case.maturity), run)) for run in range(_SCRAMBLINGS)]
 
-    def _with_checks_at_the_bias(self, runs: Numeric) -> Numeric:
-        """Move each check as far from its scrambling as the bias is taken to be."""
-        is_rough = self.family.has(WithLeverage) and self.family.has(VarianceAxis)
+    def _with_bias(self, runs: Numeric) -> Numeric:
+        """The scramblings, and in place of their checks the bias that those show."""
+        is_rough = any(model.has(WithLeverage) and model.has(VarianceAxis) for model in self.family.models)
         factor = 1.0 if self._is_exact else _BIAS_IF_ROUGH if is_rough else _BIAS_OF_STEPS
         own, checks = runs[:_SCRAMBLINGS], runs[_SCRAMBLINGS:]
-        return namespace(runs).concatenate([own, checks + (factor - 1) * (checks - own[: len(checks)])])
+        bias = factor * (checks - own[: len(checks)]).sum(axis=0, keepdims=True) / max(len(checks), 1)
+        return namespace(runs).concatenate([own, bias])
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
-        runs = parts[0] if self.is_traced else jax.tree.map(lambda *each: namespace(each).stack(each), *parts)
-        runs = jax.tree.map(self._with_checks_at_the_bias, runs)
+        runs = jax.tree.map(self._with_bias, parts[0])
         price, error = mean_and_error(runs.price)
         derivatives = {name: mean_and_error(values)[0] for name, values in runs.derivatives.items()}
         return Outputs(price, error / case.size + ROUNDING, (), derivatives, {"price": runs.price} | runs.derivatives)
+
+
+@dataclass(frozen=True)
+class ConditionalMonteCarlo(MonteCarlo):
+    """For lognormal assets whose basket is seen only on dates. `conditional.py` has the method."""
+
+    scope: ClassVar[str] = ""
+    observes: ClassVar[type] = NoneType
+    efforts: ClassVar[dict[int, _Effort]] = _CONDITIONAL_EFFORTS
+    is_conditional: ClassVar[bool] = True
+
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        is_gaussian = family.is_lognormal and cls(family)._is_exact and not family.has_dividends
+        return super().accepts(family) and is_gaussian and not family.is_spread
+
+    @classmethod
+    def declines(cls, case: Case) -> Numeric:
+        return common_share(case) < _LEAST_COMMON_SHARE

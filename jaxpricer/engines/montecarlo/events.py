@@ -6,8 +6,10 @@ between that date's levels. Those come from the events' own exact rules, so leve
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +21,15 @@ from jaxpricer.engines.montecarlo import smoothing
 from jaxpricer.engines.montecarlo.paths import Date, Step
 from jaxpricer.engines.montecarlo.pricer import Pricer
 from jaxpricer.engines.montecarlo.timeline import Timeline
+from jaxpricer.numerics.elementary import quick_normal_cdf
+from jaxpricer.numerics.fusion import stored
 from jaxpricer.pieces import KnockIn, Redeem, State, Switch, Terms, fixed
 from jaxpricer.pieces.events import ENDED, Status
 from jaxpricer.pieces.pytree import pytree
 
 _TOUCHED = "touched"
-# A level of zero or infinity is moved to this log, which no path reaches.
-_FURTHEST = 200.0
+# A level of zero or infinity is moved to this log, which no path reaches; or for a spread, to that many of this price.
+_FURTHEST, _FURTHEST_PRICE = 200.0, 1e20
 # A date's rules are applied at a point in each interval, which is at most this far in logs from its nearer end.
 _INSIDE = 0.5
 # A continuous barrier only puts a kink in a step's survival probability, which needs less smoothing than a jump.
@@ -44,7 +48,7 @@ def _as_events(terms: Terms) -> Terms:
     return replace(terms, events=events)
 
 
-def _log_level(level: Array) -> Array:
+def log_level(level: Array) -> Array:
     is_real = (level > 0) & (level < jnp.inf)
     return jnp.where(is_real, jnp.log(jnp.where(is_real, level, 1.0)), jnp.where(level > 0, _FURTHEST, -_FURTHEST))
 
@@ -66,7 +70,7 @@ class _Rules(NamedTuple):
     def log_levels(self) -> Array:
         payoffs = [on_date(event.payoff, at) for event, at in zip(self.terms.events, self.positions, strict=True)]
         levels = [step.level for payoff in (*payoffs, *self.terms.final_payoffs()) for step in payoff.parts()[0]]
-        return jnp.sort(_log_level(jnp.array(levels, float)))
+        return jnp.sort(log_level(jnp.array(levels, float)))
 
     def _from_state(self, state: Array, owed: Array, x: Array) -> Array:
         """The vector that follows; then the cash that is paid, and the stock."""
@@ -99,6 +103,20 @@ def _as_vector(terms: Terms, status: Status) -> Array:
     return jnp.append(shares, shares * status.owed) if terms.accrues else shares
 
 
+def _applied(matrices: Array, above: Array, vector: Array) -> Array:
+    """The mean of the intervals' matrices times each path's vector, given its share above each level."""
+    changes = stored(jnp.diff(matrices, axis=1))
+
+    def times_vector(matrix: Array) -> Array:
+        return reduce(jnp.add, (matrix[:, entry, None] * amounts[None] for entry, amounts in enumerate(vector)))
+
+    def with_level(level: Array, outputs: Array) -> Array:
+        return outputs + times_vector(changes[:, level]) * above[level][None]
+
+    # XLA runs a product of arrays, or the same sum unrolled, several times more slowly than this loop.
+    return lax.fori_loop(0, len(above), with_level, times_vector(matrices[:, 0]))
+
+
 class _Held(NamedTuple):
     vector: Array
     paid: Array  # discounted to today
@@ -109,6 +127,7 @@ class EventPricer(Pricer):
     log_levels: Array  # this and the rest have a first axis for the stops
     matrices: Array
     narrowing: Array
+    pays_stock: Array
 
     @classmethod
     def of(cls, case: Case, timeline: Timeline, smoothing: Array) -> Pricer:
@@ -116,11 +135,23 @@ class EventPricer(Pricer):
         positions = [timeline.positions_in(event.times) for event in terms.events]
         is_maturity = jnp.arange(len(timeline.times)) == timeline.last
         log_levels, matrices = jax.vmap(lambda *stop: _Rules(terms, *stop).table())(positions, is_maturity)
-        return cls(case, timeline, smoothing, log_levels, matrices, timeline.narrowing())
+        pays_stock = is_maturity | (matrices[:, -1] != 0).any(axis=(1, 2))
+        return cls(case, timeline, smoothing, log_levels, matrices, timeline.narrowing(), pays_stock)
 
     @classmethod
     def is_continuous(cls, family: Family) -> bool:
         return family.terms.barrier is not None and not family.terms.is_monitored
+
+    @classmethod
+    def watches_steps(cls, family: Family) -> bool:
+        return cls.is_continuous(family)
+
+    def _as_seen(self, log_levels: Array) -> Array:
+        """Levels, in the terms of the steps and dates."""
+        strike = self.case.terms.strike
+        if self.is_spread:
+            return jnp.where(abs(log_levels) < _FURTHEST, strike * jnp.exp(log_levels), _FURTHEST_PRICE * log_levels)
+        return log_levels + jnp.log(strike)
 
     def start(self) -> _Held:
         """Today's dates act on the spot itself, with no smoothing."""
@@ -139,19 +170,33 @@ class EventPricer(Pricer):
         return isinstance(self.case.terms.barrier, KnockIn)
 
     def on_date(self, state: _Held, date: Date) -> _Held:
-        log_x = date.log_spots - jnp.log(self.case.terms.strike)
-        width = self.narrowing[date.stop] * self.width(date.own_variance)
-        above = smoothing.step(log_x[None] - self.log_levels[date.stop][:, None], width[None])
-        within = -jnp.diff(above, axis=0, prepend=1.0, append=0.0)
-        outputs = jnp.tensordot(self.matrices[date.stop], within[:, None] * state.vector[None], 2)
-        paid = outputs[-2] + outputs[-1] * jnp.exp(log_x)
-        return _Held(outputs[:-2], state.paid + self.discount(self.timeline.times[date.stop]) * paid)
+        gaps = date.log_spots[None] - stored(self._as_seen(self.log_levels[date.stop]))[:, None]
+        matrices = self.matrices[date.stop]
+        if date.unseen_variance is None:
+            width = self.narrowing[date.stop] * self.width(date.own_variance)
+            above = smoothing.step(gaps, width[None])
+        else:
+            std_dev = jnp.sqrt(date.unseen_variance)
+            above = quick_normal_cdf(gaps * (1 / std_dev))
+        outputs = _applied(matrices[:-1], above, state.vector)
+
+        def stock() -> Array:
+            x = self.as_price(date.log_spots) / self.case.terms.strike
+            if date.unseen_variance is None:
+                return x * _applied(matrices[-1:], above, state.vector)[0]
+            tilted = quick_normal_cdf(gaps * (1 / std_dev) + std_dev)
+            return x * jnp.exp(date.unseen_variance / 2) * _applied(matrices[-1:], tilted, state.vector)[0]
+
+        paid = outputs[-1] + lax.cond(
+            eqxi.unvmap_any(self.pays_stock[date.stop]), stock, lambda: jnp.zeros_like(state.paid)
+        )
+        return _Held(outputs[:-1], state.paid + self.discount(self.timeline.times[date.stop]) * paid)
 
     def after_step(self, state: _Held, step: Step) -> _Held:
         terms, barrier = self.case.terms, self.case.terms.barrier
         if barrier is None or barrier.times is not None:
             return state
-        lower, upper = (_log_level(level) + jnp.log(terms.strike) for level in (barrier.lower, barrier.upper))
+        lower, upper = (self._as_seen(log_level(level)) for level in (barrier.lower, barrier.upper))
         touching = state.vector * (1 - self._survival(step, lower, 1.0) * self._survival(step, upper, -1.0))[None]
         if self._knocks_in:
             untouched = touching[::2]
@@ -159,9 +204,9 @@ class EventPricer(Pricer):
         rebates = barrier.rebate * touching[: len(terms.state_names)].sum(axis=0)
         return _Held(state.vector - touching, state.paid + self.discount((step.start + step.end) / 2) * rebates)
 
-    def _survival(self, step: Step, log_level: Array, side: float) -> Array:
+    def _survival(self, step: Step, level: Array, side: float) -> Array:
         """The probability that a Brownian bridge stays on one side of a level, and that any jump then does too."""
-        before, diffused, after = (side * (spots - log_level) for spots in (step.before, step.diffused, step.after))
+        before, diffused, after = (side * (spots - level) for spots in (step.before, step.diffused, step.after))
         exponent, width = 2 * before * diffused / (step.quadratic_variation + 1e-30), self.width(step.own_variance)
         # Smoothing reaches a little past the level, where the probability is continued as an odd function.
         sign = jnp.where(exponent > 0, 1.0, -1.0)

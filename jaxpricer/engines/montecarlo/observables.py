@@ -9,11 +9,13 @@ from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines import Case
 from jaxpricer.engines.averages.fixings import Fixings, sums_to_the_end
 from jaxpricer.engines.montecarlo import smoothing
+from jaxpricer.engines.montecarlo.own_payoff import OwnPayoffPricer
 from jaxpricer.engines.montecarlo.paths import Date, Step
 from jaxpricer.engines.montecarlo.pricer import Pricer
 from jaxpricer.engines.montecarlo.timeline import Timeline
 from jaxpricer.numerics import elementary
 from jaxpricer.pieces import Average, CappedReturns, Extreme, RealisedVariance
+from jaxpricer.pieces.observables import OwnPayoff
 from jaxpricer.pieces.pytree import pytree
 
 # A kink whose result passes through further kinks is biased at third order, so it is smoothed over less.
@@ -79,10 +81,10 @@ class AveragePricer(Pricer):
         return self.case.terms.observable
 
     def _fixing(self, log_spots: Array) -> Array:
-        return log_spots if self.average.geometric else jnp.exp(log_spots)
+        return log_spots if self.average.geometric else self.as_price(log_spots)
 
     def start(self) -> _Averaged:
-        log_spot = jnp.log(self.case.market.spot)
+        log_spot = self.case.market.spot if self.is_spread else jnp.log(self.case.market.spot)
         return _Averaged(self.weights[0] * self._fixing(log_spot), log_spot, jnp.zeros(()))
 
     def after_step(self, state: _Averaged, step: Step) -> _Averaged:
@@ -99,12 +101,12 @@ class AveragePricer(Pricer):
         return state._replace(to_come=state.to_come + self.weights[date.stop] * self._fixing(date.log_spots))
 
     def present_values(self, state: _Averaged) -> Array:
-        terms, spots = self.case.terms, jnp.exp(state.log_spots)
+        terms, spots = self.case.terms, self.as_price(state.log_spots)
         average = jnp.exp(self.past + state.to_come) if self.average.geometric else self.past + state.to_come
         gain = spots - terms.strike * average if self.average.is_strike else average - terms.strike
         share_to_come = self.weights.sum() + self.weight_per_year * self.timeline.maturity
         scale = average if self.average.geometric else state.to_come / (share_to_come + 1e-300)
-        width = (spots if self.average.is_strike else scale) * self.width(state.variance)
+        width = (1.0 if self.is_spread else spots if self.average.is_strike else scale) * self.width(state.variance)
         return self.discount(self.timeline.maturity) * smoothing.positive_part(terms.sign * gain, width)
 
 
@@ -242,4 +244,5 @@ PRICERS: dict[type, type[Pricer]] = {
     Extreme: ExtremePricer,
     RealisedVariance: VariancePricer,
     CappedReturns: CappedReturnsPricer,
+    OwnPayoff: OwnPayoffPricer,
 }

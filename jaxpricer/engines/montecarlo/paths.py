@@ -1,40 +1,44 @@
 """Walk a batch of paths through a timeline. Observers see each step as it is taken, so no path is kept."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxpricer.engines.montecarlo.drivers import SOBOL_JUMPS, Brownian, JumpDraws, Stream
+from jaxpricer.engines import Case
+from jaxpricer.engines.montecarlo.drivers import SOBOL_JUMPS, Brownian, JumpDraws, Stream, sobol_dimensions
 from jaxpricer.engines.montecarlo.timeline import Timeline
-from jaxpricer.market import Underlying
-from jaxpricer.models import Model
 from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
+from jaxpricer.models.square_root import SquareRootVariance
+from jaxpricer.numerics.cholesky import cholesky, with_first_column
 from jaxpricer.numerics.draws import Draws
+from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.loops import only_if, repeat_while
 
 # Paths are walked this many at a time, which stay in a processor's cache.
 BATCH = 1024
 # A stock that cannot pay its dividend in full is left at this share of its price, which has a finite log.
 _WORTHLESS = 1e-12
-# Sobol points give each Brownian motion at this many times. More gain little, and cost as much as a step each.
-_BLOCKS, _BLOCKS_OF_EXACT_STEPS = 32, 16
+
+Walked = TypeVar("Walked", bound=Any)
 
 
 class Step(NamedTuple):
-    """One time step. The spots are logs, with one for each path."""
+    """One time step. The spots are logs, with one for each path. A basket's have a first axis for the assets."""
 
     stop: Array  # the one that it leads towards
     start: Array
     end: Array
+    uniforms: Array  # for an observer's own use
     before: Array
     diffused: Array  # any jump comes at the end of the step, and then any dividend
     jumped: Array
     after: Array
     quadratic_variation: Array  # of the diffusion
     own_variance: Array  # as in `Increment`
-    uniforms: Array  # for an observer's own use
 
 
 class Date(NamedTuple):
@@ -43,6 +47,9 @@ class Date(NamedTuple):
     stop: Array
     log_spots: Array
     own_variance: Array  # since the date before
+    # If given, a normal of this variance is still to be added to every log, and the observer must average over it.
+    unseen_variance: Array | None = None
+    assets: Array | None = None  # the logs of a basket's spots, once `log_spots` is that of its price
 
 
 class Observer(Protocol):
@@ -53,70 +60,112 @@ class Observer(Protocol):
     def on_date(self, state: Any, date: Date) -> Any: ...
 
 
+def until_maturity(advanced: Callable[[Walked], Walked], start: Walked, last: Array, most_steps: int | None) -> Walked:
+    """Reverse-mode autodiff needs a bound on the steps. Without one the loop is quicker."""
+
+    def is_unfinished(walked: Walked) -> Array:
+        return walked.stop <= last
+
+    def if_unfinished(walked: Walked) -> Walked:
+        return jax.tree.map(lambda new, old: jnp.where(is_unfinished(walked), new, old), advanced(walked), walked)
+
+    if most_steps is None:
+        return lax.while_loop(is_unfinished, advanced, start)
+    return repeat_while(is_unfinished, if_unfinished, start, most_steps)
+
+
+def mixed(factor: Array, normals: Array) -> Array:
+    """`factor @ normals`, in a form that XLA fuses with what follows."""
+    return sum(factor[:, at, None] * normals[at, None] for at in range(len(normals)))  # type: ignore[return-value]
+
+
+class _Asset(NamedTuple):
+    log_spots: Array
+    variances: Array
+    log_weights: Array
+    since_date: Array
+
+
 class _Walked(NamedTuple):
     taken: Array  # the number of steps, with each half counted
     stop: Array
     left_in_block: Array
     second_half: Array
-    log_spots: Array
-    variances: Array
-    log_weights: Array
-    since_date: Array
+    assets: list[_Asset]
     observed: Any
 
 
+class _Drivers(NamedTuple):
+    brownian: Brownian
+    jumps: list[JumpDraws | None]
+    factor: Array | None  # of a basket's correlations
+
+
 class Walk(NamedTuple):
-    """One model and market.
+    """The models and markets of one case.
 
     Attributes:
         halves_steps: Whether each of the timeline's steps is taken in two halves, on the same Brownian paths.
         in_components: Whether Sobol points go to principal components, which suit levels, or to each period's return.
         least_intensity: Jumps are drawn at least this often, and the paths weighted to make up for it.
-        most_steps: A bound on the steps, which reverse-mode autodiff needs. Without one the loop is quicker.
+        most_steps: As in `until_maturity`.
+        has_only_stops: Whether every step goes from one stop to the next.
     """
 
-    model: Model
-    market: Underlying
+    case: Case
     timeline: Timeline
     halves_steps: Array
     in_components: bool = True
     least_intensity: Array | float = 0.0
     most_steps: int | None = None
+    has_only_stops: bool = False
 
     def observed(self, draws: Draws, observer: Observer, state: Any) -> tuple[Any, Array]:
         """The observer's state at the maturity, and the weight of each path."""
-        model, zeros = self.model, jnp.zeros(len(draws.paths))
-        brownian, jumps = self._drivers(draws)
-        variance = model.fields()[model.vol_column] if model.has(VarianceAxis) else 0.0
-        normals, taken = jnp.zeros_like(brownian.block_sums[0]), jnp.zeros((), int)
-        log_spots = zeros + jnp.log(self.market.spot)
-        start = _Walked(taken, taken + 1, normals, normals, log_spots, zeros + variance, zeros, zeros, state)
+        zeros, drivers = jnp.zeros(len(draws.paths)), self._drivers(draws)
+        assets = [
+            _Asset(
+                zeros + jnp.log(one.market.spot),
+                zeros + (one.vol if one.model.has(VarianceAxis) else 0.0),
+                zeros,
+                zeros,
+            )
+            for one in self.case.assets
+        ]
+        normals, taken = jnp.zeros_like(drivers.brownian.block_sums[0]), jnp.zeros((), int)
+        start = _Walked(taken, taken + 1, normals, normals, assets, state)
+        end = until_maturity(
+            lambda one: self._advanced(one, drivers, observer), start, self.timeline.last, self.most_steps
+        )
+        return end.observed, jnp.exp(sum(asset.log_weights for asset in end.assets))
 
-        def is_unfinished(walked: _Walked) -> Array:
-            return walked.stop <= self.timeline.last
-
-        def advanced(walked: _Walked) -> _Walked:
-            return self._advanced(walked, brownian, jumps, observer)
-
-        def if_unfinished(walked: _Walked) -> _Walked:
-            return jax.tree.map(lambda new, old: jnp.where(is_unfinished(walked), new, old), advanced(walked), walked)
-
-        if self.most_steps is None:
-            end = lax.while_loop(is_unfinished, advanced, start)
-        else:
-            end = repeat_while(is_unfinished, if_unfinished, start, self.most_steps)
-        return end.observed, jnp.exp(end.log_weights)
-
-    def _drivers(self, draws: Draws) -> tuple[Brownian, JumpDraws | None]:
-        model = self.model
-        blocks, factors = _BLOCKS_OF_EXACT_STEPS if model.has_exact_steps() else _BLOCKS, 1 + model.has(VarianceAxis)
-        for_jumps = 0 if model.jumps is None else 2 * SOBOL_JUMPS
-        uniforms = draws.sobol(blocks * factors + for_jumps)
-        # The first dimensions are the most evenly spread, so jumps come straight after the first component.
-        of_jumps = uniforms[factors : factors + for_jumps]
-        of_blocks = jnp.concatenate([uniforms[:factors], uniforms[factors + for_jumps :]]).reshape(blocks, factors, -1)
+    def _drivers(self, draws: Draws) -> _Drivers:
+        models = [asset.model for asset in self.case.assets]
+        jumping = [at for at, model in enumerate(models) if model.jumps is not None]
+        of_blocks, of_jumps = sobol_dimensions(
+            assets=len(models),
+            variances=sum(model.has(VarianceAxis) for model in models),
+            jumping=len(jumping),
+            are_exact=all(model.has_exact_steps() for model in models),
+            in_components=self.in_components,
+        )
+        of_blocks = of_blocks[: len(self.timeline.times) - 1] if self.has_only_stops else of_blocks
         brownian = Brownian.of(draws, of_blocks, self.timeline.steps_until[-1], self.in_components)
-        return brownian, model.jumps and JumpDraws.of(draws, of_jumps, model.jumps, jnp.asarray(self.least_intensity))
+        uniforms = (
+            dict(zip(jumping, draws.sobol(of_jumps).reshape(len(jumping), 2 * SOBOL_JUMPS, -1), strict=True))
+            if jumping
+            else {}
+        )
+        jumps = [
+            model.jumps
+            and JumpDraws.of(draws.of_asset(at), uniforms[at], model.jumps, jnp.asarray(self.least_intensity))
+            for at, model in enumerate(models)
+        ]
+        if not self.case.is_basket:
+            return _Drivers(brownian, jumps, None)
+        # The first normal, which has the best Sobol points, moves all the assets together.
+        factor = cholesky(self.case.correlation)[0]
+        return _Drivers(brownian, jumps, factor @ with_first_column(lax.stop_gradient(factor.sum(axis=0))))
 
     def _with_normals(self, walked: _Walked, brownian: Brownian) -> tuple[Array, _Walked]:
         whole_step = walked.taken >> self.halves_steps.astype(int)
@@ -129,40 +178,72 @@ class Walk(NamedTuple):
         first, second, left = only_if(is_first_half, drawn, (walked.second_half,) * 2 + (walked.left_in_block,))
         return first, walked._replace(second_half=second, left_in_block=left)
 
-    def _advanced(self, walked: _Walked, brownian: Brownian, jumps: JumpDraws | None, observer: Observer) -> _Walked:
-        timeline, stop, before = self.timeline, jnp.minimum(walked.stop, self.timeline.last), walked.log_spots
+    def _by_asset(self, normals: Array, factor: Array | None, end: Array) -> list[Array]:
+        """The normals of each model's step. A variance is correlated with other assets only through its own spot."""
+        if factor is None:
+            return [normals]
+        others, by_asset = iter(normals[len(factor) :]), []
+        for asset, of_spot in zip(self.case.assets, mixed(factor, normals[: len(factor)]), strict=True):
+            if isinstance(model := asset.model, SquareRootVariance):
+                rho, other = model.at(end).rho, next(others)
+                rest = jnp.sqrt(hold_within(1 - rho**2, 1e-12))
+                by_asset.append(jnp.stack([rest * of_spot - rho * other, rho * of_spot + rest * other]))
+            else:
+                by_asset.append(of_spot[None])
+        return by_asset
+
+    def _advanced(self, walked: _Walked, drivers: _Drivers, observer: Observer) -> _Walked:
+        timeline, stop = self.timeline, jnp.minimum(walked.stop, self.timeline.last)
         first, last = (timeline.steps_until[one] << self.halves_steps.astype(int) for one in (stop - 1, stop))
-        shares = (jnp.minimum(walked.taken, last - 1) - first + jnp.arange(2)) / (last - first)
+        shares = (jnp.minimum(walked.taken, last - 1) - first + np.arange(2)) / (last - first)
         start, end = times = (1 - shares) * timeline.times[stop - 1] + shares * timeline.times[stop]
         has_arrived = walked.taken + 1 >= last
+        is_date, dividends = has_arrived & timeline.is_date[stop], has_arrived * timeline.dividends[:, stop]
 
-        normals, walked = self._with_normals(walked, brownian)
-        increment = SimulationStep.of(self.model).simulation_step(before, walked.variances, start, end, normals)
-        diffused = jumped = before + increment.log_return + jnp.diff(self.market.log_growth(times))[0]
-        log_weights = walked.log_weights
-        if jumps is not None:
-            (log_size, log_weight), drift = jumps.between(start, end, walked.taken), jumps.jumps.drift * (end - start)
-            diffused, jumped, log_weights = diffused + drift, diffused + drift + log_size, log_weights + log_weight
-        after = jumped
-        if self.market.dividends is not None:
-            amount = timeline.dividends[stop]
-            after = only_if(has_arrived & (amount != 0), lambda: _less_dividend(jumped, amount), jumped)
+        normals, walked = self._with_normals(walked, drivers.brownian)
+        inputs = (
+            self.case.assets,
+            walked.assets,
+            self._by_asset(normals, drivers.factor, end),
+            drivers.jumps,
+            dividends,
+        )
+        assets, moves = zip(*(_moved(*one, times, walked.taken) for one in zip(*inputs, strict=True)), strict=True)
 
-        uniforms = brownian.draws.pseudo_random(Stream.EXTREMES, walked.taken, 1)[0]
-        own_variance = jnp.broadcast_to(lax.stop_gradient(increment.own_variance), before.shape)
-        spots = (before, diffused, jumped, after)
-        step = Step(stop, start, end, *spots, increment.quadratic_variation, own_variance, uniforms)
-        observed, since_date = observer.after_step(walked.observed, step), walked.since_date + own_variance
-        is_date = has_arrived & timeline.is_date[stop]
+        def together(*by_asset: Array) -> Array:
+            return jnp.stack(jnp.broadcast_arrays(*by_asset)) if self.case.is_basket else by_asset[0]
+
+        uniforms = drivers.brownian.draws.pseudo_random(Stream.EXTREMES, walked.taken, 1)[0]
+        step = Step(stop, start, end, uniforms, *map(together, *moves))
+        observed = observer.after_step(walked.observed, step)
+        date = Date(stop, step.after, together(*(asset.since_date for asset in assets)))
         return walked._replace(
             taken=walked.taken + 1,
             stop=walked.stop + has_arrived,
-            log_spots=after,
-            variances=increment.variances,
-            log_weights=log_weights,
-            since_date=jnp.where(is_date, 0.0, since_date),
-            observed=only_if(is_date, lambda: observer.on_date(observed, Date(stop, after, since_date)), observed),
+            assets=[asset._replace(since_date=jnp.where(is_date, 0.0, asset.since_date)) for asset in assets],
+            observed=only_if(is_date, lambda: observer.on_date(observed, date), observed),
         )
+
+
+def _moved(
+    case: Case, asset: _Asset, normals: Array, jumps: JumpDraws | None, dividend: Array, times: Array, taken: Array
+) -> tuple[_Asset, tuple[Array, ...]]:
+    """One asset after a step, and the members of `Step` from `before` onwards."""
+    before, log_weights, (start, end) = asset.log_spots, asset.log_weights, times
+    increment = SimulationStep.of(case.model).simulation_step(before, asset.variances, start, end, normals)
+    diffused = jumped = before + increment.log_return + jnp.diff(case.market.log_growth(times))[0]
+    if jumps is not None:
+        (log_size, log_weight), drift = jumps.between(start, end, taken), jumps.jumps.drift * (end - start)
+        diffused, jumped, log_weights = diffused + drift, diffused + drift + log_size, log_weights + log_weight
+    after = jumped
+    if case.market.dividends is not None:
+        after = only_if(dividend != 0, lambda: _less_dividend(jumped, dividend), jumped)
+    variation, own = (
+        jnp.broadcast_to(one, before.shape)
+        for one in (increment.quadratic_variation, lax.stop_gradient(increment.own_variance))
+    )
+    moved = _Asset(after, increment.variances, log_weights, asset.since_date + own)
+    return moved, (before, diffused, jumped, after, variation, own)
 
 
 def _less_dividend(log_spots: Array, amount: Array) -> Array:

@@ -18,6 +18,7 @@ class Pricer:
     Attributes:
         smoothing: The width over which a step in the payoff is smoothed, in standard deviations.
         in_components: As in `Walk`.
+        check_is_wider: The factor on the smoothing of the run that shows its bias.
     """
 
     case: Case
@@ -25,6 +26,8 @@ class Pricer:
     smoothing: Array
 
     in_components: ClassVar[bool] = True
+    # This makes a bias of fourth order 2.4 times as large.
+    check_is_wider: ClassVar[float] = 1.25
 
     @classmethod
     def of(cls, case: Case, timeline: Timeline, smoothing: Array) -> "Pricer":
@@ -35,6 +38,19 @@ class Pricer:
         """Whether it watches the spot between dates, and so needs short steps under any model."""
         assert family.terms.observable is not None
         return family.terms.observable.times is None
+
+    @classmethod
+    def watches_steps(cls, family: Family) -> bool:
+        """Whether it has any use for `after_step`."""
+        return True
+
+    @property
+    def is_spread(self) -> bool:
+        """The steps and dates of a spread hold its price, and not the log of that."""
+        return self.case.is_basket and self.case.basket.is_spread
+
+    def as_price(self, log_spots: Array) -> Array:
+        return log_spots if self.is_spread else jnp.exp(log_spots)
 
     def start(self) -> Any:
         """The state after today's dates, as numbers that all the paths share."""

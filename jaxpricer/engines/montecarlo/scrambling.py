@@ -1,5 +1,6 @@
 """The kernel of the simulation: the mean of some rows' present values over the paths of one scrambling."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,8 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME, Number
+from jaxpricer.basket import BasketMarket
 from jaxpricer.engines import Case, Family, Method, Solved, Value
 from jaxpricer.engines.batching import Batching, Layout
+from jaxpricer.engines.montecarlo.basket import date_of_basket, step_of_basket
+from jaxpricer.engines.montecarlo.conditional import ConditionalWalk
 from jaxpricer.engines.montecarlo.drivers import LEAST_JUMPS
 from jaxpricer.engines.montecarlo.events import EventPricer
 from jaxpricer.engines.montecarlo.observables import PRICERS
@@ -18,10 +22,13 @@ from jaxpricer.engines.montecarlo.pricer import Pricer
 from jaxpricer.engines.montecarlo.timeline import Timeline
 from jaxpricer.market import Underlying
 from jaxpricer.numerics.draws import Draws
+from jaxpricer.numerics.platforms import by_platform
 from jaxpricer.pieces.pytree import pytree
 
 # The cost of a group's paths and of each of its rows, in rows of a cheap method.
 _PATHS_COST, _ROW_COST = 3e5, 1e5
+# An accelerator walks this many batches side by side.
+_WIDE = 64
 
 
 @pytree
@@ -42,6 +49,15 @@ class Sampled(Underlying):
     sampling: Any = None
 
 
+@pytree
+class SampledBasket(BasketMarket):
+    sampling: Any = None
+
+
+def sampled(market: Any, sampling: Sampling) -> Any:
+    return (SampledBasket if isinstance(market, BasketMarket) else Sampled)(**vars(market), sampling=sampling)
+
+
 class Bounds(NamedTuple):
     """The lengths of the loops, which reverse-mode autodiff must know in advance."""
 
@@ -54,8 +70,9 @@ def pricer_for(family: Family) -> type[Pricer]:
 
 
 def _outside_the_paths(case: Case) -> Any:
-    """Rows share their paths if they have the same model, market and dates."""
-    return replace(case.terms.with_dates(lambda _: None), maturity=None)  # type: ignore[arg-type,return-value]
+    """Rows share their paths if they have the same models, markets, correlations and dates."""
+    of_basket = (case.basket.units, case.basket.cash) if case.is_basket else ()
+    return of_basket, replace(case.terms.with_dates(lambda _: None), maturity=None)  # type: ignore[arg-type,return-value]
 
 
 class _Rows(NamedTuple):
@@ -63,18 +80,24 @@ class _Rows(NamedTuple):
 
     pricers: Pricer
     axes: Any
+    watches_steps: bool
 
-    def each(self, name: str, *states: Any, seen: tuple[Any, ...] = ()) -> Any:
-        def of_row(pricer: Pricer, *state: Any) -> Any:
-            return getattr(pricer, name)(*state, *seen)
-
+    def each(self, of_row: Callable[..., Any], *states: Any) -> Any:
         return jax.vmap(of_row, (self.axes, *[0] * len(states)))(self.pricers, *states)
 
     def after_step(self, state: Any, step: Step) -> Any:
-        return self.each("after_step", state, seen=(step,))
+        def of_row(pricer: Pricer, state: Any) -> Any:
+            case = pricer.case
+            return pricer.after_step(state, step_of_basket(case, step, pricer.smoothing) if case.is_basket else step)
+
+        return self.each(of_row, state) if self.watches_steps else state
 
     def on_date(self, state: Any, date: Date) -> Any:
-        return self.each("on_date", state, seen=(date,))
+        def of_row(pricer: Pricer, state: Any) -> Any:
+            case = pricer.case
+            return pricer.on_date(state, date_of_basket(case, date, pricer.smoothing) if case.is_basket else date)
+
+        return self.each(of_row, state)
 
 
 @dataclass(frozen=True)
@@ -82,6 +105,8 @@ class Scrambling(Method):
     """Its family's market is `Sampled`. It has no error estimate, which comes from comparing scramblings."""
 
     bounds: Bounds | None = None
+    has_only_stops: bool = False  # as in `Walk`
+    is_conditional: bool = False
 
     @property
     def title(self) -> str:
@@ -89,7 +114,7 @@ class Scrambling(Method):
 
     def choose_batching(self) -> Batching:
         layouts = tuple(Layout(1, rows, group_cost=_PATHS_COST + rows * _ROW_COST) for rows in (1, 8))
-        return Batching(self.family, layouts, _PATHS_COST, by_row=_outside_the_paths, large_rows=1)
+        return Batching(self.family, layouts, _PATHS_COST, by_row=_outside_the_paths, large_rows=1, is_shared_out=True)
 
     def _rows(self, case: Case, timeline: Timeline, smoothing: Array) -> _Rows:
         family, kind, columns = self.family, pricer_for(self.family), self.family.columns(case)
@@ -101,30 +126,44 @@ class Scrambling(Method):
 
         pricers = jax.vmap(of_row)(by_row)
         axes = replace(jax.tree.map(lambda _: 0, pricers), case=of_case, timeline=None)
-        return _Rows(replace(pricers, case=family.case(columns), timeline=timeline), axes)
+        return _Rows(replace(pricers, case=family.case(columns), timeline=timeline), axes, kind.watches_steps(family))
 
-    def read(self, solved: Solved, case: Case) -> Value:
-        assert isinstance(case.market, Sampled)
-        sampling, bounds = lax.stop_gradient(case.market.sampling), self.bounds
-        timeline = Timeline.of(case.terms.dates(), case.maturity, case.model, case.market, sampling.steps)
-        rows = self._rows(case, timeline, sampling.smoothing)
-        walk = Walk(
-            case.model,
-            case.market,
+    def _walk(self, case: Case, timeline: Timeline, sampling: Sampling) -> Walk | ConditionalWalk:
+        if self.is_conditional:
+            return ConditionalWalk.of(case, timeline, self.bounds and len(timeline.times))
+        return Walk(
+            case,
             timeline,
             halves_steps=sampling.halves_steps > 0,
-            in_components=rows.pricers.in_components,
+            in_components=pricer_for(self.family).in_components,
             least_intensity=LEAST_JUMPS / (case.maturity + SAME_TIME),
-            most_steps=bounds and 2 * (bounds.steps + len(timeline.times)),
+            most_steps=self.bounds and 2 * (self.bounds.steps + len(timeline.times)),
+            has_only_stops=self.has_only_stops,
         )
-        start = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], BATCH, axis=-1), rows.each("start"))
 
-        def with_batch(batch: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-            state, weights = walk.observed(Draws.of(sampling.scrambling, batch * BATCH, BATCH), rows, start)
-            return sums[0] + rows.each("present_values", state) @ weights, sums[1] + weights.sum()
-
+    def read(self, solved: Solved, case: Case) -> Value:
+        assert isinstance(case.market, Sampled | SampledBasket)
+        sampling, bounds = lax.stop_gradient(case.market.sampling), self.bounds
+        timeline, kind = Timeline.of(case, sampling.steps), pricer_for(self.family)
+        rows, walk = self._rows(case, timeline, sampling.smoothing), self._walk(case, timeline, sampling)
+        start = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], BATCH, axis=-1), rows.each(kind.start))
         batches = bounds.batches if bounds else sampling.batches.astype(int)
-        nothing = jnp.zeros(case.terms.strike.shape), jnp.zeros(())
-        total, weight = lax.fori_loop(0, batches, jax.checkpoint(with_batch) if bounds else with_batch, nothing)
+
+        def of_batch(batch: Array) -> tuple[Array, Array]:
+            state, weights = walk.observed(Draws.of(sampling.scrambling, batch * BATCH, BATCH), rows, start)
+            return rows.each(kind.present_values, state) @ weights, weights.sum()
+
+        def summed(width: int) -> tuple[Array, Array]:
+            def with_more(turn: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+                if width == 1:
+                    return jax.tree.map(jnp.add, sums, of_batch(turn))
+                counts = 1.0 * ((indices := turn * width + jnp.arange(width)) < batches)
+                return jax.tree.map(lambda total, more: total + counts @ more, sums, jax.vmap(of_batch)(indices))
+
+            nothing = jnp.zeros(case.terms.strike.shape), jnp.zeros(())
+            return lax.fori_loop(0, -(-batches // width), jax.checkpoint(with_more) if bounds else with_more, nothing)
+
+        wide = min(_WIDE, bounds.batches) if bounds else _WIDE
+        total, weight = by_platform(cpu=lambda: summed(1), accelerator=lambda: summed(wide))
         # Dividing by the weights, and not by the count, takes most of their noise out.
         return Value(total / weight, jnp.zeros_like(total))

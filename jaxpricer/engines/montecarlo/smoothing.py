@@ -4,6 +4,9 @@ Autodiff takes the derivative of a step to be zero, and drops the curvature of a
 order, so a width of half a standard deviation biases a digital by only 4e-5. It overshoots a little to achieve that.
 """
 
+from functools import reduce
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +16,9 @@ from jaxpricer.numerics.elementary import horner
 _INTEGRAL = [105 / 64 * coefficient for coefficient in (1, -5 / 3, 7 / 5, -3 / 7)]
 # Where nothing is random, a width is this small.
 _LEAST_WIDTH = 1e-12
+_OF_A_DENSITY = 1.5
+# Up to this many rows are combined one by one, since XLA does not vectorise a loop that holds a reduction.
+_FEW = 32
 
 
 def step(x: Array, width: Array) -> Array:
@@ -28,12 +34,52 @@ def positive_part(x: Array, width: Array) -> Array:
 
 
 def density(x: Array, width: Array) -> Array:
-    """The derivative of `step`, as a constant. `x` may be infinite."""
-    x, width = lax.stop_gradient((x, width + _LEAST_WIDTH))
-    square = jnp.minimum((x / width) ** 2, 1.0)
-    return 105 / 64 * (1 - 3 * square) * (1 - square) ** 2 / width
+    """A constant whose mean is the density of `x` at zero, to third order even if that has a kink there.
+
+    It is of third order on each side alone, and so needs more room than `step`. `x` may be infinite.
+    """
+    x, width = lax.stop_gradient((x, _OF_A_DENSITY * width))
+    u = jnp.minimum(abs(x) / (width + _LEAST_WIDTH), 1.0)
+    return jnp.where(width > _LEAST_WIDTH, (1 - u) * (6 - 30 * u * (1 - u)) / (width + _LEAST_WIDTH), 0.0)
 
 
 def kink(x: Array, level: Array, width: Array) -> Array:
     """Zero, with no slope, but with the curvature in `x` that autodiff drops from max(x, level)."""
     return density(x - level, width) * (x - lax.stop_gradient(x)) ** 2 / 2
+
+
+def _least(values: Array) -> Array:
+    return reduce(jnp.minimum, values) if len(values) <= _FEW else values.min(axis=0)
+
+
+def _total(values: Array) -> Array:
+    return reduce(jnp.add, values) if len(values) <= _FEW else values.sum(axis=0)
+
+
+def is_lowest(values: Array) -> Array:
+    """1 for the lowest along the first axis, and 0 for the rest. Ties share it."""
+    is_tied = jnp.where(values == _least(values)[None], 1.0, 0.0)
+    return is_tied / _total(is_tied)[None]
+
+
+@jax.custom_jvp
+def _shares(values: Array, widths: Array) -> Array:
+    return is_lowest(values)
+
+
+@_shares.defjvp
+def _shares_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (values, widths), moves = primals, tangents[0]
+    shares = _shares(values, widths)
+    nearness = jnp.where(shares > 0, 0.0, density(values - _least(values)[None], widths))
+    losses = nearness * (moves - _total(shares * moves)[None])
+    return shares, shares * _total(losses)[None] - losses
+
+
+@jax.custom_jvp
+def lowest(values: Array, widths: Array) -> Array:
+    """Along the first axis. Only its second derivatives are smoothed, over these widths of each one's gap to it."""
+    return _least(values)
+
+
+lowest.defjvp(lambda primals, tangents: (lowest(*primals), _total(_shares(*primals) * tangents[0])))

@@ -1,14 +1,13 @@
 """The times at which paths stop, and the time steps between them."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.market import Underlying
-from jaxpricer.models import Model
+from jaxpricer.engines import Case
+from jaxpricer.market import Dividends
 from jaxpricer.models.leverage import WithLeverage
 
 # An interval may be this much of a step too long, so that rounding in its length does not add a step.
@@ -21,32 +20,39 @@ class Timeline(NamedTuple):
     times: Array
     steps_until: Array  # the number of steps from today
     is_date: Array  # of the contract, as opposed to one of the model or the market
-    dividends: Array
+    dividends: Array  # with a first axis for the assets
     last: Array  # the index of the maturity
 
     @classmethod
-    def of(cls, dates: Sequence[Array], maturity: Array, model: Model, market: Underlying, steps: Array) -> "Timeline":
+    def of(cls, case: Case, steps: Array) -> "Timeline":
         """About this many steps, and at least one from each stop to the next."""
-        paid = market.dividends
-        # Rates need no stops, since each step grows by its own forward. The same holds for a curve of vols.
-        pillars = [] if model.has_exact_steps() else model.pillars()
-        listed = jnp.concatenate([*dates, *pillars, *([paid.times] if paid else []), maturity[None]])
+        dates, maturity, dividends = (
+            case.terms.dates(),
+            case.maturity,
+            [asset.dividends for asset in case.market.assets],
+        )
+        # Rates need no stops, since each step grows by its own forward. The same holds for one asset's curve of vols.
+        pillars = [] if case.model.has_exact_steps() else case.model.pillars()
+        listed = jnp.concatenate([*dates, *pillars, *(paid.times for paid in dividends if paid), maturity[None]])
         # A date at the maturity is replaced by it, so that the derivative in the maturity moves both.
         listed = jnp.sort(jnp.where((listed >= SAME_TIME) & (listed < maturity - SAME_TIME), listed, maturity))
         is_new = jnp.diff(listed, prepend=-1.0) >= SAME_TIME
         times = jnp.append(jnp.zeros(1), jnp.where(is_new, listed, maturity)[jnp.argsort(~is_new, stable=True)])
 
         # A leverage is steepest at short expiries, so its steps are even in the root of the time.
-        elapsed = (lax.stop_gradient(times / (maturity + 1e-300))) ** (0.5 if model.has(WithLeverage) else 1.0)
+        has_leverage = any(asset.model.has(WithLeverage) for asset in case.assets)
+        elapsed = (lax.stop_gradient(times / (maturity + 1e-300))) ** (0.5 if has_leverage else 1.0)
         stops, last = jnp.arange(len(times)), is_new.sum()
         counts = jnp.maximum(jnp.ceil(steps * jnp.diff(elapsed, prepend=0.0) - _SLACK), 1).astype(int)
         timeline = cls(times, jnp.where((stops > 0) & (stops <= last), counts, 0).cumsum(), stops == last, times, last)
         is_date = sum((timeline.at_stops(one, 1.0) for one in dates), 1.0 * timeline.is_date) > 0
-        dividends = jnp.zeros(len(times))
-        if paid:
-            is_paid = (paid.times > 0) & (paid.times <= maturity + SAME_TIME)
-            dividends = dividends.at[jnp.maximum(timeline.stops_of(paid.times), 1)].add(is_paid * paid.amounts)
-        return timeline._replace(is_date=is_date, dividends=dividends)
+        return timeline._replace(is_date=is_date, dividends=jnp.stack([*map(timeline._by_stop, dividends)]))
+
+    def _by_stop(self, paid: Dividends | None) -> Array:
+        if paid is None:
+            return jnp.zeros(len(self.times))
+        is_paid = (paid.times > 0) & (paid.times <= self.maturity + SAME_TIME)
+        return jnp.zeros(len(self.times)).at[jnp.maximum(self.stops_of(paid.times), 1)].add(is_paid * paid.amounts)
 
     @property
     def maturity(self) -> Array:

@@ -4,6 +4,7 @@ import textwrap
 
 import polars as pl
 
+from jaxpricer.io.books.baskets import ASSETS
 from jaxpricer.io.books.reader import BookChunk
 from jaxpricer.io.columns import cells
 from jaxpricer.io.tables.headers import header_key
@@ -41,8 +42,8 @@ def _describe(row: dict, symbol: str | None, expiry: str | None, first_cell: str
     term = expiry or (None if row["maturity"] is None else f"{row['maturity']:.3g}y")
     barriers = "/".join(f"{row[name]:g}" for name in ("barrier_lower", "barrier_upper") if row[name] is not None)
     style = _STYLES.get(row["style"] or ("bermudan" if row["exercise_times"] else ""))
-    strike = "floating" if is_floating else row["strike"] and f"{row['strike']:g}"
+    strike = "floating" if is_floating else None if row["strike"] is None else f"{row['strike']:g}"
     start = None if row["start_time"] is None else f"from {row['start_time']:.3g}y"
-    words = (row["underlying"], style, kind, strike, term, start)
+    words = (row["basket"] if row[ASSETS] else None, row["underlying"], style, kind, strike, term, start)
     knock = barriers and row["sign"] and (row["knock"] or "out")
     return " ".join(filter(None, (*words, knock, barriers)))

@@ -60,6 +60,7 @@ _TYPES: dict[Form, Any] = {
     Form.WORD: pl.String,
     Form.DATES: schedules.TIMES,
     Form.PRICES: schedules.TIMES,
+    Form.BY_ASSET: schedules.TIMES,
     Form.DIVIDENDS: pl.List(pl.Struct({"time": pl.Float64, "amount": pl.Float64})),
 }
 
@@ -95,12 +96,18 @@ class Parser:
             given = cells.as_text(given).str.strip_suffix(".0")
         if column == "knock" and given.dtype == pl.String:
             given = given.str.replace(r"(?i)^\s*vanilla\s*$", "")
+        if column == "basket" and given.dtype != pl.Null:
+            given = cells.as_text(given).str.replace(r"(?i)^(no?|false)$", "")
         if words := own_words.get(column, declared.words if declared else None):
             parsed = cells.parse_words(given, words)
         elif declared and declared.form is Form.DATES:
             parsed = schedules.parse_times(given, self.spelling, self.now, declared)
         elif declared and declared.form is Form.PRICES:
             parsed = cells.by_distinct(given, partial(self._parse_prices, is_text=given.dtype == pl.String))
+        elif declared and declared.form is Form.BY_ASSET:
+            parser = self if given.dtype == pl.String else replace(self, spelling=Spelling())
+            parse = partial(parser._parse_of_asset, column, says_percent(header))
+            parsed = cells.by_distinct(given, partial(schedules.parse_lists, parse=parse))
         elif declared and declared.by_date:
             parsed = self._with_lists(self._parse_numbers(column, given, header), declared, given, header)
         elif declared and declared.form is Form.DIVIDENDS:
@@ -163,6 +170,14 @@ class Parser:
             )
 
         return schedules.parse_lists(text, parse)
+
+    def _parse_of_asset(self, column: str, in_percent: bool, entries: pl.Series) -> pl.DataFrame:
+        parsed = cells.parse_numbers(entries, self.spelling, in_percent)
+        if column == "correlation":
+            advice = cells.complaint("is not between -1 and 1; write 50% as 0.5, or with a % sign")
+            return cells.reject(parsed, entries, (VALUE.abs() > 1).fill_null(False), advice)
+        is_share = cells.has_percent_sign(entries) & (column == "initial_spots")
+        return cells.reject(parsed, entries, is_share.fill_null(False), cells.complaint("is not a price"))
 
     def _with_lists(self, numbers: pl.DataFrame, declared: Parameter, given: pl.Series, header: str) -> pl.DataFrame:
         """Read the cells that are not numbers as lists with a value for each date."""

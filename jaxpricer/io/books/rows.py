@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import polars as pl
 
 from jaxpricer.io.books import lines, missing_terms, sizes, statements, terms, unread
+from jaxpricer.io.books.baskets import read_with_assets
 from jaxpricer.io.books.columns import given_columns
 from jaxpricer.io.books.comparison import Comparison, own_column
 from jaxpricer.io.books.dated import by_date_column, schedule_remarks, with_dates_resolved
@@ -98,7 +100,11 @@ class RowReader:
 
     def values(self, rows: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
         """Every book column, what kind of `line` each row is, and a `message` where a cell could not be read."""
+        return read_with_assets(rows, partial(self._values, notes), self.positions, self.parser.names.catalogue)
+
+    def _values(self, notes: list[str], rows: pl.DataFrame, names: pl.Series | None) -> pl.DataFrame:
         own, height = self._own(rows), len(rows)
+        own.cells.update({} if names is None else {"underlying": valid(names)})
         is_stock, is_option = own.lines.eq_missing(lines.STOCK), own.lines.is_null()
         underlyings = self._underlyings(own)
         market = FromMarket.of(self.market, underlyings, is_option, self.overlaps)

@@ -5,6 +5,7 @@ import re
 import shutil
 import textwrap
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 import polars as pl
 from rich.cells import cell_len
@@ -51,6 +52,9 @@ def paragraph(text: str) -> list[str]:
 
 def figures(column: pl.Series, digits: int, most_places: int = 6) -> list[str]:
     """Numbers with their points in line: about `digits` of the largest, and at least two places if any are allowed."""
+    if column.dtype == pl.List:
+        entries = iter(figures(column.drop_nulls().explode(), digits, most_places))
+        return ["|".join(islice(entries, count or 0)) for count in column.list.len()]
     largest = max((abs(value) for value in column.drop_nulls() if math.isfinite(value)), default=0.0)
     places = min(max(digits - 1 - math.floor(math.log10(largest or 1.0)), 2), most_places)
 

@@ -17,7 +17,9 @@ Display = Callable[[pl.DataFrame, int], Iterable[str]]
 """The lines that a terminal shows, given the first rows of a result and how many it has."""
 
 _FORMULA = r"^([\t\r]|\s*[=+@-])"
-_HARMLESS = r"^ *[+-]([\d.,][\d.,' \u00a0\u202f]*([eE][+-]?\d+)? ?%?|-*) *$"
+# A signed number, a list of numbers or a row of dashes.
+_NUMBER = r"[\d.,][\d.,' \u00a0\u202f]*([eE][+-]?\d+)? ?%?"
+_HARMLESS = rf"^ *[+-]({_NUMBER}(\| *[+-]?{_NUMBER})*|-*) *$"
 
 
 class Writer(Protocol):

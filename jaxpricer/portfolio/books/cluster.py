@@ -4,13 +4,15 @@ import logging
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import polars as pl
 
+from jaxpricer.batching.workers import share_out
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.reader import BookChunk
 
@@ -82,6 +84,21 @@ def _result(client: Any, future: Any) -> Any:
             ) from None
 
 
+def _on_workers(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+    from distributed import worker_client
+
+    with worker_client() as client:
+        return client.gather([client.submit(partial(function, *task), pure=False) for task in tasks])
+
+
+def _sharing_out(function: Callable[[pl.DataFrame], Result], values: pl.DataFrame) -> Result:
+    token = share_out.set(_on_workers)
+    try:
+        return function(values)
+    finally:
+        share_out.reset(token)
+
+
 def map_chunks(
     function: Callable[[pl.DataFrame], Result], chunks: Iterable[BookChunk], client: Any = None
 ) -> Iterator[tuple[BookChunk, Result]]:
@@ -92,7 +109,7 @@ def map_chunks(
     in_flight: deque[tuple[BookChunk, Any]] = deque()
     for chunk in chunks:
         # The rows travel inside the task, not scattered, so that the scheduler can run it again.
-        in_flight.append((chunk, client.submit(function, chunk.values, pure=False)))
+        in_flight.append((chunk, client.submit(partial(_sharing_out, function), chunk.values, pure=False)))
         while len(in_flight) > 2 * max(len(client.nthreads()), 1):
             oldest, future = in_flight.popleft()
             yield oldest, _result(client, future)

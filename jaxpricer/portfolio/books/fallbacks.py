@@ -10,12 +10,15 @@ import polars as pl
 from jaxpricer.batching.greeks import BARRIERS
 from jaxpricer.catalogue import Catalogue, columns_of, grids_of
 from jaxpricer.declarations.record import declared
+from jaxpricer.io.books.baskets import OWNER, assets_of, first_of_assets, is_basket, of_single_underlyings, with_assets
+from jaxpricer.io.books.correlations import Correlations
 from jaxpricer.io.books.dated import SCHEDULE_REMARK
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.io.books.underlyings import quote_currencies
 from jaxpricer.io.columns.curves import curve_column
 from jaxpricer.models import Model
+from jaxpricer.portfolio.markets.baskets import IS_SPREAD, with_basket_prices
 from jaxpricer.portfolio.markets.carry import EXPIRES, IS_FUTURE, IS_OPTION, with_carry, with_fault, with_spots
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, VOL_OF, Snapshot
 
@@ -76,9 +79,23 @@ class Fallbacks:
     has_rates: bool = False
     flat_fits: bool = False
     spot_flag_for: tuple[str, ...] | None = None
+    correlations: Correlations | None = None
 
     def complete(self, values: pl.DataFrame) -> pl.DataFrame:
         """A cell that takes a fit's curve or parameter stays empty, and `MARKET_OF` or `MODEL_OF` says whose."""
+        if not is_basket(values).any():
+            return self._completed(values)
+        assets = assets_of(values)
+        assets = self._completed(assets.with_columns(values["maturity"][assets[OWNER]].fill_null(1.0)))
+        baskets = with_basket_prices(values, assets, self.correlations)
+        values = self._completed(baskets).with_columns(
+            pl.col(REMARK).fill_null(first_of_assets(assets, assets[REMARK], len(values))),
+            # A spread's price says nothing about the size of its levels.
+            message=pl.when(IS_SPREAD).then(baskets["message"]).otherwise("message"),
+        )
+        return with_assets(values, assets)
+
+    def _completed(self, values: pl.DataFrame) -> pl.DataFrame:
         keys = keys_of(values["underlying"])
         values = self._with_fits(self._with_flags(values))
         if self.spot_flag_for is not None:
@@ -181,7 +198,7 @@ class Fallbacks:
             _OWN_CASH: own_cash & ~own_yield & EXPIRES,
             _AS_A_YIELD: ~own_yield & ~EXPIRES,
         }
-        values = self.snapshot.with_markets(values)
+        values = self.snapshot.with_markets(of_single_underlyings(values))
         for asset, served in self.snapshot.with_rows(values):
             is_priced = ~any_filled(["line", "message"]) & served & bool(asset.fit.dividends)
             yield from (note for note, rows in cases.items() if values.select((is_priced & rows).any()).item())

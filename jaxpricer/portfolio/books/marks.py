@@ -7,7 +7,8 @@ from jaxpricer.catalogue import Catalogue
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError
 from jaxpricer.portfolio.books.fallbacks import REMARK, Fallbacks, any_filled
-from jaxpricer.portfolio.books.positions import Part, split
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.positions import split
 from jaxpricer.portfolio.markets.snapshot import MODEL_OF
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
 from jaxpricer.pricing.implied.statuses import REASONS, TOO_LOW, UNDETERMINED, rounding_of

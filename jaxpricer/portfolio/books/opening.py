@@ -16,7 +16,9 @@ from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.declarations.record import Check, validate
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
+from jaxpricer.io.books.baskets import is_basket, of_single_underlyings
 from jaxpricer.io.books.comparison import Comparison
+from jaxpricer.io.books.correlations import read_correlations
 from jaxpricer.io.books.lines import SKIPPED
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.parser import of_spot_column
@@ -24,7 +26,7 @@ from jaxpricer.io.books.reader import SAMPLE_ROWS, BookChunk, parse_defaults, re
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.columns.cells import parse_moment
 from jaxpricer.io.columns.spelling import Spelling
-from jaxpricer.io.rates.flags import names_a_file
+from jaxpricer.io.rates.flags import is_table, names_a_file
 from jaxpricer.io.rates.reader import rate_curve
 from jaxpricer.io.tables.options import DEFAULT_OPTIONS, ReadOptions
 from jaxpricer.io.values.clock import Moment
@@ -52,6 +54,7 @@ class Book(NamedTuple):
     fallbacks: Fallbacks
     columns: set[str]  # the book columns that the file, the market file, the flags or the fits give
     uses_marks: bool  # some of the first rows have no model but their mark
+    has_baskets: bool  # or may have, in rows that are still to be read
     notes: list[str]  # those that were given on opening it
 
     def map_positions(
@@ -105,6 +108,8 @@ def open_book(
         options = options.beside_rate_file()
     elif rate_kind:
         raise InputError("--rate-kind describes a file of rates; give one with --rate")
+    has_table = is_table(defaults.get("correlation"))
+    correlations = read_correlations(defaults.pop("correlation"), options) if has_table else None
     now = fitted_at if date is None else parse_moment(date, Spelling.declared(options))
     flags = _checked_flags(defaults, now, options, catalogue)
     chunks = read_book(
@@ -124,7 +129,8 @@ def open_book(
     opening = [first := next(chunks)]
     while sum(len(chunk.values) for chunk in opening) < SAMPLE_ROWS and (chunk := next(chunks, None)):
         opening.append(chunk)
-    rows = pl.concat(chunk.values for chunk in opening).head(SAMPLE_ROWS)
+    rows = pl.concat((chunk.values for chunk in opening), how="vertical_relaxed").head(SAMPLE_ROWS)
+    may_have_baskets, rows = is_basket(rows).any() or len(rows) == SAMPLE_ROWS, of_single_underlyings(rows)
     snapshot = Snapshot.of(first.now, fits, rows)
     on_flag = rows.filter("spot_is_the_flag", pl.col("message").is_null())
     fallbacks = Fallbacks(
@@ -134,6 +140,7 @@ def open_book(
         has_rates="rate" in first.market_columns or rows["rate"].count() > 0,
         flat_fits=engine in _NO_CURVES,
         spot_flag_for=_served_by_one_spot(on_flag, snapshot, "symbol" in first.columns),
+        correlations=correlations,
     )
     columns = {*first.columns, *first.market_columns, *defaults, *(["rate"] if rates_on else [])}
     columns |= {column for one in fits.values() for column in columns_of(type(one.model))}
@@ -162,6 +169,7 @@ def open_book(
         fallbacks,
         columns,
         uses_marks,
+        may_have_baskets and "basket" in columns,
         notes,
     )
 
@@ -225,7 +233,7 @@ def _with_notes(
     for chunk in chunks:
         notes |= dict.fromkeys([*chunk.notes, *fallbacks.dividend_notes(chunk.values)])
         skipped.update(dict(chunk.values["line"].value_counts().iter_rows()))
-        unlisted = pl.concat([unlisted, chunk.values["underlying"].filter(chunk.values["unlisted"])]).unique()
+        unlisted = pl.concat([unlisted, of_single_underlyings(chunk.values).filter("unlisted")["underlying"]]).unique()
         expiring += 0 if "maturity" in chunk.columns else len(chunk.values.filter(pl.col("mark").is_null(), maturity=0))
         unsized.update(_missing_sizes(chunk) if weighed else {})
         yield chunk

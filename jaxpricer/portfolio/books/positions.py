@@ -1,37 +1,39 @@
 """Turn a book's completed rows into contracts, check them, and split them into families."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from jaxpricer.arrays import SAME_TIME, Columns, Numeric
-from jaxpricer.batching.plan import Batch
+from jaxpricer.arrays import Numeric
+from jaxpricer.basket import Basket
 from jaxpricer.by_date import ByDate
-from jaxpricer.calibration.sensitivity.refit import Refits
 from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.contracts import Contract
 from jaxpricer.contracts.inspection import terms_of
 from jaxpricer.contracts.kinds import Kinds
 from jaxpricer.curves import Curve
 from jaxpricer.declarations.declare import Continuous
-from jaxpricer.declarations.parameter import Form, Parameter
+from jaxpricer.declarations.parameter import RANGES, Form, Parameter
 from jaxpricer.declarations.record import Check, Record, checks, declared
-from jaxpricer.engines import Case, Family
+from jaxpricer.engines import Case
+from jaxpricer.engines.baskets.case import basket_case
 from jaxpricer.engines.batching import padded_length
 from jaxpricer.errors import InputError
+from jaxpricer.io.books.baskets import OWNER, about_assets, assets_of, is_basket
 from jaxpricer.io.books.dated import by_date_column
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.columns.curves import Curves, curve_column
 from jaxpricer.io.columns.schedules import CONTINUOUS
 from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
-from jaxpricer.pieces import Vanilla
 from jaxpricer.portfolio.books.identify import NO_SPOT, contract_for, model_for
-from jaxpricer.portfolio.markets.assets import Asset
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.markets.baskets import IS_SPREAD
 from jaxpricer.portfolio.markets.carry import IS_FUTURE
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, Snapshot
 from jaxpricer.schedules import DAYS_PER_YEAR
@@ -41,68 +43,8 @@ IS_POSITION = (pl.col("line") == STOCK).fill_null(True)  # an option or shares, 
 
 # The states of a list of dates that has no length, and of a number that is a list by date.
 _ALL_PAST, _CONTINUOUS, _BY_DATE = -1, -2, -3
-
-
-@dataclass(frozen=True)
-class Part(Batch):
-    """A book's valid rows of one family. Every column has a value for each, but a grid's columns have one row.
-
-    Attributes:
-        rows: Their numbers in the chunk.
-        on_future: The yield is the rate, and moves with it.
-        asset: The asset whose fit gives the rows their whole model, if any does.
-        fit_curves: The curves that the rows take from a fit, by column.
-        paid: Cash that the rows have paid on the way to a later date, and that counts in their value.
-    """
-
-    rows: np.ndarray
-    on_future: bool = False
-    asset: Asset | None = None
-    fit_curves: Mapping[str, Curve] = field(default_factory=dict)
-    paid: Numeric = 0.0
-
-    @classmethod
-    def at_rows(cls, rows: np.ndarray, case: Case) -> "Part":
-        family, columns = Family.split(case)
-        tails = {name: value.shape[-1:] if name in family.lists else () for name, value in columns.items()}
-        shapes = {name: (1 if name in family.grids else len(rows), *tail) for name, tail in tails.items()}
-        columns = {name: np.broadcast_to(value, shapes[name]) for name, value in columns.items()}
-        return cls(family, columns, rows.shape, rows)
-
-    def with_case(self, case: Case) -> "Part":
-        """The same rows with other terms, another model or another market."""
-        if (
-            case.terms.is_vanilla
-        ):  # the normal form gives a barrier's payoff a cash amount of zero, and must do so again
-            case = case.with_terms(payoff=Vanilla(case.terms.sign))
-        moved = Part.at_rows(self.rows, case)
-        return replace(self, family=moved.family, columns=moved.columns)
-
-    def has_touched_its_barrier(self) -> np.ndarray:
-        """Which rows have a barrier that counts today, and a spot on or beyond it."""
-        case = self.case
-        if (barrier := case.terms.barrier) is None:
-            return np.zeros(len(self.rows), bool)
-        is_outside = np.asarray(barrier.outside().has_a_step_at(case.market.spot / case.terms.strike))
-        return is_outside if barrier.times is None else is_outside & (barrier.times < SAME_TIME).any(axis=1)
-
-    @property
-    def refits(self) -> Refits | None:
-        return self.asset.refits if self.asset else None
-
-    @property
-    def by_row(self) -> Columns:
-        """The columns that have a value for each row."""
-        return {name: value for name, value in self.columns.items() if name not in self.family.grids}
-
-    def only(self, kept: np.ndarray) -> "Part":
-        """The rows where `kept` is true. A column that repeats one row, as a shared curve does, is not copied."""
-        if kept.all():
-            return self
-        count = np.count_nonzero(kept)
-        columns = {name: one[kept] if one.strides[0] else one[:count] for name, one in self.by_row.items()}
-        paid = self.paid[kept] if np.ndim(self.paid) else self.paid
-        return replace(self, columns=self.columns | columns, shape=(int(count),), rows=self.rows[kept], paid=paid)
+# For a basket's row, a column that lists the part in which each of its assets is.
+_PARTS = "the parts of its assets"
 
 
 class _Shape(NamedTuple):
@@ -118,6 +60,9 @@ class _Shape(NamedTuple):
     # The index of the asset that the rows refer to, and the columns that they take from it.
     asset: int | None
     taken: tuple[str, ...]
+    # For a basket, the part that each of its assets is in; and whether it is a spread.
+    parts: tuple[int, ...]
+    is_spread: bool
 
 
 def curves_in(values: pl.DataFrame, catalogue: Catalogue) -> dict[str, Curves]:
@@ -157,7 +102,8 @@ def _grouped_by_state(
     used = (one for column, one in catalogue.parameters.items() if column != "style")
     states = [_state(values, one) for one in used if one.form is Form.DIVIDENDS or values[one.column].count()]
     states += [pl.Series(curve_column(column), parsed.padded_lengths()) for column, parsed in curves.items()]
-    keys = values.select("type", "style", "model", MARKET_OF, MODEL_OF, IS_FUTURE, *states)
+    of_baskets = (_PARTS, IS_SPREAD.alias("is_spread")) if _PARTS in values else ()
+    keys = values.select("type", "style", "model", MARKET_OF, MODEL_OF, IS_FUTURE, *states, *of_baskets)
     groups = keys.with_row_index().filter(options).group_by(keys.columns, maintain_order=True).agg("index")
     return zip(groups.drop("index").iter_rows(named=True), (rows.to_numpy() for rows in groups["index"]), strict=True)
 
@@ -188,7 +134,14 @@ def _shape_for(state: dict[str, Any], catalogue: Catalogue, model: type[Model] |
     lengths = ((column, state.get(curve_column(column))) for column in columns_of(*read))
     curved = tuple((column, length) for column, length in lengths if length)
     taken = tuple(name for name in offered if name not in filled)
-    return _Shape(contract, model, tuple(fixed), curved, state["underlying_type"], state[MARKET_OF], taken)
+    if parts := tuple(state.get(_PARTS) or ()):
+        lengths_of = {"correlation": math.comb(len(parts), 2), "weights": len(parts), "initial_spots": len(parts)}
+        fixed += [
+            ("basket", state["basket"]),
+            *((name, one if name in filled else None) for name, one in lengths_of.items()),
+        ]
+    on_future, is_spread = state["underlying_type"], bool(state.get("is_spread"))
+    return _Shape(contract, model, tuple(fixed), curved, on_future, state[MARKET_OF], taken, parts, is_spread)
 
 
 def _matrix(lists: pl.Series, width: int, with_zeros: bool = False) -> np.ndarray:
@@ -239,7 +192,7 @@ def _part(
 
     `shared` holds the columns that are curves, and the values that come from a fit.
     """
-    fixed, count = dict(shape.fixed) | shared, len(rows)
+    fixed = dict(shape.fixed) | shared
     contract, market = (_record(kind, values, rows, fixed) for kind in (shape.contract, Market))
     if shape.on_future:
         market = market.from_fields(market.fields() | {"dividend_yield": market.rate})
@@ -247,18 +200,44 @@ def _part(
     model = _record(shape.model, values, rows, shared if has_model else stand_in)
     conditions = [check for record in (contract, market, *[model] * has_model) for check in _checks_by_column(record)]
     part = Part.at_rows(rows, Case(terms_of(contract), model, Underlying.of(market)))
+    return _valid_rows(part, [*conditions, *part.case.terms.checks()], messages)
+
+
+def _basket_part(
+    values: pl.DataFrame, rows: np.ndarray, shape: _Shape, assets: Sequence[Part], messages: pl.Series
+) -> Part:
+    """As `_part`, given a part for each asset that has just these rows."""
+    models, markets = zip(*((one.case.model, one.case.market) for one in assets), strict=True)
+    contract, basket = (
+        _record(kind, values, rows, dict(shape.fixed) | {"markets": markets}) for kind in (shape.contract, Basket)
+    )
+    # A sum's strike has a check of its own.
+    conditions = [one for record in (contract, basket) for one in _checks_by_column(record) if one.name != "strike"]
+    case, of_case = basket_case(
+        terms_of(contract), basket, models, markets, vars(contract).get("lower"), any_strike=True
+    )
+    part = replace(Part.at_rows(rows, case), sources=tuple(one.source for one in assets))
+    return _valid_rows(
+        part,
+        [Check.of_range("strike", case.terms.strike, RANGES["finite"]), *of_case[:1], *conditions, *of_case[1:]],
+        messages,
+    )
+
+
+def _valid_rows(part: Part, conditions: Sequence[Check], messages: pl.Series) -> Part:
+    rows, count = part.rows, part.size
     valid = np.ones(count, dtype=bool)
-    for check in (*conditions, *part.case.terms.checks()):
+    for check in conditions:
         if np.all(check.passed):
             continue
         # A curve that every row shares is checked once.
         given, passed = (
             np.broadcast_to(one, (count, *one.shape[1:])).reshape(count, -1)
-            for one in np.broadcast_arrays(check.value, check.passed)
+            for one in np.broadcast_arrays(np.atleast_1d(check.value), check.passed)
         )
         failed = np.flatnonzero(valid & ~passed.all(axis=1))
         culprits = pl.Series(given[failed, passed[failed].argmin(axis=1)], dtype=pl.Float64).cast(pl.String)
-        messages.scatter(rows[failed], f"{check.name} {check.demand}, not " + culprits)
+        messages.scatter(rows[failed], f"{check.complaint} " + culprits)
         valid[failed] = False
     return part.only(valid)
 
@@ -273,6 +252,23 @@ def _plain_faults() -> pl.Expr:
     return pl.when(pl.col("line") == STOCK).then(of_shares).otherwise(expired)
 
 
+def _split_assets(
+    values: pl.DataFrame, catalogue: Catalogue, snapshot: Snapshot, model: type[Model] | None
+) -> tuple[pl.Series, list[Part], pl.Series]:
+    """The column `_PARTS`, the parts that it refers to, and what is wrong with each row's assets."""
+    assets = assets_of(values)
+    (parts, messages), indices = split(assets, catalogue, snapshot, model), np.zeros(len(assets), int)
+    for index, part in enumerate(parts):
+        indices[part.rows] = index
+    by_row = assets.select(OWNER, index=indices).group_by(OWNER).agg("index")
+    rows = values.select(pl.int_range(pl.len(), dtype=pl.UInt32).alias(OWNER))
+    return (
+        rows.join(by_row, OWNER, "left", maintain_order="left")["index"],
+        parts,
+        about_assets(assets, messages, len(values)),
+    )
+
+
 def split(
     values: pl.DataFrame, catalogue: Catalogue, snapshot: Snapshot, model: type[Model] | None = None
 ) -> tuple[list[Part], pl.Series]:
@@ -281,6 +277,10 @@ def split(
     If `model` is given, the caller will supply its parameters, and the book's model columns are not read.
     """
     messages = values.select(pl.coalesce("message", _plain_faults())).to_series()
+    if is_basket(values).any():
+        of_assets, asset_parts, faults = _split_assets(values, catalogue, snapshot, model)
+        values, messages = values.with_columns(of_assets.alias(_PARTS)), messages.fill_null(faults)
+        first_assets = np.cumsum(counts := of_assets.list.len().fill_null(0).to_numpy().astype(int)) - counts
     by_shape: dict[_Shape, list[np.ndarray]] = defaultdict(list)
     curves = curves_in(values, catalogue)
     for state, rows in _grouped_by_state(values, messages.is_null() & values["line"].is_null(), catalogue, curves):
@@ -300,6 +300,11 @@ def split(
         try:
             # A bad row is reported by its check, and not by NumPy.
             with np.errstate(all="ignore"):
+                if shape.parts:
+                    chosen = (asset_parts[index] for index in shape.parts)
+                    assets = [one.only(np.isin(one.rows, first_assets[rows] + at)) for at, one in enumerate(chosen)]
+                    parts.append(_basket_part(values, rows, shape, assets, messages))
+                    continue
                 part = _part(values, rows, shape, shared | taken, messages, has_model=model is None)
             whole_model_of = asset if is_whole else None
             parts.append(replace(part, on_future=shape.on_future, asset=whole_model_of, fit_curves=fit_curves))

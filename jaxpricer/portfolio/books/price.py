@@ -21,12 +21,12 @@ from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS
 
 def _greek_columns(book: Book, greeks: bool | str | Iterable[str]) -> tuple[str, ...]:
     catalogue = book.fallbacks.catalogue
-    parameters = (*catalogue.model_columns, *BARRIERS)
+    parameters = (*catalogue.model_columns, *BARRIERS, *["correlation"] * book.has_baskets)
     if isinstance(greeks, Iterable):
         return chosen_greeks(greeks, every_greek(parameters), catalogue.models)
     # The derivative in a vol is there already, as vega.
     vols = {model.vol_column for model in catalogue.models if model.vol_exponent() == 1}
-    in_book = (name for name in parameters if name in book.columns and name not in vols)
+    in_book = (name for name in parameters if name in {*book.columns, "correlation"} and name not in vols)
     return every_greek(in_book) if greeks else ()
 
 
@@ -68,6 +68,7 @@ def priced_chunks(
         sticky=sticky,
         with_vols=implied_vol,
         with_errors=greek_errors,
+        has_baskets=book.has_baskets,
     )
     unwanted = ["error_estimate"] * (not error_estimate) + ["mark_vol"] * (not book.uses_marks)
     for chunk, results in map_chunks(task, book.chunks, client):
@@ -100,11 +101,12 @@ def price_book(
         **reading: `market` (a path or a frame with a row for each underlying), `fit` (a `Fit`, a saved one's path, or a
             dict of them by underlying), `date` (for expiry dates; its time of day counts), `options` (a `ReadOptions`),
             `chunk_rows`, and any book column with a value for its empty cells, which may be a `Curve`.
-            `rate` may be the path of a file that `read_rates` reads, with `rate_kind`. `rate_unit` and `time_unit`
-            are as in `ReadOptions`.
+            `rate` may be the path of a file that `read_rates` reads, with `rate_kind`, and `correlation` a path or a
+            frame with a square table. `rate_unit` and `time_unit` are as in `ReadOptions`.
 
     Returns:
-        The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise.
+        The book with the results added: a pandas frame for a pandas frame, and a polars one otherwise. If the book has
+        baskets, its Greeks in the spots, the vols and the yields are lists, with a value for each underlying.
 
     >>> import jaxpricer as jp, polars as pl
     >>> book = pl.DataFrame({"type": ["call", "put"], "strike": [100.0, -1.0]})

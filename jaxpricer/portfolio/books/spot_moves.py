@@ -17,9 +17,8 @@ from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, choice
 from jaxpricer.models import BlackScholes
 from jaxpricer.models.leverage import WithLeverage
-from jaxpricer.pieces.observables import Returns
 from jaxpricer.portfolio.books import vol_moves
-from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.part import Part
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
 from jaxpricer.pricing.implied.smile import ModelSmile
 
@@ -41,12 +40,26 @@ _LONG_RUN = 10.0
 
 
 def at_spot(part: Part, growth: Numeric) -> Part:
-    """The rows with their spots multiplied by `growth`. A barrier that has been touched stays touched."""
-    case = part.case
+    """The rows with their spots multiplied by `growth`, whose second axis, if any, is for a basket's assets.
+
+    A barrier that has been touched stays touched.
+    """
+    assets = part.case.assets
+    by_asset = growth.T if np.ndim(growth) == 2 else [growth] * len(assets)
+    case = part.case.with_assets(
+        [one.with_market(spot=one.market.spot * by) for one, by in zip(assets, by_asset, strict=True)]
+    )
     if (barrier := case.terms.barrier) is not None:
-        carried = np.where(part.has_touched_its_barrier(), growth, 1.0)
-        case = case.with_terms(barrier=replace(barrier, lower=barrier.lower * carried, upper=barrier.upper * carried))
-    return part.with_case(case.with_market(spot=case.market.spot * growth))
+        before, after = (one.market.spot / one.terms.strike for one in (part.case, case))
+        has_touched = part.has_touched_its_barrier()
+        lower, upper = (
+            np.where(
+                has_touched, level + (after - before) if part.family.is_spread else level * (after / before), level
+            )
+            for level in (barrier.lower, barrier.upper)
+        )
+        case = case.with_terms(barrier=replace(barrier, lower=lower, upper=upper))
+    return part.with_case(case)
 
 
 def check_sticky(sticky: str, engine: str) -> None:
@@ -60,17 +73,23 @@ def takes_its_implied_vol(part: Part, sticky: str) -> bool:
 
 
 def changes_its_model(part: Part, sticky: str) -> bool:
+    if part.family.is_basket:
+        return sticky != "model" and any(changes_its_model(one, sticky) for one in part.assets)
     if sticky == "strike":
         return not part.family.is_lognormal and not has_one_vol(part.family)
     return sticky == "moneyness" and part.family.has(WithLeverage)
 
 
 def lacks_quotes(part: Part, sticky: str) -> bool:
-    return sticky == "strike" and changes_its_model(part, sticky) and not part.refits
+    return sticky == "strike" and any(changes_its_model(one, sticky) and not one.refits for one in part.assets)
 
 
 def with_model_after(part: Part, move: Move, sticky: str) -> Part:
     """The model that the rows have after a move. The spot itself is left as it is."""
+    if part.family.is_basket:
+        return part.map_assets(lambda one: with_model_after(one, move, sticky))
+    if not changes_its_model(part, sticky):
+        return vol_moves.shocked(part, move.vol)
     if sticky == "strike":
         assert part.refits
         return vol_moves.with_model(part, part.refits.after(move))
@@ -84,16 +103,9 @@ def lives(part: Part) -> np.ndarray:
     return np.full(len(part.rows), _LONG_RUN) if part.family.is_perpetual else np.maximum(part.case.maturity, 1e-6)
 
 
-def strikes(part: Part) -> np.ndarray:
-    """In currency. A contract that has no strike yet takes the one that it would get today."""
-    terms = part.case.terms
-    is_relative = terms.has_floating_strike or isinstance(terms.observable, Returns)
-    return np.asarray(terms.strike * part.case.market.spot if is_relative else terms.strike)
-
-
 def vols_at_strikes(part: Part) -> np.ndarray:
     """The model's European vol at each row's strike; or where that is too far out to have one, the nearest known."""
-    smile, strike, maturity = ModelSmile.of_rows(part.case), strikes(part), lives(part)
+    smile, strike, maturity = ModelSmile.of_rows(part.case), part.strikes, lives(part)
     vols = smile.vols(strike, maturity)
     if np.isnan(vols).any() and part.asset:
         vols = np.where(np.isnan(vols), part.asset.implied_vols(strike, maturity), vols)
@@ -118,23 +130,26 @@ def at_implied_vols(part: Part, settings: Settings, priced: Results | None = Non
     return replace(flat, asset=None)
 
 
-def sticky_greeks(part: Part, priced: Results, settings: Settings, wanted: Collection[str], sticky: str) -> Columns:
-    """Delta, gamma and vanna where the model moves with the spot."""
+def sticky_greeks(part: Part, priced: Results, settings: Settings, wanted: Collection[str], sticky: str) -> None:
+    """Replace delta, gamma and vanna in `priced` with those in which the model moves with the spot."""
+    names = [name for name in SPOT_GREEKS if name in wanted]
     if takes_its_implied_vol(part, sticky):
-        names = [name for name in SPOT_GREEKS if name in wanted]
-        flat = at_implied_vols(part, settings, priced)
-        outputs = value_rows(flat, settings, names).outputs
-        return {name: outputs[name] for name in names}
+        found = value_rows(at_implied_vols(part, settings, priced), settings, names)
+        priced.outputs |= {name: found.outputs[name] for name in names}
+        priced.runs |= {name: found.runs[name] for name in names if name in found.runs}
+        return
     if not changes_its_model(part, sticky):
-        return {}
+        return
     steps, centres = _stencils(part, sticky)
-    greeks = {name: np.full(len(steps), np.nan) for name in SPOT_GREEKS if name in wanted}
     for step, centre in set(zip(steps.tolist(), centres.tolist(), strict=True)):
         rows = (steps == step) & (centres == centre)
-        found = _by_differences(part.only(rows), priced.only(rows), sticky, step, centre, "vanna" in wanted)
-        for name, values in greeks.items():
-            values[rows] = found[name]
-    return greeks
+        for asset in (at for at, one in enumerate(part.assets) if changes_its_model(one, sticky)):
+            moved = _by_differences(part.only(rows), asset, priced.only(rows), sticky, step, centre, "vanna" in wanted)
+            where = (..., rows, asset) if part.family.is_basket else (..., rows)
+            for old, new in zip((priced.outputs, priced.runs), moved, strict=False):
+                for name in old.keys() & names:
+                    old[name] = np.array(old[name])
+                    old[name][where] = new[name]
 
 
 def _stencils(part: Part, sticky: str) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +158,7 @@ def _stencils(part: Part, sticky: str) -> tuple[np.ndarray, np.ndarray]:
     ahead = [np.where(times < SAME_TIME, np.inf, times).min(axis=1) for times in terms.dates()]
     largest = _OF_STD_DEV * _USUAL_VOL * np.sqrt(np.min([lives(part), *ahead], axis=0))
     room = np.full((2, len(spot)), np.inf)
-    if (barrier := terms.barrier) is not None and barrier.times is None:
+    if (barrier := terms.barrier) is not None and barrier.times is None and not part.family.is_spread:
         distances = abs(np.stack([barrier.lower, barrier.upper]) * terms.strike / spot - 1)
         room = np.where(part.has_touched_its_barrier(), np.inf, _OF_DISTANCE * distances)
     # A grid that only slides with the spot is smooth over any step.
@@ -152,14 +167,31 @@ def _stencils(part: Part, sticky: str) -> tuple[np.ndarray, np.ndarray]:
     return steps, (room[0] < steps).astype(int) - (room[1] < steps)
 
 
-def _by_differences(part: Part, like: Results, sticky: str, step: float, centre: int, with_vanna: bool) -> Columns:
-    vol_step = part.refits.vol_step if part.refits else vol_moves.step(part)
-    moves = [
-        Move(shift, (centre + at) * step) for shift in (0.0, *[-vol_step, vol_step] * with_vanna) for at in (-1, 0, 1)
+def _by_differences(
+    part: Part, asset: int, like: Results, sticky: str, step: float, centre: int, with_vanna: bool
+) -> list[Columns]:
+    """The Greeks in one asset; and if the rows were simulated, those of each run."""
+    own = part.assets[asset]
+    vol_step, size = own.refits.vol_step if own.refits else vol_moves.step(own), step * own.case.market.spot
+    shifts, is_moved = (0.0, *[-vol_step, vol_step] * with_vanna), np.arange(len(part.family.models)) == asset
+    moved = [
+        at_spot(
+            part.with_asset(asset, with_model_after(own, move, sticky)),
+            part.together(1 + move.spot * is_moved[:, None]),
+        )
+        for move in (Move(shift, (centre + at) * step) for shift in shifts for at in (-1, 0, 1))
     ]
-    moved = [at_spot(with_model_after(part, move, sticky), 1 + move.spot) for move in moves]
-    prices = [results.outputs["price"] for results in value_at_resolutions_of(moved, [like] * len(moved), ())]
-    (down, middle, up), size = np.reshape(prices, (-1, 3, len(part.rows))).swapaxes(0, 1), step * part.case.market.spot
-    gammas = (up - 2 * middle + down) / size**2
-    deltas = (up - down) / (2 * size) - centre * size * gammas
-    return {"delta": deltas[0], "gamma": gammas[0], "vanna": (deltas[-1] - deltas[len(deltas) // 2]) / (2 * vol_step)}
+    results = value_at_resolutions_of(moved, [like] * len(moved), ())
+
+    def greeks(prices: list[np.ndarray]) -> Columns:
+        down, middle, up = np.reshape(prices, (-1, 3, *prices[0].shape)).swapaxes(0, 1)
+        gammas = (up - 2 * middle + down) / size**2
+        deltas = (up - down) / (2 * size) - centre * size * gammas
+        return {
+            "delta": deltas[0],
+            "gamma": gammas[0],
+            "vanna": (deltas[-1] - deltas[len(deltas) // 2]) / (2 * vol_step),
+        }
+
+    tables = [[one.outputs for one in results], [one.runs for one in results]]
+    return [greeks([one["price"] for one in table]) for table in tables if table[0]]

@@ -21,7 +21,7 @@ from jaxpricer.pieces.events import ENDED, Event, Status, in_order
 from jaxpricer.pieces.observables import Observable, Returns
 from jaxpricer.pieces.payoffs import Piecewise
 from jaxpricer.pieces.terms import EventDates
-from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.part import Part
 from jaxpricer.portfolio.markets.snapshot import Snapshot
 
 
@@ -43,13 +43,18 @@ def later(part: Part, years: Numeric, dividend_years: Numeric = None) -> Part:
     case = case.with_curves(lambda curve, _: _aged(curve, elapsed))
     terms = case.terms.with_dates(lambda times: (times - elapsed[:, None]).clip(min=0.0))
     case = case._replace(terms=replace(terms, maturity=np.maximum(case.maturity - elapsed, 0.0)))
+    until_paid = elapsed[:, None] if dividend_years is None else dividend_years
+    return part.with_case(case.with_assets([_asset_later(one, elapsed, until_paid) for one in case.assets]))
+
+
+def _asset_later(case: Case, elapsed: np.ndarray, dividend_years: Numeric) -> Case:
     if (paid := case.market.dividends) is not None:
-        times = paid.times - (elapsed[:, None] if dividend_years is None else dividend_years)
+        times = paid.times - dividend_years
         case = case.with_market(dividends=Dividends(times.clip(min=0.0), np.where(times > SAME_TIME, paid.amounts, 0)))
     if isinstance(model := case.model, WithLeverage):
         ends = {model.columns()["times"]: np.maximum(model.times - np.median(elapsed), 0.0)}
         case = case._replace(model=model.from_fields(model.fields() | ends))
-    return part.with_case(case)
+    return case
 
 
 def _dates_ahead(times: Numeric, until: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

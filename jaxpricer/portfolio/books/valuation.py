@@ -1,5 +1,6 @@
 """Price one chunk of a book. This is the unit of work, on this machine or on a cluster's."""
 
+from collections import defaultdict
 from itertools import compress
 from typing import Any
 
@@ -7,25 +8,27 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.batching.concrete import Results, value_batches
-from jaxpricer.batching.greeks import GREEKS
+from jaxpricer.batching.greeks import BY_ASSET, GREEKS, asset_axis
 from jaxpricer.batching.sampling_errors import doubtful_greeks, error_column, greek_errors
 from jaxpricer.engines import Settings
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.portfolio.books import spot_moves
 from jaxpricer.portfolio.books.fallbacks import REMARK, Fallbacks
 from jaxpricer.portfolio.books.marks import AT_ITS_MARK, EXPIRES_TODAY, GREEKS_OF_THE_LAST_DAY, with_implied_vols
-from jaxpricer.portfolio.books.positions import Part, split
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.positions import split
 from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, needs_differences, refitting_meanwhile, vol_greeks
 from jaxpricer.pricing.implied.rows import has_one_vol
 
 _STATUSES = ("ok", "inaccurate", "invalid")
 OK, INACCURATE, INVALID = range(3)
+_LIST = pl.List(pl.Float64)
 _OVERFLOWED = "the price overflowed: these inputs are beyond what the engine can represent"
 
 
 def _autodiff_greeks(part: Part, by_differences: bool, greeks: tuple[str, ...]) -> tuple[str, ...]:
     own = tuple(name for name in greeks if not (by_differences and name in VOL_GREEKS))
-    return (*own, "dividend_rho") if part.on_future and "rho" in own else own
+    return (*own, "dividend_rho") if "rho" in own and any(one.on_future for one in part.assets) else own
 
 
 def value_with_greeks(
@@ -40,14 +43,22 @@ def value_with_greeks(
         results.outputs |= found.outputs
         results.runs |= found.runs
     for part, results in zip(parts, valued, strict=True) if is_sticky else ():
-        results.outputs |= spot_moves.sticky_greeks(part, results, settings, greeks, sticky)
-    on_futures = compress(valued, (part.on_future for part in parts))
-    for outputs in (one for results in on_futures for one in (results.outputs, results.runs)):
+        spot_moves.sticky_greeks(part, results, settings, greeks, sticky)
+    for part, results in zip(parts, valued, strict=True):
         # A future's price is held, so its yield moves with the rate.
-        if "dividend_rho" in outputs:
-            outputs["rho"] = outputs.get("rho", 0.0) + outputs["dividend_rho"]
-            outputs["dividend_rho"] = 0 * outputs["dividend_rho"]
+        on_future = part.together([one.on_future for one in part.assets])
+        for outputs in (one for one in (results.outputs, results.runs) if "dividend_rho" in one and np.any(on_future)):
+            of_futures = on_future * outputs["dividend_rho"]
+            outputs["rho"] = outputs.get("rho", 0.0) + (
+                of_futures.sum(axis=-1) if part.family.is_basket else of_futures
+            )
+            outputs["dividend_rho"] = outputs["dividend_rho"] - of_futures
     return valued
+
+
+def by_asset_column(name: str) -> str:
+    """Where a basket's row lists a Greek for each of its assets. Its cell under the Greek's own name is empty."""
+    return f"{name} by asset"
 
 
 def value_parts(
@@ -66,15 +77,22 @@ def value_parts(
     """
     names = ("price", *greeks, "error_estimate", *map(error_column, greeks if with_errors else ()))
     numbers = {name: np.full(len(messages), np.nan) for name in names}
+    lists: dict[str, list[list[float] | None]] = defaultdict(lambda: [None] * len(messages))
     status, messages = np.full(len(messages), INVALID), messages.clone()
     for part, results in zip(parts, value_with_greeks(parts, settings, greeks, in_totals, sticky), strict=True):
         rows, family = part.rows, part.family
         price, error = results.outputs["price"], results.outputs["error"]
         outputs = results.outputs | greek_errors(results)
         for name in numbers.keys() & outputs.keys():
-            numbers[name][rows] = outputs[name]
+            if not asset_axis(family, name):
+                numbers[name][rows] = outputs[name]
+                continue
+            for row, listed in compress(
+                zip(rows, outputs[name] + 0.0, strict=True), np.isfinite(outputs[name]).all(axis=1)
+            ):
+                lists[name][row] = listed.tolist()
         numbers["price"][rows] += part.paid
-        numbers["error_estimate"][rows] = error * part.columns[family.size_column]
+        numbers["error_estimate"][rows] = error * part.case.size
         status[rows] = np.where(np.isfinite(price), np.where(error <= results.tolerance, OK, INACCURATE), INVALID)
         if len(inaccurate := np.flatnonzero(status[rows] == INACCURATE)):
             sizes = pl.Series(error[inaccurate]).round_sig_figs(2).cast(pl.String)
@@ -88,7 +106,9 @@ def value_parts(
         for name, column in numbers.items()
     }
     return pl.DataFrame(columns, nan_to_null=True).with_columns(
-        status=pl.Series(_STATUSES).gather(status), message=messages
+        (pl.Series(by_asset_column(name), cells, _LIST) for name, cells in lists.items()),
+        status=pl.Series(_STATUSES).gather(status),
+        message=messages,
     )
 
 
@@ -145,6 +165,7 @@ def price_chunk(
     sticky: str,
     with_vols: bool,
     with_errors: bool,
+    has_baskets: bool,
 ) -> pl.DataFrame:
     values = with_implied_vols(fallbacks.complete(values), fallbacks, settings)
     parts, messages = split_for(values, fallbacks, sticky)
@@ -152,7 +173,19 @@ def price_chunk(
         priced = value_parts(parts, messages, settings, greeks, sticky=sticky, with_errors=with_errors)
     vols = [_implied_vols(parts, priced, settings).set(~_has_a_vol(values), None)] if with_vols else []
     priced = at_marks(with_other_lines(priced, values["line"], values["spot"]), values, greeks)
+    priced = _with_lists(priced) if has_baskets else priced
     return priced.select(pl.exclude("status", "message"), *vols, values["mark_vol"], "status", "message")
+
+
+def _with_lists(priced: pl.DataFrame) -> pl.DataFrame:
+    """Each Greek that a basket has for every asset becomes a list, which on other rows has one entry."""
+    for name in (name for name in (*BY_ASSET, *map(error_column, BY_ASSET)) if name in priced):
+        own = pl.when(pl.col(name).is_not_null()).then(pl.concat_list(name))
+        priced = priced.with_columns(
+            pl.coalesce(own, priced.get_column(by_asset_column(name), default=pl.lit(None, _LIST))).alias(name)
+        )
+        priced = priced.drop(by_asset_column(name), strict=False)
+    return priced
 
 
 def _has_a_vol(values: pl.DataFrame) -> pl.Series:

@@ -17,7 +17,7 @@ from jaxpricer.calibration.sensitivity.refit import Move, Refits
 from jaxpricer.declarations.record import declared
 from jaxpricer.models import Model
 from jaxpricer.numerics.platforms import chosen_device
-from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.part import Part
 
 VOL_GREEKS = ("vega", "vanna", "volga")
 # Prices are differenced over this much vol; or under a fit, over this share of the step between its refits.
@@ -26,6 +26,8 @@ _VOL_STEP, _SHARE_OF_REFIT_STEP = 5e-4, 0.1
 
 def needs_differences(part: Part, in_totals: bool) -> bool:
     """Whether vega needs finite differences, because more moves than the one parameter that engines differentiate."""
+    if part.family.is_basket:
+        return any(needs_differences(one, in_totals) for one in part.assets)
     if part.refits:
         return True
     return len(part.family.model.vol_columns()) > 1 and (in_totals or part.asset is not None)
@@ -34,6 +36,8 @@ def needs_differences(part: Part, in_totals: bool) -> bool:
 def shocked(part: Part, shift: float) -> Part:
     if not shift:
         return part
+    if part.family.is_basket:
+        return part.map_assets(lambda one: shocked(one, shift))
     return with_model(part, part.refits.after(Move(vol=shift))) if part.refits else _with_own_vols_moved(part, shift)
 
 
@@ -75,7 +79,7 @@ def refitting_meanwhile(parts: Sequence[Part], shocks: Sequence[float], greeks: 
     )
     # No thread can start while Python shuts down. A refit that fails here fails again where it is needed.
     with suppress(RuntimeError):
-        for refits in dict.fromkeys(part.refits for part in parts if part.refits):
+        for refits in dict.fromkeys(one.refits for part in parts for one in part.assets if one.refits):
             for shift in (*(side * refits.vol_step for side in sides), *filter(None, shocks)):
                 worker.submit(_refit_on, chosen_device(), refits, shift)
     try:
@@ -89,21 +93,31 @@ def vol_greeks(parts: Sequence[Part], priced: Sequence[Results], wanted: Collect
     if not parts:
         return []
     offsets = (-1, 1, 0) if "volga" in wanted else (-1, 1)
-    moved = [_bumped(part, steps * step(part)) for part in parts for steps in offsets]
-    like = [results for results in priced for _ in offsets]
+    moves = [
+        (part.with_asset(at, _bumped(asset, steps * step(asset))), results)
+        for part, results in zip(parts, priced, strict=True)
+        for at, asset in enumerate(part.assets)
+        for steps in offsets
+    ]
+    moved, like = zip(*moves, strict=True)
     bumped, by_part = iter(value_at_resolutions_of(moved, like, ["delta"] * ("vanna" in wanted))), []
-    for size, unbumped in zip(map(step, parts), priced, strict=True):
-        at = [next(bumped) for _ in offsets]
-        runs = _differences([one.runs for one in at], size, wanted) if at[0].runs else {}
-        by_part.append(Results(_differences([one.outputs for one in at], size, wanted), unbumped.tolerance, runs=runs))
+    for part, unbumped in zip(parts, priced, strict=True):
+        by_asset = [[next(bumped) for _ in offsets] for _ in part.family.models]
+        outputs = _differences(part, [[one.outputs for one in own] for own in by_asset], wanted)
+        runs = (
+            _differences(part, [[one.runs for one in own] for own in by_asset], wanted) if by_asset[0][0].runs else {}
+        )
+        by_part.append(Results(outputs, unbumped.tolerance, runs=runs))
     return by_part
 
 
-def _differences(bumped: Sequence[Columns], size: float, wanted: Collection[str]) -> Columns:
-    down, up, *middle = bumped
-    greeks = {"vega": (up["price"] - down["price"]) / (2 * size)}
-    if "vanna" in wanted:
-        greeks["vanna"] = (up["delta"] - down["delta"]) / (2 * size)
-    if "volga" in wanted:
-        greeks["volga"] = (up["price"] - 2 * middle[0]["price"] + down["price"]) / size**2
-    return greeks
+def _differences(part: Part, bumped: Sequence[Sequence[Columns]], wanted: Collection[str]) -> Columns:
+    by_asset = []
+    for at, (size, (down, up, *middle)) in enumerate(zip(map(step, part.assets), bumped, strict=True)):
+        by_asset.append(greeks := {"vega": (up["price"] - down["price"]) / (2 * size)})
+        if "vanna" in wanted:
+            vannas = (up["delta"] - down["delta"]) / (2 * size)
+            greeks["vanna"] = vannas[..., at] if part.family.is_basket else vannas
+        if "volga" in wanted:
+            greeks["volga"] = (up["price"] - 2 * middle[0]["price"] + down["price"]) / size**2
+    return {name: part.together([greeks[name] for greeks in by_asset]) for name in by_asset[0]}

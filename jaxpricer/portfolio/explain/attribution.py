@@ -16,7 +16,8 @@ from jaxpricer.io.books.parser import LEVELS, of_spot_column
 from jaxpricer.portfolio.books import spot_moves
 from jaxpricer.portfolio.books.fallbacks import REMARK, Fallbacks
 from jaxpricer.portfolio.books.marks import needs_its_mark, offset_left, with_implied_vols
-from jaxpricer.portfolio.books.positions import SIZE, Part, split
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.positions import SIZE, split
 from jaxpricer.portfolio.books.time_moves import dividends_on_shares, ends_today
 from jaxpricer.portfolio.books.valuation import at_marks, split_for, value_parts, with_other_lines
 from jaxpricer.portfolio.explain.pairs import INPUTS_OF, Pair, Side, pairs_of
@@ -87,7 +88,7 @@ def _remarks(pairs: list[Pair], has_ended: np.ndarray) -> pl.Series:
     remarks = pl.repeat(None, len(has_ended), dtype=pl.String, eager=True).scatter(np.flatnonzero(has_ended), _ENDED)
     for pair in pairs:
         rows, terms, after = pair.start.rows, pair.start.case.terms, pair.after_spot()
-        if type(pair.start.case.model) is not type(pair.end.case.model):
+        if pair.start.family.models != pair.end.family.models:
             remarks.scatter(rows, _OTHER_MODEL)
         for times in terms.dates():
             remarks.scatter(

@@ -1,7 +1,7 @@
 """The same rows in two markets, and the markets in between, in which only some of the inputs have moved."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
@@ -13,10 +13,11 @@ import polars as pl
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.calibration.sensitivity.refit import Move
 from jaxpricer.catalogue import Catalogue
+from jaxpricer.io.books.baskets import OWNER, assets_of, is_basket
 from jaxpricer.io.books.comparison import own_column
 from jaxpricer.io.columns.curves import curve_column
 from jaxpricer.portfolio.books import spot_moves
-from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.part import Part
 from jaxpricer.portfolio.books.time_moves import after_todays_events, later, with_last_fixing
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.portfolio.markets.snapshot import MARKET_OF, MODEL_OF, Snapshot
@@ -56,9 +57,17 @@ class Pair:
     own: frozenset[str]
 
     @cached_property
+    def assets(self) -> list["Pair"]:
+        """As `Part.assets`."""
+        both = zip(self.start.assets, self.end.assets, strict=True)
+        return [replace(self, start=start, end=end) for start, end in both] if self.start.family.is_basket else [self]
+
+    @cached_property
     def growth(self) -> np.ndarray:
-        """The new spot over the old."""
-        return np.divide(self.end.case.market.spot, self.start.case.market.spot)
+        """The new spot over the old, with a last axis for a basket's assets."""
+        return self.start.together(
+            [np.divide(one.end.case.market.spot, one.start.case.market.spot) for one in self.assets]
+        )
 
     @cached_property
     def dividends_paid(self) -> np.ndarray:
@@ -70,6 +79,12 @@ class Pair:
 
     def with_inputs(self, part: Part, inputs: Collection[str]) -> Part:
         """Take these inputs from the second market."""
+        if part.family.is_basket:
+            part = part.with_assets(
+                [one.with_inputs(own, inputs) for one, own in zip(self.assets, part.assets, strict=True)]
+            )
+            source = self.end if "model" in inputs else part
+            return replace(part, columns=part.columns | {"correlation": source.columns["correlation"]})
         case, end, inputs = part.case, self.end.case, {*inputs} - self.own
         market = {name: getattr(end.market, name) for name in inputs if name != "model"}
         if part.on_future:  # whose yield is the rate
@@ -90,8 +105,12 @@ class Pair:
 
     def after_spot(self, sticky: str = "model") -> Part:
         part, still = self.settled, self.still
-        if spot_moves.changes_its_model(part, sticky) and (move := float(np.median(self.growth)) - 1):
-            part, still = spot_moves.with_model_after(part, Move(spot=move), sticky), still - {"model"}
+        for at, (pair, own) in enumerate(zip(self.assets, part.assets, strict=True)):
+            if spot_moves.changes_its_model(own, sticky) and (move := float(np.median(pair.growth)) - 1):
+                part, still = (
+                    part.with_asset(at, spot_moves.with_model_after(own, Move(spot=move), sticky)),
+                    still - {"model"},
+                )
         return self._aged(spot_moves.at_spot(part, self.growth), still)
 
     def moves(self, cause: str) -> bool:
@@ -143,6 +162,13 @@ def _still_inputs(start: Side, end: Side, catalogue: Catalogue) -> tuple[np.ndar
             still[:, at] &= ~rows.to_numpy() | is_alike
         if source:
             still[:, at] &= (start.values[source].is_null() == end.values[source].is_null()).to_numpy()
+    still[:, _INPUTS.index("model")] &= start.values["correlation"].eq_missing(end.values["correlation"]).to_numpy()
+    if (are_baskets := is_basket(start.values) & is_basket(end.values)).any():
+        sides = [one._replace(values=assets_of(one.values.filter(are_baskets))) for one in (start, end)]
+        of_assets, indices = _still_inputs(sides[0], sides[1], catalogue), are_baskets.arg_true().to_numpy()
+        own[indices], owners = True, indices[sides[0].values[OWNER].to_numpy()]
+        for flags, more in zip((still, own), of_assets, strict=True):
+            np.logical_and.at(flags, owners, more)
     return still, still & own
 
 

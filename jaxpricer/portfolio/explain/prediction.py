@@ -7,17 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpricer.arrays import SAME_TIME, Columns
-from jaxpricer.batching.concrete import Results
+from jaxpricer.batching.concrete import Results, value_at_resolutions_of
 from jaxpricer.engines import Settings
 from jaxpricer.market import Underlying
 from jaxpricer.portfolio.books import spot_moves, vol_moves
-from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.part import Part
 from jaxpricer.portfolio.books.valuation import value_with_greeks
 from jaxpricer.portfolio.explain.pairs import Pair
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.pricing.implied.smile import ModelSmile
 
 TERMS = ("theta", "delta", "gamma", "vega", "vanna", "rho", "dividend_rho")
+_OF_THE_MOVE = 0.5
 
 
 def _filled(changes: np.ndarray, maturity: np.ndarray, strike: np.ndarray) -> np.ndarray:
@@ -55,7 +56,13 @@ def _along_the_move(pairs: Sequence[Pair], sticky: str) -> list[tuple[Part, np.n
     moves: list[tuple[Part, np.ndarray | float]] = []
     for pair in pairs:
         before, after = pair.start.asset, pair.end.asset
-        if not pair.moves("vol") and sticky == "model":
+        if pair.start.family.is_basket:
+            assets, sizes = zip(*_along_the_move(pair.assets, sticky), strict=True)
+            sources = tuple(one.source for one in assets)
+            moves.append(
+                (replace(pair.settled, sources=sources), pair.start.together([np.atleast_1d(one) for one in sizes]))
+            )
+        elif not pair.moves("vol") and sticky == "model":
             moves.append((pair.settled, 0.0))
         elif before and before.refits and after:
             if (key := (id(before), id(after))) not in by_fit:
@@ -100,6 +107,27 @@ def _terms(pair: Pair, greeks: Columns) -> Columns:
     }
 
 
+def _terms_of_basket(pair: Pair, results: Results) -> Columns:
+    """Its gamma is taken along the move, by a second difference, so that it has the cross gammas too."""
+    greeks, count = results.outputs, len(pair.assets)
+    by_asset = [
+        _terms(
+            one,
+            {name: value[:, at] if value.ndim > 1 else value / count for name, value in greeks.items()}
+            | {"gamma": 0.0},
+        )
+        for at, one in enumerate(pair.assets)
+    ]
+    paid = pair.start.together([one.dividends_paid / one.start.case.market.spot for one in pair.assets])
+    moved = [
+        spot_moves.at_spot(pair.settled, 1 + share * (pair.growth - 1 + paid))
+        for share in (-_OF_THE_MOVE, _OF_THE_MOVE)
+    ]
+    down, up = (one.outputs["price"] for one in value_at_resolutions_of(moved, [results] * 2, ()))
+    gamma = (up - 2 * greeks["price"] + down) / _OF_THE_MOVE**2 / 2
+    return {name: sum(one[name] for one in by_asset) for name in TERMS} | {"gamma": gamma}
+
+
 def predictions(pairs: Sequence[Pair], settings: Settings, sticky: str) -> list[Columns]:
     """For each pair, every one of `TERMS`."""
     carry = ("rho", "dividend_rho") * any(pair.moves("rates") or pair.moves("dividends") for pair in pairs)
@@ -114,4 +142,7 @@ def predictions(pairs: Sequence[Pair], settings: Settings, sticky: str) -> list[
     in_vols = vol_moves.vol_greeks([part for part, _, _ in moving], [results for _, results, _ in moving], ("vanna",))
     for (_, results, size), greeks in zip(moving, in_vols, strict=True):
         results.outputs |= {name: size * value for name, value in greeks.outputs.items()}
-    return [_terms(pair, results.outputs) for pair, results in zip(pairs, valued, strict=True)]
+    return [
+        _terms_of_basket(pair, results) if pair.start.family.is_basket else _terms(pair, results.outputs)
+        for pair, results in zip(pairs, valued, strict=True)
+    ]

@@ -17,13 +17,15 @@ from jaxpricer.declarations.record import checks, validate, with_float64
 from jaxpricer.engines import Family, Settings
 from jaxpricer.engines.routing import routes
 from jaxpricer.errors import InputError
+from jaxpricer.io.books.baskets import is_basket
 from jaxpricer.io.books.lines import STOCK
 from jaxpricer.io.books.markets import keys_of
 from jaxpricer.io.books.symbols import listed
 from jaxpricer.io.values.symbols import underlying_key
 from jaxpricer.models import Model
 from jaxpricer.portfolio.books.opening import open_book
-from jaxpricer.portfolio.books.positions import IS_POSITION, SIZE, Part, split
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.positions import IS_POSITION, SIZE, split
 from jaxpricer.precision import float64, for_caller, require_float64
 
 _Batch = tuple[Family, Columns, np.ndarray]
@@ -67,7 +69,11 @@ def book_value(
     4.8771
     """
     opened, settings = open_book(book, weighed=True, engine=engine, **reading), Settings(engine, accuracy)
-    values = opened.fallbacks.complete(pl.concat(chunk.values for chunk in opened.chunks)).with_row_index()
+    values = opened.fallbacks.complete(
+        pl.concat((chunk.values for chunk in opened.chunks), how="vertical_relaxed")
+    ).with_row_index()
+    for name in values["underlying"].filter(is_basket(values)).head(1):
+        raise InputError(f"book_value takes no basket, such as {name}; differentiate `price` with a `Basket` instead")
     values = values.filter(IS_POSITION).with_columns(size=SIZE)
     values = values.with_columns(key=keys_of(values["underlying"]))
     if values["currency"].drop_nulls().n_unique() > 1:

@@ -10,7 +10,7 @@ from jaxpricer.arrays import SAME_TIME
 from jaxpricer.calibration.sensitivity.refit import Move
 from jaxpricer.engines import Settings
 from jaxpricer.portfolio.books import spot_moves
-from jaxpricer.portfolio.books.positions import Part
+from jaxpricer.portfolio.books.part import Part
 from jaxpricer.portfolio.books.time_moves import after_todays_events, later, with_last_fixing
 from jaxpricer.portfolio.books.vol_moves import shocked
 from jaxpricer.schedules import DAYS_PER_YEAR
@@ -30,6 +30,8 @@ class Scenario(NamedTuple):
 
 def _with_rates_moved(part: Part, shift: float) -> Part:
     """A future's price is held, so its yield moves with the rate."""
+    if shift and part.family.is_basket:
+        return part.map_assets(lambda one: _with_rates_moved(one, shift))
     moved = ("rate", "dividend_yield") if part.on_future else ("rate",)
     return replace(part, columns=part.columns | {name: part.columns[name] + shift for name in moved}) if shift else part
 

@@ -10,10 +10,12 @@ from jaxpricer.arrays import Numeric
 from jaxpricer.curves import times_column
 from jaxpricer.declarations.record import declared
 from jaxpricer.engines import Settings
+from jaxpricer.io.books.baskets import with_assets_below
 from jaxpricer.io.columns.curves import Curves
 from jaxpricer.portfolio.books.fallbacks import Fallbacks
 from jaxpricer.portfolio.books.opening import open_book
-from jaxpricer.portfolio.books.positions import Part, curves_in
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.positions import curves_in
 from jaxpricer.portfolio.risk.exposure import Exposure
 from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, summed, with_warnings
 
@@ -65,7 +67,7 @@ def _exposures(
 def _totals(book: Exposure, part: Part, curves: dict[str, Curves]) -> Iterator[tuple[str, str, pl.DataFrame]]:
     """Each input and its Greek, with the total of each account at each pillar."""
     greeks = _greeks_of(part)
-    by_column, accounts = book.derivatives(part, tuple(dict(greeks)))
+    by_column, accounts = book.derivatives(part)
     if part.on_future:  # whose yield is the rate
         by_column["rate"] = by_column["rate"] + by_column["dividend_yield"]
         greeks.remove(("dividend_yield", "dividend_rho"))
@@ -80,7 +82,9 @@ def _totals(book: Exposure, part: Part, curves: dict[str, Curves]) -> Iterator[t
 
 def _chunk_pillars(values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings) -> pl.DataFrame:
     """A row for each underlying's counts, which has no `greek`, and a row for each of its pillars."""
-    book, curves = Exposure(values, fallbacks, settings), curves_in(values, fallbacks.catalogue)
+    values = with_assets_below(values)
+    book = Exposure(values, fallbacks, settings, lambda part: tuple(dict(_greeks_of(part))))
+    curves = curves_in(values, fallbacks.catalogue)
     pillars = []
     for part in book.parts():
         for column, greek, totals in _totals(book, part, curves):

@@ -16,12 +16,12 @@ from jaxpricer.catalogue import columns_of, grids_of
 from jaxpricer.curves import Curve
 from jaxpricer.engines import Settings
 from jaxpricer.errors import InputError, InputWarning
-from jaxpricer.models import Model
+from jaxpricer.io.books.baskets import with_assets_below
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.portfolio.books.fallbacks import Fallbacks
 from jaxpricer.portfolio.books.opening import open_book
-from jaxpricer.portfolio.books.positions import Part
-from jaxpricer.portfolio.books.spot_moves import lives, strikes, vols_at_strikes
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.spot_moves import lives, vols_at_strikes
 from jaxpricer.portfolio.markets.assets import Asset
 from jaxpricer.portfolio.markets.snapshot import MODEL_OF, VOL_OF, Fits, fits_by_underlying
 from jaxpricer.portfolio.risk.buckets import NO_BUCKETS, in_buckets
@@ -58,9 +58,9 @@ class Vegas(NamedTuple):
     by_bucket: pl.DataFrame
 
 
-def _fitted_columns(model: type[Model]) -> tuple[str, ...]:
+def _inputs_of(part: Part) -> tuple[str, ...]:
     """The model's columns that move with the quotes. Of a grid's columns only the values do, declared last."""
-    if not issubclass(model, WithLeverage):
+    if not issubclass(model := part.family.model, WithLeverage):
         return columns_of(model)
     return (grids_of(model)[-1], *(columns_of(model.fitted_base) if model.fitted_base else ()))
 
@@ -80,7 +80,7 @@ def _as_fitted(derivative: np.ndarray, asset: Asset, column: str) -> np.ndarray:
 def _at_own_strikes(book: Exposure, part: Part) -> Iterable[pl.DataFrame]:
     """Rows with vols of their own go to the buckets of their own strikes and expiries."""
     (vegas, accounts), maturity, vols = book.vegas(part), lives(part), vols_at_strikes(part)
-    moneyness = np.log(ModelSmile.of_rows(part.case).forwards(maturity) / strikes(part))
+    moneyness = np.log(ModelSmile.of_rows(part.case).forwards(maturity) / part.strikes)
     for account in np.unique(accounts):
         yield in_buckets(
             book.rows["key"][int(account)], *(one[accounts == account] for one in (maturity, moneyness, vols, vegas))
@@ -90,10 +90,10 @@ def _at_own_strikes(book: Exposure, part: Part) -> Iterable[pl.DataFrame]:
 def _chunk_derivatives(
     values: pl.DataFrame, fallbacks: Fallbacks, settings: Settings, by_quote: bool, by_bucket: bool
 ) -> _Totals:
-    assets = fallbacks.snapshot.assets
+    assets, values = fallbacks.snapshot.assets, with_assets_below(values)
     in_books = {column for asset in assets for column in columns_of(type(asset.model))}
     own = values.select(pl.col(column).is_not_null().alias(f"own {column}") for column in sorted(in_books))
-    book = Exposure(values.with_columns(own), fallbacks, settings, apart=(MODEL_OF, VOL_OF, *own.columns))
+    book = Exposure(values.with_columns(own), fallbacks, settings, _inputs_of, apart=(MODEL_OF, VOL_OF, *own.columns))
     takes_model, takes_vol = (values[column].is_not_null().to_numpy() for column in (MODEL_OF, VOL_OF))
     for asset, rows in fallbacks.snapshot.with_rows(values, VOL_OF):
         takes_vol = takes_vol & (~rows.to_numpy() | (asset.refits is not None))
@@ -107,8 +107,8 @@ def _chunk_derivatives(
             spread = assets[first[VOL_OF]].vegas_by_quote(strike, maturity, vegas[rows])
             totals[first["key"], first[VOL_OF], True, _QUOTED_VOLS] += spread
     for part in (part for part in book.parts(takes_model) if by_quote or part.refits):
-        columns = _fitted_columns(part.family.model)
-        by_column, accounts = book.derivatives(part, columns)
+        columns = _inputs_of(part)
+        by_column, accounts = book.derivatives(part)
         for index, account in enumerate(np.unique(accounts)):
             first, rows = book.rows.row(int(account), named=True), accounts == account
             taken = [column for column in columns if not first.get(f"own {column}")]

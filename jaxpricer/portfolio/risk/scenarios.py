@@ -11,26 +11,29 @@ import numpy as np
 import polars as pl
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.batching.greeks import GREEKS, chosen_greeks
+from jaxpricer.batching.greeks import BY_ASSET, GREEKS, chosen_greeks
 from jaxpricer.batching.sampling_errors import NOISY
-from jaxpricer.declarations.record import declared
+from jaxpricer.declarations.record import checks, declared
 from jaxpricer.engines import Settings
 from jaxpricer.errors import AccuracyWarning, InputError, InputWarning
+from jaxpricer.io.books.baskets import OWNER, assets_of, is_basket
 from jaxpricer.io.columns.curves import Curves
 from jaxpricer.portfolio.books.fallbacks import BEYOND_EXPIRIES, BEYOND_STRIKES, REMARK, Fallbacks
 from jaxpricer.portfolio.books.marks import GREEKS_OF_THE_LAST_DAY, offset_left
 from jaxpricer.portfolio.books.opening import open_book
-from jaxpricer.portfolio.books.positions import SIZE, Part, curves_in
+from jaxpricer.portfolio.books.part import Part
+from jaxpricer.portfolio.books.positions import SIZE, curves_in
 from jaxpricer.portfolio.books.spot_moves import check_sticky
 from jaxpricer.portfolio.books.time_moves import dividends_on_shares
-from jaxpricer.portfolio.books.valuation import at_marks, split_for, value_parts, with_other_lines
-from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, refitting_meanwhile
+from jaxpricer.portfolio.books.valuation import at_marks, by_asset_column, split_for, value_parts, with_other_lines
+from jaxpricer.portfolio.books.vol_moves import VOL_GREEKS, refitting_meanwhile, shocked
 from jaxpricer.portfolio.risk.moves import Scenario, in_scenario
 from jaxpricer.portfolio.risk.totals import EXPIRING, TALLY, keys_of_totals, summed, with_warnings
 from jaxpricer.portfolio.risk.units import UNITS
 
 SHOCKS = ("spot_shock", *Scenario._fields)
 IS_UNSHOCKED = pl.all_horizontal(pl.col(SHOCKS) == 0)
+_OF_BASKETS = "d_correlation"
 _LONGEST_DAYS, _LARGEST_RATE_SHOCK = 36_500, 0.25
 _REMARKS = EXPIRING | {
     "beyond": pl.col(REMARK).is_in([BEYOND_EXPIRIES, BEYOND_STRIKES]).fill_null(False).cast(pl.Int64)
@@ -38,6 +41,15 @@ _REMARKS = EXPIRING | {
 _MOST_SCENARIOS, _ROWS_AT_ONCE = 2500, 400_000
 # A batch of scenarios is also limited in its count of numbers, which rows with long curves or lists reach first.
 _NUMBERS_AT_ONCE = 16_000_000
+
+
+def _surviving_baskets(part: Part, messages: pl.Series, vol_shock: float) -> Part:
+    valid = np.ones(part.size, bool)
+    for asset in (one for one in part.assets if one.family.model.vol_column in one.family.model_curves):
+        for check in checks(shocked(asset, vol_shock).case.model):
+            valid &= check.by_contract()
+    messages.scatter(part.rows[~valid], f"a shock of {vol_shock:+g} makes the curve of one of its vols invalid")
+    return part.only(valid)
 
 
 def _surviving(
@@ -49,11 +61,12 @@ def _surviving(
     """
     kept, messages = [], messages.clone()
     for part in parts:
-        column = part.family.model.vol_column
-        if vol_shock and column in part.family.model_curves and column in curves:
+        if part.family.is_basket:
+            part = _surviving_baskets(part, messages, vol_shock)
+        elif vol_shock and (column := part.family.model.vol_column) in part.family.model_curves and column in curves:
             parameter = next(one for one in declared(part.family.model) if one.column == column)
-            shocked = curves[column]._replace(values=curves[column].values + vol_shock)
-            faults = shocked.faults(parameter).gather(part.rows)
+            moved = curves[column]._replace(values=curves[column].values + vol_shock)
+            faults = moved.faults(parameter).gather(part.rows)
             valid = faults.is_null().to_numpy()
             reason = f"{column}: after a shock of {vol_shock:+g} the curve " + faults.drop_nulls()
             messages.scatter(part.rows[~valid], reason)
@@ -65,6 +78,22 @@ def _surviving(
 def _scenarios_at_once(parts: list[Part], count: int) -> int:
     numbers = sum(column.size for part in parts for column in part.by_row.values())
     return max(min(_ROWS_AT_ONCE // max(count, 1), _NUMBERS_AT_ONCE // max(numbers, 1)), 1)
+
+
+def _in_units(sized: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
+    return sized | {unit.column: sized[name] * unit.factor for name, unit in UNITS.items() if name in sized}
+
+
+def _netted(values: pl.DataFrame, priced: pl.DataFrame, greeks: tuple[str, ...], shocks: pl.DataFrame) -> pl.DataFrame:
+    """The Greeks that baskets add to each of their underlyings. All else stays in the basket's own total."""
+    assets = assets_of(values)
+    owners, order = assets[OWNER], pl.int_range(pl.len()).over(OWNER)
+    assets = assets.with_columns(values["currency"][owners], size=values.select(SIZE).to_series()[owners])
+    listed = (name for name in BY_ASSET if name in greeks and by_asset_column(name) in priced)
+    sized = {name: pl.lit(priced[by_asset_column(name)][owners]).list.get(order) * pl.col("size") for name in listed}
+    rows = assets.select("underlying", "currency", key=keys_of_totals(assets), netted=1, **_in_units(sized))
+    rows = rows.filter(priced["price"][owners].is_not_null()).with_columns(message=pl.lit(None, pl.String))
+    return summed(rows).join(shocks, how="cross")
 
 
 def _chunk_totals(
@@ -110,8 +139,8 @@ def _chunk_totals(
             **{name: pl.lit(shock, pl.Float64) for name, shock in scenario._asdict().items()},
             value=worth * pl.col("size"),
             pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
-            **sized,
-            **{unit.column: sized[name] * unit.factor for name, unit in UNITS.items() if name in sized},
+            netted=0,
+            **_in_units(sized),
             **TALLY,
         )
         return summed(rows, *SHOCKS)
@@ -129,7 +158,10 @@ def _chunk_totals(
             shares = pl.concat(values["spot"] * (1 + shock) + dividends for shock in shocks)
             priced = with_other_lines(priced, pl.concat([values["line"]] * len(shocks)), shares)
             tables.append(totals(priced, shocks, scenario))
-    return pl.concat(tables)
+    table = pl.concat(tables)
+    if not is_basket(values).any():
+        return table
+    return pl.concat([table, _netted(values, base, greeks, table.select(SHOCKS).unique())], how="diagonal")
 
 
 def _checked(shocks: Sequence[float], low: float, high: float, demand: str) -> tuple[float, ...]:
@@ -158,7 +190,8 @@ def risk(
 
     Each row of the book counts `quantity` times `multiplier` times, and negatively if its `side` is short. Invalid rows
     are left out of a total, which then says so. Where rows have a `currency`, each has its own total. The Greeks come
-    per unit, and again as `cash_delta`, `gamma_1pct`, `vega_point`, `theta_day` and `rho_bp`.
+    per unit, and again as `cash_delta`, `gamma_1pct`, `vega_point`, `theta_day` and `rho_bp`. A basket has a total of
+    its own, but its Greeks in each spot, vol and yield are netted into that underlying's.
 
     Args:
         spot_shocks: Relative moves of the spot: 0.1 is 10% up.
@@ -187,7 +220,9 @@ def risk(
     if math.prod(map(len, shocks)) > _MOST_SCENARIOS:
         sizes = " x ".join(str(len(one)) for one in shocks if len(one) > 1)
         raise InputError(f"a grid may have at most {_MOST_SCENARIOS} scenarios, not {sizes}")
-    greeks, opened = chosen_greeks(greeks, GREEKS), open_book(book, weighed=True, engine=engine, **reading)
+    are_all, greeks = greeks is GREEKS, chosen_greeks(greeks, (*GREEKS, _OF_BASKETS))
+    opened = open_book(book, weighed=True, engine=engine, **reading)
+    greeks += (_OF_BASKETS,) * (are_all and opened.has_baskets)
     if client:
         opened.fallbacks.snapshot.refit(shocks[1], for_greeks=bool({*greeks} & {*VOL_GREEKS}))
     scenarios = tuple(starmap(Scenario, product(*others)))
@@ -203,7 +238,7 @@ def risk(
     if noisy := table.filter(IS_UNSHOCKED)["noisy"].sum():
         note = f"{NOISY} a Greek of {noisy:,} rows; `jaxpricer price --greeks --greek-errors` says which"
         warnings.warn(note, AccuracyWarning, stacklevel=2)
-    has_time = pl.col("expiring") < pl.col("rows")
+    has_time = pl.col("expiring") < pl.col("rows") + pl.col("netted")
     units = {UNITS[name].column: name for name in UNITS if name in greeks}
     table = table.with_columns(
         pl.when(IS_UNSHOCKED, has_time | (greek in GREEKS_OF_THE_LAST_DAY)).then(column).alias(column)

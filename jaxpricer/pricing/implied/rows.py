@@ -28,7 +28,8 @@ _UNREFINED_PRECISION = 1e-7
 def has_one_vol(family: Family) -> bool:
     """Whether the price rises with the vol, as that of a plain call or put with an expiry does."""
     terms = family.terms
-    return terms.is_vanilla and not (terms.notional or terms.barrier or terms.observable or family.is_perpetual)
+    is_exotic = terms.notional or terms.barrier or terms.observable or family.is_basket
+    return terms.is_vanilla and not (is_exotic or family.is_perpetual)
 
 
 def _as_europeans(european: Case, prices: np.ndarray, rounding: np.ndarray) -> tuple[np.ndarray, ...]:

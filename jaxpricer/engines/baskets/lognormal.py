@@ -1,0 +1,79 @@
+"""What the formulas for Europeans on several lognormal assets share."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpricer.engines import Case, Family, Method, Settings, Solved, Value
+from jaxpricer.engines.batching import Batching, Layout
+from jaxpricer.engines.error_control import ErrorControl
+from jaxpricer.engines.method import ROUNDING
+from jaxpricer.engines.montecarlo.engine import OF_LOGNORMAL_BASKETS, MonteCarlo
+from jaxpricer.numerics.guards import hold_within
+
+_LEAST_VARIANCE = 1e-24
+# Summing thousands of terms leaves this much more rounding than a closed form has.
+_SUMMED_ROUNDING = 1e3 * ROUNDING
+
+
+class AtExpiry(NamedTuple):
+    """The assets of one row, as multiples of its strike."""
+
+    forwards: Array  # of each one's units
+    std_devs: Array  # of the logs
+    correlation: Array
+    cash: Array
+
+
+class Tail(NamedTuple):
+    """Each member has a value from each quadrature rule, with the finest first."""
+
+    probability: Array  # that X is above a level
+    partial_mean: Array  # of X, where it is
+    mean: Array
+
+
+@dataclass(frozen=True)
+class LognormalBasket(Method):
+    """Rows whose quadrature does not converge, as when a correlation is nearly one, are simulated."""
+
+    may_simulate: bool = True
+
+    engine: ClassVar[str] = "analytic"
+
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return family.is_lognormal and family.depends_only_on_expiry and not family.model_curves
+
+    @classmethod
+    def using(cls, family: Family, settings: Settings) -> Method:
+        return cls(family, may_simulate=settings.allows(MonteCarlo.engine))
+
+    def choose_batching(self) -> Batching:
+        return Batching(self.family, layouts=(Layout(1, 4), Layout(8, 16)), large_rows=1000)
+
+    def choose_error_control(self) -> ErrorControl:
+        return ErrorControl(self, OF_LOGNORMAL_BASKETS, fallback=MonteCarlo(self.family) if self.may_simulate else None)
+
+    def tail(self, assets: AtExpiry, level: Array) -> Tail:
+        raise NotImplementedError
+
+    def _of_row(self, case: Case) -> Value:
+        terms, basket, maturity = case.terms, case.basket, case.maturity
+        growth = jnp.stack([asset.market.log_growth(maturity) for asset in case.assets])
+        variances = jnp.stack([asset.model.total_variance(maturity) for asset in case.assets])
+        forwards, cash = basket.holdings() * jnp.exp(growth) / terms.strike, basket.cash / terms.strike
+        assets = AtExpiry(forwards, jnp.sqrt(hold_within(variances, _LEAST_VARIANCE)), case.correlation, cash)
+        steps, by_rule = terms.payoff.parts()
+        for step in steps:
+            tail = self.tail(assets, jnp.asarray(step.level))
+            above = step.cash * tail.probability + step.stock * tail.partial_mean
+            by_rule += jnp.where(step.side > 0, above, step.cash + step.stock * tail.mean - above)
+        by_rule = jnp.atleast_1d(by_rule) * jnp.exp(-basket.averaged(maturity).rate * maturity)
+        return Value(terms.strike * by_rule[0], abs(by_rule - by_rule[0]).max() + _SUMMED_ROUNDING)
+
+    def read(self, solved: Solved, case: Case) -> Value:
+        return jax.vmap(self._of_row)(case)

@@ -1,0 +1,88 @@
+"""A sum or a spread of a few lognormal assets, by the method of Choi (2018).
+
+The normals are rotated so that the sum rises with the first. That one is integrated exactly, from the point where the
+sum reaches a level, and the others by a Gauss-Hermite rule.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache, reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial.hermite_e import hermegauss
+
+from jaxpricer.engines import Family
+from jaxpricer.engines.baskets.lognormal import AtExpiry, LognormalBasket, Tail
+from jaxpricer.numerics.cholesky import cholesky, solve_lower, with_first_column
+from jaxpricer.numerics.elementary import normal_cdf
+
+# By the number of assets, the nodes in each dimension of the rule and of the two that check it.
+_NODES = {2: (96, 64, 47), 3: (28, 20, 15), 4: (14, 11, 8)}
+# Each asset moves the sum upwards by at least this share of its standard deviation.
+_LEAST_LOADING = 0.02
+# The level is looked for within this many standard deviations of the mean of any asset's measure.
+_REACH = 9.0
+_BISECTIONS, _NEWTON_STEPS = 20, 2
+
+
+@cache
+def _rules(assets: int) -> tuple[np.ndarray, np.ndarray]:
+    """All the rules' points as (dimension, point), and their weights as (rule, point)."""
+    points, weights = [], []
+    for rule, (nodes, own) in enumerate(map(hermegauss, _NODES[assets])):
+        points.append(np.reshape(np.meshgrid(*[nodes] * (assets - 1), indexing="ij"), (assets - 1, -1)))
+        products = reduce(np.multiply.outer, [own / math.sqrt(2 * math.pi)] * (assets - 1)).ravel()
+        weights.append(np.outer(np.arange(len(_NODES[assets])) == rule, products))
+    return np.hstack(points), np.hstack(weights)
+
+
+def _loadings(assets: AtExpiry) -> Array:
+    """Of each asset's log on each normal."""
+    factor = cholesky(assets.correlation)[0]
+    fixed, exposures = lax.stop_gradient((factor, assets.forwards * assets.std_devs))
+    steepest, signs = exposures @ fixed, jnp.where(exposures < 0, -1.0, 1.0)
+    first = fixed @ steepest / jnp.sqrt(steepest @ steepest + 1e-300)
+    first = signs * jnp.maximum(signs * first, _LEAST_LOADING)
+    return assets.std_devs[:, None] * factor @ with_first_column(solve_lower(fixed, first))
+
+
+def _crossing(amounts: Array, slopes: Array, target: Array) -> Array:
+    """At each point, the z at which sum(amounts * exp(slopes * z)) reaches the target."""
+
+    def excess(z: Array, amounts: Array, slopes: Array, target: Array) -> tuple[Array, Array]:
+        terms = amounts * jnp.exp(slopes[:, None] * z[None])
+        return terms.sum(axis=0) - target, slopes @ terms
+
+    fixed = lax.stop_gradient((amounts, slopes, target))
+    reach = _REACH + abs(fixed[1]).max()
+
+    def bisected(count: Array, z: Array) -> Array:
+        return z - jnp.sign(excess(z, *fixed)[0]) * reach / 2.0 ** (count + 1)
+
+    z = lax.fori_loop(0, _BISECTIONS, bisected, jnp.zeros(amounts.shape[1]))
+    # These steps also give the root its first and second derivatives.
+    is_inside = abs(z) < reach * (1 - 2.0 ** (1 - _BISECTIONS))
+    for _ in range(_NEWTON_STEPS):
+        value, slope = excess(z, amounts, slopes, target)
+        z -= jnp.where(is_inside, value, 0.0) / jnp.where(is_inside, slope, 1.0)
+    return z
+
+
+@dataclass(frozen=True)
+class SumQuadrature(LognormalBasket):
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        return super().accepts(family) and len(family.models) in _NODES and family.names.basket.kind == "sum"
+
+    def tail(self, assets: AtExpiry, level: Array) -> Tail:
+        loadings, (points, weights) = _loadings(assets), _rules(len(assets.forwards))
+        first, others = loadings[:, 0], loadings[:, 1:]
+        # The mean of each asset at each point, over the first normal.
+        means = assets.forwards[:, None] * jnp.exp(others @ points - (others**2).sum(axis=1, keepdims=True) / 2)
+        target = jnp.where(level > 0, jnp.minimum(level, 1e300), -1e300) - assets.cash
+        z = _crossing(means * jnp.exp(-(first[:, None] ** 2) / 2), first, target)
+        probability = weights @ normal_cdf(-z)
+        partial_mean = weights @ (means * normal_cdf(first[:, None] - z[None])).sum(axis=0)
+        return Tail(probability, partial_mean + assets.cash * probability, assets.forwards.sum() + assets.cash)
