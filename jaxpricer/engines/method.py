@@ -25,6 +25,10 @@ def derivative_name(*directions: str) -> str:
     return "/".join(("d", *directions))
 
 
+def derivative_order(name: str) -> int:
+    return name.count("/")
+
+
 class Value(NamedTuple):
     """A price, and an estimate of its error as a fraction of the notional."""
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxpricer.arrays import Numeric
+from jaxpricer.arrays import Columns, Numeric, is_traced
 from jaxpricer.engines import Family
 from jaxpricer.engines.montecarlo.own_payoff import Path, payments
 from jaxpricer.errors import InputError
@@ -91,27 +91,26 @@ def _faults(function: Callable[..., Any], count: int, assets: int, names: tuple[
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guarded(faults: tuple[str | None, ...], value: Numeric) -> Numeric:
-    """The same value. Its derivative of each order raises the fault of that order."""
-    return value
+def _guarded(faults: tuple[str | None, ...], inputs: Columns) -> Columns:
+    """The same inputs. A derivative through them raises the fault of its order."""
+    return inputs
 
 
 @_guarded.defjvp
 def _guarded_jvp(
-    faults: tuple[str | None, ...], primals: tuple[Numeric], tangents: tuple[Numeric]
-) -> tuple[Numeric, Numeric]:
+    faults: tuple[str | None, ...], primals: tuple[Columns], tangents: tuple[Columns]
+) -> tuple[Columns, Columns]:
     if faults[0]:
         raise InputError(faults[0])
-    # The next derivative passes through this factor, even where the value itself is dropped.
-    one = _guarded(faults[1:], 1 + 0 * jnp.nan_to_num(primals[0])) if any(faults[1:]) else 1.0
-    return primals[0] * one, tangents[0] * one
+    return _guarded(faults[1:], *primals) if any(faults[1:]) else primals[0], tangents[0]
 
 
-def greek_guard(family: Family, greeks: Collection[str]) -> Callable[[str, Numeric], Numeric]:
-    """Raise if one of these Greeks would be wrong. The result does the same for the derivatives of a traced output."""
+def with_guarded_greeks(family: Family, columns: Columns, greeks: Collection[str]) -> Columns:
+    """Raise if one of these Greeks would be wrong. The traced columns then do the same for any further derivative."""
     if not isinstance(payoff := family.terms.observable, OwnPayoff):
-        return lambda _, value: value
+        return columns
     faults = _faults(payoff.function, payoff.count, len(family.models), tuple(payoff.parameters))
     if greeks and (fault := faults[bool({*greeks} & {*_SECOND_ORDER})]):
         raise InputError(fault)
-    return lambda name, value: _guarded(faults[name != "price" :], value) if any(faults) and name != "error" else value
+    traced = {name: value for name, value in columns.items() if is_traced(value)}
+    return columns | _guarded(faults[bool(greeks) :], traced) if traced and any(faults) else columns

@@ -28,7 +28,7 @@ from jaxpricer.forking import refuse_after_fork
 from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
-from jaxpricer.pricing.own_payoffs import greek_guard
+from jaxpricer.pricing.own_payoffs import with_guarded_greeks
 
 Models = Model | Sequence[Model]
 
@@ -93,17 +93,15 @@ def checked(option: Contract, model: Models, market: Market | Basket) -> Call:
 def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
     """The price and the Greeks named, with the `error` in the price's own units and whether it is `accurate`."""
     refuse_after_fork("JAX")
-    family, shape, guarded = call.family, call.shape, greek_guard(call.family, greeks)
+    family, shape = call.family, call.shape
+    call = replace(call, columns=with_guarded_greeks(family, call.columns, greeks))
     if is_traced((call.columns, call.usable)):
         require_float64(call.columns)
         values, tolerance = value_traced(call, settings, greeks, call.usable)
         error, tolerance, size = (
             jnp.broadcast_to(array, shape) for array in (values["error"], tolerance, call.case.size)
         )
-        values = {
-            name: guarded(name, jnp.broadcast_to(value, shape + asset_axis(family, name)))
-            for name, value in values.items()
-        }
+        values = {name: jnp.broadcast_to(value, shape + asset_axis(family, name)) for name, value in values.items()}
         return values | {"error": error * size, "accurate": error <= tolerance}
 
     rows = call.flattened()

@@ -117,8 +117,10 @@ def test_a_cliquet_s_second_derivatives_agree_with_differences_of_its_first():
     option = jp.Cliquet(1.0, [0.1, 0.4, 0.7, 1.0], 100.0, -0.04, 0.04, 0.0, 0.1, past_fixings=[103.0])
     spots, vols = 100 + np.array([0, -1, 1, 0, 0]), 0.25 + np.array([0, 0, 0, -0.02, 0.02])
     found = jp.greeks(option, jp.BlackScholes(vols), jp.Market(spots), only="delta,gamma,vega,volga")
-    assert found.gamma[0] == approx(float(found.delta[2] - found.delta[1]) / 2, rel=0.05)
-    assert found.volga[0] == approx(float(found.vega[4] - found.vega[3]) / 0.04, rel=0.05)
+    for first, second, rows, width in (("delta", "gamma", [1, 0, 2], 2), ("vega", "volga", [3, 0, 4], 0.04)):
+        slopes, curvatures = (np.asarray(getattr(found, name))[rows] for name in (first, second))
+        by_simpson, error = curvatures @ [1, 4, 1] / 6, found.errors[second][0]
+        assert abs(by_simpson - (slopes[2] - slopes[0]) / width) < error < 0.3 * abs(by_simpson)
 
 
 def test_a_fixing_today_is_the_initial_price_of_a_cliquet_that_has_not_begun():

@@ -3,6 +3,8 @@
 They are given its log, or for a spread the price itself. Variances are those of what they are given.
 """
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +14,9 @@ from jaxpricer.engines.montecarlo import smoothing
 from jaxpricer.engines.montecarlo.paths import Date, Step, mixed
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.fusion import stored
+
+# Two assets that are perfectly correlated still change places, so some width is always needed.
+_NARROWEST, _NARROWEST_STEP = 0.05, 0.25
 
 
 def _side(case: Case) -> float:
@@ -31,12 +36,17 @@ def _price(case: Case, log_spots: Array, variances: Array, width: Array) -> tupl
         total = sum(holdings) + basket.cash
         return (total, holdings) if basket.is_spread else (elementary.log(total), holdings / total[None])
     performances = _performances(case, log_spots)
-    shares, std_devs, correlation = lax.stop_gradient(
-        (smoothing.is_lowest(performances), jnp.sqrt(variances), case.correlation)
-    )
-    of_lowest = shares * std_devs
-    apart = std_devs**2 + sum(of_lowest[:, None]) ** 2 - 2 * std_devs * mixed(correlation, of_lowest)
-    return _side(case) * smoothing.lowest(performances, width * jnp.sqrt(abs(apart))), shares
+    shares = lax.stop_gradient(smoothing.is_lowest(performances))
+    scales = _scales_of_gaps(shares, *lax.stop_gradient((jnp.sqrt(variances), case.correlation)))
+    return _side(case) * smoothing.lowest(performances, width * scales), shares
+
+
+def _scales_of_gaps(shares: Array, std_devs: Array, correlation: Array) -> Array:
+    """The standard deviation of each asset's gap to the lowest, or if it is smaller, that of the two given the gap."""
+    lowest, rho = sum((shares * std_devs)[:, None]), mixed(correlation, shares)
+    of_gap = abs(std_devs**2 + lowest**2 - 2 * rho * std_devs * lowest)
+    given_gap = (std_devs * lowest) ** 2 * (1 - rho**2) / (of_gap + 1e-300)
+    return jnp.sqrt(jnp.clip(given_gap, _NARROWEST**2 * of_gap, of_gap))
 
 
 def _variance(case: Case, slopes: Array, variances: Array) -> Array:
@@ -44,9 +54,21 @@ def _variance(case: Case, slopes: Array, variances: Array) -> Array:
     return abs(sum(exposures * mixed(case.correlation, exposures)))  # type: ignore[return-value]
 
 
+def _own_variance(case: Case, slopes: Array, variances: Array) -> Array:
+    """The square of the scale over which the density of the price is smooth."""
+    case, slopes, variances = lax.stop_gradient((case, slopes, variances))
+    variance = _variance(case, slopes, variances)
+    if case.basket.kind != "sum":
+        # As the lowest asset rises, another takes its place over this distance, which may be the shorter.
+        std_devs, rho = jnp.sqrt(variances), mixed(case.correlation, slopes)
+        taking_over = variances * (1 - rho**2) / ((jnp.sqrt(variance)[None] - rho * std_devs) ** 2 + 1e-300)
+        variance *= jnp.clip(reduce(jnp.minimum, jnp.where(slopes > 0, 1.0, taking_over)), _NARROWEST_STEP**2, 1.0)
+    return variance
+
+
 def date_of_basket(case: Case, date: Date, width: Array) -> Date:
     price, slopes = _price(case, date.log_spots, date.own_variance, width)
-    variance = lax.stop_gradient(_variance(case, slopes, date.own_variance))
+    variance = _own_variance(case, slopes, date.own_variance)
     return date._replace(log_spots=stored(price), own_variance=variance, assets=date.log_spots)
 
 
@@ -72,5 +94,5 @@ def step_of_basket(case: Case, step: Step, width: Array) -> Step:
             jnp.sqrt(step.quadratic_variation.mean(axis=0) + 1e-30),
         )
         variation = (jax.nn.softmax(-middle / scale[None], axis=0) * step.quadratic_variation).sum(axis=0)
-    own_variance = lax.stop_gradient(_variance(case, later_slopes, variances))
+    own_variance = _own_variance(case, later_slopes, variances)
     return Step(*step[:4], before, diffused, jumped, after, variation, own_variance)

@@ -17,7 +17,7 @@ from jaxpricer.arrays import Numeric, namespace
 from jaxpricer.engines import Case, Family, Method
 from jaxpricer.engines.batching import Batching
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
-from jaxpricer.engines.method import ROUNDING, Component, Outputs
+from jaxpricer.engines.method import ROUNDING, Component, Outputs, derivative_order
 from jaxpricer.engines.montecarlo.conditional import common_share
 from jaxpricer.engines.montecarlo.scrambling import Bounds, Sampling, Scrambling, pricer_for, sampled
 from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
@@ -39,6 +39,10 @@ _FEWER_IF_BRIDGED = 4
 _TRACED_LEVEL = 1
 # If the assets share less of their vol than this, smoothing leaves less noise in the Greeks than conditioning does.
 _LEAST_COMMON_SHARE = 0.2
+# A bias of third order differs between these two widths by a little more than its mean over them.
+_ALTERNATE_WIDTHS = np.array([0.7, 1.05])
+# By the order of a derivative, the share of it that the runs may all miss alike, as when one dimension decides them.
+_UNSEEN_BIAS = (0.0, 1e-4, 1e-3)
 
 
 class _Effort(NamedTuple):
@@ -54,7 +58,6 @@ _EFFORTS = {
     2: _Effort(64, 96, 0.35),
     3: _Effort(256, 128, 0.3),
 }
-# Only the curvature where two assets change places is smoothed here.
 _CONDITIONAL_EFFORTS = {level: _Effort(4 * one.batches, 0, one.smoothing) for level, one in _EFFORTS.items()}
 
 
@@ -130,6 +133,9 @@ class MonteCarlo(Method):
             traced=replace(self, level=max(self.level, _TRACED_LEVEL - self.is_conditional), is_traced=True),
         )
 
+    def _widths(self, runs: np.ndarray) -> np.ndarray:
+        return np.where(runs >= _SCRAMBLINGS, pricer_for(self.family).check_is_wider, 1.0)
+
     def _component(self, case: Case, runs: np.ndarray) -> Component:
         """The runs are numbered with the scramblings first, and then their checks."""
         effort, is_check = self.efforts[self.level], runs >= _SCRAMBLINGS
@@ -138,7 +144,7 @@ class MonteCarlo(Method):
             batches=effort.batches,
             steps=self._steps,
             halves_steps=~is_check & (not self._is_exact),
-            smoothing=effort.smoothing * np.where(is_check, pricer_for(self.family).check_is_wider, 1.0),
+            smoothing=effort.smoothing * self._widths(runs),
         )
         sampling = jax.tree.map(lambda value: np.broadcast_to(value, runs.shape).astype(float), sampling)
         return Component(self._scrambling, case._replace(market=sampled(case.market, sampling)))
@@ -150,19 +156,19 @@ class MonteCarlo(Method):
     def samples(self, case: Case) -> list[Component]:
         return [self._component(case, np.full([1] * np.ndim(case.maturity), run)) for run in range(_SCRAMBLINGS)]
 
-    def _with_bias(self, runs: Numeric) -> Numeric:
+    def _with_bias(self, runs: Numeric, order: int) -> Numeric:
         """The scramblings, and in place of their checks the bias that those show."""
         is_rough = any(model.has(WithLeverage) and model.has(VarianceAxis) for model in self.family.models)
         factor = 1.0 if self._is_exact else _BIAS_IF_ROUGH if is_rough else _BIAS_OF_STEPS
         own, checks = runs[:_SCRAMBLINGS], runs[_SCRAMBLINGS:]
-        bias = factor * (checks - own[: len(checks)]).sum(axis=0, keepdims=True) / max(len(checks), 1)
-        return namespace(runs).concatenate([own, bias])
+        return namespace(runs).concatenate([own, factor * (checks - own[: len(checks)]).mean(axis=0, keepdims=True)])
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
-        runs = jax.tree.map(self._with_bias, parts[0])
-        price, error = mean_and_error(runs.price)
-        derivatives = {name: mean_and_error(values)[0] for name, values in runs.derivatives.items()}
-        return Outputs(price, error / case.size + ROUNDING, (), derivatives, {"price": runs.price} | runs.derivatives)
+        outputs = {"price": parts[0].price} | parts[0].derivatives
+        runs = {name: self._with_bias(values, derivative_order(name)) for name, values in outputs.items()}
+        price, error = mean_and_error(runs["price"])
+        derivatives = {name: mean_and_error(runs[name])[0] for name in parts[0].derivatives}
+        return Outputs(price, error / case.size + ROUNDING, (), derivatives, runs)
 
 
 @dataclass(frozen=True)
@@ -182,3 +188,11 @@ class ConditionalMonteCarlo(MonteCarlo):
     @classmethod
     def declines(cls, case: Case) -> Numeric:
         return common_share(case) < _LEAST_COMMON_SHARE
+
+    def _widths(self, runs: np.ndarray) -> np.ndarray:
+        return _ALTERNATE_WIDTHS[runs % 2]
+
+    def _with_bias(self, runs: Numeric, order: int) -> Numeric:
+        """Only second derivatives are smoothed, so it has no checks. Their bias shows between alternate runs."""
+        bias = (order == 2) * abs((runs[1::2] - runs[::2]).mean(axis=0)) + _UNSEEN_BIAS[order] * abs(runs.mean(axis=0))
+        return namespace(runs).concatenate([runs, bias[None]])

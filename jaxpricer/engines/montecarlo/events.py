@@ -114,7 +114,8 @@ def _applied(matrices: Array, above: Array, vector: Array) -> Array:
         return outputs + times_vector(changes[:, level]) * above[level][None]
 
     # XLA runs a product of arrays, or the same sum unrolled, several times more slowly than this loop.
-    return lax.fori_loop(0, len(above), with_level, times_vector(matrices[:, 0]))
+    lowest = times_vector(matrices[:, 0])
+    return lax.fori_loop(0, len(above), with_level, lowest) if len(above) else lowest
 
 
 class _Held(NamedTuple):

@@ -23,6 +23,7 @@ from jaxpricer.declarations.record import Check, Record, checks, declared
 from jaxpricer.engines import Case
 from jaxpricer.engines.baskets.case import basket_case
 from jaxpricer.engines.batching import padded_length
+from jaxpricer.engines.routing import why_not_priced
 from jaxpricer.errors import InputError
 from jaxpricer.io.books.baskets import OWNER, about_assets, assets_of, is_basket
 from jaxpricer.io.books.dated import by_date_column
@@ -217,6 +218,8 @@ def _basket_part(
         terms_of(contract), basket, models, markets, vars(contract).get("lower"), any_strike=True
     )
     part = replace(Part.at_rows(rows, case), sources=tuple(one.source for one in assets))
+    if reason := why_not_priced(part.family):
+        raise InputError(reason)
     return _valid_rows(
         part,
         [Check.of_range("strike", case.terms.strike, RANGES["finite"]), *of_case[:1], *conditions, *of_case[1:]],

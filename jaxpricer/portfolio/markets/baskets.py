@@ -93,7 +93,10 @@ def with_basket_prices(values: pl.DataFrame, assets: pl.DataFrame, table: Correl
             has_initial & (pl.col("strike") > _OTHER_UNITS * levels["percentage"]),
             "with initial_spots, write 100 as 100% or 1",
         ),
-        (~has_initial & (ratio < 1 / _OTHER_UNITS) & (pl.col("strike") < 2), "if it is a fraction, give initial_spots"),
+        (
+            ~has_initial & (ratio < 1 / _OTHER_UNITS) & pl.col("strike").is_between(0, 2, "none"),
+            "if it is a fraction, give initial_spots",
+        ),
     ):
         fault = pl.format(
             f"strike is {{}}, but the basket's price is {{}}; {advice}", "strike", levels["price"].round_sig_figs(5)
