@@ -5,7 +5,7 @@ SEED ?= 0
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
-.PHONY: demo quick test optimised lint slow sweep floors bench papers notebooks
+.PHONY: demo quick test optimised lint slow sweep floors bench papers notebooks gpu-compile
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -56,6 +56,13 @@ floors:
 
 notebooks: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.notebooks
+
+# XLA's CUDA compiler takes 600 MB. It has a folder of its own, so that JAX looks for no card at other times.
+gpu-compile: $(VENV)/installed-base
+	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); folder=build/cuda-$$version; \
+	test -d $$folder || $(BIN)/python -m pip install --quiet --no-deps --only-binary :all: --target $$folder \
+		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12; \
+	PYTHONPATH=$$folder $(BIN)/python -m experiments.gpu_compile
 
 papers: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.papers

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 from experiments.benchmarks import (
+    baskets,
     books,
     calibration,
     command,
@@ -32,6 +33,8 @@ RACES = (
     books.own_models,
     rough.rough_heston,
     structured.heston_asians,
+    baskets.basket_sums,
+    baskets.basket_worst_of,
     desk.exotic_book,
     calibration.surface,
     local.local_vol,
@@ -41,6 +44,9 @@ UNITS = {calibration.surface: "squared error", local.local_vol: "error, bp", loc
 MEASUREMENTS = (
     single.loose_error,
     structured.daily_knock_in,
+    baskets.worst_of_note,
+    baskets.worst_of_from_start,
+    baskets.worst_of_by_quote,
     start.first_answer,
     start.small_calls,
     command.start_up,

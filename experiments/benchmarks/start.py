@@ -38,12 +38,17 @@ def process_seconds(arguments, folder, **values):
     return time.perf_counter() - start
 
 
+def start_seconds():
+    with tempfile.TemporaryDirectory() as folder:
+        return statistics.median(
+            process_seconds(["-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"], folder) for _ in range(7)
+        )
+
+
 def first_answer():
     """Whole processes, with an empty cache and then with a moved spot. A start imports JAX and compiles one sum."""
     with tempfile.TemporaryDirectory() as folder:
-        start = statistics.median(
-            process_seconds(["-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"], folder) for _ in range(7)
-        )
+        start = start_seconds()
         if not (chain := os.environ.get("JAXPRICER_CHAIN")):
             print("A synthetic chain is used; set JAXPRICER_CHAIN to a file of quotes to use another.")
             synthetic_chain(44, 20).write_csv(chain := f"{folder}/chain.csv")

@@ -125,7 +125,7 @@ class WithLeverage(Model):
         """
         root = jnp.broadcast_to(jnp.sqrt(base.quadratic_variation), log_spots.shape)
         normal, here = base.log_return / root + root / 2, root * self.leverage_at(end, log_spots)
-        up, down = root[None] * self.leverage_at(end, (log_spots - here**2 / 2)[None] + jnp.stack([here, -here]))
+        up, down = (root * self.leverage_at(end, log_spots - here**2 / 2 + move) for move in (here, -here))
         skew = (up - down) / 4
         skew /= jnp.sqrt(1 + (skew / _MOST_SKEW) ** 2)
         std_dev = (up + down + 2 * here) / 4 - skew * here

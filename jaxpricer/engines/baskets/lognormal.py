@@ -53,7 +53,7 @@ class LognormalBasket(Method):
         return cls(family, may_simulate=settings.allows(MonteCarlo.engine))
 
     def choose_batching(self) -> Batching:
-        return Batching(self.family, layouts=(Layout(1, 4), Layout(8, 16)), large_rows=1000)
+        return Batching(self.family, layouts=(Layout(1, 8), Layout(8, 16)), large_rows=1000)
 
     def choose_error_control(self) -> ErrorControl:
         return ErrorControl(self, OF_LOGNORMAL_BASKETS, fallback=MonteCarlo(self.family) if self.may_simulate else None)

@@ -5,7 +5,7 @@ sum reaches a level, and the others by a Gauss-Hermite rule.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, reduce
 
 import jax.numpy as jnp
@@ -15,26 +15,27 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from jaxpricer.engines import Family
 from jaxpricer.engines.baskets.lognormal import AtExpiry, LognormalBasket, Tail
+from jaxpricer.engines.error_control import ErrorControl
 from jaxpricer.numerics.cholesky import cholesky, solve_lower, with_first_column
 from jaxpricer.numerics.elementary import normal_cdf
 
-# By the number of assets, the nodes in each dimension of the rule and of the two that check it.
-_NODES = {2: (96, 64, 47), 3: (28, 20, 15), 4: (14, 11, 8)}
+# By the number of assets and the level, the nodes in each dimension of the rule and of the two that check it.
+_NODES = {2: [(96, 64, 47)], 3: [(12, 9, 7), (28, 20, 15)], 4: [(6, 5, 4), (14, 11, 8)]}
 # Each asset moves the sum upwards by at least this share of its standard deviation.
 _LEAST_LOADING = 0.02
 # The level is looked for within this many standard deviations of the mean of any asset's measure.
 _REACH = 9.0
-_BISECTIONS, _NEWTON_STEPS = 20, 2
+_BISECTIONS, _NEWTON_STEPS = 10, 3
 
 
 @cache
-def _rules(assets: int) -> tuple[np.ndarray, np.ndarray]:
+def _rules(assets: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     """All the rules' points as (dimension, point), and their weights as (rule, point)."""
-    points, weights = [], []
-    for rule, (nodes, own) in enumerate(map(hermegauss, _NODES[assets])):
+    counts, points, weights = _NODES[assets][level], [], []
+    for rule, (nodes, own) in enumerate(map(hermegauss, counts)):
         points.append(np.reshape(np.meshgrid(*[nodes] * (assets - 1), indexing="ij"), (assets - 1, -1)))
         products = reduce(np.multiply.outer, [own / math.sqrt(2 * math.pi)] * (assets - 1)).ravel()
-        weights.append(np.outer(np.arange(len(_NODES[assets])) == rule, products))
+        weights.append(np.outer(np.arange(len(counts)) == rule, products))
     return np.hstack(points), np.hstack(weights)
 
 
@@ -76,8 +77,12 @@ class SumQuadrature(LognormalBasket):
     def accepts(cls, family: Family) -> bool:
         return super().accepts(family) and len(family.models) in _NODES and family.names.basket.kind == "sum"
 
+    def choose_error_control(self) -> ErrorControl:
+        finest = len(_NODES[len(self.family.models)]) - 1
+        return replace(super().choose_error_control(), finest=finest, traced_level=finest)
+
     def tail(self, assets: AtExpiry, level: Array) -> Tail:
-        loadings, (points, weights) = _loadings(assets), _rules(len(assets.forwards))
+        loadings, (points, weights) = _loadings(assets), _rules(len(assets.forwards), self.level)
         first, others = loadings[:, 0], loadings[:, 1:]
         # The mean of each asset at each point, over the first normal.
         means = assets.forwards[:, None] * jnp.exp(others @ points - (others**2).sum(axis=1, keepdims=True) / 2)

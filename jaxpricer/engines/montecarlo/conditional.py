@@ -38,7 +38,7 @@ def common_share(case: Case) -> Numeric:
 
 class _Walked(NamedTuple):
     stop: Array
-    left_in_block: Array
+    motions: Array
     log_spots: Array  # with the shared motion as it is halfway to the next date
     observed: Any
 
@@ -92,16 +92,16 @@ class ConditionalWalk(NamedTuple):
     def observed(self, draws: Draws, observer: Observer, state: Any) -> tuple[Any, Array]:
         timeline, ones = self.timeline, jnp.ones(len(draws.paths))
         dimensions = sobol_dimensions(len(self.start), variances=0, jumping=0, are_exact=True, in_components=True)[0]
-        brownian = Brownian.of(draws, dimensions[: len(self.drifts)], timeline.last, in_components=True)
+        brownian = Brownian.of(draws, dimensions[: len(self.drifts)], timeline, in_components=True)
 
         def advanced(walked: _Walked) -> _Walked:
             at = (stop := jnp.minimum(walked.stop, timeline.last)) - 1
-            normals, left = brownian.normals(at, walked.left_in_block)
+            normals, motions = brownian.normals(at, timeline.times[at + np.arange(2)], walked.motions)
             log_spots = walked.log_spots + self.drifts[at, :, None] + mixed(self.loadings[at], normals)
             seen = log_spots - self.overshoots[at] * normals[:1]
             date = Date(stop, seen, *stored((self.own_variances[at, :, None], self.unseen_variances[at])))
             observed = only_if(timeline.is_date[stop], lambda: observer.on_date(walked.observed, date), walked.observed)
-            return _Walked(walked.stop + 1, left, log_spots, observed)
+            return _Walked(walked.stop + 1, motions, log_spots, observed)
 
         log_spots = self.start[:, None] * ones[None]
         start = _Walked(jnp.ones((), int), jnp.zeros_like(log_spots), log_spots, state)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpricer.engines.montecarlo.timeline import Timeline
 from jaxpricer.models.base import Jumps
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.draws import Draws, as_normal
@@ -23,6 +24,7 @@ SOBOL_JUMPS = 6
 LEAST_JUMPS = 0.1
 # The Poisson distribution function is not summed beyond this share, where it would stall in rounding.
 _LAST_SHARE = 1 - 1e-12
+_ROUNDING = 1e-12  # years
 
 
 class Stream(IntEnum):
@@ -50,43 +52,41 @@ def sobol_dimensions(
 
 
 class Brownian(NamedTuple):
-    """Unit normals for each step. Their sums over blocks of steps are drawn first, and bridges fill in the rest."""
+    """Independent Brownian motions. Sobol points give their values at a few times, and bridges fill in the rest."""
 
     draws: Draws
-    block_sums: Array  # (block, factor, path), scaled to unit variance
-    steps: Array
+    times: Array
+    values: Array  # (time, factor, path)
 
     @classmethod
-    def of(cls, draws: Draws, dimensions: np.ndarray, steps: Array, in_components: bool) -> "Brownian":
-        """Each row of Sobol dimensions drives a principal component, or else a block."""
-        normals, index = (
-            as_normal(draws.sobol(dimensions.ravel())).reshape(*dimensions.shape, -1),
-            np.arange(len(dimensions)),
-        )
-        if not in_components:
-            return cls(draws, normals, steps)
-        blocks = jnp.minimum(steps, len(index))
-        # The increments of the eigenvectors of min(i, j), which is the covariance of a random walk.
-        angles = math.pi * np.outer(index + 0.5, 2 * index + 1) / (2 * blocks + 1)
-        rotation = jnp.where(index[None] < blocks, 2 * jnp.cos(angles) / jnp.sqrt(2 * blocks + 1), 0.0)
-        return cls(draws, jnp.tensordot(rotation, normals, 1), steps)
+    def of(cls, draws: Draws, dimensions: np.ndarray, timeline: Timeline, in_components: bool) -> "Brownian":
+        """Each row of Sobol dimensions drives a principal component, or else the move over one block of time."""
+        normals = as_normal(draws.sobol(dimensions.ravel())).reshape(*dimensions.shape, -1)
+        (times, blocks), index = timeline.blocks(len(dimensions)), np.arange(len(dimensions))
+        loadings = np.tri(len(times), len(index), -1) * jnp.sqrt(jnp.diff(times))[None]
+        if in_components:
+            # The increments of the eigenvectors of min(i, j), which is the covariance of a random walk.
+            angles = math.pi * np.outer(index + 0.5, 2 * index + 1) / (2 * blocks + 1)
+            loadings = loadings @ jnp.where(index[None] < blocks, 2 * jnp.cos(angles) / jnp.sqrt(2 * blocks + 1), 0.0)
+        return cls(draws, times, jnp.tensordot(loadings, normals, 1))
 
     def _fresh(self, stream: Stream, step: Array) -> Array:
-        return as_normal(self.draws.pseudo_random(stream, step, self.block_sums.shape[1]))
+        return as_normal(self.draws.pseudo_random(stream, step, self.values.shape[1]))
 
-    def normals(self, step: Array, remaining: Array) -> tuple[Array, Array]:
-        """Those of one step, and the sum that is then left for the rest of its block."""
-        blocks = jnp.minimum(self.steps, len(self.block_sums))
-        block = step * blocks // self.steps
-        first, end = (-(-one * self.steps // blocks) for one in (block, block + 1))
-        remaining = jnp.where(step == first, jnp.sqrt(end - first) * self.block_sums[block], remaining)
-        left = jnp.maximum(end - step, 1)
+    def normals(self, step: Array, times: Array, before: Array) -> tuple[Array, Array]:
+        """The unit normals of the step between two times, and the motions at its end, given those at its start."""
+        start, end = lax.stop_gradient(times)
+        block = jnp.clip((self.times < end - _ROUNDING).sum(), 1, len(self.times) - 1)
+        first, last = self.times[block - 1], self.times[block]
 
         def bridged() -> Array:
-            return remaining / left + jnp.sqrt((left - 1) / left) * self._fresh(Stream.BRIDGE, step)
+            since, anchor = jnp.maximum(start, first), jnp.where(first > start, self.values[block - 1], before)
+            share = (end - since) / (last - since)
+            noise = jnp.sqrt(share * (last - end)) * self._fresh(Stream.BRIDGE, step)
+            return anchor + share * (self.values[block] - anchor) + noise
 
-        normals = only_if(left > 1, bridged, remaining)
-        return normals, remaining - normals
+        after = only_if(last > end + _ROUNDING, bridged, self.values[block])
+        return (after - before) * lax.rsqrt(end - start + 1e-300), after
 
     def halves(self, step: Array, whole: Array) -> tuple[Array, Array]:
         """The normals of a step's two halves."""

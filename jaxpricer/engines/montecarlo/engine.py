@@ -35,12 +35,12 @@ _TOLERANCES, _OF_SUMS = ByAccuracy(2e-3, 5e-4, 1e-4), ByAccuracy(5e-4, 1e-4, 3e-
 OF_LOGNORMAL_BASKETS = ByAccuracy(5e-4, 5e-5, 1e-5)
 # Between exact steps a barrier's bridge has little bias, and the longer the steps the less noise it leaves.
 _FEWER_IF_BRIDGED = 4
-# A traced call cannot refine, so it starts at least at this level.
+# A traced call cannot refine, so it starts with at least the paths that one asset has at this level.
 _TRACED_LEVEL = 1
 # If the assets share less of their vol than this, smoothing leaves less noise in the Greeks than conditioning does.
 _LEAST_COMMON_SHARE = 0.2
 # A bias of third order differs between these two widths by a little more than its mean over them.
-_ALTERNATE_WIDTHS = np.array([0.7, 1.05])
+_ALTERNATE_WIDTHS = np.array([0.8, 1.2])
 # By the order of a derivative, the share of it that the runs may all miss alike, as when one dimension decides them.
 _UNSEEN_BIAS = (0.0, 1e-4, 1e-3)
 
@@ -58,7 +58,14 @@ _EFFORTS = {
     2: _Effort(64, 96, 0.35),
     3: _Effort(256, 128, 0.3),
 }
-_CONDITIONAL_EFFORTS = {level: _Effort(4 * one.batches, 0, one.smoothing) for level, one in _EFFORTS.items()}
+# Sobol points gain less in a basket's many dimensions, so it starts with more paths.
+_BASKET_EFFORTS = {
+    -1: _Effort(4, 12, 0.7),
+    0: _Effort(16, 24, 0.5),
+    1: _Effort(64, 32, 0.42),
+    2: _Effort(256, 64, 0.35),
+    3: _Effort(1024, 96, 0.3),
+}
 
 
 def mean_and_error(runs: Numeric) -> tuple[Numeric, Numeric]:
@@ -76,12 +83,15 @@ class MonteCarlo(Method):
     engine: ClassVar[str] = "montecarlo"
     scope: ClassVar[str] = "contracts with no early exercise, under a model that has a simulation step"
     observes: ClassVar[type] = object
-    efforts: ClassVar[dict[int, _Effort]] = _EFFORTS
     is_conditional: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
         return family.has(SimulationStep) and family.terms.exercise is None
+
+    @property
+    def _effort(self) -> _Effort:
+        return (_BASKET_EFFORTS if self.family.is_basket else _EFFORTS)[self.level]
 
     @property
     def _has_exact_steps(self) -> bool:
@@ -100,7 +110,7 @@ class MonteCarlo(Method):
         names = Sampling(*(f"sampling_{name}" for name in Sampling.__annotations__))
         return Scrambling(
             replace(self.family, market=sampled(self.family.market, names)),
-            bounds=Bounds(self.efforts[self.level].batches, self._steps) if self.is_traced else None,
+            bounds=Bounds(self._effort.batches, self._steps) if self.is_traced else None,
             has_only_stops=self._is_exact,
             is_conditional=self.is_conditional,
         )
@@ -111,7 +121,7 @@ class MonteCarlo(Method):
             return 0
         # The bridge of a basket's price is not exact, even where its assets' steps are.
         is_bridged = self._has_exact_steps and self.family.terms.barrier is not None and not self.family.is_basket
-        return self.efforts[self.level].steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
+        return self._effort.steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
 
     @property
     def _tolerances(self) -> ByAccuracy:
@@ -128,9 +138,9 @@ class MonteCarlo(Method):
         return ErrorControl(
             self,
             self._tolerances,
-            coarsest=min(self.efforts),
-            finest=max(self.efforts) - (not self._has_exact_steps),
-            traced=replace(self, level=max(self.level, _TRACED_LEVEL - self.is_conditional), is_traced=True),
+            coarsest=min(_EFFORTS),
+            finest=max(_EFFORTS) - (not self._has_exact_steps),
+            traced=replace(self, level=max(self.level, _TRACED_LEVEL - self.family.is_basket), is_traced=True),
         )
 
     def _widths(self, runs: np.ndarray) -> np.ndarray:
@@ -138,7 +148,7 @@ class MonteCarlo(Method):
 
     def _component(self, case: Case, runs: np.ndarray) -> Component:
         """The runs are numbered with the scramblings first, and then their checks."""
-        effort, is_check = self.efforts[self.level], runs >= _SCRAMBLINGS
+        effort, is_check = self._effort, runs >= _SCRAMBLINGS
         sampling = Sampling(
             scrambling=runs % _SCRAMBLINGS,
             batches=effort.batches,
@@ -177,7 +187,6 @@ class ConditionalMonteCarlo(MonteCarlo):
 
     scope: ClassVar[str] = ""
     observes: ClassVar[type] = NoneType
-    efforts: ClassVar[dict[int, _Effort]] = _CONDITIONAL_EFFORTS
     is_conditional: ClassVar[bool] = True
 
     @classmethod
@@ -194,5 +203,8 @@ class ConditionalMonteCarlo(MonteCarlo):
 
     def _with_bias(self, runs: Numeric, order: int) -> Numeric:
         """Only second derivatives are smoothed, so it has no checks. Their bias shows between alternate runs."""
-        bias = (order == 2) * abs((runs[1::2] - runs[::2]).mean(axis=0)) + _UNSEEN_BIAS[order] * abs(runs.mean(axis=0))
+        changes = runs[1::2] - runs[::2]
+        # A change within twice its own noise shows nothing, and a bias that small is within the standard errors.
+        seen = (abs(changes.mean(axis=0)) - 2 * changes.std(axis=0) / math.sqrt(len(changes) - 1)).clip(min=0.0)
+        bias = _UNSEEN_BIAS[order] * abs(runs.mean(axis=0)) + (seen if order == 2 else 0.0)
         return namespace(runs).concatenate([runs, bias[None]])

@@ -89,7 +89,7 @@ class _Asset(NamedTuple):
 class _Walked(NamedTuple):
     taken: Array  # the number of steps, with each half counted
     stop: Array
-    left_in_block: Array
+    motions: Array  # at the end of the last whole step
     second_half: Array
     assets: list[_Asset]
     observed: Any
@@ -132,7 +132,7 @@ class Walk(NamedTuple):
             )
             for one in self.case.assets
         ]
-        normals, taken = jnp.zeros_like(drivers.brownian.block_sums[0]), jnp.zeros((), int)
+        normals, taken = jnp.zeros_like(drivers.brownian.values[0]), jnp.zeros((), int)
         start = _Walked(taken, taken + 1, normals, normals, assets, state)
         end = until_maturity(
             lambda one: self._advanced(one, drivers, observer), start, self.timeline.last, self.most_steps
@@ -150,7 +150,7 @@ class Walk(NamedTuple):
             in_components=self.in_components,
         )
         of_blocks = of_blocks[: len(self.timeline.times) - 1] if self.has_only_stops else of_blocks
-        brownian = Brownian.of(draws, of_blocks, self.timeline.steps_until[-1], self.in_components)
+        brownian = Brownian.of(draws, of_blocks, self.timeline, self.in_components)
         uniforms = (
             dict(zip(jumping, draws.sobol(of_jumps).reshape(len(jumping), 2 * SOBOL_JUMPS, -1), strict=True))
             if jumping
@@ -167,16 +167,17 @@ class Walk(NamedTuple):
         factor = cholesky(self.case.correlation)[0]
         return _Drivers(brownian, jumps, factor @ with_first_column(lax.stop_gradient(factor.sum(axis=0))))
 
-    def _with_normals(self, walked: _Walked, brownian: Brownian) -> tuple[Array, _Walked]:
+    def _with_normals(self, walked: _Walked, brownian: Brownian, times: Array) -> tuple[Array, _Walked]:
         whole_step = walked.taken >> self.halves_steps.astype(int)
 
         def drawn() -> tuple[Array, Array, Array]:
-            whole, left = brownian.normals(whole_step, walked.left_in_block)
-            return *only_if(self.halves_steps, lambda: brownian.halves(whole_step, whole), (whole, whole)), left
+            ends = jnp.stack([times[0], times[1] + self.halves_steps * (times[1] - times[0])])
+            whole, motions = brownian.normals(whole_step, ends, walked.motions)
+            return *only_if(self.halves_steps, lambda: brownian.halves(whole_step, whole), (whole, whole)), motions
 
         is_first_half = ~self.halves_steps | (walked.taken % 2 == 0)
-        first, second, left = only_if(is_first_half, drawn, (walked.second_half,) * 2 + (walked.left_in_block,))
-        return first, walked._replace(second_half=second, left_in_block=left)
+        first, second, motions = only_if(is_first_half, drawn, (walked.second_half,) * 2 + (walked.motions,))
+        return first, walked._replace(second_half=second, motions=motions)
 
     def _by_asset(self, normals: Array, factor: Array | None, end: Array) -> list[Array]:
         """The normals of each model's step. A variance is correlated with other assets only through its own spot."""
@@ -200,7 +201,7 @@ class Walk(NamedTuple):
         has_arrived = walked.taken + 1 >= last
         is_date, dividends = has_arrived & timeline.is_date[stop], has_arrived * timeline.dividends[:, stop]
 
-        normals, walked = self._with_normals(walked, drivers.brownian)
+        normals, walked = self._with_normals(walked, drivers.brownian, times)
         inputs = (
             self.case.assets,
             walked.assets,

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
@@ -68,6 +69,18 @@ class Timeline(NamedTuple):
     def positions_in(self, dates: Array) -> Array:
         """The first position in the list that falls on each stop, or the list's length if none does."""
         return jnp.full(len(self.times), len(dates)).at[self.stops_of(dates)].min(jnp.arange(len(dates)))
+
+    def blocks(self, most: int) -> tuple[Array, Array]:
+        """Today and the ends of some blocks of time, padded with the maturity; and the number of blocks.
+
+        Each period between the contract's dates has the same number. If the dates are too many, a block has several.
+        """
+        times, is_date = lax.stop_gradient(self.times), self.is_date.at[0].set(True)
+        dates, periods = jnp.sort(jnp.where(is_date, times, times[-1])), jnp.maximum(is_date.sum() - 1, 1)
+        count = jnp.minimum(periods * jnp.maximum(jnp.minimum(most, self.steps_until[-1]) // periods, 1), most)
+        positions = jnp.minimum(np.arange(most + 1), count) * periods / count
+        positions = jnp.where(periods > count, jnp.round(positions), positions)
+        return lax.cummax(jnp.interp(positions, np.arange(len(dates), dtype=float), dates)), count
 
     def narrowing(self) -> Array:
         """The factor on a date's smoothing. The value is sharper if the next date is nearer than the last."""
