@@ -72,7 +72,8 @@ KERNELS = {
 
 def card():
     described = " ".join(f"{name}: {value}" for name, value in DEVICE.items())
-    config = f'platform_name: "CUDA" device_description_str: "H100" dnn_version_info {{ major: 9 }} gpu_device_info {{ {described} }}'
+    config = 'platform_name: "CUDA" device_description_str: "H100" dnn_version_info { major: 9 } '
+    config += f"gpu_device_info {{ {described} }}"
     jax.devices()
     return topologies.get_topology_desc(platform="cuda", target_config=config, topology="1x1x1").devices[0]
 
