@@ -73,7 +73,10 @@ def main():
             tables.append(table := compared(drawn(family, kind, arguments.draws, arguments.seed), arguments.accuracy))
             worst = ", ".join(f"{name} {table[name].max():.2f}" for name in OUTPUTS)
             flagged, seconds = (~table["accurate"]).sum(), time.perf_counter() - start
-            print(f"{kind.name} {family.__name__}: worst {worst}; {flagged} flagged; {seconds:.0f} s", flush=True)
+            print(
+                f"{kind.name} {family.__name__}: {len(table)} rows; worst {worst}; {flagged} flagged; {seconds:.0f} s",
+                flush=True,
+            )
     table = pl.concat(tables)
     print(f"\n{len(table)} rows, of which {(~table['accurate']).sum()} are flagged as inaccurate")
     beyond = {name: (table[name].fill_nan(np.inf) > 1).sum() for name in OUTPUTS}

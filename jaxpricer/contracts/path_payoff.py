@@ -27,7 +27,7 @@ class PathPayoff(Expiring):
     Attributes:
         maturity: In years.
         function: `function(path, **parameters)` returns the cash paid on each of `fixing_times`, or one amount that is
-            paid at maturity. It is compiled once, so pass what may change as `parameters`.
+            paid at maturity. Any change in it means compiling again, so pass what varies as `parameters`.
         fixing_times: One list of dates in years, in order; or a schedule such as "monthly".
         notional: The size of the trade. It does not scale the payments, but errors are a fraction of it.
         parameters: Numbers by name. They broadcast as any field does, and can be differentiated.

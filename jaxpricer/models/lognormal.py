@@ -53,4 +53,6 @@ class Lognormal(Model):
         self, log_spots: Array, variances: Array, start: Array, end: Array, normals: Array
     ) -> Increment:
         variance = hold_within(self.total_variance(end) - self.total_variance(start), _NEGLIGIBLE_VOL**2)
-        return Increment(jnp.sqrt(variance) * normals[0] - variance / 2, variances, variance, variance)
+        # In a basket even a vol of zero has a vega, which the root of a variance would lose.
+        std_dev = jnp.sqrt(variance) if self.curves else self.vol * jnp.sqrt(end - start + 1e-30)
+        return Increment(std_dev * normals[0] - variance / 2, variances, variance, variance)

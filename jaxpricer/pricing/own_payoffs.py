@@ -1,9 +1,10 @@
 """Refuse a Greek of a user's payoff that autodiff would get wrong, by finding bare comparisons in its function."""
 
+import hashlib
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,12 @@ from jaxpricer.arrays import Columns, Numeric, is_traced
 from jaxpricer.engines import Family
 from jaxpricer.engines.montecarlo.own_payoff import Path, payments
 from jaxpricer.errors import InputError
+from jaxpricer.pieces import Terms
 from jaxpricer.pieces.observables import OwnPayoff
 from jaxpricer.precision import float64
 
 # JAX's primitives, by the order of the first derivative that they make wrong, with what a user calls each.
-_STEPS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_STEPS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!= or a test of truth"}
 _STEPS |= {name: name for name in ("sign", "floor", "ceil", "round", "rem", "argmin", "argmax")}
 _KINKS = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min", "clamp": "clip"}
 _KINKS |= {name: name for name in ("abs", "sort", "cummax", "cummin", "top_k")}
@@ -28,13 +30,13 @@ _SECOND_ORDER = ("gamma", "vanna", "volga")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Probe(Path):
-    """Its methods have the right shapes, and use none of those primitives."""
+    """Its methods have the right shapes, differ from each other, and use none of those primitives."""
 
     def above(self, values: Any, level: Any) -> jax.Array:
         return 1.0 * jnp.subtract(values, level)
 
     def minimum(self, first: Any, second: Any) -> jax.Array:
-        return self.above(first, second)
+        return 2.0 * jnp.subtract(first, second)
 
     def min(self, values: Any, axis: int = 0) -> jax.Array:
         return 1.0 * jnp.sum(jnp.asarray(values), axis)
@@ -53,41 +55,69 @@ def _operations(jaxpr: Any, are_random: list[bool]) -> Iterator[str]:
             is_random and one.aval.dtype.kind == "f" for one, is_random in zip(equation.invars, inputs, strict=True)
         ):
             if name == "convert_element_type" and equation.outvars[0].aval.dtype.kind != "f":
-                name = "floor"
-            # An equality with another random number picks out a path's extreme, and one with itself tests for NaN.
-            yield "argmax" if name in ("eq", "ne") and all(inputs) and len({*equation.invars}) > 1 else name
+                name = "ne" if equation.outvars[0].aval.dtype.kind == "b" else "floor"
+            # A number is compared with itself only to test for NaN.
+            if name not in ("eq", "ne") or equation.invars[0] is not equation.invars[1]:
+                yield name
         for inner in core.jaxprs_in_params(equation.params):
-            # In a loop anything may come to depend on the spots.
-            is_call = name not in ("scan", "while") and len(inner.invars) == len(inputs)
-            yield from _operations(inner, inputs if is_call else [True] * len(inner.invars))
+            if name == "while" or len(inner.invars) != len(inputs):
+                yield from _operations(inner, [True] * len(inner.invars))
+                continue
+            # Whatever a loop carries may come to depend on the spots.
+            carried = [
+                name == "scan" and one.aval.ndim == getattr(own.aval, "ndim", None)
+                for one, own in zip(equation.invars, inner.invars, strict=True)
+            ]
+            yield from _operations(inner, [*map(max, inputs, carried)])
 
 
-class _Faults(NamedTuple):
-    of_first_order: str | None
-    of_second_order: str | None
-
-
-@lru_cache(maxsize=64)
-def _faults(function: Callable[..., Any], count: int, assets: int, names: tuple[str, ...]) -> _Faults:
-    def paid(spots: Numeric, by_asset: Numeric, times: Numeric, parameters: dict[str, Numeric]) -> Numeric:
-        payoff = OwnPayoff(parameters=parameters, function=function, count=count)
-        return payments(payoff, _Probe(times, spots, by_asset, jnp.ones(()), True))
-
-    with float64():
-        jaxpr = jax.make_jaxpr(paid)(
-            np.ones(count), np.ones((count, assets)), np.ones(count), dict.fromkeys(names, 1.0)
-        )
-    found = {*_operations(jaxpr.jaxpr, [True, True, False, *[False] * len(names)])}
-    steps, kinks = (", ".join(words[name] for name in words if name in found) for words in (_STEPS, _KINKS))
-    of_steps = (
-        steps
-        and f"the payoff applies {steps} to the spots, which makes every Greek wrong; use path.above and path.below"
+def _faults(found: Collection[str]) -> tuple[str | None, str | None]:
+    """Why its first derivatives would be wrong, and why its second ones would."""
+    steps, kinks = (
+        ", ".join(dict.fromkeys(words[name] for name in words if name in found)) for words in (_STEPS, _KINKS)
+    )
+    of_steps = steps and (
+        f"the payoff applies {steps} to the spots, which makes every Greek wrong; use path.above and path.below, "
+        "and multiply by their results"
     )
     of_kinks = kinks and (
         f"the payoff applies {kinks} to the spots, which makes gamma, vanna and volga wrong; use path.maximum, "
         "path.minimum, path.max and path.min, or ask only for other Greeks"
     )
-    return _Faults(of_steps or None, of_steps or of_kinks or None)
+    return of_steps or None, of_steps or of_kinks or None
+
+
+@dataclass(frozen=True)
+class _Inspected:
+    """A user's function as it behaves now. If a global that it reads has changed, it needs another kernel."""
+
+    function: Callable[..., Any] = field(compare=False)
+    identity: int
+    digest: str
+    faults: tuple[str | None, str | None]
+
+    def __call__(self, *arguments: Any, **parameters: Any) -> Any:
+        return self.function(*arguments, **parameters)
+
+
+def inspected(terms: Terms, assets: int) -> Terms:
+    if not isinstance(payoff := terms.observable, OwnPayoff):
+        return terms
+
+    def paid(spots: Numeric, by_asset: Numeric, times: Numeric, parameters: dict[str, Numeric]) -> Numeric:
+        return payments(replace(payoff, parameters=parameters), _Probe(times, spots, by_asset, jnp.ones(())))
+
+    ones = np.ones(payoff.count)
+    with float64():
+        traced = jax.make_jaxpr(paid)(
+            ones, np.ones((payoff.count, assets)), ones, dict.fromkeys(payoff.parameters, 1.0)
+        )
+    if is_traced(traced.consts):
+        raise InputError("the payoff uses a traced value from outside it; pass that in parameters")
+    digest = hashlib.sha256(str(traced.jaxpr).encode() + b"".join(np.asarray(one).tobytes() for one in traced.consts))
+    faults = _faults({*_operations(traced.jaxpr, [True, True, False, *[False] * len(payoff.parameters)])})
+    function = _Inspected(payoff.function, id(payoff.function), digest.hexdigest(), faults)
+    return replace(terms, observable=replace(payoff, function=function))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -109,7 +139,8 @@ def with_guarded_greeks(family: Family, columns: Columns, greeks: Collection[str
     """Raise if one of these Greeks would be wrong. The traced columns then do the same for any further derivative."""
     if not isinstance(payoff := family.terms.observable, OwnPayoff):
         return columns
-    faults = _faults(payoff.function, payoff.count, len(family.models), tuple(payoff.parameters))
+    assert isinstance(payoff.function, _Inspected)
+    faults = payoff.function.faults
     if greeks and (fault := faults[bool({*greeks} & {*_SECOND_ORDER})]):
         raise InputError(fault)
     traced = {name: value for name, value in columns.items() if is_traced(value)}

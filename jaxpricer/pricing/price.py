@@ -28,7 +28,7 @@ from jaxpricer.forking import refuse_after_fork
 from jaxpricer.market import Market, Underlying
 from jaxpricer.models import Model
 from jaxpricer.precision import for_caller, require_float64
-from jaxpricer.pricing.own_payoffs import with_guarded_greeks
+from jaxpricer.pricing.own_payoffs import inspected, with_guarded_greeks
 
 Models = Model | Sequence[Model]
 
@@ -59,7 +59,12 @@ def _checked_on_basket(option: Contract, model: Models, basket: Basket) -> Call:
     usable = validate(chain(*map(checks, records)))
     underlyings = [*map(Underlying.of, markets)]
     case, conditions = basket_case(
-        terms_of(option), basket, models, underlyings, vars(option).get("lower"), isinstance(option, Spread)
+        inspected(terms_of(option), len(models)),
+        basket,
+        models,
+        underlyings,
+        vars(option).get("lower"),
+        isinstance(option, Spread),
     )
     return _with_parameters(Call(*Family.split(case), shape, validate(conditions, usable)), option)
 
@@ -86,7 +91,7 @@ def checked(option: Contract, model: Models, market: Market | Basket) -> Call:
     option, model, market = with_float64(option), with_float64(model), with_float64(market)
     shape = shape_of(option, model, market)
     usable = validate(chain(checks(option), checks(model), checks(market)))
-    family, columns = Family.split(Case(terms_of(option), model, Underlying.of(market)))
+    family, columns = Family.split(Case(inspected(terms_of(option), 1), model, Underlying.of(market)))
     return _with_parameters(Call(family, columns, shape, validate(family.case(columns).terms.checks(), usable)), option)
 
 

@@ -1,5 +1,7 @@
 """Payoffs that a user writes, against the same contracts on the other engines."""
 
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,6 +62,49 @@ def test_prices_and_greeks_are_those_of_the_same_contract(own, same, market):
     assert (found.errors["delta"] < 0.1 * abs(exact.delta).max()).all()
 
 
+def at_the_cap(path):
+    return path.above(path.minimum(path.spots[-1], 110.0), 110.0)
+
+
+def on_every_date(path):
+    return path.above(path.above(path.spots, 92.0).sum(), 12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("function", "same"),
+    [
+        (at_the_cap, jp.Digital("call", 110.0, 1.0)),
+        (on_every_date, jp.NoTouch(1.0, lower=92.0, monitoring_times=MONTHS)),
+    ],
+)
+def test_a_condition_on_a_value_that_is_often_at_its_level(function, same):
+    found = jp.greeks(jp.PathPayoff(1.0, function, MONTHS, 1.0), BLACK_SCHOLES, MARKET, only="delta", accuracy="fast")
+    exact = jp.greeks(same, BLACK_SCHOLES, MARKET, only="delta").delta
+    assert abs(found.delta - exact) < found.errors["delta"] < 0.25 * exact
+
+
+@dataclass
+class Forward:
+    strike: float
+
+    def __call__(self, path):
+        return path.spots[-1] - self.strike
+
+
+def test_a_function_that_has_changed_is_compiled_again():
+    function = Forward(100.0)
+    first = jp.price(jp.PathPayoff(1.0, function, [1.0], 100.0), BLACK_SCHOLES, MARKET)
+    function.strike = 120.0
+    assert first - jp.price(jp.PathPayoff(1.0, function, [1.0], 100.0), BLACK_SCHOLES, MARKET) == approx(
+        20 / np.exp(0.04)
+    )
+
+
+def chosen(path):
+    return jnp.where(path.above(path.spots[-1], 100.0), 1.0, 0.0)
+
+
 def compared(path):
     return jnp.where(path.spots[-1] > 100.0, 1.0, 0.0)
 
@@ -73,7 +118,9 @@ def clipped(path, strike):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize(("function", "words"), [(compared, "applies > to"), (in_a_loop, "applies < to")])
+@pytest.mark.parametrize(
+    ("function", "words"), [(compared, "applies > to"), (in_a_loop, "applies < to"), (chosen, "test of truth to")]
+)
 def test_a_bare_comparison_has_no_greeks(function, words):
     with pytest.raises(jp.InputError, match=f"{words} the spots.*path.above"):
         jp.greeks(jp.PathPayoff(1.0, function, MONTHS, 1.0), BLACK_SCHOLES, MARKET, only="delta")

@@ -119,6 +119,14 @@ def test_two_heston_assets_against_an_euler_scheme():
     assert abs(found.price - paid.mean()) < found.error_estimate + 3 * paid.std() / np.sqrt(count)
 
 
+@pytest.mark.parametrize("engine", ["analytic", pytest.param("montecarlo", marks=long)])
+def test_an_asset_with_no_vol_has_a_vega(engine):
+    call, basket = jp.European("call", 85.0, 1.0), jp.Basket(MARKETS, "worst_of", 0.5)
+    found = jp.greeks(call, [jp.BlackScholes(0.0), MODELS[1]], basket, only="vega", engine=engine, **FAST)
+    down, up = jp.price(call, [jp.BlackScholes([0.0, 1e-4]), MODELS[1]], basket)
+    assert found.vega[0] == approx(float(up - down) / 1e-4, rel=0.01)
+
+
 def test_perfectly_correlated_twins_are_one_asset():
     found = jp.evaluate(jp.European("put", 100.0, 1.0), BLACK_SCHOLES, jp.Basket([MARKET] * 2, "worst_of", 1.0))
     assert found.accurate and found.price == approx(black_scholes(-1, 100, 100, 1, 0.04, 0.01, 0.25), abs=1e-3)

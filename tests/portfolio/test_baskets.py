@@ -59,7 +59,9 @@ def test_ways_to_write_one_basket(changes, scale):
         ({"weights": "1|1|1"}, "3 values for 2 underlyings"),
         ({"spot": "100"}, "list a number for each underlying"),
         ({"strike": "1"}, "give initial_spots"),
-        ({"initial_spots": "100|95"}, "write 100 as 100%"),
+        ({"initial_spots": "100|95"}, "with a % sign"),
+        ({"initial_spots": "100|95", "strike": "100%", "barrier_lower": "60"}, "barrier_lower is 60"),
+        ({"basket": "sum", "initial_spots": "100|95", "weights": "60|40", "strike": "1"}, "with a % sign"),
         ({"strike": "0"}, "strike must be positive"),
         ({"style": "american"}, "early exercise on several underlyings"),
         ({"style": "perpetual", "maturity": None}, "early exercise on several underlyings"),
@@ -81,6 +83,8 @@ def test_underlyings_in_different_currencies_are_refused():
         ",C,B,A\nC,1,0.1,0.2\nB,0.1,1,0.5\nA,0.2,0.5,1\n",
         "Ticker;A;B\nA;1,00;\nB;0,50;1,00\n",
         "Correlations\n\nA,B\n100%,50%\n50%,100%\n",
+        ",A,B,Z\nA,1.0e+00\nB,5.0e-01,1.0e+00\nZ,NaN,NaN,NaN\n",
+        "name1,name2,correlation\nB,A,0.5\nA,C,0.1\n",
     ],
 )
 def test_a_table_of_correlations(tmp_path, table):
@@ -121,6 +125,12 @@ def test_risk_nets_each_greek_into_its_underlying_and_shocks_them_all():
     assert first["A|B"]["d_correlation"] == approx(-3 * own["d_correlation"][0])
     shocked = table.filter(underlying="A|B", spot_shock=0.1, vol_shock=0.05, day_shock=73, rate_shock=0.01)
     assert shocked["value"].item() == approx(-3 * put_price((110.0, 104.5), (0.25, 0.35), 0.04, 0.8))
+
+
+def test_a_total_says_that_a_basket_on_its_underlying_was_left_out():
+    with pytest.warns(jp.AccuracyWarning):
+        table = jp.risk(book_of(PUT | {"correlation": None}, ON_A), market=MARKET, greeks="delta")
+    assert "leaves out 1 invalid of 2 rows" in table.filter(underlying="A")["message"].item()
 
 
 def test_pillars_and_buckets_sum_to_each_underlying_s_vega():

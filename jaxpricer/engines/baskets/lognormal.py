@@ -14,7 +14,7 @@ from jaxpricer.engines.method import ROUNDING
 from jaxpricer.engines.montecarlo.engine import OF_LOGNORMAL_BASKETS, MonteCarlo
 from jaxpricer.numerics.guards import hold_within
 
-_LEAST_VARIANCE = 1e-24
+_LEAST_STD_DEV = 1e-12
 # Summing thousands of terms leaves this much more rounding than a closed form has.
 _SUMMED_ROUNDING = 1e3 * ROUNDING
 
@@ -64,9 +64,9 @@ class LognormalBasket(Method):
     def _of_row(self, case: Case) -> Value:
         terms, basket, maturity = case.terms, case.basket, case.maturity
         growth = jnp.stack([asset.market.log_growth(maturity) for asset in case.assets])
-        variances = jnp.stack([asset.model.total_variance(maturity) for asset in case.assets])
+        std_devs = hold_within(jnp.stack([asset.vol for asset in case.assets]) * jnp.sqrt(maturity), _LEAST_STD_DEV)
         forwards, cash = basket.holdings() * jnp.exp(growth) / terms.strike, basket.cash / terms.strike
-        assets = AtExpiry(forwards, jnp.sqrt(hold_within(variances, _LEAST_VARIANCE)), case.correlation, cash)
+        assets = AtExpiry(forwards, std_devs, case.correlation, cash)
         steps, by_rule = terms.payoff.parts()
         for step in steps:
             tail = self.tail(assets, jnp.asarray(step.level))

@@ -33,7 +33,7 @@ _BIAS_OF_STEPS, _BIAS_IF_ROUGH = 1.5, 3.0
 # A payoff on an average or a sum of returns varies less, and so has tighter tolerances.
 _TOLERANCES, _OF_SUMS = ByAccuracy(2e-3, 5e-4, 1e-4), ByAccuracy(5e-4, 1e-4, 3e-5)
 OF_LOGNORMAL_BASKETS = ByAccuracy(5e-4, 5e-5, 1e-5)
-# Between exact steps a barrier's bridge has little bias, and the longer the steps the less noise it leaves.
+# Between lognormal steps a barrier's bridge has little bias, and the longer the steps the less noise it leaves.
 _FEWER_IF_BRIDGED = 4
 # A traced call cannot refine, so it starts with at least the paths that one asset has at this level.
 _TRACED_LEVEL = 1
@@ -119,8 +119,8 @@ class MonteCarlo(Method):
     def _steps(self) -> int:
         if self._is_exact:
             return 0
-        # The bridge of a basket's price is not exact, even where its assets' steps are.
-        is_bridged = self._has_exact_steps and self.family.terms.barrier is not None and not self.family.is_basket
+        # A bridge is not exact across a jump, or for a basket's price, even where the steps are.
+        is_bridged = self.family.is_lognormal and self.family.terms.barrier is not None and not self.family.is_basket
         return self._effort.steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
 
     @property

@@ -16,9 +16,25 @@ from jaxpricer.errors import InputError
 from jaxpricer.pieces.observables import OwnPayoff
 from jaxpricer.pieces.pytree import pytree
 
-PATHS = "paths"
+# The function is mapped over the paths, and over two versions of each: the exact one, and then the smoothed one.
+_PATHS, _VERSIONS = "paths", "versions"
 # Conditions that coincide can bias a Greek at first order in the width, so they are smoothed over less than levels are.
 _OF_SMOOTHING = 0.6
+
+
+def _window(gaps: Array, width: Array) -> tuple[Array, Array]:
+    """The gaps between which a condition goes from 0 to 1.
+
+    Many paths may have the very same gap, as they do for a count or at a cap. The condition must be exact there.
+    """
+    below, above = (
+        lax.pmax(jnp.where(gaps < 0, gaps, -jnp.inf), _PATHS),
+        lax.pmin(jnp.where(gaps < 0, jnp.inf, gaps), _PATHS),
+    )
+    has_below, has_above = (lax.psum(1.0 * (gaps == nearest), _PATHS) > 1 for nearest in (below, above))
+    is_a_count = has_below & has_above
+    low = jnp.where(is_a_count | (has_below & (below > -width)), below, -width)
+    return low, jnp.where(is_a_count | (has_above & (above < width)), above, width)
 
 
 @jax.tree_util.register_dataclass
@@ -39,13 +55,12 @@ class Path:
     spots: Array
     assets: Array
     _smoothing: Array = field(repr=False)
-    _is_exact: bool = field(repr=False, metadata={"static": True})
 
     def _width(self, values: Array) -> Array:
         """A share of the standard deviation over the paths, or of that of the gap to a neighbour if it is smaller."""
 
         def variance(values: Array) -> Array:
-            return lax.pmean((values - lax.pmean(values, PATHS)) ** 2, PATHS)
+            return lax.pmean((values - lax.pmean(values, _PATHS)) ** 2, _PATHS)
 
         values = lax.stop_gradient(values)
         least = variance(values)
@@ -59,11 +74,10 @@ class Path:
     def above(self, values: ArrayLike, level: ArrayLike) -> Array:
         """1 where `values` >= `level`, and otherwise 0."""
         gap = jnp.asarray(jnp.subtract(values, level), float)
-        exact = jnp.where(gap >= 0, 1.0, 0.0)
-        if self._is_exact:
-            return exact
-        width = self._width(gap)
-        return jnp.where(width > 1e-10 * abs(gap) + 1e-10, smoothing.step(gap, width), exact)
+        exact_gap = lax.all_gather(lax.stop_gradient(gap), _VERSIONS)[0]
+        low, high = _window(exact_gap, self._width(exact_gap))
+        is_smoothed = (lax.axis_index(_VERSIONS) > 0) & (high - low > 1e-10 * (abs(gap) + 1))
+        return jnp.where(is_smoothed, smoothing.step(gap - (low + high) / 2, (high - low) / 2), 1.0 * (gap >= 0))
 
     def below(self, values: ArrayLike, level: ArrayLike) -> Array:
         """1 where `values` < `level`, and otherwise 0."""
@@ -135,13 +149,12 @@ class OwnPayoffPricer(Pricer):
         times, spots = timeline.times[stops], state.spots[stops]
         assets = state.assets[stops] if self.case.is_basket else spots[:, None]
 
-        def of_path(spots: Array, assets: Array, is_exact: bool) -> Array:
-            amounts = payments(payoff, Path(times, spots, assets, _OF_SMOOTHING * self.smoothing, is_exact))
+        def of_path(spots: Array, assets: Array) -> Array:
+            amounts = payments(payoff, Path(times, spots, assets, _OF_SMOOTHING * self.smoothing))
             return (self.discount(times if amounts.ndim else timeline.maturity) * amounts).sum()
 
-        exact, smooth = (
-            jax.vmap(of_path, (-1, -1, None), axis_name=PATHS)(spots, assets, one) for one in (True, False)
-        )
+        of_paths = jax.vmap(of_path, -1, axis_name=_PATHS)
+        exact, smooth = jax.vmap(of_paths, None, axis_name=_VERSIONS, axis_size=2)(spots, assets)
         return _with_derivatives_of(lax.stop_gradient(exact), smooth) / self.case.size
 
 

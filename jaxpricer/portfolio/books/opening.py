@@ -10,6 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from jaxpricer.catalogue import Catalogue, columns_of
@@ -108,6 +109,8 @@ def open_book(
         options = options.beside_rate_file()
     elif rate_kind:
         raise InputError("--rate-kind describes a file of rates; give one with --rate")
+    if isinstance(matrix := defaults.get("correlation"), np.ndarray) and matrix.ndim > 1:
+        raise InputError("a matrix of correlations must name its underlyings; give a frame with those as its columns")
     has_table = is_table(defaults.get("correlation"))
     correlations = read_correlations(defaults.pop("correlation"), options) if has_table else None
     now = fitted_at if date is None else parse_moment(date, Spelling.declared(options))

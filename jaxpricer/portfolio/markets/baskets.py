@@ -17,7 +17,7 @@ IS_SPREAD = (
     & ((pl.col("weights").list.min() < 0) | (pl.col("strike") <= 0)).fill_null(False)
 )
 _COUNT = pl.col(ASSETS).list.len()
-# A strike that is this factor from the basket's price is in other units than that is.
+# A level that is this factor from the basket's price is in other units than that is.
 _OTHER_UNITS = 8.0
 
 
@@ -86,22 +86,24 @@ def with_basket_prices(values: pl.DataFrame, assets: pl.DataFrame, table: Correl
             pl.when(is_percentage).then(pl.col(column) * levels["percentage"]).otherwise(column).alias(column),
             pl.when(~is_percentage).then(of_spot_column(column)),
         )
-    ratio, has_initial = pl.col("strike") / levels["price"], pl.col("initial_spots").is_not_null()
-    is_price = IS_BASKET & ~IS_SPREAD & pl.col("start_time").is_null()
-    for rows, advice in (
-        (
-            has_initial & (pl.col("strike") > _OTHER_UNITS * levels["percentage"]),
-            "with initial_spots, write 100 as 100% or 1",
-        ),
-        (
-            ~has_initial & (ratio < 1 / _OTHER_UNITS) & pl.col("strike").is_between(0, 2, "none"),
-            "if it is a fraction, give initial_spots",
-        ),
-    ):
-        fault = pl.format(
-            f"strike is {{}}, but the basket's price is {{}}; {advice}", "strike", levels["price"].round_sig_figs(5)
-        )
-        values = with_fault(values, is_price & rows, fault)
+    is_price, has_initial = (
+        IS_BASKET & ~IS_SPREAD & pl.col("start_time").is_null(),
+        pl.col("initial_spots").is_not_null(),
+    )
+    for column in LEVELS:
+        level, usual = pl.col(column), levels["percentage"]
+        is_large = level.is_between(_OTHER_UNITS * usual, math.inf, "none")
+        is_small = level.is_between(0, 2, "none") & (_OTHER_UNITS * level < usual) & (usual > _OTHER_UNITS)
+        for rows, advice in (
+            (has_initial & (is_large | is_small), "write a share of its initial value with a % sign"),
+            (~has_initial & is_small, "if that is a fraction, give initial_spots"),
+        ):
+            price = levels["price"].round_sig_figs(5)
+            values = with_fault(
+                values,
+                is_price & rows,
+                pl.format(f"{column} is {{}}, but the basket's price is {{}}; {advice}", level, price),
+            )
     # This spot is only compared with the row's levels. Any that is no price stands in as one that says nothing.
     spot = pl.when(is_price & levels["price"].is_between(0, math.inf, "none")).then(levels["price"]).otherwise(1.0)
     return values.with_columns(spot=pl.when(IS_BASKET).then(spot).otherwise("spot"), currency=currencies)

@@ -85,14 +85,14 @@ def _in_units(sized: dict[str, pl.Expr]) -> dict[str, pl.Expr]:
 
 
 def _netted(values: pl.DataFrame, priced: pl.DataFrame, greeks: tuple[str, ...], shocks: pl.DataFrame) -> pl.DataFrame:
-    """The Greeks that baskets add to each of their underlyings. All else stays in the basket's own total."""
+    """The Greeks that baskets add to each of their underlyings, where they count as rows too."""
     assets = assets_of(values)
     owners, order = assets[OWNER], pl.int_range(pl.len()).over(OWNER)
     assets = assets.with_columns(values["currency"][owners], size=values.select(SIZE).to_series()[owners])
     listed = (name for name in BY_ASSET if name in greeks and by_asset_column(name) in priced)
     sized = {name: pl.lit(priced[by_asset_column(name)][owners]).list.get(order) * pl.col("size") for name in listed}
-    rows = assets.select("underlying", "currency", key=keys_of_totals(assets), netted=1, **_in_units(sized))
-    rows = rows.filter(priced["price"][owners].is_not_null()).with_columns(message=pl.lit(None, pl.String))
+    assets = assets.with_columns(priced.select("status", "message")[owners])
+    rows = assets.select("underlying", "currency", key=keys_of_totals(assets), **_in_units(sized), **TALLY)
     return summed(rows).join(shocks, how="cross")
 
 
@@ -139,7 +139,6 @@ def _chunk_totals(
             **{name: pl.lit(shock, pl.Float64) for name, shock in scenario._asdict().items()},
             value=worth * pl.col("size"),
             pnl=pl.when(change == 0).then(0.0).otherwise(change),  # never minus zero
-            netted=0,
             **_in_units(sized),
             **TALLY,
         )
@@ -238,7 +237,7 @@ def risk(
     if noisy := table.filter(IS_UNSHOCKED)["noisy"].sum():
         note = f"{NOISY} a Greek of {noisy:,} rows; `jaxpricer price --greeks --greek-errors` says which"
         warnings.warn(note, AccuracyWarning, stacklevel=2)
-    has_time = pl.col("expiring") < pl.col("rows") + pl.col("netted")
+    has_time = pl.col("expiring") < pl.col("rows")
     units = {UNITS[name].column: name for name in UNITS if name in greeks}
     table = table.with_columns(
         pl.when(IS_UNSHOCKED, has_time | (greek in GREEKS_OF_THE_LAST_DAY)).then(column).alias(column)
