@@ -1,6 +1,6 @@
 """Simulated prices, deltas and gammas of random contracts, against the other engines.
 
-    python -m experiments.simulation --seed 0 [--draws 8] [--accuracy fast] [MODEL ...]
+    python -m experiments.simulation --seed 0 [--draws 8] [--accuracy fast] [--unrefined] [MODEL ...]
 
 Set JAXPRICER_CHAIN to fit the local models to a real chain.
 """
@@ -18,6 +18,9 @@ import polars as pl
 import jaxpricer as jp
 from experiments.sweep import contracts, draws
 from experiments.sweep.parts import FOLDER, fitted
+from jaxpricer.batching.concrete import Results, value_at_resolutions_of
+from jaxpricer.batching.plan import plan
+from jaxpricer.batching.sampling_errors import greek_errors
 from jaxpricer.engines import Settings
 from jaxpricer.pricing.price import checked, compute
 
@@ -47,10 +50,19 @@ def drawn(family, kind, count, seed):
     return family(rng, replace(rows, deviation=np.minimum(rows.deviation, 0.6)))
 
 
-def compared(rows, accuracy):
+def unrefined(call, settings, greeks):
+    """At the accuracy's first level. A hard row that is refined to the last can take minutes."""
+    batch = call.flattened()
+    methods = [(one.rows(batch), one.method) for one in plan(batch, settings)]
+    (results,) = value_at_resolutions_of([batch], [Results({}, np.zeros(0), methods=methods)], greeks)
+    error, tolerance = results.outputs["error"], methods[-1][1].error_control.tolerance(settings.accuracy)
+    return results.outputs | greek_errors(results) | {"error": error * batch.case.size, "accurate": error <= tolerance}
+
+
+def compared(rows, accuracy, simulate):
     """For each output, its miss as a multiple of its estimate."""
     call, greeks = checked(*rows.inputs()), ("delta", "gamma")
-    found, reference = (compute(call, one, greeks) for one in (Settings("montecarlo", accuracy), Settings()))
+    found, reference = simulate(call, Settings("montecarlo", accuracy), greeks), compute(call, Settings(), greeks)
     move, misses = rows.market["spot"] * rows.deviation, {}
     for order, (name, error) in enumerate(OUTPUTS.items()):
         of_reference = OF_REFERENCE[name] * (reference["error"] + 1e-9 * rows.size) / move**order
@@ -64,13 +76,15 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--draws", type=int, default=8)
     parser.add_argument("--accuracy", default="fast")
+    parser.add_argument("--unrefined", dest="simulate", action="store_const", const=unrefined, default=compute)
     arguments, tables = parser.parse_args(), []
     FOLDER.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jp.AccuracyWarning)
     for kind in map(MODELS.get, arguments.models):
         for family in (*SHARED, *OWN.get(kind, ())):
             start = time.perf_counter()
-            tables.append(table := compared(drawn(family, kind, arguments.draws, arguments.seed), arguments.accuracy))
+            rows = drawn(family, kind, arguments.draws, arguments.seed)
+            tables.append(table := compared(rows, arguments.accuracy, arguments.simulate))
             worst = ", ".join(f"{name} {table[name].max():.2f}" for name in OUTPUTS)
             flagged, seconds = (~table["accurate"]).sum(), time.perf_counter() - start
             print(
