@@ -66,7 +66,8 @@ def compared(rows, accuracy, simulate):
     move, misses = rows.market["spot"] * rows.deviation, {}
     for order, (name, error) in enumerate(OUTPUTS.items()):
         of_reference = OF_REFERENCE[name] * (reference["error"] + 1e-9 * rows.size) / move**order
-        misses[name] = abs(found[name] - reference[name]) / (found[error] + of_reference)
+        # A row that is certain is not simulated, and its Greeks have no error.
+        misses[name] = abs(found[name] - reference[name]) / (np.nan_to_num(found[error]) + of_reference)
     return pl.DataFrame(misses | {"accurate": found["accurate"], "regime": rows.regime}).filter(reference["accurate"])
 
 

@@ -24,7 +24,8 @@ from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.leverage import WithLeverage
 from jaxpricer.pieces.observables import Average, Returns
 
-_SCRAMBLINGS, _STANDARD_ERRORS = 16, 3.0
+# Three standard errors become this many of their estimate from so few scramblings, by Student's distribution.
+_SCRAMBLINGS, _STANDARD_ERRORS = 16, 3.59
 # Where steps are exact, a check differs so little from its scrambling that this many are enough.
 _CHECKS_OF_EXACT_STEPS = 4
 # At first order the bias of the steps equals the difference from the check, and this many times that is allowed. A
