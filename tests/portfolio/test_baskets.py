@@ -84,6 +84,7 @@ def test_underlyings_in_different_currencies_are_refused():
         "Ticker;A;B\nA;1,00;\nB;0,50;1,00\n",
         "Correlations\n\nA,B\n100%,50%\n50%,100%\n",
         ",A,B,Z\nA,1.0e+00\nB,5.0e-01,1.0e+00\nZ,NaN,NaN,NaN\n",
+        "A,B,Name,Remarks\n1,0.5,A,checked\n0.5,1,B,\n",
         "name1,name2,correlation\nB,A,0.5\nA,C,0.1\n",
     ],
 )

@@ -47,15 +47,19 @@ def _entries(table: Table, name: str) -> pl.DataFrame:
     for fault in rows[RAGGED].filter(rows[str(len(headers) - 1)].is_not_null()).drop_nulls().head(1):
         raise InputError(f"{name}: {fault}")
     columns = [cells.as_text(rows[str(at)]) for at in range(len(headers))]
-    down, keys = columns[0], {*map(underlying_key, headers[1:])}
-    if {*map(underlying_key, down.drop_nulls())} & keys:
-        headers, columns = headers[1:], columns[1:]
+    keys = {*map(underlying_key, filter(None, headers))}
+    if labels := [one for one in columns if {*map(underlying_key, one.drop_nulls())} & keys]:
+        # Any other column that has no number in it is one of remarks.
+        kept = [at for at, one in enumerate(columns) if _score_header(one.drop_nulls().to_list()) < one.count()]
+        down, headers, columns = labels[0], [headers[at] for at in kept], [columns[at] for at in kept]
     elif len(headers) == 3 and _score_header(columns[1].drop_nulls().to_list()):
         return pl.DataFrame(dict(zip(("first", "second", "text"), columns, strict=True)))
     elif len(rows) == len(headers):
         down = pl.Series(headers)
     else:
         raise InputError(f"{name} must be a square table of correlations, with the underlyings as its headers")
+    if not headers:
+        raise InputError(f"{name} has no correlations")
     return pl.concat(
         pl.DataFrame({"first": down, "second": header, "text": column})
         for header, column in zip(headers, columns, strict=True)
