@@ -28,7 +28,7 @@ class Declarations:
 def _annotated_attributes() -> Iterator[tuple[str, ast.expr]]:
     package = files("jaxpricer")
     contracts, models = (sorted((package / folder).iterdir(), key=str) for folder in ("contracts", "models"))
-    models = [source for source in models if source.name != "base.py"]
+    models = [source for source in models if source.name not in ("base.py", "correlated.py")]
     contracts = [source for source in contracts if source.name != "path_payoff.py"]  # which no book can hold
     # The first declaration of a column gives its help.
     base, barrier = (package / "contracts" / name for name in ("base.py", "barrier.py"))

@@ -120,7 +120,7 @@ def test_a_cliquet_s_second_derivatives_agree_with_differences_of_its_first():
     for first, second, rows, width in (("delta", "gamma", [1, 0, 2], 2), ("vega", "volga", [3, 0, 4], 0.04)):
         slopes, curvatures = (np.asarray(getattr(found, name))[rows] for name in (first, second))
         by_simpson, error = curvatures @ [1, 4, 1] / 6, found.errors[second][0]
-        assert abs(by_simpson - (slopes[2] - slopes[0]) / width) < error < 0.3 * abs(by_simpson)
+        assert abs(by_simpson - (slopes[2] - slopes[0]) / width) < min(error, 0.05 * abs(by_simpson))
 
 
 def test_a_fixing_today_is_the_initial_price_of_a_cliquet_that_has_not_begun():

@@ -36,7 +36,9 @@ def unread_terms(
     """By position, what to say of each column that looks like one of these terms, or like a misspelling."""
     spare = {key for column, names in FALLBACKS.items() if column not in PAIRED for key in header_keys(names)}
     spare |= {*header_keys(FALLBACKS["ex date"]), *STARTS, *PAYMENTS}
-    meanings = {name: columns[0][0] for name, columns in known.meanings.items() if columns[0][0] not in _LABELS}
+    # With no basket, `initial_level` is a column of its own, and no misspelling.
+    unlikely = _LABELS if "basket" in positions else (*_LABELS, "initial_spots")
+    meanings = {name: columns[0][0] for name, columns in known.meanings.items() if columns[0][0] not in unlikely}
     refusals = {}
     for at, header in enumerate(map(str.strip, headers)):
         # A looser name for a column that is already there says nothing new. But rf may be a foreign rate.
