@@ -88,6 +88,10 @@ class Family:
         """That of each asset."""
         return self.asset_models or (self.model,)
 
+    @property
+    def has_exact_steps(self) -> bool:
+        return all(model.has_exact_steps() for model in self.models)
+
     @cached_property
     def prefixes(self) -> tuple[str, ...]:
         """What the columns of each asset begin with."""

@@ -40,7 +40,7 @@ class Call(Batch):
     usable: Numeric  # which rows pass the checks that could only be traced
 
 
-def assets_of(models: Models, basket: Basket) -> tuple[list[Model], list[Market]]:
+def _models_and_markets(models: Models, basket: Basket) -> tuple[list[Model], list[Market]]:
     """In float64. One model serves every market."""
     listed = [models] * len(basket.markets) if isinstance(models, Model) else models
     if not isinstance(listed, list | tuple) or not all(isinstance(one, Model) for one in listed):
@@ -53,7 +53,8 @@ def assets_of(models: Models, basket: Basket) -> tuple[list[Model], list[Market]
 def _checked_on_basket(option: Contract, model: Models, basket: Basket) -> Call:
     if is_traced(given := (vars(option), model, basket)):
         require_float64(given)
-    option, basket, (models, markets) = with_float64(option), with_float64(basket), assets_of(model, basket)
+    models, markets = _models_and_markets(model, basket)
+    option, basket = with_float64(option), with_float64(basket)
     records = (option, basket, *models, *markets)
     shape = broadcast_shape({f"{type(one).__name__} {at}": shape_of(one) for at, one in enumerate(records)})
     usable = validate(chain(*map(checks, records)))

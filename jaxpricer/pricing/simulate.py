@@ -113,7 +113,7 @@ def simulate(
         raise InputError(reason)
     if bounded := is_traced((call.columns, seed)):
         require_float64((call.columns, seed))
-    steps = 0 if all(kind.has_exact_steps() for kind in call.family.models) else int(steps)
+    steps = 0 if call.family.has_exact_steps else int(steps)
     found = _paths(call.family, int(paths), steps, bounded, call.columns, seed)
     return for_caller(
         found._replace(spots=found.spots * jnp.where(usable & call.usable, 1.0, jnp.nan)) if bounded else found

@@ -95,12 +95,8 @@ class MonteCarlo(Method):
         return (_BASKET_EFFORTS if self.family.is_basket else _EFFORTS)[self.level]
 
     @property
-    def _has_exact_steps(self) -> bool:
-        return all(model.has_exact_steps() for model in self.family.models)
-
-    @property
     def _is_exact(self) -> bool:
-        return self._has_exact_steps and not pricer_for(self.family).is_continuous(self.family)
+        return self.family.has_exact_steps and not pricer_for(self.family).is_continuous(self.family)
 
     @property
     def _checks(self) -> int:
@@ -140,7 +136,7 @@ class MonteCarlo(Method):
             self,
             self._tolerances,
             coarsest=min(_EFFORTS),
-            finest=max(_EFFORTS) - (not self._has_exact_steps),
+            finest=max(_EFFORTS) - (not self.family.has_exact_steps),
             traced=replace(self, level=max(self.level, _TRACED_LEVEL - self.family.is_basket), is_traced=True),
         )
 

@@ -195,8 +195,7 @@ class EventPricer(Pricer):
 
     def after_step(self, state: _Held, step: Step) -> _Held:
         terms, barrier = self.case.terms, self.case.terms.barrier
-        if barrier is None or barrier.times is not None:
-            return state
+        assert barrier is not None
         lower, upper = (self._as_seen(log_level(level)) for level in (barrier.lower, barrier.upper))
         touching = state.vector * (1 - self._survival(step, lower, 1.0) * self._survival(step, upper, -1.0))[None]
         if self._knocks_in:

@@ -9,7 +9,7 @@ from jaxpricer.basket import MOST_ASSETS, Basket
 from jaxpricer.catalogue import Catalogue, columns_of
 from jaxpricer.io.books.dated import SCHEDULE_REMARK, by_date_column
 from jaxpricer.io.books.markets import keys_of
-from jaxpricer.io.books.parser import LEVELS, of_spot_column
+from jaxpricer.io.books.parser import LEVELS, SAYS_NO, of_spot_column
 from jaxpricer.io.columns import cells
 from jaxpricer.io.columns.curves import curve_column
 
@@ -64,7 +64,7 @@ def _stray_terms(rows: pl.DataFrame, positions: Mapping[str, int]) -> pl.Expr:
     """What is wrong with a row that is no basket, and yet looks like one."""
     message = pl.lit(None, pl.String)
     for column in (column for column in columns_of(Basket) if column in positions):
-        is_filled = ~cells.as_text(rows[str(positions[column])]).str.contains(r"(?i)^(no?|false)$")
+        is_filled = ~cells.as_text(rows[str(positions[column])]).str.contains(SAYS_NO)
         reason = f"{column} is filled, but underlying does not list several names, as ACME|ZETA"
         message = pl.coalesce(message, pl.when(pl.col("line").is_null() & is_filled).then(pl.lit(reason)))
     # A row that has its own spot and none of a basket's terms may have a bar in a mere label.

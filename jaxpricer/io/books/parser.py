@@ -39,6 +39,7 @@ FILLED = VALUE.is_not_null() | PROBLEM.is_not_null()
 
 # Under such a header, `0.25:0.5` is at least as likely to be a cash dividend as a pillar of the yield.
 _CASH_OR_YIELD = re.compile(r"(?i)\bdiv(idend)?\W*$")
+SAYS_NO = r"(?i)^(no?|false)$"
 _NAMES = ("underlying", "currency")
 _UNDERLYING_SYNONYMS = {
     "stock": "stk share shares equity etf fund crypto coin",
@@ -97,7 +98,7 @@ class Parser:
         if column == "knock" and given.dtype == pl.String:
             given = given.str.replace(r"(?i)^\s*vanilla\s*$", "")
         if column == "basket" and given.dtype != pl.Null:
-            given = cells.as_text(given).str.replace(r"(?i)^(no?|false)$", "")
+            given = cells.as_text(given).str.replace(SAYS_NO, "")
         if words := own_words.get(column, declared.words if declared else None):
             parsed = cells.parse_words(given, words)
         elif declared and declared.form is Form.DATES:
