@@ -72,6 +72,21 @@ def test_a_bad_basket_is_invalid_and_spoils_no_other_row(changes, words):
     assert priced["status"].to_list() == ["invalid", "ok"] and words in priced["message"][0]
 
 
+@pytest.mark.parametrize("names", ["B|A", "A | B"])
+def test_a_flag_never_replaces_the_correlation_in_a_market_file(names):
+    market = pl.concat([MARKET, pl.DataFrame({"underlying": ["A|B"], "correlation": [0.2]})], how="diagonal")
+    empty = PUT | {"correlation": None}
+    book = book_of(
+        empty, PUT | {"underlying": names}, empty | {"underlying": "A|C"}, ON_A, empty | {"underlying": names}
+    )
+    priced = jp.price_book(book, market=market, correlation=0.9)
+    assert priced["status"].to_list() == [*["ok"] * 4, "invalid"] and "correlation for A|B" in priced["message"][4]
+    assert_allclose(
+        priced["price"][:3],
+        [put_price(correlation=0.2), put_price(), put_price((100.0, 50.0), (0.2, 0.25), correlation=0.9)],
+    )
+
+
 def test_underlyings_in_different_currencies_are_refused():
     priced = jp.price_book(book_of(PUT), market=MARKET.with_columns(currency=pl.Series(["USD", "EUR", "USD"])))
     assert "different currencies" in priced["message"][0]

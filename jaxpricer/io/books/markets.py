@@ -98,6 +98,18 @@ class MarketFile:
     def has(self, keys: pl.Series) -> pl.Series:
         return self.whole.has(keys) | self.by_expiry.has(keys)
 
+    def unmatched_correlations(self, keys: pl.Series) -> pl.Series:
+        """For a basket with no row here, the key of a row that has the correlation of the same names."""
+        listed = self.whole.keys.filter(is_filled(self.whole.columns["correlation"]))
+        by_names = dict(zip(map(_sorted_names, listed), listed, strict=True))
+        return cells.map_distinct(
+            cells.where(~self.whole.has(keys), keys), lambda key: by_names.get(_sorted_names(key))
+        )
+
+
+def _sorted_names(key: str) -> tuple[str, ...]:
+    return tuple(sorted(map(underlying_key, key.strip("| ").split("|"))))
+
 
 class MarketTable(NamedTuple):
     """A market file before its cells are read, which may need the date that it gives."""

@@ -159,6 +159,11 @@ class RowReader:
             *(statements.closed_positions(self.headers, rows) if self.weighed else ()),
             *(pl.when(is_option).then(refusal) for refusal in refusals),
         ]
+        if self.market and "correlation" in self.market.whole.columns:
+            # A list of correlations follows the order of the names, so it cannot serve another order.
+            unmatched = pl.lit(self.market.unmatched_correlations(underlyings.keys))
+            advice = pl.format("the market file has a correlation for {}; write the names alike in both", unmatched)
+            faults.append(pl.when(~is_filled(self._fill("correlation", [own.cells], height))).then(advice))
         return values.with_columns(message=pl.coalesce(skipped, rows[RAGGED], market.faults, message, *faults))
 
     def _marks(self, own: _Own) -> tuple[pl.DataFrame, pl.Series]:
