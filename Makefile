@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 MARKS ?= not long and not slow
 SEED ?= 0
+CUDA ?= cuda
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --only-binary :all: --editable
 
-.PHONY: demo quick test optimised lint slow sweep floors bench papers notebooks gpu-compile
+.PHONY: demo quick test optimised lint slow sweep floors bench papers notebooks gpu-compile gpu-check
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -62,7 +63,10 @@ gpu-compile: $(VENV)/installed-base
 	version=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)'); folder=build/cuda-$$version; \
 	test -d $$folder || $(BIN)/python -m pip install --quiet --no-deps --only-binary :all: --target $$folder \
 		jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version nvidia-cuda-nvcc-cu12; \
-	PYTHONPATH=$$folder $(BIN)/python -m experiments.gpu_compile
+	PYTHONPATH=$$folder $(BIN)/python -m experiments.gpu.offline $(foreach pattern,$(PARTS),'$(pattern)')
+
+gpu-check: $(VENV)/installed-dev $(VENV)/installed-$(CUDA)
+	$(BIN)/python -m experiments.gpu.check
 
 papers: $(VENV)/installed-dev
 	$(BIN)/python -m experiments.papers

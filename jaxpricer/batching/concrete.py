@@ -33,6 +33,11 @@ class Results:
     # If any row was simulated, the outputs in each of the runs, as (run, row). The other rows are NaN.
     runs: Columns = field(default_factory=dict)
 
+    def record_runs(self, name: str, rows: np.ndarray, runs: np.ndarray) -> None:
+        if name not in self.runs:
+            self.runs[name] = np.full((len(runs), len(self.tolerance), *runs.shape[2:]), np.nan)
+        self.runs[name][:, rows] = runs
+
     def only(self, kept: np.ndarray) -> "Results":
         """The outputs, methods and runs of the rows where `kept` is true."""
         renumbered = np.cumsum(kept) - 1
@@ -81,8 +86,7 @@ class _Attempt(NamedTuple):
     def _record_source(self, taken: np.ndarray | slice, runs: Columns | None) -> None:
         self.results.methods.append((self.rows[taken], self.method))
         for name, values in (runs or {}).items():
-            stored = self.results.runs.setdefault(name, np.full((len(values), self.table.shape[1]), np.nan))
-            stored[:, self.rows[taken]] = values[:, taken]
+            self.results.record_runs(name, self.rows[taken], values[:, taken])
 
 
 class _Running:

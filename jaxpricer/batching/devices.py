@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxpricer.batching.derivatives import Request, as_outputs, output_count, outputs
-from jaxpricer.batching.grouping import group_rows
+from jaxpricer.batching.grouping import Groups, group_rows
 from jaxpricer.batching.packing import Packing, is_real
 from jaxpricer.batching.plan import Batch
-from jaxpricer.batching.width import full_width, in_wide_calls
+from jaxpricer.batching.width import devices_for_groups, first_width, in_wide_calls
 from jaxpricer.compiling import threads
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.program import program
@@ -59,9 +59,8 @@ def all_groups(
 class Job:
     """One method applied to some rows. Creating a job starts its kernel compiling, and `advance` starts the calls."""
 
-    def __init__(self, method: Method, batch: Batch, request: Request) -> None:
-        self._layout, self._slots = group_rows(method, batch)
-        devices = [chosen] if (chosen := platforms.chosen_device()) else jax.local_devices()
+    def __init__(self, method: Method, batch: Batch, request: Request, groups: Groups, devices: list[Any]) -> None:
+        self._layout, self._slots = groups
         self._devices = devices if len(self._slots) > self._layout.groups else devices[:1]
         self._columns, self._packing = batch.columns, Packing.of(method, batch.columns)
         self._method, self._request = method, request
@@ -94,8 +93,8 @@ class Job:
 class NarrowJob(Job):
     """On a CPU: calls that are small enough to stay in its cache, on every core."""
 
-    def __init__(self, method: Method, batch: Batch, request: Request) -> None:
-        super().__init__(method, batch, request)
+    def __init__(self, method: Method, batch: Batch, request: Request, groups: Groups, devices: list[Any]) -> None:
+        super().__init__(method, batch, request, groups, devices)
         self._groups_a_call = self._layout.groups * len(self._devices)
         self._first_arguments = self._arguments(0)
         self._kernel = self._kernel_for(self._layout.side_by_side, self._first_arguments)
@@ -126,12 +125,15 @@ class NarrowJob(Job):
 
 
 class WideJob(Job):
-    """On accelerators: each call is as wide as the job, or as their memory allows."""
+    """On accelerators: calls that are wide enough to keep them busy, if their memory allows."""
 
-    def __init__(self, method: Method, batch: Batch, request: Request) -> None:
-        super().__init__(method, batch, request)
+    def __init__(self, method: Method, batch: Batch, request: Request, groups: Groups, devices: list[Any]) -> None:
+        super().__init__(method, batch, request, groups, devices)
         self._groups_a_device = -(-len(self._slots) // len(self._devices))
-        self._kernel = self._of_width(full_width(self._groups_a_device))
+        self._width = first_width(self._groups_a_device, method.batching.most_groups(self._layout))
+        if method.batching.for_width:
+            self._method = method.batching.for_width(self._width)
+        self._kernel = self._of_width(self._width)
         if not self._kernel.ran_out_of_memory:
             self._kernel.prepare()
 
@@ -155,11 +157,13 @@ class WideJob(Job):
         if self._calls is None:
             if not (ready := self._kernel.ready).done():
                 return ready
-            self._calls = []
-            in_wide_calls(self._groups_a_device, self._devices[0], self._of_width, self._wide_call)
+            self._calls, groups = [], self._groups_a_device
+            submit = threads.submit if groups > self._width else threads.run_now
+            in_wide_calls(groups, self._width, self._devices[0], self._of_width, self._wide_call, submit)
         return None
 
 
 def start_here(method: Method, batch: Batch, request: Request) -> Job:
-    kind = NarrowJob if platforms.free_memory(platforms.first_device()) is None else WideJob
-    return kind(method, batch, request)
+    groups = group_rows(method, batch)
+    devices = devices_for_groups(len(groups.slots), method.batching.most_groups(groups.layout))
+    return (NarrowJob if platforms.is_cpu(devices[0]) else WideJob)(method, batch, request, groups, devices)

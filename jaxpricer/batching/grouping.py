@@ -27,7 +27,7 @@ def _fill(order: np.ndarray, starts: np.ndarray, layouts: tuple[Layout, ...], sh
         groups = int((-(-lengths // layout.rows)).sum())
         calls = -(-groups // layout.groups)
         computed = calls * layout.groups if layout.side_by_side else groups
-        return computed * (layout.group_cost or shared_cost + layout.rows) + calls * _CALL_COST
+        return computed * layout.cost(shared_cost) + calls * _CALL_COST
 
     layout = min(layouts, key=cost)
     pieces = -(-lengths // layout.rows)

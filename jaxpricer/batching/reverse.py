@@ -11,7 +11,7 @@ from jaxpricer.batching.derivatives import Request
 from jaxpricer.batching.grouping import first_slots, group_rows, in_groups
 from jaxpricer.batching.plan import Batch, plan
 from jaxpricer.batching.traced import by_components
-from jaxpricer.batching.width import in_wide_calls
+from jaxpricer.batching.width import devices_for_groups, first_width, in_wide_calls
 from jaxpricer.compiling import threads
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.program import program
@@ -86,17 +86,21 @@ class _Differentiation:
     def _in_calls(
         self, method: Method, layout: Layout, slots: np.ndarray, allowed: float, is_last: bool
     ) -> list[np.ndarray]:
+        most = method.batching.most_groups(layout)
+        device = devices_for_groups(len(slots), most)[0]
+
         def part(start: int, width: int) -> np.ndarray:
             return slots.take(start + np.arange(width), axis=0, mode="clip")
 
         def call(start: int, width: int) -> np.ndarray:
-            return self._call(method, part(start, width), allowed, is_last)
+            return self._call(method, part(start, width), device, allowed, is_last)
 
         def kernel_for(width: int) -> Kernel:
-            return _reverse_pass.kernel(*self._arguments(method, part(0, width))[0])
+            return _reverse_pass.kernel(*self._arguments(method, part(0, width))[0], devices=[device])
 
-        if platforms.free_memory(device := platforms.first_device()) is not None:
-            return in_wide_calls(len(slots), device, kernel_for, call)
+        if not platforms.is_cpu(device):
+            width = first_width(len(slots), most)
+            return in_wide_calls(len(slots), width, device, kernel_for, call, threads.run_now)
         # A reverse pass keeps every step of every group in the call, so costly groups go one at a time.
         width = layout.groups if layout.side_by_side else 1
         return [call(start, width) for start in range(0, len(slots), width)]
@@ -108,20 +112,18 @@ class _Differentiation:
         passes = [(one.method, one.method.family.columns(one.case)) for one in samples] or [(method, columns)]
         return [(one, self._inputs, its_columns, sizes) for one, its_columns in passes]
 
-    def _derivatives_and_prices(self, method: Method, slots: np.ndarray) -> tuple[Columns, np.ndarray]:
+    def _derivatives_and_prices(self, method: Method, slots: np.ndarray, device: Any) -> tuple[Columns, np.ndarray]:
         first, *others = passes = self._arguments(method, slots)
-        if not others:
-            return jax.tree.map(np.asarray, _reverse_pass(*first))
-        (kernel := _reverse_pass.kernel(*first)).prepare(large=True)
+        (kernel := _reverse_pass.kernel(*first, devices=[device])).prepare(large=bool(others))
         kernel.ready.result()
-        run = threads.submit if platforms.free_memory(platforms.first_device()) is None else threads.run_now
+        run = threads.submit if others and platforms.is_cpu(device) else threads.run_now
         futures = [run(kernel, columns, sizes) for *_, columns, sizes in passes]
         return jax.tree.map(lambda *each: np.mean(each, axis=0), *(future.result() for future in futures))
 
-    def _call(self, method: Method, slots: np.ndarray, allowed: float, is_last: bool) -> np.ndarray:
+    def _call(self, method: Method, slots: np.ndarray, device: Any, allowed: float, is_last: bool) -> np.ndarray:
         """Record the derivatives of these groups, and return the rows that need a finer attempt."""
         counted = first_slots(slots)
-        derivatives, prices = self._derivatives_and_prices(method, slots)
+        derivatives, prices = self._derivatives_and_prices(method, slots, device)
 
         def any_in_group(rows: np.ndarray) -> Numeric:
             """Rows that share a solve are differentiated together, so if one of them fails they all do."""

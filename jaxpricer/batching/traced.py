@@ -22,6 +22,8 @@ from jaxpricer.numerics.platforms import map_groups
 
 # With no way to warn, a price whose estimated error is above this many times its tolerance becomes NaN.
 MOST_TOLERANCES = 10.0
+# A cheap method takes this many groups at once. At its finest level they need a few gigabytes.
+_MOST_SIDE_BY_SIDE = 2**15
 
 
 @program(static=2, title=lambda method, _: method.title)
@@ -43,7 +45,7 @@ def _by_groups(method: Method, request: Request, columns: Columns) -> list[Array
     if math.prod(shared) == 1:
         values = one_group({name: value[0] for name, value in groups.items()})
     elif method.batching.layouts[0].side_by_side:
-        values = jax.vmap(one_group)(groups)
+        values = lax.map(one_group, groups, batch_size=_MOST_SIDE_BY_SIDE)
     else:
         values = map_groups(lambda _, group: one_group(group), (), groups)
     return [value.reshape([shape[axis] for axis in order]).transpose(np.argsort(order).tolist()) for value in values]

@@ -15,17 +15,20 @@ _LARGEST_SCALE = 100.0
 def speed(
     books: Annotated[
         list[str] | None,
-        Argument(help="Any of analytic, fourier, integral, lattice, spectral and spectral_american; all by default."),
+        Argument(
+            help="Any of analytic, fourier_surface, fourier, integral, lattice, spectral, spectral_american and "
+            "montecarlo; all by default."
+        ),
     ] = None,
     output: shared.Output = None,
-    scale: Annotated[float, Option(help="Multiply the rows of each book. A large card needs 10 or more.")] = 1.0,
+    scale: Annotated[float, Option(help="Multiply the rows of each book. A large card needs 64.")] = 1.0,
 ) -> None:
     """Time a random book for each engine, on this machine's CPU and GPUs, and write a table.
 
     \b
     Examples:
       jaxpricer speed
-      jaxpricer speed fourier spectral --scale 10 -o speed.csv
+      jaxpricer speed fourier spectral --scale 64 -o speed.csv
     """
     if not 0 < scale <= _LARGEST_SCALE:
         raise InputError(f"--scale must be above 0 and at most {_LARGEST_SCALE:g}, not {scale:g}")

@@ -22,6 +22,9 @@ QUICK = OPTIMISED | {
 }
 # For a long program of small operations, such as a fit. It runs as fast as `OPTIMISED` and compiles in half the time.
 LIGHTLY_OPTIMISED = QUICK | {"xla_backend_optimization_level": 1}
+# Timing rival kernels would be a third of the work to compile, and the winners could change the last digits from run to
+# run. Triton's products are no quicker than cuBLAS's in float64.
+FOR_A_CARD: dict[str, Any] = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 class Executable(NamedTuple):
@@ -29,6 +32,7 @@ class Executable(NamedTuple):
     optimised: bool
     uses_lapack: bool
     compile_seconds: float
+    bytes_needed: int  # on an accelerator. Asking the compiler again would take longer than most calls.
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

@@ -26,6 +26,8 @@ _OPTIMISING_COST = 4.0
 
 # Optimising in the background takes one core at most.
 _one_at_a_time = threading.Lock()
+# A kernel holds its working memory while it is being launched, and assumes that no other does. So launches take turns.
+accelerator_lock = threading.Lock()
 
 
 def _policy() -> str:
@@ -55,7 +57,7 @@ class Kernel:
             usable = self._ready is not None and not (self._ready.done() and self._ready.exception())
             if usable and (self._final or not large):
                 return
-            policy = _policy() if self._recipe.devices[0].platform == "cpu" else "always"
+            policy = _policy() if self._recipe.is_on_a_cpu else "always"
             optimised = policy == "always" or (large and policy == "auto")
             if self.optimiser is not None:
                 with notice.compiling(self._title):
@@ -91,7 +93,9 @@ class Kernel:
         """The results, as NumPy arrays."""
         executable, start = self._serving or self.ready.result(), time.perf_counter()
         with float64(), jax.disable_jit(False), threads.one_blas_thread() if executable.uses_lapack else nullcontext():
-            results = jax.tree.map(np.asarray, executable.call(*arguments))
+            with nullcontext() if self._recipe.is_on_a_cpu else accelerator_lock:
+                launched = executable.call(*arguments)
+            results = jax.tree.map(np.asarray, launched)
         if not (executable.optimised or self._final or self.optimiser):
             self._count(time.perf_counter() - start, executable)
         return results

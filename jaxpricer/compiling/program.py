@@ -14,7 +14,7 @@ import numpy as np
 from jaxpricer.arrays import is_traced
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.recipe import Recipe
-from jaxpricer.numerics.platforms import first_device
+from jaxpricer.numerics.platforms import devices_for
 
 # Each kernel holds memory, and a program that makes a new model class or optimiser for every call would keep them all.
 _MOST_KERNELS = 256
@@ -55,7 +55,7 @@ class Program:
     def kernel(self, *arguments: Any, devices: Sequence[Any] = ()) -> Kernel:
         """The kernel for these arguments, whose leaves are NumPy arrays. It may not be prepared yet."""
         static, arrays = arguments[: self._static], arguments[self._static :]
-        devices = tuple(devices) or (first_device(),)
+        devices = tuple(devices) or (devices_for(fills_an_accelerator=False)[0],)
         leaves, structure = jax.tree.flatten(arrays)
         key = (static, structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]), devices)
         with self._lock:

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from jaxpricer.compiling import executables, store
-from jaxpricer.compiling.executables import LIGHTLY_OPTIMISED, OPTIMISED, QUICK, Executable
+from jaxpricer.compiling.executables import FOR_A_CARD, LIGHTLY_OPTIMISED, OPTIMISED, QUICK, Executable
 from jaxpricer.compiling.keys import entry_key
 from jaxpricer.compiling.source import is_own, source_digest
+from jaxpricer.numerics import platforms
 from jaxpricer.numerics.elementary import library_routines
 from jaxpricer.precision import float64
 
@@ -46,7 +47,8 @@ class Recipe:
     ) -> None:
         self._function, self._static, self.devices = function, static, devices
         self._shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), examples)
-        self._best_options = LIGHTLY_OPTIMISED if is_long and devices[0].platform == "cpu" else OPTIMISED
+        self.is_on_a_cpu = platforms.is_cpu(devices[0])
+        self._best_options = (LIGHTLY_OPTIMISED if is_long else OPTIMISED) if self.is_on_a_cpu else FOR_A_CARD
         self._lowered: _Lowered | None = None
         self._lowered_as_quick = False
 
@@ -64,7 +66,7 @@ class Recipe:
             # that JAX has never seen makes it compile afresh.
             novelty = f"_{secrets.token_hex(8)}" if store.cache_folder() else ""
             function.__name__ = self._function.__name__ + novelty
-            with self._settings(), library_routines(quick):
+            with self._settings(), library_routines(quick or not self.is_on_a_cpu):
                 module = jax.jit(function).lower(*self._shapes)
             self._lowered, self._lowered_as_quick = _Lowered(module, module.as_text().replace(novelty, "")), quick
         return self._lowered
@@ -103,7 +105,8 @@ class Recipe:
             start = time.perf_counter()
             with self._settings():
                 compiled = executables.compile_with(lowered.module, self._best_options if optimised else QUICK)
-            executable = Executable(compiled, optimised, "lapack_" in lowered.text, time.perf_counter() - start)
+            seconds, memory = time.perf_counter() - start, 0 if self.is_on_a_cpu else platforms.bytes_needed(compiled)
+            executable = Executable(compiled, optimised, "lapack_" in lowered.text, seconds, memory)
             if folder and key and (content := executables.to_bytes(executable)):
                 store.write(folder, key, content, limit)
             return executable

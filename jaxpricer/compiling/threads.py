@@ -2,22 +2,28 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-_MOST_THREADS = 8
+_MOST_THREADS = 16
 
 
-@cache
-def _pool() -> Executor:
+def thread_count() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)
+
+
+def _new_pool() -> Executor:
     # Importing this fails, as submitting does, once the main thread has ended.
     from concurrent.futures import ThreadPoolExecutor
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, _MOST_THREADS), thread_name_prefix="jaxpricer")
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="jaxpricer")
+
+
+_pool = cache(_new_pool)
 
 
 def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
@@ -27,6 +33,14 @@ def submit(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
     except RuntimeError:
         pass
     return run_now(function, *arguments)
+
+
+def in_parallel(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """As `map`, for work that itself waits for the pool, and so needs threads of its own."""
+    if not threading.main_thread().is_alive():
+        return list(map(function, *arguments))
+    with _new_pool() as pool:
+        return list(pool.map(function, *arguments))
 
 
 def run_now(function: Callable[..., Any], *arguments: Any) -> Future[Any]:

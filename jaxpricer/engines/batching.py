@@ -29,6 +29,10 @@ class Layout(NamedTuple):
     side_by_side: bool = False
     group_cost: float | None = None  # in rows, where it is less than the cost of its rows and of what they share
 
+    def cost(self, shared_cost: float) -> float:
+        """Of one group."""
+        return self.group_cost or shared_cost + self.rows
+
 
 def _spots(case: Case) -> Any:
     return [asset.spot for asset in case.market.assets]
@@ -49,6 +53,9 @@ class Batching:
         divide: Given concrete rows and their number, it may hand some to methods under which they share more. It
             returns each method with its rows, or None to keep them all.
         large_rows: A job of this many rows is worth waiting for optimised code.
+        wide_cost: A call of this much work, measured in rows, keeps a large accelerator busy. A wider one would
+            only take more memory.
+        for_width: Given the number of groups in a call on an accelerator, the method that should run them.
         has_small_operations: Whether its time goes in many small operations, which need only light optimisation.
         least_dates, least_dividends: Every list up to these lengths shares one kernel.
         survives_any_row: Whether its derivatives stay finite on rows that another method prices, such as expired ones.
@@ -64,6 +71,8 @@ class Batching:
     sort_key: Callable[[Case], np.ndarray] | None = None
     divide: Callable[[Case, int], list[tuple[Any, np.ndarray]] | None] | None = None
     large_rows: int = 10_000
+    wide_cost: float = 2**21
+    for_width: Callable[[int], Any] | None = None
     has_small_operations: bool = False
     least_dates: int = 16
     least_dividends: int = 16
@@ -78,6 +87,10 @@ class Batching:
     @cached_property
     def read_only_columns(self) -> frozenset[str]:
         return frozenset(jax.tree.leaves(self.read_only(self.family.names)))
+
+    def most_groups(self, layout: Layout) -> float:
+        """In one call on an accelerator."""
+        return self.wide_cost / layout.cost(self.shared_cost)
 
     def is_large(self, rows: int, groups: int) -> bool:
         return rows >= self.large_rows or groups * self.shared_cost >= _LARGE_SHARED_COST

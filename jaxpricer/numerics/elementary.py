@@ -22,8 +22,8 @@ _ARTANH = [1 / (2 * k + 1) for k in range(10)]
 # Each step of Horner's rule waits for the last, so a longer polynomial is split into even and odd parts, which overlap.
 _LONGEST_CHAIN = 10
 
-# Unoptimised code is not vectorised either. So within `library_routines(True)` each of these functions is one library
-# call, which then both compiles and runs faster.
+# Unoptimised code is not vectorised either, and a GPU has good routines of its own. So within `library_routines(True)`
+# each of these functions is one library call, which then both compiles and runs faster.
 library_routines = jax.make_user_context(False)  # type: ignore[attr-defined]
 
 

@@ -55,11 +55,15 @@ class KroneckerSum:
     def shape(self) -> tuple[int, int, int]:
         return self.along.shape[1], self.along.shape[2] - 2, self.across.shape[1]
 
+    def _from_ends(self, ends: Array) -> Array:
+        """Their part in each edge's value. With JAX 0.10, XLA cannot compile a product this thin for a GPU."""
+        return self.completion[:, -2] * ends[0] + self.completion[:, -1] * ends[1]
+
     def complete(self, inner: Array, ends: Array | None = None) -> Array:
         """Values at every node of every element, given the two end values (zero by default)."""
         edges = self.completion[:, :-2] @ inner.reshape(-1, inner.shape[-1])
         if ends is not None:
-            edges = edges + (self.completion[:, -2:] @ ends)[:, None]
+            edges = edges + self._from_ends(ends)[:, None]
         return jnp.concatenate([edges[:-1, None], inner, edges[1:, None]], axis=1)
 
     def apply(self, inner: Array, ends: Array | None = None) -> Array:
@@ -67,7 +71,7 @@ class KroneckerSum:
 
     def on_ends(self, ends: Array) -> Array:
         """As `apply`, with zeros at the inner nodes."""
-        edges = jnp.tile((self.completion[:, -2:] @ ends)[:, None, None], (1, 1, self.shape[2]))
+        edges = jnp.tile(self._from_ends(ends)[:, None, None], (1, 1, self.shape[2]))
         return self._on_values(jnp.concatenate([edges[:-1], jnp.zeros(self.shape), edges[1:]], axis=1))
 
     def _on_values(self, values: Array) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpricer.numerics.platforms import is_surely_a_cpu
+from jaxpricer.numerics.platforms import is_surely_a_cpu, is_surely_an_accelerator
 
 State = TypeVar("State")
 
@@ -24,6 +24,13 @@ def only_if(needed: Array, change: Callable[[], State], unchanged: State) -> Sta
         lambda: jax.tree.map(partial(jnp.where, needed), change(), unchanged),
         lambda: unchanged,
     )
+
+
+def cheap_if(needed: Array, change: Callable[[], State], unchanged: State) -> State:
+    """As `only_if`, for a change that costs an accelerator less than a branch's wait and its copies would."""
+    if is_surely_an_accelerator():
+        return jax.tree.map(partial(jnp.where, needed), change(), unchanged)
+    return only_if(needed, change, unchanged)
 
 
 def repeat_while(

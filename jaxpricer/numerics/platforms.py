@@ -5,6 +5,8 @@ accelerator needs many problems side by side, and waits for the host at every br
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -28,15 +30,37 @@ def chosen_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
 
 
-def first_device() -> Any:
+def default_devices() -> list[Any]:
     refuse_after_fork("JAX")
-    return chosen_device() or jax.local_devices()[0]
+    return [chosen] if (chosen := chosen_device()) else jax.local_devices()
 
 
-def free_memory(device: Any) -> int | None:
-    """An accelerator's free memory in bytes, or None for a CPU."""
-    if device.platform == "cpu":
-        return None
+def first_device() -> Any:
+    return default_devices()[0]
+
+
+@cache
+def local_cpu() -> Any:
+    """None if JAX_PLATFORMS leaves it out."""
+    with suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")[0]
+    return None
+
+
+def devices_for(fills_an_accelerator: bool) -> list[Any]:
+    """Small work stays on the CPU unless the caller names a device. It runs as fast there, and compiles far sooner."""
+    devices = default_devices()
+    if fills_an_accelerator or devices[0].platform == "cpu" or chosen_device() or local_cpu() is None:
+        return devices
+    return [local_cpu()]
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def free_memory(device: Any) -> int:
+    """An accelerator's, in bytes."""
     stats = device.memory_stats() or {}
     return stats.get("bytes_limit", _ASSUMED_MEMORY) - stats.get("bytes_in_use", 0)
 
@@ -51,8 +75,11 @@ def bytes_needed(compiled: jax.stages.Compiled) -> int:
 
 def is_surely_a_cpu() -> bool:
     """False if the device is unknown, as it is under a caller's own `jit` until the code is lowered."""
-    device = chosen_device()
-    return device is not None and free_memory(device) is None
+    return (device := chosen_device()) is not None and is_cpu(device)
+
+
+def is_surely_an_accelerator() -> bool:
+    return chosen_device() is not None and not is_surely_a_cpu()
 
 
 def by_platform(*operands: Any, cpu: Callable[..., Result], accelerator: Callable[..., Result]) -> Result:
@@ -73,8 +100,8 @@ def map_groups(function: Callable[[Any, Any], Result], common: Any, groups: Any)
         return lax.map(lambda group: traced_once(common, group), groups)
 
     def side_by_side(common: Any, groups: Any) -> Result:
-        free, width = free_memory(first_device()), count
-        if free is not None and count * _GENEROUS_BYTES > _TRACED_SHARE * free:
+        device, width = first_device(), count
+        if not is_cpu(device) and count * _GENEROUS_BYTES > _TRACED_SHARE * (free := free_memory(device)):
             one = jax.eval_shape(lambda: (common, jax.tree.map(lambda leaf: leaf[0], groups)))
             width = max(int(_TRACED_SHARE * free / (bytes_needed(traced_once.lower(*one).compile()) + 1)), 1)
         if width >= count:

@@ -1,6 +1,7 @@
 """exp(tA) u from the resolvents (z - A)^-1 u on a Laplace contour: in full, or in a shift-and-invert Krylov basis."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,10 +11,14 @@ from jax import Array, lax
 
 from jaxpricer.numerics import dense
 from jaxpricer.numerics.contour import Contour
+from jaxpricer.numerics.fusion import combination
+from jaxpricer.numerics.platforms import is_surely_an_accelerator
 
 # The shift for `reduced` is the time step over this. A longer shift favours the slow modes and a shorter one the fast
 # modes; about a tenth of the step is the usual balance.
 SHIFTS_PER_STEP = 11
+# A GPU loads this many neighbouring numbers at once, but only from rows whose length is a multiple of it.
+_ALIGNMENT = 4
 
 
 class Evolution(NamedTuple):
@@ -38,6 +43,10 @@ def direct(matrix: Array, start: Array, contour: Contour, times: Array) -> Evolu
 
 def arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[Array, Array, Array]:
     """An orthonormal Krylov basis (by rows), the operator in that basis, and the length of `start`."""
+    if (spare := -len(start) % _ALIGNMENT) and is_surely_an_accelerator():
+        padded = partial(jnp.pad, pad_width=(0, spare))
+        basis, hessenberg, length = arnoldi(lambda vector: padded(apply(vector[:-spare])), padded(start), size)
+        return basis[:, :-spare], hessenberg, length
 
     def normalised(vector: Array) -> tuple[Array, Array]:
         # Once the space is exhausted the remainder is rounding error. The floor avoids dividing it by zero.
@@ -49,10 +58,10 @@ def arnoldi(apply: Callable[[Array], Array], start: Array, size: int) -> tuple[A
         basis = basis.at[index].set(newest)
         image = apply(newest)
         column = basis @ image
-        image = image - column @ basis
+        image = image - combination(column, basis)
         # Any basis of the space will do, so the reorthogonalisation needs no derivative.
         again = lax.stop_gradient(basis @ image)
-        newest, length = normalised(image - again @ basis)
+        newest, length = normalised(image - combination(again, basis))
         return (basis, newest), column + again + jnp.where(jnp.arange(size) == index + 1, length, 0.0)
 
     first, length = normalised(start)

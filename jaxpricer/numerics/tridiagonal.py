@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxpricer.numerics import dense
+from jaxpricer.numerics.platforms import by_platform
 
 # Up to this many unknowns, a dense inverse is as quick to apply as `Dissected`, and quicker to compile.
 _MOST_DENSE = 320
@@ -23,11 +24,14 @@ def solve_tridiagonal(bands: Array, right: Array) -> Array:
     def product(vector: Array) -> Array:
         return bands[0] * jnp.roll(vector, 1) + bands[1] * vector + bands[2] * jnp.roll(vector, -1)
 
-    # One system at a time, for the reason that `dense` gives.
-    solve = sequential_vmap(
-        lambda bands, vector: lax.linalg.tridiagonal_solve(bands[0], bands[1], bands[2], vector[:, None])[:, 0]
-    )
-    return lax.custom_linear_solve(product, right, lambda _, vector: solve(lax.stop_gradient(bands), vector))
+    def together(bands: Array, vector: Array) -> Array:
+        return lax.linalg.tridiagonal_solve(bands[0], bands[1], bands[2], vector[:, None])[:, 0]
+
+    def solve(_: Callable[[Array], Array], vector: Array) -> Array:
+        # A CPU takes one system at a time, for the reason that `dense` gives.
+        return by_platform(lax.stop_gradient(bands), vector, cpu=sequential_vmap(together), accelerator=together)
+
+    return lax.custom_linear_solve(product, right, solve)
 
 
 class Bands(NamedTuple):

@@ -2,76 +2,90 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
-from typing import Any
+from itertools import count as integers
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpricer.contracts import American, Barrier, European
+from jaxpricer.basket import Basket
+from jaxpricer.contracts import American, Autocall, Barrier, European
 from jaxpricer.market import Market
 from jaxpricer.models import BlackScholes, Heston
-from jaxpricer.numerics.platforms import first_device
+from jaxpricer.numerics.platforms import default_devices, local_cpu
 from jaxpricer.pricing.price import evaluate
 
-# The rows of each book at a scale of 1: enough for about a second on two cores, or for a call to be more than overhead.
+
+class Size(NamedTuple):
+    rows: int  # at a scale of 1, which takes two cores up to a second
+    most_on_a_cpu: float = np.inf  # beside an accelerator, since more would take long and show nothing new
+
+
 BOOKS = {
-    "analytic": 1_000_000,
-    "fourier": 100_000,
-    "integral": 100_000,
-    "lattice": 4_000,
-    "spectral": 128,
-    "spectral_american": 16,
+    "analytic": Size(125_000),
+    "fourier_surface": Size(125_000),
+    "fourier": Size(32_000),
+    "integral": Size(32_000),
+    "lattice": Size(2_048, 16_384),
+    "spectral": Size(128, 1_024),
+    "spectral_american": Size(16, 128),
+    "montecarlo": Size(2, 16),
 }
-_STRIKE, _WARM_RUNS = 100.0, 3
+STRIKE, BARRIER, DAYS_A_YEAR = 100.0, 130.0, 365
+_EXPIRIES, _WARM_RUNS = 64, 2
 
 
-def _random_book(name: str, count: int) -> tuple[Any, Any, Market]:
-    """Each row has a model of its own, so that none shares a solve."""
-    rng = np.random.default_rng(0)
+def random_book(name: str, count: int) -> tuple[Any, Any, Any]:
+    """A shorter book is the start of a longer one. Except on the surface, each row has a model of its own."""
+    seeds = integers()
 
     def between(low: float, high: float) -> np.ndarray:
-        return rng.uniform(low, high, count)
+        return np.random.default_rng(next(seeds)).uniform(low, high, count)
 
-    maturity, dividends = between(0.1, 2.0), [(0.2 + quarter / 4, 0.6) for quarter in range(8)]
+    if name == "fourier_surface":
+        days = 7 + 17 * np.floor(between(0, _EXPIRIES))
+        option = European("put", between(70, 130), days / DAYS_A_YEAR)
+        return option, Heston(0.04, 1.5, 0.04, 0.5, -0.7), Market(STRIKE, 0.03)
+    if name == "montecarlo":
+        note = Autocall(3.0, STRIKE, "quarterly", 1.0, 0.02, 0.8, 0.6, memory="yes")
+        models = [BlackScholes(between(0.15, 0.4)) for _ in range(3)]
+        return note, models, Basket([Market(STRIKE, 0.03)] * 3, "worst_of", 0.5)
+
+    maturity = np.floor(between(36, 731)) / DAYS_A_YEAR
+    dividends = [((73 + 91 * quarter) / DAYS_A_YEAR, 0.6) for quarter in range(8)]
     market = Market(between(85, 115), between(0.01, 0.06), dividends=dividends if name == "lattice" else None)
-    lognormal = BlackScholes(between(0.15, 0.5))
+    european, american = European("put", STRIKE, maturity), American("put", STRIKE, maturity)
+    if name in ("analytic", "integral", "lattice"):
+        return european if name == "analytic" else american, BlackScholes(between(0.15, 0.5)), market
     heston = Heston(between(0.03, 0.09), between(1, 3), between(0.03, 0.09), between(0.2, 0.6), between(-0.7, -0.3))
-    european, american = European("put", _STRIKE, maturity), American("put", _STRIKE, maturity)
-    option, model = {
-        "analytic": (european, lognormal),
-        "fourier": (european, heston),
-        "integral": (american, lognormal),
-        "lattice": (american, lognormal),
-        "spectral": (Barrier("put", _STRIKE, maturity, upper=130.0), heston),
-        "spectral_american": (american, heston),
-    }[name]
-    return option, model, market
+    barrier = Barrier("put", STRIKE, maturity, upper=BARRIER)
+    return {"fourier": european, "spectral": barrier, "spectral_american": american}[name], heston, market
 
 
 def _devices() -> dict[str, Any]:
-    """By name: the CPU, then None for the accelerators that JAX uses by default."""
-    devices = {}
-    with suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-        devices["cpu"] = jax.local_devices(backend="cpu")[0]
-    if (device := first_device()).platform != "cpu":
-        devices[f"{jax.local_device_count()} x {device.device_kind}"] = None
+    """By name: the CPU, the first accelerator, and None for the default use of several."""
+    devices, (first, *others) = {"cpu": cpu} if (cpu := local_cpu()) else {}, default_devices()
+    if first.platform != "cpu":
+        devices[first.device_kind] = first
+        if others:
+            devices[f"{1 + len(others)} x {first.device_kind}"] = None
     return devices
 
 
 def measure(name: str, scale: float) -> Iterator[dict[str, Any]]:
     """A line of the table for each device. Times are of a whole call, from NumPy arrays to checked prices."""
-    count, on_the_cpu = max(round(scale * BOOKS[name]), 1), None
-    book = _random_book(name, count)
-    for label, device in _devices().items():
-        seconds = []
-        with nullcontext() if device is None else jax.default_device(device):
+    rows, devices, on_the_cpu = max(round(scale * BOOKS[name].rows), 1), _devices(), None
+    for label, device in devices.items():
+        count = int(min(rows, BOOKS[name].most_on_a_cpu)) if label == "cpu" and len(devices) > 1 else rows
+        book, seconds = random_book(name, count), []
+        with jax.default_device(device):
             for _ in range(1 + _WARM_RUNS):
                 start = time.perf_counter()
                 result = evaluate(*book)
                 prices = np.asarray(result.price)
                 seconds.append(time.perf_counter() - start)
         warm = float(np.median(seconds[1:]))
+        size = 1.0 if name == "montecarlo" else STRIKE
         yield {
             "book": name,
             "device": label,
@@ -80,6 +94,6 @@ def measure(name: str, scale: float) -> Iterator[dict[str, Any]]:
             "warm_seconds": warm,
             "rows_a_second": count / warm,
             "inaccurate": count - int(np.sum(np.asarray(result.accurate))),
-            "gap_to_cpu": None if on_the_cpu is None else float(abs(prices - on_the_cpu).max() / _STRIKE),
+            "gap_to_cpu": None if on_the_cpu is None else abs(prices[: len(on_the_cpu)] - on_the_cpu).max() / size,
         }
-        on_the_cpu = prices
+        on_the_cpu = prices if label == "cpu" else on_the_cpu

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from jaxpricer.arrays import Floats, Numeric, broadcast_shape, is_traced
 from jaxpricer.basket import Basket
-from jaxpricer.batching.concrete import value_rows
+from jaxpricer.batching.chunks import value_in_chunks
 from jaxpricer.batching.greeks import asset_axis
 from jaxpricer.batching.plan import Batch
 from jaxpricer.batching.sampling_errors import doubtful_greeks, greek_errors
@@ -111,10 +111,10 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
         return values | {"error": error * size, "accurate": error <= tolerance}
 
     rows = call.flattened()
-    results = value_rows(rows, settings, greeks)
+    results = value_in_chunks(rows, settings, greeks)
     for _, reason in results.refusals:
         raise InputError(reason)
-    for _, note in results.notes:
+    for note in dict.fromkeys(note for _, note in results.notes):
         warnings.warn(note, stacklevel=3)
     for _, note in doubtful_greeks(rows, results):
         warnings.warn(note, AccuracyWarning, stacklevel=3)

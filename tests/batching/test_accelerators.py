@@ -1,6 +1,7 @@
 """What an accelerator would run. The CPU stands in for a card: kernels are run on it, and lowered for CUDA."""
 
 import dataclasses
+import itertools
 import re
 from collections import OrderedDict
 from functools import partial
@@ -12,12 +13,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpricer as jp
-from jaxpricer.batching import devices, reverse, traced
+from jaxpricer.batching import chunks, devices, reverse, traced, width
 from jaxpricer.compiling.kernel import Kernel
-from jaxpricer.numerics import platforms
+from jaxpricer.engines.montecarlo import scrambling
+from jaxpricer.numerics import dense, platforms
 from jaxpricer.portfolio import speed
 from jaxpricer.portfolio.books import cluster
-from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, black_scholes, command
+from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, black_scholes, command, count_groups
 
 GB = 10**9
 GRID = jp.LocalVol([0.5, 2.0], [70.0, 100.0, 130.0], [[0.30, 0.20, 0.17], [0.26, 0.21, 0.19]])
@@ -29,7 +31,9 @@ def card(monkeypatch):
     """A function that makes the CPU pass for a card with this much memory. No kernel of that is kept."""
 
     def insert(memory=80 * GB):
+        monkeypatch.setattr(width, "_LEAST_SHARE", 0)  # a CPU would be slow on a card's padding
         monkeypatch.setenv("JAXPRICER_CACHE", "off")
+        monkeypatch.setattr(platforms, "is_cpu", lambda _: False)
         monkeypatch.setattr(platforms, "free_memory", lambda _: memory)
         for program in (devices.all_groups, reverse._reverse_pass, traced._by_groups):
             monkeypatch.setattr(program, "kernels", OrderedDict())
@@ -63,6 +67,7 @@ def book(name, count):
         "integral": (american, BLACK_SCHOLES, MARKET),
         "lattice": (american, BLACK_SCHOLES, PAYING),
         "forward": (put, GRID, jp.Market(100 * spread, 0.03)),
+        "finite differences": (american, GRID, MARKET),
         "barrier": (jp.Barrier("put", 100.0, spread, upper=130.0), HESTON, MARKET),
         "dated": (
             jp.Barrier("put", 100.0, spread, upper=130.0, monitoring_times=[0.2, 0.4, 0.6]),
@@ -142,6 +147,11 @@ def test_a_ladder_of_barriers_has_the_factorisations_of_one_grid(market, card, m
     assert groups == 1 and factored and all(shape.count("x") <= 2 for shape in factored), factored
 
 
+def test_a_huge_book_starts_from_a_kernel_no_wider_than_a_card_needs(card, monkeypatch):
+    card()
+    assert first_kernel(monkeypatch, *book("barrier", 100_000))[0] == 1024
+
+
 @pytest.mark.parametrize(
     ("name", "count", "greeks"),
     [
@@ -151,6 +161,7 @@ def test_a_ladder_of_barriers_has_the_factorisations_of_one_grid(market, card, m
         ("lattice", 20, False),
         ("dated", 7, False),
         ("jumps", 3, False),
+        ("finite differences", 3, False),
         pytest.param("barrier", 7, True, marks=pytest.mark.slow),
         pytest.param("forward", 3, False, marks=pytest.mark.slow),
         pytest.param("stepped", 3, True, marks=pytest.mark.slow),
@@ -164,6 +175,16 @@ def test_one_wide_call_for_each_kernel_gives_what_narrow_calls_do(name, count, g
     calls.clear()
     assert_allclose(jax.tree.leaves(value()), narrow, rtol=1e-8, atol=1e-8)
     assert len(calls) == len(devices.all_groups.kernels)
+
+
+@pytest.mark.long
+def test_paths_side_by_side_give_what_paths_in_turn_do(card, monkeypatch):
+    call = jp.Barrier("put", 100.0, 1.0, upper=130.0), BLACK_SCHOLES, PAYING
+    value = partial(jp.evaluate, *call, engine="montecarlo", accuracy="fast")
+    in_turn = value()
+    card()
+    monkeypatch.setattr(scrambling, "_MOST_ABREAST", 4)
+    assert_allclose(value()[:2], in_turn[:2], rtol=1e-9)
 
 
 @pytest.mark.slow
@@ -188,14 +209,15 @@ def test_the_compiler_s_memory_figure_limits_the_width(card, calls):
     assert len(calls) > 1 and memory / 8 < platforms.bytes_needed(used.ready.result().call) <= memory / 2
 
 
-def test_running_out_of_memory_halves_the_width_and_is_remembered(card, calls, monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_width_and_is_remembered(error, card, calls, monkeypatch):
     card()
     call, refused, most = Kernel.__call__, [], 20_000
 
     def within_memory(kernel, by_row, shared):
         if by_row.shape[-1] > most:
             refused.append(by_row.shape[-1])
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+            raise error("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return call(kernel, by_row, shared)
 
     monkeypatch.setattr(Kernel, "__call__", within_memory)
@@ -204,10 +226,72 @@ def test_running_out_of_memory_halves_the_width_and_is_remembered(card, calls, m
         assert_allclose(
             jp.price(*arguments), black_scholes(-1, 100, 100, option.maturity, 0.04, 0.01, 0.25), atol=1e-12
         )
-    assert refused == [65_536, 32_768] and [shape[-1] for shape in calls] == [16_384] * 6
+    assert set(refused) == {65_536, 32_768} and len(refused) <= 3 and [shape[-1] for shape in calls] == [16_384] * 6
     most = 0
     with pytest.raises(jp.InputError, match="too little free memory"):
         jp.price(*book("analytic", 1))
+
+
+def test_only_the_call_that_runs_out_of_memory_is_repeated(card, calls, monkeypatch):
+    card(memory=2_000_000)
+    option, *_ = arguments = book("analytic", 70_000)
+    call, turns = Kernel.__call__, itertools.count()
+
+    def failing_once(kernel, *arrays):
+        if next(turns) == 2:
+            raise ValueError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
+        return call(kernel, *arrays)
+
+    monkeypatch.setattr(Kernel, "__call__", failing_once)
+    assert_allclose(jp.price(*arguments), black_scholes(-1, 100, 100, option.maturity, 0.04, 0.01, 0.25), atol=1e-12)
+    widths = [shape[-1] for shape in calls]
+    assert min(widths) == max(widths) // 2 and sum(widths) < 70_000 + max(widths)
+
+
+def test_small_work_stays_on_the_cpu_unless_a_device_is_named(monkeypatch):
+    cpu, gpu = platforms.local_cpu(), dataclasses.make_dataclass("Card", ["platform"], frozen=True)("gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda: [gpu])
+
+    def chosen(name, count):
+        with monkeypatch.context() as patch, pytest.raises(InterruptedError) as stopped:
+
+            def stop(*_, devices):
+                raise InterruptedError(*devices)
+
+            patch.setattr(devices.all_groups, "kernel", stop)
+            jp.price(*book(name, count))
+        return stopped.value.args
+
+    assert chosen("barrier", 20) == chosen("analytic", 50_000) == (cpu,)
+    assert chosen("barrier", 500) == chosen("lattice", 20_000) == (gpu,)
+    monkeypatch.setattr(platforms, "chosen_device", lambda: gpu)
+    assert chosen("barrier", 1) == (gpu,)
+
+
+def test_an_inverse_by_blocks_falls_back_on_pivoting_where_it_must(card):
+    rng, size = np.random.default_rng(0), 100
+    ordinary = np.eye(size) + rng.normal(size=(size, size)) / size
+    nearly_singular_block = ordinary[::-1].copy()
+    nearly_singular_block[: size // 2, : size // 2] *= 1e-11
+    matrices = np.stack([ordinary, nearly_singular_block, np.eye(size)[::-1]])
+    card()
+    with jax.default_device(jax.devices()[0]):
+        inverses = jax.jit(jax.vmap(dense.inverse))(matrices)
+        assert not np.allclose(dense._block_inverse(jax.numpy.asarray(matrices[1]), 2), inverses[1], atol=1e-9)
+    assert_allclose(inverses, np.linalg.inv(matrices), atol=1e-12)
+
+
+def test_chunks_give_what_one_batch_does(monkeypatch):
+    maturity = np.where(np.arange(1000) % 97, np.linspace(0.1, 2, 1000), 0.0)
+    call = jp.European("put", np.linspace(80, 120, 1000), maturity), BLACK_SCHOLES, MARKET
+    whole = jp.greeks(*call, only="delta,vega")
+    monkeypatch.setattr(chunks, "_CHUNK_ROWS", 300)
+    monkeypatch.setattr(chunks, "_FEWEST_THREADS", 1)
+    groups = count_groups(monkeypatch)
+    assert_allclose(jax.tree.leaves(jp.greeks(*call, only="delta,vega")), jax.tree.leaves(whole), atol=1e-13)
+    assert len(groups) == 6  # the live and the expired rows of three chunks
+    with pytest.raises(jp.InputError, match="lattice engine prices only"):
+        jp.price(*call, engine="lattice")
 
 
 def barriers(upper):
@@ -265,7 +349,7 @@ def test_a_local_cluster_has_a_worker_for_each_card(monkeypatch):
 def test_speed_writes_a_table_and_compares_a_card_with_the_cpu(tmp_path, monkeypatch):
     assert command("speed", "analytic", "--scale", 0.001, "-o", tmp_path / "speed.csv").returncode == 0
     table = pl.read_csv(tmp_path / "speed.csv")
-    assert table.select("book", "device", "rows", "inaccurate").rows() == [("analytic", "cpu", 1000, 0)]
+    assert table.select("book", "device", "rows", "inaccurate").rows() == [("analytic", "cpu", 125, 0)]
     assert "a book must be one of" in command("speed", "quantum").stderr
     assert "--scale must be above 0" in command("speed", "--scale", "nan").stderr
     monkeypatch.setattr(speed, "_devices", lambda: {"cpu": jax.devices()[0], "card": None})

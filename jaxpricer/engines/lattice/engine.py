@@ -105,6 +105,7 @@ class Lattice(Method):
             layouts=(Layout(1, 8), Layout(4, 32)),
             sort_key=_cost_sort_key,
             large_rows=_LARGE_ROWS if self.level <= 0 else _LARGE_ROWS_ON_REFINING,
+            wide_cost=2**16,
             least_dates=_LEAST_DATES,
             least_dividends=_LEAST_DATES,
         )

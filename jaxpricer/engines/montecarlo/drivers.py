@@ -12,7 +12,7 @@ from jaxpricer.engines.montecarlo.timeline import Timeline
 from jaxpricer.models.base import Jumps
 from jaxpricer.numerics import elementary
 from jaxpricer.numerics.draws import Draws, as_normal
-from jaxpricer.numerics.loops import only_if
+from jaxpricer.numerics.loops import cheap_if, only_if
 
 # Sobol points give each Brownian motion at this many times. More gain little, and cost as much as a step each.
 _BLOCKS, _BLOCKS_OF_EXACT_STEPS = 32, 16
@@ -85,7 +85,7 @@ class Brownian(NamedTuple):
             noise = jnp.sqrt(share * (last - end)) * self._fresh(Stream.BRIDGE, step)
             return anchor + share * (self.values[block] - anchor) + noise
 
-        after = only_if(last > end + _ROUNDING, bridged, self.values[block])
+        after = cheap_if(last > end + _ROUNDING, bridged, self.values[block])
         return (after - before) * lax.rsqrt(end - start + 1e-300), after
 
     def halves(self, step: Array, whole: Array) -> tuple[Array, Array]:

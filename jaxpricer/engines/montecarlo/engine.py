@@ -157,8 +157,10 @@ class MonteCarlo(Method):
         return Component(self._scrambling, case._replace(market=sampled(case.market, sampling)))
 
     def components(self, case: Case) -> list[Component]:
-        runs = np.arange(_SCRAMBLINGS + self._checks)
-        return [self._component(case, runs.reshape(-1, *[1] * np.ndim(case.maturity)))]
+        """Checks with fewer steps run apart, or an accelerator would make them wait. They use the same kernel."""
+        runs = np.arange(_SCRAMBLINGS + self._checks).reshape(-1, *[1] * np.ndim(case.maturity))
+        parts = [runs] if self.is_traced or self._is_exact else np.split(runs, 2)
+        return [self._component(case, part) for part in parts]
 
     def samples(self, case: Case) -> list[Component]:
         return [self._component(case, np.full([1] * np.ndim(case.maturity), run)) for run in range(_SCRAMBLINGS)]
@@ -171,7 +173,8 @@ class MonteCarlo(Method):
         return namespace(runs).concatenate([own, factor * (checks - own[: len(checks)]).mean(axis=0, keepdims=True)])
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
-        outputs = {"price": parts[0].price} | parts[0].derivatives
+        by_part = ({"price": part.price} | part.derivatives for part in parts)
+        outputs = jax.tree.map(lambda *runs: namespace(runs).concatenate(runs), *by_part)
         runs = {name: self._with_bias(values, derivative_order(name)) for name, values in outputs.items()}
         price, error = mean_and_error(runs["price"])
         derivatives = {name: mean_and_error(runs[name])[0] for name in parts[0].derivatives}

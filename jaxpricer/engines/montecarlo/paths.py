@@ -16,7 +16,7 @@ from jaxpricer.models.square_root import SquareRootVariance
 from jaxpricer.numerics.cholesky import cholesky, with_first_column
 from jaxpricer.numerics.draws import Draws
 from jaxpricer.numerics.guards import hold_within
-from jaxpricer.numerics.loops import only_if, repeat_while
+from jaxpricer.numerics.loops import cheap_if, only_if, repeat_while
 
 # Paths are walked this many at a time, which stay in a processor's cache.
 BATCH = 1024
@@ -173,10 +173,10 @@ class Walk(NamedTuple):
         def drawn() -> tuple[Array, Array, Array]:
             ends = jnp.stack([times[0], times[1] + self.halves_steps * (times[1] - times[0])])
             whole, motions = brownian.normals(whole_step, ends, walked.motions)
-            return *only_if(self.halves_steps, lambda: brownian.halves(whole_step, whole), (whole, whole)), motions
+            return *cheap_if(self.halves_steps, lambda: brownian.halves(whole_step, whole), (whole, whole)), motions
 
         is_first_half = ~self.halves_steps | (walked.taken % 2 == 0)
-        first, second, motions = only_if(is_first_half, drawn, (walked.second_half,) * 2 + (walked.motions,))
+        first, second, motions = cheap_if(is_first_half, drawn, (walked.second_half,) * 2 + (walked.motions,))
         return first, walked._replace(second_half=second, motions=motions)
 
     def _by_asset(self, normals: Array, factor: Array | None, end: Array) -> list[Array]:
@@ -238,7 +238,7 @@ def _moved(
         diffused, jumped, log_weights = diffused + drift, diffused + drift + log_size, log_weights + log_weight
     after = jumped
     if case.market.dividends is not None:
-        after = only_if(dividend != 0, lambda: _less_dividend(jumped, dividend), jumped)
+        after = cheap_if(dividend != 0, lambda: _less_dividend(jumped, dividend), jumped)
     variation, own = (
         jnp.broadcast_to(one, before.shape)
         for one in (increment.quadratic_variation, lax.stop_gradient(increment.own_variance))

@@ -27,8 +27,8 @@ from jaxpricer.pieces.pytree import pytree
 
 # The cost of a group's paths and of each of its rows, in rows of a cheap method.
 _PATHS_COST, _ROW_COST = 3e5, 1e5
-# An accelerator walks this many batches side by side.
-_WIDE = 64
+# An accelerator walks about this many batches at once. Each group has its share of them, between these bounds.
+_BATCHES_AT_ONCE, _FEWEST_ABREAST, _MOST_ABREAST = 2048, 4, 64
 
 
 @pytree
@@ -107,6 +107,7 @@ class Scrambling(Method):
     bounds: Bounds | None = None
     has_only_stops: bool = False  # as in `Walk`
     is_conditional: bool = False
+    abreast: int = _MOST_ABREAST  # the batches that an accelerator walks side by side
 
     @property
     def title(self) -> str:
@@ -114,7 +115,19 @@ class Scrambling(Method):
 
     def choose_batching(self) -> Batching:
         layouts = tuple(Layout(1, rows, group_cost=_PATHS_COST + rows * _ROW_COST) for rows in (1, 8))
-        return Batching(self.family, layouts, _PATHS_COST, by_row=_outside_the_paths, large_rows=1, is_shared_out=True)
+        return Batching(
+            self.family,
+            layouts,
+            _PATHS_COST,
+            by_row=_outside_the_paths,
+            large_rows=1,
+            wide_cost=_BATCHES_AT_ONCE / _FEWEST_ABREAST * _PATHS_COST,
+            for_width=self._for_width,
+            is_shared_out=True,
+        )
+
+    def _for_width(self, groups: int) -> "Scrambling":
+        return replace(self, abreast=min(max(_BATCHES_AT_ONCE // groups, _FEWEST_ABREAST), _MOST_ABREAST))
 
     def _rows(self, case: Case, timeline: Timeline, smoothing: Array) -> _Rows:
         family, kind, columns = self.family, pricer_for(self.family), self.family.columns(case)
@@ -163,7 +176,7 @@ class Scrambling(Method):
             nothing = jnp.zeros(case.terms.strike.shape), jnp.zeros(())
             return lax.fori_loop(0, -(-batches // width), jax.checkpoint(with_more) if bounds else with_more, nothing)
 
-        wide = min(_WIDE, bounds.batches) if bounds else _WIDE
+        wide = min(self.abreast, bounds.batches) if bounds else self.abreast
         total, weight = by_platform(cpu=lambda: summed(1), accelerator=lambda: summed(wide))
         # Dividing by the weights, and not by the count, takes most of their noise out.
         return Value(total / weight, jnp.zeros_like(total))

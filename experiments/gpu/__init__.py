@@ -1,0 +1,1 @@
+"""Checks and timings on an NVIDIA card, and compilation for one without it."""
