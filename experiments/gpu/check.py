@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
 import warnings
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from pathlib import Path
 os.environ |= {"JAX_ENABLE_X64": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false", "OPENBLAS_NUM_THREADS": "1"}
 
 import jax
+import numpy as np
 import polars as pl
 
 from experiments.gpu import agreement, ceilings, limits, peers, timings
@@ -51,7 +53,9 @@ class Report:
         self.say("|---" * len(columns) + "|")
 
     def row(self, *cells):
-        self.say(f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float) else str(cell) for cell in cells)} |")
+        self.say(
+            f"| {' | '.join(f'{cell:.3g}' if isinstance(cell, float | np.floating) else str(cell) for cell in cells)} |"
+        )
 
 
 def speed(scale, *books):
@@ -83,7 +87,7 @@ def checks(report, pattern):
     chosen = {name: check for name, check in (every | agreement.CHECKS).items() if re.search(pattern, name)}
     report.table("The card against the CPU", "Check", "Gap, as a share of what is allowed", "Seconds")
     for name, result, seconds in side_by_side(chosen, os.cpu_count(), FOR_CHECKS * report.seconds):
-        report.row(name, result if isinstance(result, str) else float(result), round(seconds))
+        report.row(name, result, round(seconds))
         if isinstance(result, str) or not result <= 1:
             report.failed.append(name)
 
@@ -103,7 +107,8 @@ def books(report, limits_of_card):
         paces = card["rows_a_second"], cpu["rows_a_second"], *of_peer.get(name, ("", ""))
         report.row(name, card["rows"], *paces, card["inaccurate"], busy, least * paces[0] if least else "")
     report.say("\nEvery kernel of these books was loaded from the cache by a new process.")
-    return profiles
+    lines = (line for name, profile in profiles.items() for line in (f"\n{name}", *profile.lines()))
+    (report.folder / "profiles.txt").write_text("\n".join(lines))
 
 
 def path_steps(report, limits_of_card):
@@ -114,16 +119,21 @@ def path_steps(report, limits_of_card):
         report.row(model, card, cpu, peers.path_steps_a_second(model == "Heston"), share)
 
 
+def under_jit(report, _):
+    report.table("Heston Europeans a second under jit, warm", "Arrays on the card", "NumPy arrays")
+    report.row(*timings.surface_under_jit(round(1024 * report.scale)))
+
+
 def warm_times(report):
     limits_of_card = ceilings.measure(side=256 if report.rehearse else 8192)
     report.table("The card's ceilings", *limits_of_card._fields)
     report.row(*limits_of_card)
-    profiles = books(report, limits_of_card)
-    path_steps(report, limits_of_card)
-    report.table("Heston Europeans a second under jit, warm", "Arrays on the card", "NumPy arrays")
-    report.row(*timings.surface_under_jit(round(1024 * report.scale)))
-    lines = (line for name, profile in profiles.items() for line in (f"\n{name}", *profile.lines()))
-    (report.folder / "profiles.txt").write_text("\n".join(lines))
+    for section in (books, path_steps, under_jit):
+        try:
+            section(report, limits_of_card)
+        except Exception:
+            report.say(traceback.format_exc(limit=-4))
+            report.failed.append(section.__name__)
 
 
 def tests(report):
@@ -145,7 +155,7 @@ def tests(report):
         *TESTS,
     ]
     with (log := report.folder / "tests.log").open("w") as output:
-        only_card = {} if report.rehearse else {"JAX_PLATFORMS": "cuda"}
+        only_card = {} if report.rehearse else {"JAX_PLATFORMS": "cuda", "XLA_FLAGS": "--xla_gpu_autotune_level=0"}
         subprocess.run(command, env=os.environ | only_card | {"JAX_ENABLE_X64": "0"}, stdout=output, stderr=output)
     passed, failed = (re.findall(rf"\] (?:{word}) (\S+)", log.read_text()) for word in ("PASSED", "FAILED|ERROR"))
     report.say(f"\nIn the {seconds} s that were left, {len(passed)} tests passed and {len(failed)} failed.")
