@@ -49,16 +49,11 @@ def tolerance(case):
 
 
 def plain_call(name):
+    """The price within its tolerance, and each Greek."""
     case = CASES[name]
-    ours, theirs = (on(partial(case.evaluate, FACTORS)) for on in (on_card, on_cpu))
-    assert (np.asarray(ours.accurate) == np.asarray(theirs.accurate)).all(), "other rows are flagged"
-    return np.max(abs(np.asarray(ours.price) - np.asarray(theirs.price)) / tolerance(case))
-
-
-def greeks(name):
-    ours, theirs = (jax.device_get(on(partial(CASES[name].greeks, FACTORS))) for on in (on_card, on_cpu))
-    pairs = [(getattr(ours, one), getattr(theirs, one)) for one in vars(ours) if one not in ("errors", "_names")]
-    return np.max([relative_gap(*pair) for both in pairs for pair in zip(*map(jax.tree.leaves, both), strict=True)])
+    ours, theirs = (jax.device_get(on(partial(case.greeks, FACTORS))) for on in (on_card, on_cpu))
+    pairs = zip(*(jax.tree.leaves(vars(one) | {"errors": None, "_names": None}) for one in (ours, theirs)), strict=True)
+    return np.max([*(abs(ours.price - theirs.price) / tolerance(case)), *(relative_gap(*pair) for pair in pairs)])
 
 
 def under_jit(name):
@@ -96,24 +91,24 @@ def _vega_by_quote(model):
 
 _OF_BASKETS = {"market": EXAMPLES / "basket_market.csv", "correlation": EXAMPLES / "correlations.csv"}
 BOOKS = {
+    "quotes_local_vol": partial(_vega_by_quote, "local_vol"),
+    "quotes_heston": partial(_vega_by_quote, "heston"),
     "exotics": partial(jp.price_book, EXAMPLES / "exotics.csv", greeks="delta,gamma,theta"),
     "baskets": partial(jp.price_book, EXAMPLES / "baskets.csv", greeks="delta,vega", **_OF_BASKETS),
     "positions": partial(jp.risk, EXAMPLES / "positions.csv", market=EXAMPLES / "market.csv", spot_shocks=[-0.1, 0.1]),
     "pillars": partial(jp.risk_by_pillar, EXAMPLES / "curves.csv"),
-    "quotes_heston": partial(_vega_by_quote, "heston"),
-    "quotes_local_vol": partial(_vega_by_quote, "local_vol"),
 }
 FITS = {name: partial(fit, name) for name in ("heston_slv", "local_vol", "rough_heston", "piecewise_heston", "bates")}
 FITS |= {"heston": partial(fit, "heston"), "spectral": partial(fit, "heston", engine="spectral", starts=1)}
 
 CHECKS = {
-    **{f"fit/{name}": check for name, check in FITS.items()},
     **{f"book/{name}": partial(table, work) for name, work in BOOKS.items()},
+    **{f"fit/{name}": check for name, check in FITS.items()},
     **{f"grad/{name}": partial(reverse_pass, name) for name, case in CASES.items() if case.in_reverse},
     **{
         f"{kind}/{name}": partial(check, name)
         for name in CASES
-        for kind, check in (("greeks", greeks), ("jit", under_jit), ("price", plain_call))
+        for kind, check in (("plain", plain_call), ("jit", under_jit))
         if kind != "jit" or CASES[name].under_jit
     },
 }

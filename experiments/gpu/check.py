@@ -30,6 +30,12 @@ from jaxpricer.portfolio.speed import BOOKS
 
 # The share of the time that the checks may take. The timings follow, and the test suite has what is left.
 FOR_CHECKS = 0.7
+# Each of the tests' processes gets a share of the card's memory, and does not time rival kernels.
+FOR_TESTS = {
+    "JAX_PLATFORMS": "cuda",
+    "XLA_PYTHON_CLIENT_MEM_FRACTION": str(0.6 / os.cpu_count()),
+    "XLA_FLAGS": "--xla_gpu_autotune_level=0",
+}
 TESTS = ("tests/engines", "tests/calibration")
 
 
@@ -155,7 +161,7 @@ def tests(report):
         *TESTS,
     ]
     with (log := report.folder / "tests.log").open("w") as output:
-        only_card = {} if report.rehearse else {"JAX_PLATFORMS": "cuda", "XLA_FLAGS": "--xla_gpu_autotune_level=0"}
+        only_card = {} if report.rehearse else FOR_TESTS
         subprocess.run(command, env=os.environ | only_card | {"JAX_ENABLE_X64": "0"}, stdout=output, stderr=output)
     passed, failed = (re.findall(rf"\] (?:{word}) (\S+)", log.read_text()) for word in ("PASSED", "FAILED|ERROR"))
     report.say(f"\nIn the {seconds} s that were left, {len(passed)} tests passed and {len(failed)} failed.")

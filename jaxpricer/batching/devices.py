@@ -165,5 +165,7 @@ class WideJob(Job):
 
 def start_here(method: Method, batch: Batch, request: Request) -> Job:
     groups = group_rows(method, batch)
-    devices = devices_for_groups(len(groups.slots), method.batching.most_groups(groups.layout))
+    # A method that adapts to the width of its call fills an accelerator with any number of groups.
+    most = 1 if method.batching.for_width else method.batching.most_groups(groups.layout)
+    devices = devices_for_groups(len(groups.slots), most)
     return (NarrowJob if platforms.is_cpu(devices[0]) else WideJob)(method, batch, request, groups, devices)

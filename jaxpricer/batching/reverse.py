@@ -11,7 +11,7 @@ from jaxpricer.batching.derivatives import Request
 from jaxpricer.batching.grouping import first_slots, group_rows, in_groups
 from jaxpricer.batching.plan import Batch, plan
 from jaxpricer.batching.traced import by_components
-from jaxpricer.batching.width import devices_for_groups, first_width, in_wide_calls
+from jaxpricer.batching.width import devices_for_groups, full_width, in_wide_calls
 from jaxpricer.compiling import threads
 from jaxpricer.compiling.kernel import Kernel
 from jaxpricer.compiling.program import program
@@ -99,7 +99,7 @@ class _Differentiation:
             return _reverse_pass.kernel(*self._arguments(method, part(0, width))[0], devices=[device])
 
         if not platforms.is_cpu(device):
-            width = first_width(len(slots), most)
+            width = full_width(min(len(slots), most))
             return in_wide_calls(len(slots), width, device, kernel_for, call, threads.run_now)
         # A reverse pass keeps every step of every group in the call, so costly groups go one at a time.
         width = layout.groups if layout.side_by_side else 1

@@ -68,6 +68,7 @@ def book(name, count):
         "lattice": (american, BLACK_SCHOLES, PAYING),
         "forward": (put, GRID, jp.Market(100 * spread, 0.03)),
         "finite differences": (american, GRID, MARKET),
+        "simulated": (jp.Asian("put", 100.0, spread), BATES, MARKET),
         "barrier": (jp.Barrier("put", 100.0, spread, upper=130.0), HESTON, MARKET),
         "dated": (
             jp.Barrier("put", 100.0, spread, upper=130.0, monitoring_times=[0.2, 0.4, 0.6]),
@@ -264,6 +265,7 @@ def test_small_work_stays_on_the_cpu_unless_a_device_is_named(monkeypatch):
 
     assert chosen("barrier", 20) == chosen("analytic", 50_000) == (cpu,)
     assert chosen("barrier", 500) == chosen("lattice", 20_000) == (gpu,)
+    assert chosen("simulated", 1) == (gpu,)
     monkeypatch.setattr(platforms, "chosen_device", lambda: gpu)
     assert chosen("barrier", 1) == (gpu,)
 
