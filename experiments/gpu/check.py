@@ -30,6 +30,8 @@ from jaxpricer.portfolio.speed import BOOKS
 
 # The share of the time that the checks may take. The timings follow, and the test suite has what is left.
 FOR_CHECKS = 0.7
+# Seconds that are kept back for starting, and for stopping the tests.
+TO_STOP = 30
 # Each of the tests' processes gets a share of the card's memory, and does not time rival kernels.
 FOR_TESTS = {
     "JAX_PLATFORMS": "cuda",
@@ -144,7 +146,7 @@ def warm_times(report):
 
 def tests(report):
     """With no CPU in sight, even their small books run on the card."""
-    seconds = round(report.seconds - (time.monotonic() - report.start)) - 15
+    seconds = round(report.seconds - (time.monotonic() - report.start)) - TO_STOP
     command = [
         "timeout",
         "-k",
