@@ -11,21 +11,34 @@ import jax
 import numpy as np
 
 from jaxpricer.batching.concrete import Results, value_rows
-from jaxpricer.batching.plan import Batch
+from jaxpricer.batching.plan import Batch, plan
 from jaxpricer.compiling.threads import in_parallel, thread_count
 from jaxpricer.engines import Settings
-from jaxpricer.numerics.platforms import chosen_device
+from jaxpricer.numerics.platforms import chosen_device, default_devices, is_cpu
 
 _CHUNK_ROWS = 2**18
 # With fewer, the kernels alone keep every core busy.
 _FEWEST_THREADS = 4
+# A chunk cannot be interrupted, so its methods must be as cheap as this. Some of the rows show which those are.
+_MOST_SHARED_COST, _SAMPLED_ROWS = 100.0, 1024
+
+
+def _gains_from_chunks(batch: Batch, settings: Settings) -> bool:
+    family, (device, *others) = batch.family, default_devices()
+    # Calls that span a CPU's devices must not overlap.
+    if thread_count() < _FEWEST_THREADS or (others and is_cpu(device)):
+        return False
+    sample = batch.take(np.arange(0, batch.size, -(-batch.size // _SAMPLED_ROWS)))
+    methods = (one.method for one in plan(sample, settings) if one.method)
+    is_european = family.depends_only_on_expiry and not family.is_basket
+    return is_european and all(method.batching.shared_cost <= _MOST_SHARED_COST for method in methods)
 
 
 def value_in_chunks(batch: Batch, settings: Settings, greeks: Collection[str]) -> Results:
     """As `value_rows`."""
-    count, device = batch.size // _CHUNK_ROWS, chosen_device()
-    if count < 2 or thread_count() < _FEWEST_THREADS or not batch.family.depends_only_on_expiry:
+    if (count := batch.size // _CHUNK_ROWS) < 2 or not _gains_from_chunks(batch, settings):
         return value_rows(batch, settings, greeks)
+    device = chosen_device()
     starts = [batch.size * at // count for at in range(count + 1)]
 
     def value(start: int, stop: int) -> Results:

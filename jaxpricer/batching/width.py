@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 
@@ -43,9 +43,16 @@ def in_wide_calls(
     submit: Callable[..., Future[Any]],
 ) -> list[Result]:
     """The results of `call(start, width)` over all the groups, in no fixed order and at most at this width."""
-    results, pending = [], [range(groups)]
+    results, pending, tried = [], [range(groups)], []
     while pending:
-        width, kernel = _within_memory(width, device, kernel_for)
+        tried.append(kernel := kernel_for(width))
+        (ratio,) = _unless_out_of_memory(kernel, _memory_ratio, kernel, device) or (2.0,)
+        if ratio > 1 and width > 1:
+            # Memory is proportional to the width, so one figure from the compiler gives the width that fits.
+            width = max(width // full_width(ratio), 1)
+            continue
+        if kernel.ran_out_of_memory:
+            _give_up(tried, device)
         parts = [part[start : start + width] for part in pending for start in range(0, len(part), width)]
         futures = [submit(_unless_out_of_memory, kernel, call, part.start, width) for part in parts]
         try:
@@ -70,20 +77,13 @@ def _unless_out_of_memory(kernel: Kernel, function: Callable[..., Result], *argu
         return []
 
 
-def _within_memory(width: int, device: Any, kernel_for: Callable[[int], Kernel]) -> tuple[int, Kernel]:
-    """A kernel's memory is proportional to its width, so one figure from the compiler gives the width that fits."""
-    while True:
-        kernel = kernel_for(width)
-        (ratio,) = _unless_out_of_memory(kernel, _memory_ratio, kernel, device) or (2.0,)
-        if width == 1 and kernel.ran_out_of_memory:
-            kernel.ran_out_of_memory = False  # the user may free some
-            raise InputError(
-                f"{device.device_kind} has too little free memory for one solve; "
-                "free some, or run on the CPU with JAX_PLATFORMS=cpu"
-            )
-        if ratio <= 1 or width == 1:
-            return width, kernel
-        width = max(width // full_width(ratio), 1)
+def _give_up(tried: list[Kernel], device: Any) -> NoReturn:
+    for kernel in tried:  # the user may free some memory and call again
+        kernel.ran_out_of_memory = False
+    raise InputError(
+        f"{device.device_kind} has too little free memory for one solve; "
+        "free some, or run on the CPU with JAX_PLATFORMS=cpu"
+    )
 
 
 def _memory_ratio(kernel: Kernel, device: Any) -> float:

@@ -68,7 +68,8 @@ class InOutParity(Method):
 
     def choose_batching(self) -> Batching:
         shared = self.knock_out.batching
-        return Batching(self.family, shared.layouts, by_row=shared.by_row, divide=shared.divide and self._divide)
+        divide = shared.divide and self._divide
+        return Batching(self.family, shared.layouts, shared.shared_cost, by_row=shared.by_row, divide=divide)
 
     def choose_error_control(self) -> ErrorControl:
         shared = self.knock_out.error_control

@@ -63,12 +63,12 @@ def random_book(name: str, count: int) -> tuple[Any, Any, Any]:
 
 
 def _devices() -> dict[str, Any]:
-    """By name: the CPU, the first accelerator, and None for the default use of several."""
+    """By name: the CPU, the first accelerator, and with several the default, which leaves small books on the CPU."""
     devices, (first, *others) = {"cpu": cpu} if (cpu := local_cpu()) else {}, default_devices()
     if first.platform != "cpu":
         devices[first.device_kind] = first
         if others:
-            devices[f"{1 + len(others)} x {first.device_kind}"] = None
+            devices[f"default, with {1 + len(others)} cards"] = None
     return devices
 
 

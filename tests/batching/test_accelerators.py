@@ -15,10 +15,12 @@ from numpy.testing import assert_allclose
 import jaxpricer as jp
 from jaxpricer.batching import chunks, devices, reverse, traced, width
 from jaxpricer.compiling.kernel import Kernel
+from jaxpricer.engines import Settings
 from jaxpricer.engines.montecarlo import scrambling
 from jaxpricer.numerics import dense, platforms
 from jaxpricer.portfolio import speed
 from jaxpricer.portfolio.books import cluster
+from jaxpricer.pricing.price import checked
 from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, black_scholes, command, count_groups
 
 GB = 10**9
@@ -230,7 +232,11 @@ def test_running_out_of_memory_halves_the_width_and_is_remembered(error, card, c
     assert set(refused) == {65_536, 32_768} and len(refused) <= 3 and [shape[-1] for shape in calls] == [16_384] * 6
     most = 0
     with pytest.raises(jp.InputError, match="too little free memory"):
-        jp.price(*book("analytic", 1))
+        jp.price(*book("analytic", 5000))
+    most = 20_000
+    calls.clear()
+    jp.price(*book("analytic", 5000))
+    assert [shape[-1] for shape in calls] == [8192]
 
 
 def test_only_the_call_that_runs_out_of_memory_is_repeated(card, calls, monkeypatch):
@@ -292,6 +298,8 @@ def test_chunks_give_what_one_batch_does(monkeypatch):
     groups = count_groups(monkeypatch)
     assert_allclose(jax.tree.leaves(jp.greeks(*call, only="delta,vega")), jax.tree.leaves(whole), atol=1e-13)
     assert len(groups) == 6  # the live and the expired rows of three chunks
+    costly = checked(call[0], GRID, MARKET).flattened()
+    assert not chunks._gains_from_chunks(costly, Settings())
     with pytest.raises(jp.InputError, match="lattice engine prices only"):
         jp.price(*call, engine="lattice")
 
