@@ -108,7 +108,7 @@ KERNELS = {
 
 
 def launches_and_waits(text):
-    """In one call, if each loop of unknown length takes one turn and each branch takes its longest side."""
+    """In one call, if each loop of unknown length takes one turn and each branch takes its longer side."""
     bodies = dict(re.findall(r"^(?:ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
 
     @cache
@@ -119,8 +119,9 @@ def launches_and_waits(text):
                 known = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
                 body, test = (counts(re.search(rf"{part}=(%[\w.-]+)", line)[1]) for part in ("body", "condition"))
                 total += int(known[1]) * body if known else body + test + (0, 1)
-            elif sides := re.search(r" conditional\(.*branch_computations=\{(.*?)\}", line):
-                total += np.max([counts(side) for side in sides[1].split(", ")], axis=0) + np.array([0, 1])
+            elif " conditional(" in line:
+                sides = [one for one in re.findall(r"%[\w.-]+", line) if one in bodies]
+                total += np.max([*map(counts, sides)], axis=0) + np.array([0, 1])
             elif called := re.search(r" call\(.*to_apply=(%[\w.-]+)", line):
                 total += counts(called[1])
             elif re.search(r" (fusion|custom-call|copy|sort)\(", line):
