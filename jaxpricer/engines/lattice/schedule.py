@@ -63,7 +63,10 @@ def _exercise_can_pay(case: Case) -> Numeric:
 
 
 class Schedule:
-    """The dates of a batch of options, with the dates on the first axis. A level of 1 is the case's `spot` today."""
+    """The dates of a batch of options, with the dates on the first axis.
+
+    A level is the stock's price divided by the forward that it would have with no cash dividends, so today's is 1.
+    """
 
     def __init__(self, case: Case) -> None:
         self.case, self.sign, self.maturity = case, case.terms.sign, case.maturity
@@ -113,7 +116,11 @@ class Schedule:
         return listed.any(axis=1) & (time >= self.maturity)
 
     def paid_out_by(self, time: Array, slope: Array) -> Array:
-        """The fraction of the stock paid as dividends by this time, on the path log(level) = slope * variance."""
+        """The fraction of the stock that is paid as dividends by this time, along one path. It places a lattice's ends.
+
+        On that path the log of the level is `slope` times the total variance. Each dividend is a fixed amount, so the
+        fraction that it takes is its `drop` divided by the level on its date.
+        """
         drops, variances = lax.stop_gradient((self._drops, self._variances))
         paid = (self._times <= time[None]) & (drops > 0)
         return jnp.where(paid, drops * jnp.exp(-slope[None] * variances), 0.0).sum(axis=0)
@@ -136,7 +143,8 @@ class Schedule:
         vol = self.case.vol
         if not isinstance(vol, Curve):
             return start + fraction * (end - start)
-        # Time is piecewise linear in variance, just as r(t) t is in t, so the zero-rate rule can interpolate it.
+        # Time is piecewise linear in total variance, as r(t) t is in t. So we reuse the interpolation of zero rates,
+        # with the variance in place of the time and 1 / vol^2 in place of the rate.
         squares = jnp.maximum(vol.values, _LEAST_VOL) ** 2
         variance = self.variance(start) + fraction * (self.variance(end) - self.variance(start))
         time = variance * curves.averaged(Curve.unchecked(squares * vol.times, 1 / squares), "zero_rate", variance)

@@ -45,7 +45,8 @@ class CashDividend(Event):
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
         drop = self.amounts[index] * jnp.exp(offset)
-        # Beyond an end where the dividend exceeds the spot, the stock is worth nothing afterwards.
+        # If the dividend exceeds the spot at an end of the grid, the stock beyond that end is worthless afterwards.
+        # The columns of the asymptotes are a constant, cash and stock, and the drop takes cash from each unit of stock.
         survives = jnp.append(jnp.exp(space.limits) > drop, True)[:, None]
         lowered = state.asymptotes.at[:, 1].add(-drop * state.asymptotes[:, 2])
         asymptotes = jnp.where(survives, lowered, (state.asymptotes[:1] * jnp.array([[1.0, 1.0, 0.0]])))

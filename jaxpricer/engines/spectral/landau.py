@@ -110,7 +110,7 @@ class PerpetualCollocation(PerpetualMethod):
         return 0
 
     def choose_error_control(self) -> ErrorControl:
-        """Gauss-Newton does not always converge, and a traced call could not then fall back on time stepping."""
+        """Gauss-Newton may not converge. A traced call cannot change its method afterwards, so it steps in time."""
         stepping = PerpetualMarch(self.family, max(self.level, 0))
         return replace(super().choose_error_control(), step=0, fallback=stepping, traced=stepping)
 
