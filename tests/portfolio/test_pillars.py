@@ -98,16 +98,16 @@ def test_invalid_rows_are_counted():
 
 
 def test_a_derivative_that_cannot_be_trusted_is_reported(monkeypatch):
-    sound = reverse._reverse_pass
+    sound = reverse._Differentiation._derivatives_and_prices
 
-    def faulty(*arguments):
-        derivatives, prices = sound(*arguments)
-        strikes = arguments[2]["strike"]
+    def faulty(work, method, slots, device):
+        derivatives, prices = sound(work, method, slots, device)
+        strikes = work.batch.columns["strike"][slots]
         return derivatives | {"vol": np.where(strikes == 90, np.nan, derivatives["vol"])}, prices + (strikes == 110)
 
     book = book_of({"strike": "90"}, {}, {"strike": "110"})
     expected = jp.risk_by_pillar(book[1:])
-    monkeypatch.setattr(reverse, "_reverse_pass", faulty)
+    monkeypatch.setattr(reverse._Differentiation, "_derivatives_and_prices", faulty)
     with pytest.warns(jp.AccuracyWarning, match="1 invalid of 3 rows.*no finite derivative.*1 inaccurate"):
         assert_allclose(jp.risk_by_pillar(book)["derivative"], expected["derivative"])
 
