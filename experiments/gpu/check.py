@@ -79,8 +79,8 @@ def speed_agrees(scale, book):
 
 
 def compiles(work):
+    """It compares nothing, and only leaves its kernels in the cache."""
     work()
-    return 0.0
 
 
 def checks(report, pattern):
@@ -95,8 +95,8 @@ def checks(report, pattern):
     chosen = {name: check for name, check in (every | agreement.CHECKS).items() if re.search(pattern, name)}
     report.table("The card against the CPU", "Check", "Gap, as a share of what is allowed", "Seconds")
     for name, result, seconds in side_by_side(chosen, os.cpu_count(), FOR_CHECKS * report.seconds):
-        report.row(name, result, round(seconds))
-        if isinstance(result, str) or not result <= 1:
+        report.row(name, "compiled" if result is None else result, round(seconds))
+        if isinstance(result, str) or not (result is None or result <= 1):
             report.failed.append(name)
 
 

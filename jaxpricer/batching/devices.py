@@ -166,6 +166,8 @@ class WideJob(Job):
 def start_here(method: Method, batch: Batch, request: Request) -> Job:
     groups = group_rows(method, batch)
     # A method that adapts to the width of its call fills an accelerator with any number of groups.
-    most = 1 if method.batching.for_width else method.batching.most_groups(groups.layout)
-    devices = devices_for_groups(len(groups.slots), most)
+    if method.batching.for_width:
+        devices = platforms.devices_for(fills_an_accelerator=True)
+    else:
+        devices = devices_for_groups(len(groups.slots), method.batching.most_groups(groups.layout))
     return (NarrowJob if platforms.is_cpu(devices[0]) else WideJob)(method, batch, request, groups, devices)

@@ -6,6 +6,7 @@ Plain calls, traced calls, books and reverse passes all start from `plan`.
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Batch:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @cached_property
     def case(self) -> Case:
         return self.family.case(self.columns)
 
@@ -48,12 +49,12 @@ class Batch:
 
         return Batch(self.family, {name: rows(name, value) for name, value in self.columns.items()}, (self.size,))
 
-    def take(self, rows: np.ndarray) -> "Batch":
+    def take(self, rows: np.ndarray | slice) -> "Batch":
         """Some rows of a flattened batch, given in ascending order."""
-        if len(rows) == self.size:
+        if (count := len(range(self.size)[rows] if isinstance(rows, slice) else rows)) == self.size:
             return self
         columns = {name: value if len(value) == 1 else value[rows] for name, value in self.columns.items()}
-        return Batch(self.family, columns, (len(rows),))
+        return Batch(self.family, columns, (count,))
 
 
 def shape_of(family: Family, columns: Columns, names: Iterable[str] | None = None) -> tuple[int, ...]:

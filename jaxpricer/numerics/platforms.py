@@ -50,7 +50,7 @@ def local_cpu() -> Any:
 def devices_for(fills_an_accelerator: bool) -> list[Any]:
     """Small work stays on the CPU unless the caller names a device. It runs as fast there, and compiles far sooner."""
     devices = default_devices()
-    if fills_an_accelerator or devices[0].platform == "cpu" or chosen_device() or local_cpu() is None:
+    if fills_an_accelerator or is_cpu(devices[0]) or chosen_device() or local_cpu() is None:
         return devices
     return [local_cpu()]
 

@@ -12,7 +12,7 @@ from jaxpricer.basket import Basket
 from jaxpricer.contracts import American, Autocall, Barrier, European
 from jaxpricer.market import Market
 from jaxpricer.models import BlackScholes, Heston
-from jaxpricer.numerics.platforms import default_devices, local_cpu
+from jaxpricer.numerics.platforms import default_devices, is_cpu, local_cpu
 from jaxpricer.pricing.price import evaluate
 
 
@@ -65,7 +65,7 @@ def random_book(name: str, count: int) -> tuple[Any, Any, Any]:
 def _devices() -> dict[str, Any]:
     """By name: the CPU, the first accelerator, and with several the default, which leaves small books on the CPU."""
     devices, (first, *others) = {"cpu": cpu} if (cpu := local_cpu()) else {}, default_devices()
-    if first.platform != "cpu":
+    if not is_cpu(first):
         devices[first.device_kind] = first
         if others:
             devices[f"default, with {1 + len(others)} cards"] = None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,9 +12,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxpricer.arrays import Floats, Numeric, broadcast_shape, is_traced
+from jaxpricer.arrays import Columns, Floats, Numeric, broadcast_shape, is_traced
 from jaxpricer.basket import Basket
-from jaxpricer.batching.chunks import value_in_chunks
+from jaxpricer.batching.chunks import in_chunks
+from jaxpricer.batching.concrete import value_rows
 from jaxpricer.batching.greeks import asset_axis
 from jaxpricer.batching.plan import Batch
 from jaxpricer.batching.sampling_errors import doubtful_greeks, greek_errors
@@ -96,6 +98,22 @@ def checked(option: Contract, model: Models, market: Market | Basket) -> Call:
     return _with_parameters(Call(family, columns, shape, validate(family.case(columns).terms.checks(), usable)), option)
 
 
+class _Remarks(NamedTuple):
+    notes: list[tuple[str, type[Warning]]]
+    largest_error: float  # as a fraction of the notional
+
+
+def _concrete_values(settings: Settings, greeks: Collection[str], rows: Batch) -> tuple[Columns, _Remarks]:
+    results = value_rows(rows, settings, greeks)
+    for _, reason in results.refusals:
+        raise InputError(reason)
+    notes: list[tuple[str, type[Warning]]] = [(note, UserWarning) for _, note in results.notes]
+    notes += [(note, AccuracyWarning) for _, note in doubtful_greeks(rows, results)]
+    errors = results.outputs["error"]
+    columns = results.outputs | {"error": errors * rows.case.size, "accurate": errors <= results.tolerance}
+    return columns | greek_errors(results), _Remarks(notes, errors.max(initial=0.0))
+
+
 def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dict[str, Numeric]:
     """The price and the Greeks named, with the `error` in the price's own units and whether it is `accurate`."""
     refuse_after_fork("JAX")
@@ -110,25 +128,18 @@ def compute(call: Call, settings: Settings, greeks: Collection[str] = ()) -> dic
         values = {name: jnp.broadcast_to(value, shape + asset_axis(family, name)) for name, value in values.items()}
         return values | {"error": error * size, "accurate": error <= tolerance}
 
-    rows = call.flattened()
-    results = value_in_chunks(rows, settings, greeks)
-    for _, reason in results.refusals:
-        raise InputError(reason)
-    for note in dict.fromkeys(note for _, note in results.notes):
-        warnings.warn(note, stacklevel=3)
-    for _, note in doubtful_greeks(rows, results):
-        warnings.warn(note, AccuracyWarning, stacklevel=3)
-    errors = results.outputs["error"]
-    accurate = errors <= results.tolerance
-    if not accurate.all():
+    columns, remarks = in_chunks(partial(_concrete_values, settings, greeks), call.flattened(), settings)
+    for note, category in dict.fromkeys(note for chunk in remarks for note in chunk.notes):
+        warnings.warn(note, category, stacklevel=3)
+    if not (accurate := columns["accurate"]).all():
         warnings.warn(
-            f"{np.count_nonzero(~accurate)} of {errors.size} prices may be inaccurate: the estimated error reaches "
-            f"{errors.max():.1e} of the {family.size_name}. jaxpricer.evaluate says which.",
+            f"{np.count_nonzero(~accurate)} of {accurate.size} prices may be inaccurate: the estimated error reaches "
+            f"{max(chunk.largest_error for chunk in remarks):.1e} of the {family.size_name}. "
+            "jaxpricer.evaluate says which.",
             AccuracyWarning,
             stacklevel=3,
         )
-    columns = results.outputs | {"error": errors * rows.case.size, "accurate": accurate}
-    return {name: value.reshape(shape + value.shape[1:]) for name, value in (columns | greek_errors(results)).items()}
+    return {name: value.reshape(shape + value.shape[1:]) for name, value in columns.items()}
 
 
 def price(
