@@ -81,6 +81,7 @@ class Batching:
 
     @cached_property
     def row_columns(self) -> frozenset[str] | None:
+        """The columns that `by_row` picks. The rows of a group may also differ in their notional."""
         names = self.family.names
         return None if self.by_row is None else frozenset(jax.tree.leaves((self.by_row(names), names.terms.notional)))
 
@@ -93,6 +94,7 @@ class Batching:
         return self.wide_cost / layout.cost(self.shared_cost)
 
     def is_large(self, rows: int, groups: int) -> bool:
+        """Whether the job is worth waiting for optimised code."""
         return rows >= self.large_rows or groups * self.shared_cost >= _LARGE_SHARED_COST
 
     def capacity(self, column: str, length: int) -> int:
@@ -105,6 +107,7 @@ class Batching:
         if column not in family.pillars and column not in family.curves:
             least = self.least_dividends if column in family.dividend_columns else self.least_dates
             return least if length <= least else int(padded_length(length))
+        # A European keeps only the two pillars around its expiry.
         if (
             length == 2
             and family.depends_only_on_expiry

@@ -1,4 +1,8 @@
-"""Any expiring contract when nothing is random: at expiry, at zero volatility, or with a payoff of plain cash."""
+"""Any expiring contract when nothing is random: at expiry, at zero volatility, or with a payoff of plain cash.
+
+The spot then has one path, which is known in closed form. We find when it first touches a barrier, apply the events in
+order along it, and let a holder who may exercise choose the best time.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -126,6 +130,7 @@ class _CashFlows(NamedTuple):
 
 
 def _observed_payoff(path: _Path, last_spot: Array) -> Array:
+    """Of a contract on an extreme, an average or a sum of returns."""
     terms, observable = path.case.terms, path.case.terms.observable
     if isinstance(observable, Extreme):
         side = observable.side(terms.sign)
@@ -145,6 +150,7 @@ def _observed_payoff(path: _Path, last_spot: Array) -> Array:
 
 
 def _price_of_row(case: Case) -> Array:
+    """The present value of holding the contract to its end, or of the best exercise if that is more."""
     case = case._replace(market=case.market.averaged(case.maturity)) if case.is_basket else case.with_shared_dates()
     terms, maturity, path = case.terms, case.maturity, _Path.of(case)
     barrier, never = terms.barrier, jnp.asarray(_NEVER)
@@ -188,6 +194,7 @@ class Deterministic(Method):
 
     @classmethod
     def is_certain(cls, family: Family, case: Case) -> Numeric:
+        """The rows that this method prices. Works on NumPy arrays and on tracers."""
         if cls.accepts(family):
             return np.True_
         if isinstance(observable := case.terms.observable, RealisedVariance | OwnPayoff):

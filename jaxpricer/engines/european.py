@@ -35,12 +35,12 @@ class Digitals(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The steps of a payoff, each member with the shape (step, row)."""
+    """The steps of a payoff, each of which pays cash and stock on one side of a level. The shapes are (step, row)."""
 
-    side: Array
+    side: Array  # 1 for above, and -1 for below
     level: Array  # 1 in place of 0 or infinity, where a step is certain or impossible
     moneyness: Array  # ln(forward / level)
-    certain: Array
+    certain: Array  # whether it pays at any spot
     extreme: Array  # whether the step is certain or impossible
 
     @classmethod

@@ -105,9 +105,11 @@ class Family:
 
     @cached_property
     def _layout(self) -> tuple[list[str], Any]:
+        """The names of the terms' and the market's columns, and the pytree structure that they fill."""
         return jax.tree.flatten((self.terms, self.market))
 
     def case(self, columns: Columns) -> Case:
+        """The case that has these numbers. It is the inverse of `split`."""
         names, structure = self._layout
         terms, market = structure.unflatten([columns[name] for name in names])
         of_model = {
@@ -145,6 +147,7 @@ class Family:
 
     @cached_property
     def _monitored(self) -> list[Any]:
+        """The columns of dates that may be among the `long_lists`."""
         return [] if self.terms.exercise or self.terms.observable else self.terms.dates()
 
     @cached_property

@@ -4,7 +4,8 @@ Let M(p) = E[exp(p X)] and x = ln(forward / strike). An undiscounted put with a 
 M(p) exp(p x) / (p (p - 1)) / (2 pi i) along a vertical line to the left of zero. We bend that line into
 p = centre + radius sin(tilt + i y), towards the side on which the integrand decays. The midpoint rule in y then
 converges exponentially at any maturity. The rule's error from the poles at 0 and 1 is known exactly and is subtracted,
-so the contour may pass on either side of them.
+so the contour may pass on either side of them. The contours with every tilt up to `widest_tilt` fill a cone. We use the
+middle one, and the wider the cone the faster the rule converges.
 
 `solve` chooses two contours for one model and maturity, one leaning each way, and weights their nodes. `read` sums over
 the nodes for each strike. A digital is the derivative of that sum in x. If one expiry has thousands of strikes, the sum
@@ -79,7 +80,10 @@ class _Limits(NamedTuple):
     margin: Array  # the integrand at the edge of the cone, as a multiple of its size on the contour
 
     def radius(self, side: Array) -> Array:
-        """Of the contour that leans to the left (side -1) or to the right (side 1)."""
+        """Of the contour that leans to the left (side -1) or to the right (side 1).
+
+        It is the largest for which every contour in the cone crosses the real axis at a usable power.
+        """
         extent = jnp.where(side < 0, self.left, self.right)
         extent = jnp.minimum(extent, _GROWTH / jnp.maximum(side * self.critical_x, 1e-30))
         return (1 + extent) / elementary.sincos(self.widest_tilt)[0]
@@ -280,6 +284,7 @@ class Fourier(Method):
         return Solved(table, contours._replace(error=error + table.error(offset)))
 
     def read(self, solved: Solved, case: Case) -> Value:
+        """A digital's cash and stock parts follow from the option's price and its slope in the log of the forward."""
         error = solved.auxiliary.error
         if case.terms.is_vanilla:
             return vanilla_value(case, _unit_price(solved, case.terms.sign, case.log_moneyness()), error)
@@ -319,6 +324,8 @@ class ApproximateFourier(Fourier):
 
 
 def _integral(log_weights: Complex, contours: _Contours, offset: Array) -> Array:
+    """The sum over each row's contour, at these offsets from the critical moneyness."""
+
     def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
         power, log_weight = jax.tree.map(contours.for_rows, node)
         exponent = power * offset + log_weight

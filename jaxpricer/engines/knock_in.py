@@ -1,4 +1,7 @@
-"""Knock-ins by in-out parity: the contract with no barrier (the plain side), less a knock-out."""
+"""Knock-ins by in-out parity: the contract with no barrier (the plain side), less a knock-out.
+
+Each side has a method of its own. `InOutParity` lists the components of both, and subtracts their results.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -81,6 +84,7 @@ class InOutParity(Method):
         return _ParityErrorControl(self, tolerances, refined_error=shared.refined_error)
 
     def _divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
+        """Rows share a grid wherever their knock-outs can."""
         divide = self.knock_out.batching.divide
         parts = divide and divide(self._sides(case)[0], count)
         return parts and [
@@ -96,6 +100,7 @@ class InOutParity(Method):
         return self.plain
 
     def _sides(self, case: Case) -> tuple[Case, Case]:
+        """The cases of the knock-out and of the plain side."""
         terms = as_knock_out(case.terms)
         assert terms.barrier is not None
         payoff: Any = terms.payoff

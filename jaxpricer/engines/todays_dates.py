@@ -1,4 +1,9 @@
-"""The last step of a price that was read from a grid: the dates that fall today."""
+"""The last step of a price that was read from a grid: the dates that fall today.
+
+A grid would smear an event's jump over an element, and today's spot may be exactly on its level. So a solve leaves
+today's dates out. It gives the value of holding the contract after them, and they are applied here to the spot itself.
+That is a multiple of the strike, as the levels are.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +16,10 @@ from jaxpricer.pieces.events import ENDED
 
 
 def _after_todays_events(terms: Terms, held: Array, spot: Array) -> Array:
-    """If a solve carries several solutions, `held` has them on a first axis."""
+    """What today's events pay, plus the value of holding on in the state that they lead to.
+
+    If a solve carries several solutions, `held` has them on a first axis.
+    """
     status, solutions = terms.status, terms.solutions
     for event in terms.events:
         is_today = event.times.min() < SAME_TIME
@@ -25,7 +33,7 @@ def _after_todays_events(terms: Terms, held: Array, spot: Array) -> Array:
 
 
 def _on_the_day(terms: Terms, held: Array, spot: Array) -> Array:
-    """Apply the dates that fall today. They act on the spot itself, which may be exactly on a level."""
+    """In the reverse of the order in which they act: the events, the barrier, and then exercise."""
 
     def if_today(times: Array, value: Array) -> Array:
         return jnp.where((times < SAME_TIME).any(), value, held)
@@ -33,10 +41,12 @@ def _on_the_day(terms: Terms, held: Array, spot: Array) -> Array:
     if terms.events:
         held = _after_todays_events(terms, held, spot)
     barrier = terms.barrier
-    if barrier is not None and barrier.times is not None:
-        held = if_today(barrier.times, jnp.where(barrier.outside().has_a_step_at(spot), barrier.rebate, held))
-    elif barrier is not None:
-        held = jnp.where(barrier.outside().has_a_step_at(spot), barrier.rebate, held) if terms.events else held
+    if barrier is not None:
+        is_touched = barrier.outside().has_a_step_at(spot)
+        if barrier.times is not None:
+            held = if_today(barrier.times, jnp.where(is_touched, barrier.rebate, held))
+        elif terms.events:  # the grid gives the rebate beyond a continuous barrier, but they may have changed that
+            held = jnp.where(is_touched, barrier.rebate, held)
     if terms.exercise is not None and terms.exercise.times is not None:
         gain = terms.payoff.at(spot)
         held = if_today(terms.exercise.times, jnp.where(gain > held, gain, held))
@@ -44,7 +54,10 @@ def _on_the_day(terms: Terms, held: Array, spot: Array) -> Array:
 
 
 def with_todays_dates(case: Case, held: Array, spot: Array, maturity: Array | None = None) -> Array:
-    """The price for a unit strike, from the value of holding on. Rounding does not take it below what is certain."""
+    """The price for a unit strike, from the value of holding on.
+
+    If only the payoff's plain cash can be negative, rounding cannot take the price below the present value of that.
+    """
     terms, maturity = case.terms, case.maturity if maturity is None else maturity
     least = jnp.minimum(terms.payoff.parts()[1], 0.0) * jnp.exp(-case.market.averaged(maturity).rate * maturity)
     floor = jnp.where(terms.is_never_negative(), least, -jnp.inf)

@@ -1,6 +1,9 @@
 """Continuous Black-Scholes knock-outs, single and double, by the method of images.
 
 The density of the surviving log-spot is a signed sum of normal densities, reflected again and again in both barriers.
+Each step of a payoff is worth a sum of normal probabilities under it. A rebate is worth the discounted probability of
+first touching each barrier, which is a sum over the same reflections. A single barrier is priced as a corridor whose
+other side is out of reach.
 """
 
 import math
@@ -79,7 +82,7 @@ class ImageSeries(Method):
         return ErrorControl(self, ByAccuracy(1e-8, 1e-8, 1e-8))
 
     def read(self, solved: Solved, case: Case) -> Value:
-        """Arrays have the shape (image, row)."""
+        """Arrays have the shape (image, row). `low` and `high` are the logs of the barriers over the spot."""
         case = jax.tree.map(lambda leaf: leaf[None], case)
         terms, barrier, maturity = case.terms, case.terms.barrier, case.maturity
         assert barrier is not None
@@ -92,6 +95,7 @@ class ImageSeries(Method):
             return jnp.where(near, jnp.log(jnp.where(near, level, 1.0) / spot), side * far)
 
         low, high = distance_to(barrier.lower, -1.0), distance_to(barrier.upper, 1.0)
+        # A narrow corridor is surely left well before the maturity, so the series need only hold until then.
         life = jnp.minimum(maturity, _CORRIDOR_LIFE * (high - low) ** 2 / variance)
         std_dev, drift = jnp.sqrt(variance * life), carry - variance / 2
         shifts = 2 * (high - low) * jnp.arange(-_IMAGES, _IMAGES + 1.0)[:, None]
@@ -110,6 +114,7 @@ class ImageSeries(Method):
         masses = _scaled_probability(drifts * images / variance[None], *ends)
         probabilities = (masses[:, : len(shifts)] - masses[:, len(shifts) :]).sum(axis=1, keepdims=True)
 
+        # The rebate, which is paid at the touch.
         levels = jnp.stack([low, high])
         distances = (jnp.stack([-low, high]) + shifts[None]) / std_dev[None]
         decay = (drift**2 / variance + 2 * rate) * life

@@ -30,11 +30,13 @@ def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
     fraction = time_value * jnp.exp(jnp.maximum(-moneyness, 0.0))  # of its upper bound
     is_high = fraction > 0.5
     target = jnp.log(jnp.where(is_high, 1 - fraction, fraction))
+    # The first guess comes from the leading term of the normal tail, or at the money from the price's slope.
     tail = jnp.sqrt(-2 * target)
     reach = jnp.sqrt(tail**2 + 2 * distance)
     low_start = jnp.maximum(2 * distance / (reach + tail), fraction * math.sqrt(2 * math.pi))
 
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """One step of Halley's method. The state is the estimate, the largest relative step, and the count."""
         std_dev, _, count = state
         d1 = std_dev / 2 - distance / std_dev
         side = jnp.where(is_high, -1.0, 1.0)

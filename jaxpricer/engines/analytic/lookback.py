@@ -1,4 +1,9 @@
-"""Continuously monitored lookbacks under Black-Scholes, by the reflection principle."""
+"""Continuously monitored lookbacks under Black-Scholes, by the reflection principle.
+
+Let the level be the extreme so far, or a fixed strike if that is further out. The payoff is what is certain once that
+level is reached, plus an option on the extreme going beyond it. That option is a European plus `_premium`. `side` is 1
+for a maximum and -1 for a minimum.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -14,8 +19,8 @@ from jaxpricer.engines.analytic.black import black
 from jaxpricer.numerics.elementary import normal_cdf
 from jaxpricer.pieces import Extreme
 
-# With no carry the formula is 0 / 0. Near that it is the cubic through these multiples of a small power, which is this
-# share of the one at which its terms change appreciably.
+# With no carry, `_premium` is 0 / 0. Near that we interpolate it in `power`, by the cubic through these multiples of a
+# small value. That value is this share of the range over which the formula's terms change appreciably.
 _NODES, _SMALL = np.array([-2.0, -1.0, 1.0, 2.0]), 2e-3
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES))
 # Of that interpolation, and of rounding in the terms that nearly cancel.

@@ -58,6 +58,7 @@ class PerpetualFormula(Method):
         falling, rising = perpetual_powers(put.market.rate, put.market.dividend_yield, variance)
 
         def continuation(power: Array, side: float) -> tuple[Array, Array]:
+            """Whether the spot is on this side of the boundary that belongs to a power, and its value if so."""
             exists = power < 0
             power = jnp.where(exists, power, -1.0)
             distance = moneyness + jnp.log1p(-1 / power)

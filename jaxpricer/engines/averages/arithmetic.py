@@ -80,7 +80,11 @@ class _Holding(NamedTuple):
         return overlaps @ self.shares / (end - start), overlaps @ self.shares**2 / (end - start)
 
     def period_ends(self, count: int) -> Array:
-        """From today to the last time. A large change in q takes several of them, which leaves periods of no length."""
+        """The ends of `count` periods, from today to the last time.
+
+        They are evenly spaced on a clock that runs with time and with the variance of z, and that also jumps where q
+        changes. A large change in q takes several of them, which leaves periods of no length.
+        """
         durations, shares = lax.stop_gradient((jnp.diff(self.times), self.shares))
         is_inside = (self.times[1:] > SAME_TIME) & (self.times[1:] < self.times[-1] - SAME_TIME)
         changes, variances = is_inside * abs(jnp.diff(shares, append=shares[-1:])), durations * shares**2
@@ -101,6 +105,7 @@ class _Axes(NamedTuple):
 
 
 def _axes(case: Case, holding: _Holding, grid: Grid, tail_mass: float) -> _Axes:
+    """The z axis, with an edge on the payoff's kink at zero, and the variance axis if there is one."""
     case, holding = lax.stop_gradient((case, holding))
     end = holding.times[-1]
     down, up, of_spot = domain.reach(case.model, end, jnp.zeros(()), _OF_TAIL_MASS * tail_mass, continuous=True)
@@ -128,7 +133,11 @@ def _chord(mesh: Mesh, z: Array) -> Array:
 
 
 def _equation(plain: KroneckerSum, axes: _Axes, model: Model, mean: Array, mean_square: Array) -> KroneckerSum:
-    """With the share as numeraire, from the generator of the log of the spot."""
+    """The operator of one period, whose `mean` and `mean_square` are those of q.
+
+    With the share as numeraire its terms are the variance's own, (q - z)^2 v u_zz / 2, and the correlation's (q - z)
+    u_zv. Their matrices on the variance axis are sums of those in the generator of the log of the spot.
+    """
     of_value, of_slope, of_curvature = generator_on(model, axes.variance, stepped=False)
     (identity, first, second), z = plain.along, axes.mesh.nodes()[..., None]
     along = [identity, first, (mean_square - 2 * mean * z + z**2) * second, (mean - z) * first]
@@ -171,6 +180,7 @@ class ArithmeticAsian(Spectral):
         return replace(super().choose_error_control(), refined_error=lambda _case, estimate, _change: estimate)
 
     def solve(self, case: Case) -> Solved:
+        """The call, in shares and less `_chord`, as a function of z. Each period takes one step of `rational`."""
         grid, holding = self.resolution, _Holding.of(case)
         axes, scheme = _axes(case, holding, grid, self.tail_mass), rational.Scheme.of_at_most(grid.basis)
         variances = 1 if axes.variance is None else grid.variance_degree + 1
@@ -200,6 +210,7 @@ class ArithmeticAsian(Spectral):
         return Solved(plain.complete(values), axes)
 
     def read(self, solved: Solved, case: Case) -> Value:
+        """The price at each row's z, and at a neighbour on each side for the check. A put follows by parity."""
         axes, sign = solved.auxiliary, case.terms.sign
         received, paid = Fixings.of(case).received_and_paid(case)
         unit = case.market.spot * axes.unit

@@ -10,6 +10,7 @@ from jaxpricer.pieces.observables import OwnPayoff, Returns
 
 
 def why_not_observed(family: Family) -> str | None:
+    """None if some method prices it. An observable is what the payoff depends on, in place of the last spot."""
     terms, observable, model = family.terms, family.terms.observable, f"the {family.model.name} model"
     assert observable is not None
     contract = f"this contract ({observable.title})"

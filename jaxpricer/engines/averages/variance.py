@@ -1,4 +1,8 @@
-"""Variance swaps, from the first two cumulants of each return."""
+"""Variance swaps, from the first two cumulants of each return.
+
+The mean square of a log return is its variance plus its squared mean. Both are derivatives at zero of its log
+characteristic function. A swap with no fixings pays on the quadratic variation instead.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,6 +33,8 @@ _LOW_FREQUENCY = 1e-6
 
 
 class _Cumulants(NamedTuple):
+    """Those of a log return, with an estimate of their error."""
+
     mean: Array
     variance: Array
     error: Array

@@ -1,4 +1,8 @@
-"""Put a contract, a basket and its assets' models together."""
+"""Put a contract, a basket and its assets' models together.
+
+The engines take the basket's price, X, for a spot. A spread is a sum whose price or strike may be zero or negative, so
+that they cannot work with its log.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -23,7 +27,7 @@ _RATES_APART = 0.01
 
 
 def _is_spread(terms: Terms, basket: Basket, any_strike: bool) -> bool:
-    """Traced numbers may have any sign, unless the contract needs a positive price."""
+    """Traced numbers may have any sign, so they make a spread unless the contract needs a positive price."""
     if basket.kind != "sum":
         return False
     signs = [terms.strike <= 0] * any_strike + ([] if basket.weights is None else [basket.weights < 0])
@@ -43,7 +47,10 @@ def _has_only_a_strike(terms: Terms) -> bool:
 
 
 def _with_positive_strike(terms: Terms, market: BasketMarket) -> tuple[Terms, BasketMarket]:
-    """Levels and errors are multiples of the strike, so a spread's is raised to at least half of its gross value."""
+    """Add the same cash to a spread and to its strike, until the strike is at least half of the gross value.
+
+    Levels and errors are multiples of the strike, so it cannot be near zero.
+    """
     strike, gross = aligned(terms.strike, abs(market.holdings()).sum(axis=-1))
     cash = namespace((strike, gross)).maximum(abs(strike), gross / 2) - strike
     cash = lax.stop_gradient(cash) if is_traced(cash) else cash

@@ -1,4 +1,8 @@
-"""What the formulas for Europeans on several lognormal assets share."""
+"""What the formulas for Europeans on several lognormal assets share.
+
+A payoff is a sum of steps, each of which pays cash and units of the basket's price, X, on one side of a level. So a
+formula need only give the `Tail` of X. It does so by several quadrature rules, whose differences are the error.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple

@@ -39,7 +39,12 @@ class RainbowFormula(LognormalBasket):
         return super().accepts(family) and len(family.models) == 2 and family.names.basket.kind != "sum"
 
     def tail(self, assets: AtExpiry, level: Array) -> Tail:
-        """The worse is above a level if both are, and the better is below it if both are."""
+        """The worse is above a level if both are, and the better is below it if both are.
+
+        X's partial mean has a term for each asset. It is that asset's forward, times the probability with it as
+        numeraire that it is the one chosen and is beyond the level. `apart` is the standard deviation of the log of
+        their ratio.
+        """
         side, rho = 1.0 if self.family.names.basket.kind == "worst_of" else -1.0, assets.correlation[0, 1]
         logs, own, other = jnp.log(assets.forwards), assets.std_devs, assets.std_devs[::-1]
         apart = jnp.sqrt((own - other) ** 2 + 2 * (1 - rho * _INSIDE) * own * other)

@@ -40,7 +40,11 @@ def _rules(assets: int, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _loadings(assets: AtExpiry) -> Array:
-    """Of each asset's log on each normal."""
+    """Of each asset's log on each normal.
+
+    The first normal is along the direction in which the sum rises fastest, tilted so that every asset adds to that
+    rise.
+    """
     factor = cholesky(assets.correlation)[0]
     fixed, exposures = lax.stop_gradient((factor, assets.forwards * assets.std_devs))
     steepest, signs = exposures @ fixed, jnp.where(exposures < 0, -1.0, 1.0)

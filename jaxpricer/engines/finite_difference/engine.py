@@ -110,6 +110,7 @@ class FiniteDifference(Method):
         return [Component(own, case, Derivatives.CHEAP), *beside]
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        """An American's volga is a second difference of its three components."""
         own, *shifted = parts
         if not shifted:
             return own
@@ -123,6 +124,7 @@ class FiniteDifference(Method):
         return interpolate(values, position, cells, np.cumsum(cells + 1, axis=0) - cells - 1, _READING_POINTS)
 
     def solve(self, case: Case) -> Solved:
+        """Today's values on all three grids, and each row's error estimate."""
         case, terms = case.with_shared_dates(), case.terms
         x = lax.stop_gradient(jnp.log(case.market.spot / terms.strike))
         axis, nodes = Axis.around(case, x), layout(self._cells)
@@ -136,6 +138,7 @@ class FiniteDifference(Method):
         return Solved((values, axis.ends), (axis, error.reshape(len(_NEIGHBOURS), -1).max(axis=0)))
 
     def read(self, solved: Solved, case: Case) -> Value:
+        """The scheme is of second order, so a third of the change between the finer two grids is still to come."""
         (values, ends), (axis, error), terms = solved.solution, solved.auxiliary, case.terms
         spot = case.market.spot / terms.strike
         fine, middle, _ = self._on_each_grid(values, axis._replace(ends=ends), jnp.log(spot))

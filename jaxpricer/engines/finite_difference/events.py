@@ -24,16 +24,19 @@ def _hat_moments(distance: Array) -> tuple[Array, Array]:
 
 
 class Nodes(NamedTuple):
+    """The nodes of all three grids, end to end, and what can be done to the values on them."""
+
     axis: Axis
     layout: Layout
     spots: Array  # over the strike
 
     @property
     def is_absorbing(self) -> Array:
+        """Whether each node is on a continuous barrier."""
         return (self.layout.is_end & self.axis.absorbs[:, None]).any(axis=0)
 
     def _slopes(self, values: Array) -> Array:
-        """For one cell."""
+        """The change over one cell, by central differences. It is zero at the ends."""
         return (jnp.roll(values, -1) - jnp.roll(values, 1)) * (~self.layout.is_end.any(axis=0) / 2)
 
     def beyond(self, side: Array | float, level: Array, values: Array) -> Array:
@@ -44,6 +47,7 @@ class Nodes(NamedTuple):
         return values * mass + side * self._slopes(values) * moment
 
     def amounts(self, payoff: Payoff) -> Array:
+        """The payoff at each node."""
         steps, cash = payoff.parts()
         paid = (self.beyond(step.side, step.level, step.cash + step.stock * self.spots) for step in steps)
         return sum(paid, cash + 0 * self.spots)

@@ -51,7 +51,7 @@ def layout(cells: int) -> Layout:
 
 
 class Axis(NamedTuple):
-    """Only `ends` has derivatives, which are those in the barriers."""
+    """The map from x to u, and the range that the grids cover. Only `ends` has derivatives, those in the barriers."""
 
     centre: Array
     width: Array
@@ -61,7 +61,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def around(cls, case: Case, x: Array) -> "Axis":
-        """For rows at these x."""
+        """For rows at these x. Each end is a barrier, or else a point that the spot is very unlikely to reach."""
         terms, barrier = case.terms, case.terms.barrier
         levels = jnp.array([-jnp.inf, jnp.inf])
         if barrier is not None and barrier.times is None:
@@ -88,6 +88,7 @@ class Axis(NamedTuple):
         return (jnp.arcsinh((x - self.centre) / self.width) - self.ends[0]) / (self.ends[1] - self.ends[0])
 
     def nodes(self, nodes: Layout) -> Array:
+        """The x of each."""
         u = self.ends[0] + (self.ends[1] - self.ends[0]) * (nodes.number / nodes.cells)
         return stored(self.centre + self.width * jnp.sinh(u))
 

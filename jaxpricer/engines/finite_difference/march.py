@@ -1,8 +1,11 @@
 """Time steps from expiry back to today.
 
 The scheme is TR-BDF2, written as two solves with one matrix. It is of second order, and it damps the rough modes that
-each change of the local vol excites. An American's constraint is split off by a Lagrange multiplier (Ikonen and
-Toivanen). The finest grid takes every step, the next every second one, and the coarsest every fourth.
+each change of the local vol excites. An American's constraint is split off by a Lagrange multiplier, as in
+`spectral.stepping`.
+
+The three grids form one tridiagonal system. The finest takes every step, the next every second one, and the coarsest
+every fourth. While a grid waits, its rows of the matrix are those of the identity.
 """
 
 import math
@@ -52,6 +55,7 @@ def solve(case: Case, nodes: Nodes, steps: int, refinement: int) -> Array:
     stops = jnp.concatenate([dates, *case.pillars()])
 
     def one_interval(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """From just after the time `end`, through its events and back to the date or pillar before it."""
         end, values = state
         earlier = jnp.where((stops < end - SAME_TIME) & (stops >= SAME_TIME), stops, 0.0)
         start = earlier[jnp.argmax(earlier)]

@@ -111,6 +111,7 @@ def qd_plus(nodes: int, put: Put) -> Array:
     deepest = jnp.maximum(deepest, 1e-14)
 
     def mismatch(depth: Array) -> Array:
+        """The residual of QD+'s smooth pasting condition, which is zero at its boundary."""
         stock = jnp.exp(limit - depth)
         d1 = (limit - depth + (rate - dividend_yield) * time) / std_dev + std_dev / 2
         (n1, density), (n2, _) = cdf_and_pdf(-d1), cdf_and_pdf(std_dev - d1)  # N(-d1) and N(-d2)
@@ -141,7 +142,12 @@ def _resampled(resamplers: np.ndarray, values: Array) -> Array:
 
 
 def _fixed_point_map(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
-    """The function that makes one sweep. Everything that does not depend on the boundary is computed beforehand."""
+    """The function that makes one sweep. Everything that does not depend on the boundary is computed beforehand.
+
+    At each node the new boundary is a ratio. The numerator is the strike's European term plus the integral of the
+    interest on it, and the denominator is the same for the stock and its yield. The integrals run over the boundary
+    nearer expiry.
+    """
     nodes, weights = quadrature.gauss(scheme.points)
     # Substituting u = tau cos^2 removes the square roots at both ends. One extra point carries the European term.
     sine, cosine, root_times = np.sin(np.pi / 2 * nodes), np.cos(np.pi / 2 * nodes), _root_times(scheme.nodes)

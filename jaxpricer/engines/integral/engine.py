@@ -91,6 +91,7 @@ def unit_put(case: Case) -> Put:
 
 
 def value_from_boundary(case: Case, scheme: Scheme, depth: Array, residual: Array) -> Value:
+    """The European plus the premium, or the intrinsic value if the spot is beyond today's boundary."""
     symmetric, put = case.as_put(), unit_put(case)
     strike = symmetric.terms.strike
     moneyness = jnp.log(symmetric.market.spot / strike)
@@ -106,6 +107,10 @@ def value_from_boundary(case: Case, scheme: Scheme, depth: Array, residual: Arra
 
 
 def _estimated_error(scheme: Scheme, put: Put, depth: Array, residual: Array, premium: _Premium) -> Array:
+    """The boundary's error times the price's sensitivity to it, plus the error of the premium's quadrature.
+
+    The boundary's error shows in its change in the last sweep, `residual`, and in its highest Chebyshev coefficients.
+    """
     carry = put.rate - put.dividend_yield
     unresolved = chebyshev.tail(jnp.pad(depth, ((1, 0), (0, 0))) ** 2, 0) / depth[-1]
     squared_drift = ((carry / put.vol) ** 2 + put.vol**2 / 4) * put.maturity

@@ -1,4 +1,12 @@
-"""The jump conditions at a date: the stock drops by its dividend, and the holder may exercise just before."""
+"""The jump conditions at a date: the stock drops by its dividend, and the holder may exercise just before.
+
+The intervals on the two sides have different nodes. So `cross` interpolates the later values at each earlier node's
+level less the dividend. Near expiry those values still have the payoff's sharp kink. On the last date we therefore use
+Black's formula, and interpolate only the premium over it.
+
+Exercise makes a new kink, and so does a dividend that takes the whole stock. Both are corrected for falling between
+nodes, since otherwise their error would be of second order and irregular.
+"""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -113,6 +121,7 @@ def _premium_over_black(schedule: Schedule, date: Date, later: Nodes, values: Ar
 
 
 def _at_nodes(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
+    """As `cross`, by evaluating at the earlier nodes themselves."""
     levels = earlier.levels(np.arange(-_MARGIN, len(values) + _MARGIN))
     ex_levels, logs = _ex_dividend_levels(levels, date, earlier.spacing)
 

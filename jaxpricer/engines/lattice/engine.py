@@ -134,6 +134,7 @@ class Lattice(Method):
         ]
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        """Extrapolate the price from the two lattices. Their difference is its error."""
         fine, coarse, *for_volga = parts
         change, floor = fine.price - coarse.price, fine.extra_prices[0]
         xp = namespace(parts)
@@ -145,7 +146,10 @@ class Lattice(Method):
         return Outputs(fine.price + correction, error, (), volga | fine.derivatives)
 
     def solve(self, case: Case) -> Solved:
-        """The price and its derivatives in the log of the spot."""
+        """The price and its derivatives in the log of the spot.
+
+        With no curves, the Black-Scholes equation gives theta from those.
+        """
         spot = lax.stop_gradient(case.market.spot)
         schedule, shape = Schedule(case.with_market(spot=spot)), SHAPES[self.level]
         per_strike, exercised = today.expansion(schedule, *timeline.solve(schedule, shape, self.reversible))

@@ -1,4 +1,8 @@
-"""Explicit time steps backwards over the interval between two dates, with exercise allowed after each step."""
+"""Explicit time steps backwards over the interval between two dates, with exercise allowed after each step.
+
+In a step, each node's value becomes a weighted mean of itself and its two neighbours. The options of a batch need
+different numbers of steps, so the steps are taken in blocks, and an option that has finished takes steps of no weight.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -43,6 +47,7 @@ def _held(values: Array, _levels: Array, step: _Step) -> Array:
 
 
 def _held_or_exercised(values: Array, levels: Array, step: _Step) -> Array:
+    """As `_held`, with exercise as `exercise_premium` corrects it."""
     held, gain = _held(values, levels, step), step.gain.stock[None] * levels - step.gain.strike[None]
     earnings, diffusion = step.earnings.stock[None] * levels - step.earnings.strike[None], held - values[1:-1]
     # Next to an exercise boundary, diffusion adds at least the earnings. Where it adds less, the advantage of holding
@@ -102,6 +107,8 @@ def march(
     levels = every_level[1:-1]
 
     def run(advance: Callable[[Array, Array, _Step], Array], buffers: _Buffers, steps: _Step) -> _Buffers:
+        """Take a block's steps with `advance`."""
+
         def two_steps(buffers: _Buffers, pair: _Step) -> tuple[_Buffers, None]:
             first, second = (jax.tree.map(lambda leaf, at=at: leaf[at], pair) for at in range(2))
             values, spare = buffers
@@ -118,6 +125,7 @@ def march(
         return values, values
 
     def block(state: tuple[Array, _Buffers]) -> tuple[Array, _Buffers]:
+        """The state is the time that each option has reached, and the values."""
         (steps, reached), buffers = _block_of_steps(schedule, nodes, start, state[0]), state[1]
         if not schedule.case.terms.is_american:
             return reached, run(_held, buffers, steps)

@@ -29,6 +29,7 @@ class Shape(NamedTuple):
     depth: float
 
     def half_width(self, std_dev: Array) -> Array:
+        """In the log of the level. The second term allows for the drift of the log."""
         return std_dev * (self.reach + std_dev / 4)
 
 
@@ -60,7 +61,10 @@ class Nodes(NamedTuple):
         return stored(jnp.exp(self.logs(indices)))
 
     def interpolate(self, values: Array, levels: Array, logs: Array) -> Array:
-        """Cubic in the level, and so exact for stock and cash. In the end cells and beyond them it is linear."""
+        """The `values` at other levels, whose logs are given too.
+
+        It is cubic in the level, and so exact for stock and cash. In the end cells and beyond them it is linear.
+        """
         last, spacing = len(values) - 2, self.spacing[None]
         cell = stored(lax.stop_gradient(jnp.clip(jnp.floor((logs - self.lowest[None]) / spacing), 0, last)))
         step = stored(jnp.expm1(spacing))

@@ -58,6 +58,10 @@ def _broadcast_rows(lists: list[Numeric]) -> list[Numeric]:
 
 
 def _exercise_can_pay(case: Case) -> Numeric:
+    """A put pays to exercise deep in the money if the rate is positive, or near it if the yield is below the rate.
+
+    For a call the two change places.
+    """
     earned, forgone = exercise_rates(case)
     return (earned > 0) | (forgone < earned)
 
@@ -69,6 +73,10 @@ class Schedule:
     """
 
     def __init__(self, case: Case) -> None:
+        """The dividends and then the exercise dates form one list, in which a date that does not apply has a time of 0.
+
+        Each has a drop, which is zero for an exercise date, and says whether the holder may exercise just before it.
+        """
         self.case, self.sign, self.maturity = case, case.terms.sign, case.maturity
         self.exercises_between_dates = exercises_between_dates(case)
         empty = jnp.zeros((len(self.maturity), 0))

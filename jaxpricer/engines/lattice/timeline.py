@@ -46,6 +46,7 @@ def solve(schedule: Schedule, shape: Shape, reversible: bool) -> tuple[Array, No
         return march(schedule, shape, state.nodes, state.values, state.date.time, state.end, reversible)
 
     def one_interval(state: _State) -> _State:
+        """March back to the interval's first date, and cross that onto the nodes of the interval before."""
         values, date = marched(state), state.date
         # An option that has reached today keeps its values and its nodes.
         earlier = schedule.date_before(date.time)

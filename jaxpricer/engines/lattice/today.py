@@ -36,7 +36,11 @@ def _differences_near_boundary(schedule: Schedule, advantage: Array, levels: Arr
 
 
 def expansion(schedule: Schedule, values: Array, nodes: Nodes) -> tuple[Array, Array]:
-    """The price and its first four derivatives, on a first axis; and which options are exercised at once."""
+    """The price and its first four derivatives, on a first axis; and which options are exercised at once.
+
+    Today's spot is the middle node. Near the exercise boundary a quartic would straddle the jump in gamma, so there the
+    derivatives come from `_differences_near_boundary`.
+    """
     middle, today = len(values) // 2, 0 * nodes.spacing
     levels = nodes.levels(np.arange(middle - 2, middle + 3))
     gain, stock = schedule.gain(today, levels), schedule.sign * schedule.claims(today).stock

@@ -41,6 +41,7 @@ class _Progress(NamedTuple):
 
 
 def _step_counts(dates: Dates) -> Array:
+    """The number of steps in the interval that leads back to each date."""
     durations, times = lax.stop_gradient((dates.durations, dates.times))
     usual = jnp.sort(jnp.where(dates.takes_time, durations, jnp.inf))[dates.takes_time.sum() // 2]
     wanted = durations / jnp.minimum(usual, (times + durations) / _STEPS_TO_TODAY)
@@ -48,6 +49,7 @@ def _step_counts(dates: Dates) -> Array:
 
 
 def _implicit_euler(space: Space, factored: Factored, state: State) -> State:
+    """Apply (I - shift * A)^-1 to a solution and its asymptotes. A step of `rational` is a polynomial in this."""
     shrunk = 1 / (1 + factored.shift * space.decay)
     asymptotes = state.asymptotes * shrunk[None]
     right = state.inner + factored.shift * space.forcing(asymptotes, state.end_excess)
@@ -55,6 +57,7 @@ def _implicit_euler(space: Space, factored: Factored, state: State) -> State:
 
 
 def _time_derivative(space: Space, state: State) -> State:
+    """From the equation itself."""
     inner = space.operator.apply(state.inner) + space.forcing(state.asymptotes, state.end_excess)
     return State(inner, -space.decay[None] * state.asymptotes, 0 * state.end_excess, 0 * state.error)
 
@@ -92,6 +95,7 @@ def solve(problem: Problem, grid: Grid) -> Evolved:
         solve = problem.for_each_solution(partial(_implicit_euler, space, factored))
 
         def step(last: _Progress) -> _Progress:
+            """One step in time, and then the event of the date that it may arrive on."""
             at, count = last.position, counts[last.position]
             coefficients = scheme.coefficients(factored.shift, lengths[at])
             state = only_if(count > 0, partial(rational.step, solve, coefficients, last.state, unroll), last.state)

@@ -10,13 +10,16 @@ from jaxpricer.engines.spectral.events import Event
 
 
 class Dates(NamedTuple):
-    """Dates that do not act come last, and the first of them stands for today."""
+    """Each member has an entry for each date, and the one nearest expiry is first.
+
+    A date does not act if it is today's, or only pads a list. Such dates come last, and the first stands for today.
+    """
 
     kinds: Array  # the number of each date's event, or one more than the last if it does not act
     indices: Array  # its position among that event's dates
     to_expiry: Array
-    times: Array
-    durations: Array  # of the interval that leads back to it
+    times: Array  # from today
+    durations: Array  # of the interval from it to the next later date, or to expiry
     takes_time: Array  # whether that interval has any length
     length: Array  # how many there are up to today's
 

@@ -58,7 +58,10 @@ def _lagrange(to_chebyshev: np.ndarray, share: Array) -> Array:
 
 
 class Frame(NamedTuple):
-    """The grid in log-spot and variance for one time interval. It is a numerical choice, and carries no derivative."""
+    """The grid in log-spot and variance for one time interval. It is a numerical choice, and carries no derivative.
+
+    The distribution spreads as time passes, so each interval has a wider frame, to which `project_from` moves it.
+    """
 
     edges: Array
     variance: Mesh | None
@@ -169,7 +172,10 @@ class Frame(NamedTuple):
         return jnp.exp(-jnp.maximum(log_strikes, self.edges[0]))
 
     def around_strikes(self, marginals: Array, log_strikes: Array) -> "AroundStrikes":
-        """`marginals` is (vector, element, inner node), for any number of vectors of probabilities."""
+        """The parts of the covered call at each strike, in which the payoff's kink is integrated exactly.
+
+        `marginals` is (vector, element, inner node), for any number of vectors of probabilities.
+        """
         element, _ = self.locate(log_strikes)
         order = np.arange(self.plain.shape[0])
         below = (marginals * jnp.exp(self.nodes() - self.edges[-1])[None]).sum(axis=2) @ (order[:, None] < order[None])

@@ -1,4 +1,8 @@
-"""Truncation of the log-spot and variance axes. The limits are numerical choices, so they carry no derivative."""
+"""Truncation of the log-spot and variance axes. The limits are numerical choices, so they carry no derivative.
+
+For any power p > 0, the probability that the log return X exceeds d is at most E[exp(p X)] exp(-p d), and likewise in
+the lower tail. This is Chernoff's bound. The reach is the least d that makes it small enough for one of many powers.
+"""
 
 from typing import NamedTuple
 
@@ -42,7 +46,10 @@ class Reach(NamedTuple):
 
 
 def reach(model: Model, maturity: Array, drift: Array, tolerance: float, continuous: bool) -> Reach:
-    """Chernoff bounds, beyond which time value is below the tolerance. `drift` is the forward's, less the grid's."""
+    """Chernoff bounds, beyond which time value is below the tolerance. `drift` is the forward's, less the grid's.
+
+    A `continuous` payoff has less time value in the tails than one with a jump, and so a shorter reach.
+    """
     return _reach(*lax.stop_gradient((model, maturity, drift)), tolerance, float(continuous))
 
 
@@ -68,6 +75,7 @@ def local_reach(
     down, up, std_dev = reach(plain, maturity, drift, tolerance, continuous=True)
 
     def stretched(start: Array, distance: Array) -> Array:
+        """How far the spot goes from `start`, if each stretch of the way counts less where the leverage is high."""
         probes = _PROBED_REACHES * distance * jnp.linspace(0.0, 1.0, _PROBES) ** 2
         leverage = model.rough_leverage(maturity, start + probes) * WING_FACTOR**0.5
         travelled = jnp.cumsum(abs(jnp.diff(probes)) * usual / jnp.maximum(leverage[1:], leverage[:-1]))

@@ -1,4 +1,9 @@
-"""The spectral engine as a pricing method: it solves the backward PDE for a unit strike, in x = ln(spot / strike)."""
+"""The spectral engine as a pricing method: it solves the backward PDE for a unit strike, in x = ln(spot / strike).
+
+`Spectral.solve` poses the problem on a grid, evolves it from expiry to today, and estimates its error. `Spectral.read`
+interpolates that solution at each row's spot. If the solution is too rough to show its own error, the price has a
+second component on a coarser grid, and `combine` compares the two.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -57,12 +62,17 @@ def _may_be_far_off(case: Case) -> bool:
 
 @dataclass(frozen=True)
 class Spectral(Method):
-    """Prices any expiring contract, under any model that `has_equation`."""
+    """Prices any expiring contract, under any model that `has_equation`.
+
+    Attributes:
+        grid, solver: The caller's own choices, as in `price`.
+        refines: Whether a row that is beyond its tolerance is priced again at the next level.
+        checking: Whether this is the coarser solve that checks another.
+    """
 
     grid: Grid | None = None
     solver: str = "reduced"
     refines: bool = True
-    # Whether this is the coarser solve that checks another.
     checking: bool = False
 
     engine: ClassVar[str] = "spectral"
@@ -96,13 +106,15 @@ class Spectral(Method):
 
     @property
     def _is_compared(self) -> bool:
-        """Whether a coarser solve gives the error. Coefficients can miss an American's kink, a leverage's detail
-        and the error of steps in time.
+        """Whether a coarser solve gives the error.
+
+        The Chebyshev coefficients can miss an American's kink, a leverage's detail and the error of steps in time.
         """
         return self.family.terms.is_american or self.family.has(WithLeverage) or self._takes_steps
 
     @property
     def _takes_steps(self) -> bool:
+        """Whether the dates are too many for a Laplace inversion between each two, so that `daily` is used."""
         return bool(self.family.long_lists) and self.solver == "reduced"
 
     @property
@@ -137,7 +149,10 @@ class Spectral(Method):
 
     @property
     def tail_mass(self) -> float:
-        """A caller's own grid may be much finer than the level, so its domain is wider, lest truncation limit it."""
+        """The probability that the grid may leave out beyond its ends.
+
+        A caller's own grid may be much finer than the level, so it leaves out less, lest truncation limit it.
+        """
         return standard_tolerance(self.family) * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
 
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
@@ -165,6 +180,7 @@ class Spectral(Method):
         return case, jnp.log(case.market.spot / case.terms.strike)
 
     def from_unit_strike(self, unit: Value, case: Case) -> Value:
+        """The rows' own values, from those of the contract that was solved."""
         strike = case.terms.strike
         return Value(strike * unit.price, unit.error, tuple(strike * price for price in unit.extra_prices))
 
@@ -176,6 +192,7 @@ class Spectral(Method):
         return jnp.concatenate([x, x - offset, x + offset])
 
     def _to_solved(self, problem: Problem, evolved: Evolved, unit: Case, x: Array) -> Solved:
+        """Today's solution, with its error estimate at each x."""
         space, strict = problem.space, degeneracy.is_ill_conditioned(unit.model) | self.family.depends_only_on_expiry
         if self._is_compared:
             error = jnp.zeros(())  # until `combine` compares it

@@ -22,9 +22,12 @@ _CORNER_WEIGHT = 0.015
 
 
 def error_at(case: Case, space: Space, state: State, y: Array, variance: Array, strict: Array | bool = True) -> Array:
-    """The estimate at each `y`: the Chebyshev tails, the time integrator's error and the zero-variance corner's."""
+    """The estimate at each `y`: the Chebyshev tails, the time integrator's error and the zero-variance corner's.
+
+    `variance` is today's. With `strict`, tails that are far from today's spot and variance have more weight.
+    """
     case, space, state, y, variance = lax.stop_gradient((case, space, state, y, variance))
-    if state.error.ndim:
+    if state.error.ndim:  # there is a solution for each of the contract's states, and then for each unit that is owed
         errors = jax.vmap(lambda one: error_at(case, space, one, y, variance, strict))(state)
         count = len(case.terms.state_names)
         return errors[:count].max(axis=0) + abs(case.terms.status.owed) * errors[count:].max(axis=0, initial=0.0)

@@ -26,6 +26,7 @@ WINDOW, _MORE_ELEMENTS, _MORE_BASIS = 4.0, 2, 8
 
 
 def _window_of(case: Case) -> np.ndarray:
+    """The number of the window that each expiry is in. Each window ends at a power of `WINDOW` years."""
     return np.floor(np.log(case.maturity) / np.log(WINDOW) - 1e-9)
 
 
@@ -67,6 +68,7 @@ class SpectralEuropean(Spectral):
         return put, case.log_moneyness()
 
     def from_unit_strike(self, unit: Value, case: Case) -> Value:
+        """A call follows by put-call parity."""
         forward = jnp.where(case.terms.sign > 0, jnp.expm1(case.log_moneyness()), 0.0)
         return vanilla_value(case, unit.price + forward, unit.error)
 
@@ -95,7 +97,7 @@ class SpectralWindow(SpectralEuropean):
         problem = self.pose(unit.with_terms(maturity=latest), x, grid, Cover(earliest))
         space, integrator = problem.space, Laplace(problem.space, grid, self.solver)
         factored = integrator.factor(jnp.sqrt(earliest * latest))
-        evolved = integrator.evolve(problem.ending.initial(space), factored, times, WINDOW)
+        evolved = integrator.evolve(problem.conditions.initial(space), factored, times, WINDOW)
 
         def to_solved(evolved: Evolved, time: Array, x: Array) -> Solved:
             return self._to_solved(problem._replace(maturity=time), evolved, unit, x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines.spectral.payoff import Ending, log_level
+from jaxpricer.engines.spectral.payoff import Conditions, log_level
 from jaxpricer.engines.spectral.space import BASELINE, Space, State, asymptote_value
 
 
@@ -44,6 +44,7 @@ class CashDividend(Event):
         return self.amounts > 0
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
+        """V(spot) before the date is V(spot - dividend) after it. That is sampled, and projected onto the elements."""
         drop = self.amounts[index] * jnp.exp(offset)
         # If the dividend exceeds the spot at an end of the grid, the stock beyond that end is worthless afterwards.
         # The columns of the asymptotes are a constant, cash and stock, and the drop takes cash from each unit of stock.
@@ -78,7 +79,9 @@ class Pillar(Event):
 
 @dataclass(frozen=True)
 class ExerciseDate(Event):
-    ending: Ending
+    """A date on which the holder of a Bermudan may exercise."""
+
+    conditions: Conditions
 
     def apply(self, space: Space, state: State, index: Array, offset: Array) -> State:
-        return self.ending.exercise(space, state, offset)
+        return self.conditions.exercise(space, state, offset)

@@ -1,4 +1,8 @@
-"""Europeans under a local vol or a leverage: one solve of the forward equation prices every strike and expiry."""
+"""Europeans under a local vol or a leverage: one solve of the forward equation prices every strike and expiry.
+
+The march starts from a point mass at today's spot, and stops at each pillar and expiry. Each interval has its own grid,
+a `density.Frame`. At an expiry we record the covered call E[min(spot / strike, 1)], from which puts and calls follow.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -35,7 +39,7 @@ class _March(NamedTuple):
     now: Array
     frame: Frame
     probabilities: Array
-    absorbed: Array
+    absorbed: Array  # as in `Frame.absorbed`
     at_expiry: AroundStrikes  # for the probabilities at each row's expiry; NaN until that is reached
 
 
@@ -99,6 +103,7 @@ class Forward(Method):
         return fine._replace(error=fine.error + change)
 
     def solve(self, case: Case) -> Solved:
+        """The solution is each row's undiscounted put, for a unit strike."""
         model, market, grid = case.model, case.market, self.resolution
         assert isinstance(model, WithLeverage)
         log_spot, log_strikes = jnp.log(market.spot), jnp.log(case.terms.strike)
@@ -116,11 +121,13 @@ class Forward(Method):
             return jnp.where(pillar < other + SAME_TIME, pillar, other)
 
         def frame_at(time: Array) -> Frame:
+            """The frame for the mean and spread of the log-spot at a time."""
             travel = market.log_growth(time)
             variance = model.with_typical_leverage(log_spot + travel / 2, time)[0].total_variance(time)
             return Frame.at(model, time, log_spot + travel - variance / 2, jnp.sqrt(variance + (travel / 8) ** 2), grid)
 
         def step(march: _March) -> _March:
+            """Move the probabilities to the next stop's frame, evolve them, and record the rows that expire there."""
             stop = next_stop(march.now)
             frame, middle = frame_at(lax.stop_gradient(stop)), lax.stop_gradient((march.now + stop) / 2)
             point_mass = frame.point_mass(fixed_spot, model)

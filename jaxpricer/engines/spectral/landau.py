@@ -1,7 +1,8 @@
 """The perpetual Heston put: a Landau transform, collocation, and Gauss-Newton.
 
-With x = ln(spot / boundary(v)) the free boundary is the line x = 0, and its log becomes one more unknown at each
-variance node.
+The exercise boundary is an unknown function of the variance v. With x = ln(spot / boundary(v)) it is the fixed line x =
+0, and its log becomes one more unknown at each variance node. On that line the value equals the payoff, and the extra
+equation is smooth pasting: the slope equals the payoff's too. Far out the value is zero.
 """
 
 from dataclasses import dataclass, replace
@@ -52,7 +53,7 @@ def landau_operator(
 class PerpetualPut(NamedTuple):
     """The solution for a unit strike."""
 
-    distance: Mesh
+    distance: Mesh  # the x axis
     variance: Mesh
     values: Array
     log_boundary: Array
@@ -68,21 +69,32 @@ class PerpetualPut(NamedTuple):
 
 
 def solve_put(model: SquareRootVariance, rate: Array, dividend_yield: Array, level: int, cover: Array) -> PerpetualPut:
-    along, across = _DEGREES[level]
-    variance, powers, slowest = Scales.of(model, rate, dividend_yield, across, cover)
+    """The variance axis is wide enough to include the variances in `cover`.
+
+    The first guess is Black-Scholes's perpetual at each variance node, which decays as the spot to one of `powers`.
+    """
+    x_degree, variance_degree = _DEGREES[level]
+    variance, powers, slowest = Scales.of(model, rate, dividend_yield, variance_degree, cover)
     distance = elements.single(
-        0 * slowest, TAIL_DECAYS / slowest, 0 * slowest, _BOUNDARY_WIDTH / jnp.maximum(-powers[0], 1.0), along
+        0 * slowest, TAIL_DECAYS / slowest, 0 * slowest, _BOUNDARY_WIDTH / jnp.maximum(-powers[0], 1.0), x_degree
     )
     start = jnp.exp(distance.nodes().T * powers[None]) / (1 - powers[None])
     slope = distance.derivatives()[0][0, 0]
     # Diffusion in the variance is switched off at the largest node, so that the variance cannot leave the axis.
-    damped = eqx.tree_at(lambda model: model.sigma, model, model.sigma * jnp.ones((1, across + 1)).at[0, -1].set(0))
+    damped = eqx.tree_at(
+        lambda model: model.sigma, model, model.sigma * jnp.ones((1, variance_degree + 1)).at[0, -1].set(0)
+    )
 
     def unpack(unknowns: Array) -> tuple[Array, Array]:
-        table = unknowns.reshape(along, across + 1)
+        """The values at every node, and the log of the boundary.
+
+        The unknowns are that log, and then the values at the inner x nodes. The two ends' values are known.
+        """
+        table = unknowns.reshape(x_degree, variance_degree + 1)
         return jnp.concatenate([-jnp.expm1(table[:1]), table[1:], 0 * table[:1]]), table[0]
 
     def residual(unknowns: Array) -> Array:
+        """Smooth pasting on the boundary, and the pricing equation at the inner nodes."""
         values, log_boundary = unpack(unknowns)
         equation = landau_operator(damped, rate, rate - dividend_yield, distance, variance, values, log_boundary)
         # Smooth pasting needs diffusion, so at zero variance we extrapolate the boundary linearly instead.
@@ -97,6 +109,8 @@ def solve_put(model: SquareRootVariance, rate: Array, dividend_yield: Array, lev
 
 @dataclass(frozen=True)
 class PerpetualCollocation(PerpetualMethod):
+    """The error is the difference from a solve of lower degree, plus the size of the last Gauss-Newton step."""
+
     share_of_change: ClassVar[float] = 1.0
 
     @classmethod

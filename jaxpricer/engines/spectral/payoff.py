@@ -1,6 +1,7 @@
 """A payoff on the grid: the terminal condition, and early exercise.
 
-A payoff is a cash amount plus steps. Each step pays cash and stock on one side of its level.
+A payoff is a cash amount plus steps. Each step pays cash and stock on one side of its level, so that there it is a
+straight line in the spot. Such a line is stored as the three terms of an asymptote, which `space` describes.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +31,7 @@ def log_level(level: Array) -> Array:
 
 
 def _covers(step: Step, y: Array) -> Array:
+    """Whether the step pays at each log-spot."""
     return step.side * (y - log_level(step.level)) > 0
 
 
@@ -65,6 +67,8 @@ class PlacedPayoff:
 
     @classmethod
     def on(cls, space: Space, payoff: Payoff, levels_may_meet: bool = False) -> "PlacedPayoff":
+        """With `levels_may_meet`, two of the contract's levels may be so near that they share an edge."""
+
         def share(step: Step) -> Array:
             if is_by_date(step.level):
                 return jax.vmap(lambda level: share(replace(step, level=level)))(step.level.values)
@@ -93,6 +97,7 @@ class PlacedPayoff:
         return sum(terms, jnp.zeros((len(y), 3)))
 
     def asymptotes_at(self, y: Array) -> Array:
+        """As `step_asymptotes`, with the cash that is paid everywhere."""
         return self.step_asymptotes(y) + self.cash_asymptote[None]
 
     def covers(self, y: Array) -> Array:
@@ -140,7 +145,7 @@ class ProjectedPayoff(PlacedPayoff):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Ending:
+class Conditions:
     """The terminal and boundary conditions: the payoff at expiry, and `rebate` at each end that is `absorbing`."""
 
     placed: PlacedPayoff
@@ -158,6 +163,7 @@ class Ending:
         return gain > 0 if isinstance(self.placed.payoff, Vanilla) else jnp.ones_like(gain, bool)
 
     def initial(self, space: Space) -> State:
+        """The solution at expiry. Its baseline is the payoff's steps at the upper end, unless a barrier caps it."""
         placed, asymptotes = self.placed, self.placed.step_asymptotes(space.limits)
         paid = asymptotes + placed.cash_asymptote[None]
         outer = jnp.where(self.absorbing[:, None], self.rebate * CONSTANT[None], paid)
@@ -176,7 +182,10 @@ class Ending:
         return jnp.concatenate([outer, asymptotes[BASELINE:]]), jnp.where(better & self.absorbing, advantage, 0.0)
 
     def exercise(self, space: Space, state: State, offset: Array) -> State:
-        """The larger of the solution and the payoff. Its kink falls inside an element, so it is projected."""
+        """The larger of the solution and the payoff. Its kink falls inside an element, so it is projected.
+
+        `offset` is how far the grid has drifted since expiry, so that x = y - offset.
+        """
         y = space.samples()
         gain = self.gain(y - offset)[..., None]
         advantage = gain - space.read(state, y, may_jump=not isinstance(self.placed.payoff, Vanilla))

@@ -63,6 +63,8 @@ def equivalent_put(case: Case) -> Case:
 
 @dataclass(frozen=True)
 class PerpetualMethod(Spectral):
+    """The base of `landau.PerpetualCollocation` and `steady_state.PerpetualMarch`."""
+
     scope: ClassVar[str] = "perpetuals"
 
     @classmethod

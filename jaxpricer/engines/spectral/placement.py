@@ -176,13 +176,17 @@ def _exercise_boundary(case: Case, std_dev: Array) -> Array:
 
 
 def _dated_width(times: Array, maturity: Array, std_dev: Array, model: Model) -> Array:
+    """The width of the cluster at a level that is observed on these dates."""
     gaps = jnp.diff(jnp.sort(jnp.append(times, 0.0)))
     share = _DATED_CORNER_WIDTH if model.has(VarianceAxis) else _DATED_WIDTH
     return share * std_dev * jnp.sqrt(jnp.where(gaps > SAME_TIME, gaps, maturity).min() / maturity)
 
 
 def _ends(case: Case, region: Region, centres: Array, paid: Array) -> Array:
-    """The ends of the axis: a continuous barrier, or else the point beyond which the solution equals its asymptote."""
+    """The ends of the axis: a continuous barrier, or else the point beyond which the solution equals its asymptote.
+
+    That is where the spot can no longer get back to any of the `centres`. `paid` bounds the sum of the cash dividends.
+    """
     reach, lowest, highest = region.reach, centres.min(), centres.max()
     if case.model.has(VarianceAxis):
         # A path far out in the fat tail has a high variance, so it can come back further than today's variance allows.
@@ -205,7 +209,11 @@ def _ends(case: Case, region: Region, centres: Array, paid: Array) -> Array:
 
 
 def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, dividends: Array, grid: Grid) -> Mesh:
-    """The mesh, for terms from `Region.limited`. The shortest maturity to be read sets how tight the clusters are."""
+    """The mesh, for terms from `Region.limited`. The shortest maturity to be read sets how tight the clusters are.
+
+    `elements.graded` takes the breaks, which must be element edges, and the centres and widths of the clusters, near
+    which elements are small. The lists here have the two barriers first, and then the levels of the payoffs' steps.
+    """
     terms, barriers = case.terms, log_barriers(case.terms)
     model, maturity, carry, shortest = lax.stop_gradient((case.model, case.maturity, case.market.carry, shortest))
     has_barrier = jnp.isfinite(barriers)
@@ -220,6 +228,7 @@ def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, div
     paid = lax.stop_gradient(dividends.sum() * jnp.exp((jnp.abs(carry) + jnp.abs(speed - carry)) * maturity))
     low, high = _ends(case, region, centres, paid)
 
+    # A kink is spread by diffusion, and is also moved across the grid by any drift and by dividends.
     std_dev = jnp.sqrt(model.total_variance(shortest)) + LEAST_STD_DEV
     travel = jnp.abs(carry - speed + (0.0 if model.jumps is None else model.jumps.drift)) * maturity
     payoff_width = _PAYOFF_WIDTH * jnp.maximum(std_dev, jnp.maximum(travel, jnp.log1p(paid)) / 2)

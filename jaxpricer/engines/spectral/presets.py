@@ -134,6 +134,7 @@ def standard_tolerance(family: Family) -> float:
 
 
 def preset(family: Family, level: int, takes_steps: bool = False) -> Grid:
+    """The table's grid, enlarged for any feature that needs more. `takes_steps` is for the solver in `daily`."""
     if takes_steps:
         grid = _TABLES["daily", family.has(VarianceAxis)].grid(level + 1, _CONTOUR_STEPS)
         return (

@@ -14,33 +14,36 @@ from jaxpricer.by_date import is_by_date
 from jaxpricer.engines import Case, Grid
 from jaxpricer.engines.spectral import domain, placement
 from jaxpricer.engines.spectral.events import CashDividend, Event, ExerciseDate, Pillar
-from jaxpricer.engines.spectral.payoff import Ending, PlacedPayoff
+from jaxpricer.engines.spectral.payoff import Conditions, PlacedPayoff
 from jaxpricer.engines.spectral.space import Space, State
 from jaxpricer.engines.spectral.states import ContractEvent, stacked
 from jaxpricer.models.leverage import WithLeverage
 
 
 class Problem(NamedTuple):
+    """All that `timeline.solve` needs. `space` has the equation with the averages of any term structures."""
+
     space: Space
-    ending: Ending
+    conditions: Conditions
     events: list[Event]  # events on the same date act in this order, going back in time
     maturity: Array
     american: bool
     date_count: Array | None = None  # the number of real dates, when the schedules are mostly padding
     space_at: Callable[[Array], Space] | None = None  # with term structures, the equation at a given time
     # The terminal conditions of any other solutions that a contract with states carries.
-    other_endings: tuple[Ending, ...] = ()
+    other_conditions: tuple[Conditions, ...] = ()
 
     def space_in(self, time: Array) -> Space:
         return self.space if self.space_at is None else self.space_at(time)
 
     def initial(self) -> State:
         """The solution at expiry; or if there are several, all of them on a first axis."""
-        solutions = [ending.initial(self.space) for ending in (self.ending, *self.other_endings)]
-        return stacked(solutions) if self.other_endings else solutions[0]
+        solutions = [conditions.initial(self.space) for conditions in (self.conditions, *self.other_conditions)]
+        return stacked(solutions) if self.other_conditions else solutions[0]
 
     def for_each_solution(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        return jax.vmap(function) if self.other_endings else function
+        """Make a function of one solution act on all that the problem has."""
+        return jax.vmap(function) if self.other_conditions else function
 
 
 class Cover(NamedTuple):
@@ -80,7 +83,10 @@ def _forward_excursion(case: Case) -> Array:
 
 
 def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Problem:
-    """The problem for rows that differ only in x = ln(spot / strike). The grid omits a probability of `tail_mass`."""
+    """The problem for rows that differ only in x = ln(spot / strike). The grid omits a probability of `tail_mass`.
+
+    It finds how far the spot can move, lays out the axes over that range, and then places the payoffs and the events.
+    """
     # The grid is laid out for the averages of any term structures; `space_at` restores their dependence on time.
     curved, case = case, case.with_shared_dates().averaged()
     local = curved.model if isinstance(curved.model, WithLeverage) else None
@@ -98,6 +104,7 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     region = placement.Region(y.min(), y.max(), reach, market.dividends is not None, detail)
     case = case._replace(terms=region.limited(case.terms))
 
+    # A grid that many payoffs share has no edges on their levels.
     terms, dividends = case.terms, _dividends_due(case)
     shortest = maturity if cover.earliest is None else cover.earliest
     if cover.levels is None:
@@ -115,9 +122,12 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     barrier, absorbing = terms.barrier, placement.absorbing_ends(terms)
     capped = jnp.isfinite(placement.log_barriers(terms)[1])
     rebate = jnp.zeros(()) if barrier is None else barrier.rebate
-    ending, *other_endings = (Ending(place(payoff), absorbing, rebate, capped) for payoff in terms.final_payoffs())
-    other_endings += [Ending(place(pieces.fixed(0.0)), absorbing, 0 * rebate, capped)] * terms.solutions.of_owed
+    conditions, *other_conditions = (
+        Conditions(place(payoff), absorbing, rebate, capped) for payoff in terms.final_payoffs()
+    )
+    other_conditions += [Conditions(place(pieces.fixed(0.0)), absorbing, 0 * rebate, capped)] * terms.solutions.of_owed
 
+    # A barrier that is monitored on dates redeems the contract for its rebate, before that date's other events.
     dated = list(terms.events)
     if barrier is not None and barrier.times is not None:
         dated.insert(0, pieces.Redeem(barrier.times, barrier.outside()))
@@ -125,8 +135,10 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     if market.dividends is not None:
         events.append(CashDividend(market.dividends.times, dividends, placement.jump_levels(terms)))
     if terms.exercise is not None and terms.exercise.times is not None:
-        events.append(ExerciseDate(terms.exercise.times, ending))
-    problem = Problem(space, ending, events, maturity, terms.is_american, case.date_count, None, tuple(other_endings))
+        events.append(ExerciseDate(terms.exercise.times, conditions))
+    problem = Problem(
+        space, conditions, events, maturity, terms.is_american, case.date_count, None, tuple(other_conditions)
+    )
     if not curved.pillars():
         return problem
 

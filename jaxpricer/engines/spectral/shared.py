@@ -1,4 +1,9 @@
-"""Price contracts that differ only in their payoffs on one grid, as right-hand sides of one factorisation."""
+"""Price contracts that differ only in their payoffs on one grid, as right-hand sides of one factorisation.
+
+A ladder of strikes with one barrier is the usual case. Terms hold each level as a multiple of the strike, so those rows
+seem to have different barriers. We first restate the levels as stock prices, which shows the rows that can share. The
+solve then measures all levels in units of the spot, which the rows have in common.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -43,6 +48,8 @@ def _in_cash(terms: Terms) -> Terms:
 
 
 def _with_levels(terms: Terms, moved: Any) -> Terms:
+    """Apply `moved` to the levels of the barrier and of the events. Those of the final payoff stay as they are."""
+
     def of(payoff: Payoff) -> Payoff:
         steps, cash = payoff.parts()
         return Piecewise(tuple(replace(step, level=moved(step.level)) for step in steps), cash)
@@ -54,6 +61,11 @@ def _with_levels(terms: Terms, moved: Any) -> Terms:
 
 
 def _rescaled(payoff: Payoff, levels: Array | float, stock: Array) -> Piecewise:
+    """The same payoff as a function of x' = x * ratio, where x is the spot over the strike.
+
+    Its levels are multiplied by that ratio, and its stock is divided by it. `levels` is 1 if they are already
+    converted.
+    """
     steps, cash = payoff.parts()
     return Piecewise(tuple(replace(step, level=step.level * levels, stock=step.stock / stock) for step in steps), cash)
 
@@ -97,6 +109,7 @@ class SpectralBook(Spectral):
         return replace(super().choose_batching(), divide=self._divide)
 
     def _divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:
+        """The rows that keep grids of their own, and those that share; or None if sharing would not pay."""
         # Early exercise needs a grid clustered on each row's own boundary. A caller's own grid is used unchanged.
         if count < _FEWEST_ON_A_GRID or self.family.terms.exercise is not None or not self.refines:
             return None
@@ -141,6 +154,7 @@ class SharedGrid(Spectral):
         return super().components(case._replace(terms=_in_cash(case.terms)))
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        """The solve's barriers are stock prices, but its caller expects derivatives in multiples of the strike."""
         outputs = super().combine(case, parts)
         barrier_greeks = (name for name in outputs.derivatives if name.endswith(("/barrier_lower", "/barrier_upper")))
         rescaled = {name: outputs.derivatives[name] * case.terms.strike for name in barrier_greeks}
@@ -156,6 +170,10 @@ class SharedGrid(Spectral):
         return jax.vmap(for_one)({name: columns[name] for name in self.batching.row_columns or ()}, *more)
 
     def _per_unit(self, row: Case, unit: Array) -> Case:
+        """A row from `_in_cash`, with every level as a multiple of `unit`, which takes the place of its strike.
+
+        Its amounts are still multiples of its own strike. A call's or a put's payoff is left for `solve` to rescale.
+        """
         terms, ratio = _with_levels(row.terms, lambda level: level / unit), row.terms.strike / unit
         payoff = terms.payoff if terms.is_vanilla else _rescaled(terms.payoff, ratio, ratio)
         events = tuple(replace(one, payoff=_rescaled(one.payoff, 1.0, ratio)) for one in terms.events)
@@ -172,10 +190,10 @@ class SharedGrid(Spectral):
             x = self._points(unit, jnp.zeros(1))
             problem = self.pose(unit, x, grid, cover)
             placed = ProjectedPayoff(_rescaled(row.terms.payoff, ratio, ratio), ())
-            problem = problem._replace(ending=replace(problem.ending, placed=placed))
+            problem = problem._replace(conditions=replace(problem.conditions, placed=placed))
             solved = self._to_solved(problem, self.evolve(problem), unit, x)
             std_dev = jnp.sqrt(unit.plain_model().total_variance(unit.maturity))
-            error = placed.error(problem.space, problem.ending.initial(problem.space), std_dev)
+            error = placed.error(problem.space, problem.conditions.initial(problem.space), std_dev)
             return solved._replace(auxiliary=solved.auxiliary._replace(error=solved.auxiliary.error.ravel()[0] + error))
 
         return self._for_each_row(solve, case)

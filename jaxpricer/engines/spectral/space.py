@@ -1,8 +1,16 @@
 """The pricing equation discretised in space, du/dt = A u + forcing, where t is the time to expiry.
 
-The grid coordinate is y = ln(spot / strike) + speed * t, and values are per unit of strike. The unknowns u are at the
-inner nodes of each element. Beyond each end of the grid the solution equals an asymptote a + b + c exp(y), stored as
-(a, b, c): a constant amount, cash that is discounted, and stock.
+Values are per unit of strike. The grid's coordinate is y = ln(spot / strike) + speed * t, so a grid with a `speed`
+drifts with the forward. It is divided into elements. The unknowns u are the values at the inner nodes of each element,
+and the values on the edges follow from them because the slope is continuous.
+
+Beyond each end of the grid the solution is linear in the spot. We call that line an asymptote, and store it as three
+terms (a, b, c) whose value is a + b + c exp(y). The term a is a constant, such as a rebate that is paid at the touch.
+The term b is cash, which decays at the interest rate as t grows. The term c is stock, which decays at the dividend
+yield plus the speed. The two asymptotes give the boundary values, and so the forcing.
+
+A call's value grows without limit, and rounding would swamp its time value. So a third asymptote, the baseline, is
+subtracted from the solution, and u is only the bounded remainder.
 """
 
 from collections.abc import Callable
@@ -22,7 +30,7 @@ from jaxpricer.numerics.elements import Mesh
 from jaxpricer.numerics.kronecker import KroneckerSum
 
 BASELINE = 2  # its index in `State.asymptotes`, after those of the left and the right end
-# The unit asymptotes.
+# The asymptotes that have one unit of each term.
 CONSTANT, CASH, STOCK = np.eye(3)
 # A function with a kink is projected from this many samples in each element. The error falls as 1 / samples^2.
 _SAMPLES = 32
@@ -33,11 +41,11 @@ _LEAST_PECLET = 0.2
 
 
 class State(NamedTuple):
-    """The solution at one time. On the grid it is `inner` plus a baseline asymptote, which keeps a call's bounded."""
+    """The solution at one time. On the grid it is `inner` plus the baseline, and beyond it is an end's asymptote."""
 
     inner: Array  # (element, inner node, variance)
-    asymptotes: Array  # (left, right or baseline; coefficient)
-    end_excess: Array  # the value at each end of the grid, less the asymptote beyond that end
+    asymptotes: Array  # a row for the left end, the right end and the baseline, and a column for each term
+    end_excess: Array  # each end's value less its asymptote; zero unless an American is exercised just before a barrier
     error: Array  # an estimate of the time integrator's error so far
 
 
@@ -59,6 +67,7 @@ def at_variance(axis: Mesh | None, values: Array, variance: Array) -> Array:
 
 
 def interpolate(mesh: Mesh, values: Array, y: Array) -> Array:
+    """The polynomial through each element's `values`, at each `y`. Their last axis remains."""
     element, weights = mesh.locate(y)
     return (weights[..., None] * values[element]).sum(axis=-2)
 
@@ -93,20 +102,26 @@ def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
 
 
 def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) -> Array:
-    """The matrices of `generator_on`, with discounting, the drift and the jump intensity added."""
+    """The matrices on the variance axis that multiply u, u_y and u_yy in the whole equation.
+
+    They are those of `generator_on`, with discounting, the drift and the jump intensity added.
+    """
     across = generator_on(model, variance, stepped)
-    loss, drift = decay[1], decay[1] - decay[2]
+    _, loss, of_stock = decay
+    drift = loss - of_stock
     if model.jumps is not None:
         loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift
     return across + jnp.stack([-loss, drift, 0 * drift])[:, None, None] * jnp.eye(across.shape[1])[None]
 
 
 class Space(NamedTuple):
+    """The grid, and the equation on it. `variance` is None under a model that has no variance axis."""
+
     mesh: Mesh
     variance: Mesh | None
     operator: KroneckerSum
     speed: Array
-    decay: Array  # the rate at which each coefficient of an asymptote decays
+    decay: Array  # the rate at which each term of an asymptote decays
     lift: Array  # the operator applied to a unit boundary value at each end
     tails: Array | None  # the jump integral over the region beyond each end, for each unit asymptote
 
@@ -121,10 +136,11 @@ class Space(NamedTuple):
         speed: Array,
         stepped: bool = False,
     ) -> "Space":
+        """`stepped` is as in `generator_on`."""
         integral, tails = None, None
         if model.jumps is not None:
             integral, tails = jump_integral(mesh, model.jumps)
-            tails = tails[:, jnp.array([0, 0, 1])]
+            tails = tails[:, jnp.array([0, 0, 1])]  # a constant and cash have the same integral
         decay = jnp.stack([0 * rate, rate, dividend_yield + speed])
         operator = KroneckerSum.on(mesh, _across(model, variance, decay, stepped), integral)
         return cls(mesh, variance, operator, speed, decay, jax.vmap(operator.on_ends)(jnp.eye(2)), tails)
@@ -141,6 +157,7 @@ class Space(NamedTuple):
 
     @property
     def limits(self) -> Array:
+        """The y of the two ends."""
         return self.mesh.edges[:: self.mesh.count]
 
     def inner_nodes(self) -> Array:
@@ -152,6 +169,7 @@ class Space(NamedTuple):
         return self.mesh.place(quadrature.projection(self.mesh.degree, _SAMPLES)[0])
 
     def project(self, values: Array) -> Array:
+        """The inner values of the polynomials that best fit `values` at the `samples`, by least squares."""
         return jnp.einsum("iq,eqv->eiv", quadrature.projection(self.mesh.degree, _SAMPLES)[1], values)
 
     def project_with_jumps(self, function: Callable[[Array], Array], jumps: Array) -> Array:
@@ -171,6 +189,7 @@ class Space(NamedTuple):
         return jnp.einsum("eij,ejv->eiv", self.operator.along[2, :, 1:-1], self.operator.complete(inner, ends))
 
     def _ends(self, asymptotes: Array, end_excess: Array) -> Array:
+        """The boundary values of u: the solution at each end, less the baseline."""
         return asymptote_value(asymptotes[:BASELINE] - asymptotes[BASELINE:], self.limits) + end_excess
 
     def forcing(self, asymptotes: Array, end_excess: Array) -> Array:

@@ -1,5 +1,8 @@
 """A contract's events on the grid. If it has states, each is a right-hand side of one factorisation.
 
+The solve runs backwards, so an event gives the solutions before its date from those after it. For example, before a
+`Switch` the value where its steps apply is its payoff plus the value in the state that it leads to.
+
 The value is linear in what a contract owes, so that needs no axis: one more right-hand side holds the value of a unit
 that is owed. `Terms.solutions` says where each is in the stack.
 """
@@ -46,6 +49,7 @@ class _Payment:
         return replace(self, placed=replace(self.placed, payoff=Piecewise(steps, cash)))
 
     def added_to(self, state: State) -> State:
+        """The value plus the payoff. The payoff's line at the upper end goes into the baseline."""
         outer = jnp.where(self.absorbing[:, None], 0.0, self.placed.asymptotes_at(self.space.limits))
         inner = self.placed.steps_less(self.space, outer[1] - self.placed.cash_asymptote)
         asymptotes = state.asymptotes + jnp.concatenate([outer, outer[1:]])
@@ -65,6 +69,7 @@ class _Payment:
         return state._replace(inner=inner, asymptotes=state.asymptotes.at[:BASELINE].set(outer))
 
     def accrued_to(self, state: State, unit_owed: State) -> State:
+        """The value plus what accrues, each unit of which is worth `unit_owed`."""
         steps, cash = self.placed.payoff.parts()
         state, nothing = _plus(state, unit_owed, cash), jax.tree.map(jnp.zeros_like, state)
         for step, share in zip(steps, self.placed.shares, strict=True):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.engines import Case, Grid
-from jaxpricer.engines.spectral.payoff import Ending, PlacedPayoff
+from jaxpricer.engines.spectral.payoff import Conditions, PlacedPayoff
 from jaxpricer.engines.spectral.perpetual import TAIL_DECAYS, PerpetualMethod, Scales, equivalent_put, square_root_model
 from jaxpricer.engines.spectral.problem import TODAY, Cover, Problem
 from jaxpricer.engines.spectral.space import Space
@@ -24,6 +24,10 @@ class PerpetualMarch(PerpetualMethod):
     """Slower and coarser than collocation, but copes with the rough boundary left when the Feller condition fails."""
 
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
+        """An American put, on a grid whose elements cluster at two guesses of the exercise boundary.
+
+        They are the Black-Scholes perpetual's, at zero variance and at today's.
+        """
         model, rate, dividend_yield = square_root_model(case), case.market.rate, case.market.dividend_yield
         wanted = model.v0 if cover.variances is None else cover.variances
         variance, powers, slowest = Scales.of(model, rate, dividend_yield, grid.variance_degree, wanted)
@@ -34,8 +38,10 @@ class PerpetualMarch(PerpetualMethod):
         mesh = elements.graded(low, high, centres[:1], centres, widths, grid.elements, grid.degree)
         zero, neither = jnp.zeros(()), jnp.zeros(2, bool)
         space = Space.of(model, mesh, variance, rate, dividend_yield, zero, stepped=True)
-        ending = Ending(PlacedPayoff.on(space, case.terms.payoff), absorbing=neither, rebate=zero, capped=neither[0])
-        return Problem(space, ending, [], case.maturity, american=True)
+        conditions = Conditions(
+            PlacedPayoff.on(space, case.terms.payoff), absorbing=neither, rebate=zero, capped=neither[0]
+        )
+        return Problem(space, conditions, [], case.maturity, american=True)
 
     def for_unit_strike(self, case: Case) -> tuple[Case, Array]:
         """The equivalent put, with the maturity beyond which the right to wait is worth nothing."""

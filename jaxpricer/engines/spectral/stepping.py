@@ -1,7 +1,9 @@
 """Integrate over an interval in which the option may be exercised at any time.
 
-The method is BDF2, with the constraint split off by a Lagrange multiplier (Ikonen and Toivanen). Every step solves with
-the same matrix, I - shift * A.
+The method is BDF2, with the constraint split off by a Lagrange multiplier (Ikonen and Toivanen). The multiplier is what
+exercise added at each node in the last step. A step first solves the linear equation with the multiplier as a source.
+It then takes that source away again, and whatever is needed to bring the value up to the payoff is the next multiplier.
+Every step solves with the same matrix, I - shift * A.
 """
 
 import math
@@ -15,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpricer.engines import Grid
-from jaxpricer.engines.spectral.payoff import Ending
+from jaxpricer.engines.spectral.payoff import Conditions
 from jaxpricer.engines.spectral.space import BASELINE, Evolved, Space, State, asymptote_value
 from jaxpricer.numerics.guards import positive_part
 from jaxpricer.numerics.kronecker import Factored
@@ -33,6 +35,7 @@ _JUMP_SWEEPS = 6
 
 
 def kink_width(step: Array, earnings: Array) -> Array:
+    """The width for `positive_part`. `earnings` is the rate at which exercise earns interest, less the yield."""
     return _SPREAD * step * (jnp.abs(earnings) + _LEAST_EARNINGS)
 
 
@@ -52,6 +55,8 @@ def _schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _History(NamedTuple):
+    """The unknowns after each of the last three steps, latest first."""
+
     inner: Array
     previous: Array
     earlier: Array
@@ -60,9 +65,11 @@ class _History(NamedTuple):
 
 @dataclass(frozen=True)
 class Stepping:
+    """The integrator. It has the same three methods as `Laplace`."""
+
     space: Space
     grid: Grid
-    ending: Ending
+    conditions: Conditions
     life: Array | None = None  # the maturity, where dates divide it into intervals
 
     @property
@@ -72,6 +79,7 @@ class Stepping:
         return -(-self.grid.time_steps // size), size
 
     def _blocks_for(self, duration: Array) -> Array:
+        """How many of the blocks an interval uses."""
         most = self._blocks[0]
         if self.life is None:
             return jnp.asarray(most)
@@ -79,6 +87,7 @@ class Stepping:
         return jnp.minimum(jnp.maximum(wanted, _FEWEST_BLOCKS), most)
 
     def _shift(self, duration: Array) -> Array:
+        """The shift that makes the steps of those blocks add up to the duration."""
         spans = _schedule(math.prod(self._blocks))[0].reshape(self._blocks).sum(axis=1).cumsum()
         return duration / jnp.asarray(spans)[self._blocks_for(duration) - 1]
 
@@ -89,14 +98,15 @@ class Stepping:
         return jnp.abs(self._shift(duration) / factored.shift - 1) < 1e-12
 
     def advance(self, state: State, factored: Factored, duration: Array) -> Evolved:
+        """The solution after `duration`. The asymptotes do not depend on it, so those of all steps are found first."""
         space, shift, nodes = self.space, self._shift(duration), self.space.inner_nodes()
         factored = Factored(shift, factored.factors)
-        state = self.ending.exercise(space, state, jnp.zeros(()))
+        state = self.conditions.exercise(space, state, jnp.zeros(()))
         steps, memory = _schedule(math.prod(self._blocks))
         decayed = state.asymptotes[None] * jnp.exp(-shift * np.cumsum(steps)[:, None] * space.decay[None])[:, None]
-        exercised = jax.vmap(lambda one: self.ending.exercised_asymptotes(space, one, jnp.zeros(())))
+        exercised = jax.vmap(lambda one: self.conditions.exercised_asymptotes(space, one, jnp.zeros(())))
         asymptotes, end_excess = exercised(decayed)
-        payoff, stock = self.ending.gain(nodes), jnp.exp(nodes)
+        payoff, stock = self.conditions.gain(nodes), jnp.exp(nodes)
         width = kink_width(shift, space.decay[1] - space.decay[2] * stock)
 
         def step(history: _History, inputs: tuple[Array, Array, Array]) -> tuple[_History, None]:

@@ -23,10 +23,14 @@ _TAIL_WEIGHT = 0.05
 
 def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     """The solution today."""
-    space, ending, events, maturity, american, date_count, space_at, _ = problem
+    space, conditions, events, maturity, american, date_count, space_at, _ = problem
 
     def integrator_on(space: Space) -> Stepping | Laplace:
-        return Stepping(space, grid, ending, maturity if events else None) if american else Laplace(space, grid, solver)
+        return (
+            Stepping(space, grid, conditions, maturity if events else None)
+            if american
+            else Laplace(space, grid, solver)
+        )
 
     state = problem.initial()
     if not events:
@@ -37,6 +41,7 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
     actions = [partial(event.apply_to_all, space) for event in events] + [lambda state, *_: state]
 
     def advance(last: Evolved, factored: Factored, duration: Array, start: Array) -> tuple[Evolved, Factored]:
+        """Back over the interval that begins at the time `start`. The last factorisation is reused if it suits."""
         if space_at is None:
             integrator = integrator_on(space)
             factored = only_if(~integrator.suits(factored, duration), partial(integrator.factor, duration), factored)
@@ -54,6 +59,7 @@ def solve(problem: Problem, grid: Grid, solver: str) -> Evolved:
         return problem.for_each_solution(advance_one)(last.state), factored
 
     def visit(at: Array, carry: tuple[Evolved, Factored]) -> tuple[Evolved, Factored]:
+        """Back to one of the dates, and through its event."""
         interval = jnp.where(dates.takes_time[at], dates.durations[at], 1.0), dates.times[at]
         last, factored = only_if(dates.takes_time[at], partial(advance, *carry, *interval), carry)
         state = lax.switch(dates.kinds[at], actions, last.state, dates.indices[at], space.speed * dates.to_expiry[at])

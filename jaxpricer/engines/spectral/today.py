@@ -44,11 +44,15 @@ class Auxiliary(NamedTuple):
 
 def to_solved(problem: Problem, evolved: Evolved, x: Array, variance: Array, error: Array, barriers: bool) -> Solved:
     """The solution in the form that `price` reads, for the rows at x = ln(spot / strike)."""
-    space, ending, exercise = problem.space, problem.ending, None
+    space, conditions, exercise = problem.space, problem.conditions, None
     if problem.american:
         y = x + space.speed * problem.maturity
-        touched = (ending.absorbing[0] & (y <= space.limits[0])) | (ending.absorbing[1] & (y >= space.limits[1]))
-        exercise = Exercise((ending.gain(x) > 0) & ~touched, _is_surely_exercised(problem, evolved.state, y, variance))
+        touched = (conditions.absorbing[0] & (y <= space.limits[0])) | (
+            conditions.absorbing[1] & (y >= space.limits[1])
+        )
+        exercise = Exercise(
+            (conditions.gain(x) > 0) & ~touched, _is_surely_exercised(problem, evolved.state, y, variance)
+        )
     edges = space.mesh.edges if barriers else None
     complete = problem.for_each_solution(space.complete)
     change = evolved.time_derivative  # in the time to expiry, which runs against calendar time
@@ -65,6 +69,7 @@ def price(solved: Solved, case: Case, x: Array, maturity: Array, variance: Array
     mesh = auxiliary.mesh if edges is None else replace(auxiliary.mesh, edges=edges)
 
     def read(values: Array, asymptotes: Array) -> Array:
+        """One solution, at today's variance and each x."""
         profile = at_variance(auxiliary.variance, values, variance)
         return value_at(mesh, profile, asymptotes, x + auxiliary.speed * maturity)[..., 0]
 
@@ -78,7 +83,7 @@ def price(solved: Solved, case: Case, x: Array, maturity: Array, variance: Array
 def exercise_gap(problem: Problem, state: State) -> Array:
     """The option's value minus its exercise value, at the inner nodes: (node, variance)."""
     nodes = problem.space.inner_nodes()
-    gap = state.inner - (problem.ending.gain(nodes) - asymptote_value(state.asymptotes[BASELINE], nodes))
+    gap = state.inner - (problem.conditions.gain(nodes) - asymptote_value(state.asymptotes[BASELINE], nodes))
     return gap.reshape(-1, gap.shape[-1])
 
 
