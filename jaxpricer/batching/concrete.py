@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, field
+from operator import methodcaller
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxpricer.batching.greeks import named_greeks, negative_gamma_error, reques
 from jaxpricer.batching.plan import Batch, plan, shape_of
 from jaxpricer.batching.workers import start_job
 from jaxpricer.engines import Method, Settings
+from jaxpricer.engines.method import Outputs
 from jaxpricer.models.capabilities import VarianceAxis
 
 # A finer result replaces a coarser one unless its estimate is this many times worse.
@@ -59,9 +61,11 @@ class _Attempt(NamedTuple):
     table: np.ndarray  # (output, row of the whole batch): the price, its error, then the derivatives
     results: Results  # of the whole batch, whose outputs are the rows of that table
     coarser: Method | None = None
+    reused: Sequence[Outputs] = ()  # as in `Method.reused_components`
 
-    def record(self, outputs: np.ndarray, runs: Columns | None) -> "_Attempt | None":
-        """Store the outputs unless they are much worse than before. Return the next attempt, if rows need one."""
+    def record(self, parts: list[Outputs]) -> list["_Attempt"]:
+        """Store the result of the components, unless it is much worse than before. Return any further attempts."""
+        outputs, runs = self._combined(parts)
         table, rows, control = self.table, self.rows, self.method.error_control
         if not (finite := np.isfinite(outputs)).all():
             outputs[1, ~finite.all(axis=0)] = np.inf
@@ -79,9 +83,28 @@ class _Attempt(NamedTuple):
             self._record_source(better, runs)
             outputs = table[:, rows]
         failing = np.flatnonzero(outputs[1] > self.tolerance)
-        if not len(failing) or (finer := control.refined()) is None:
-            return None
-        return self._replace(batch=self.batch.take(failing), rows=rows[failing], method=finer, coarser=self.method)
+        return self._refinements(failing, parts) if len(failing) else []
+
+    def _combined(self, parts: list[Outputs]) -> tuple[np.ndarray, Columns | None]:
+        """The outputs, laid out like the table; and a simulation's runs."""
+        combined = self.method.combine(case := self.batch.case, parts)
+        error = combined.error + negative_gamma_error(self.batch.family, case, combined.derivatives)
+        derivatives = (combined.derivatives[name] for name in self.request.names())
+        return np.array([combined.price, error, *derivatives]), combined.runs
+
+    def _refinements(self, failing: np.ndarray, parts: list[Outputs]) -> list["_Attempt"]:
+        def of_rows(parts: list[Outputs], rows: np.ndarray) -> list[Outputs]:
+            return jax.tree.map(lambda values: values[..., rows], parts)
+
+        def attempt(finer: Method, rows: np.ndarray) -> _Attempt:
+            batch, reused = self.batch.take(rows), of_rows(parts[: finer.reused_components], rows)
+            return self._replace(batch=batch, rows=self.rows[rows], method=finer, coarser=self.method, reused=reused)
+
+        control = self.method.error_control
+        if control.refine_by_row is None:
+            return [attempt(finer, failing)] if (finer := control.refined()) else []
+        methods = control.refine_by_row(of_rows(parts, failing), self.tolerance * self.batch.take(failing).case.size)
+        return [attempt(finer, failing[[one == finer for one in methods]]) for finer in dict.fromkeys(methods) if finer]
 
     def _record_source(self, taken: np.ndarray | slice, runs: Columns | None) -> None:
         self.results.methods.append((self.rows[taken], self.method))
@@ -93,26 +116,23 @@ class _Running:
     """An attempt whose components have been started."""
 
     def __init__(self, attempt: _Attempt) -> None:
-        self.attempt, self._case = attempt, attempt.batch.case
-        components, self.jobs = attempt.request.among(attempt.method.components(self._case)), []
-        self._requests, self._shape = [request for _, request in components], attempt.batch.shape
+        self.attempt, whole, self.jobs = attempt, attempt.batch.case, []
+        components = attempt.request.among(attempt.method.components(whole))[len(attempt.reused) :]
+        self._requests, self._shapes = [request for _, request in components], list[tuple[int, ...]]()
         for (method, case, _), request in components:
-            columns = attempt.batch.columns if case is self._case else method.family.columns(case)
-            batch = Batch(method.family, columns, attempt.batch.shape)
-            if case is not self._case and len(shape := shape_of(method.family, columns)) > 1:
-                self._shape = (shape[0], *attempt.batch.shape)
-                batch = Batch(method.family, columns, self._shape).flattened()
-            self.jobs.append(start_job(method, batch, request.within(method.family)))
+            columns = attempt.batch.columns if case is whole else method.family.columns(case)
+            runs = () if case is whole else shape_of(method.family, columns)[:-1]
+            batch = Batch(method.family, columns, (*runs, *attempt.batch.shape))
+            self._shapes.append(batch.shape)
+            self.jobs.append(start_job(method, batch.flattened() if runs else batch, request.within(method.family)))
 
-    def outputs(self) -> tuple[np.ndarray, Columns | None]:
-        """The combined outputs, laid out like the attempt's table; and a simulation's runs."""
-        parts = [request.restore(job.results()) for request, job in zip(self._requests, self.jobs, strict=True)]
-        if len(self._shape) > 1:
-            parts = jax.tree.map(lambda values: values.reshape(self._shape), parts)
-        combined, request = self.attempt.method.combine(self._case, parts), self.attempt.request
-        error = combined.error + negative_gamma_error(self.attempt.batch.family, self._case, combined.derivatives)
-        derivatives = (combined.derivatives[name] for name in request.names())
-        return np.array([combined.price, error, *derivatives]), combined.runs
+    def parts(self) -> list[Outputs]:
+        """The outputs of all the components. A simulation's have a first axis for its runs."""
+        parts = list(self.attempt.reused)
+        for request, job, shape in zip(self._requests, self.jobs, self._shapes, strict=True):
+            part = request.restore(job.results())
+            parts.append(jax.tree.map(methodcaller("reshape", shape), part) if len(shape) > 1 else part)
+        return parts
 
 
 def _finish(attempts: list[_Attempt]) -> None:
@@ -130,8 +150,7 @@ def _finish(attempts: list[_Attempt]) -> None:
                     awaited += unfinished
                     continue
                 running.remove(run)
-                if (finer := run.attempt.record(*run.outputs())) is not None:
-                    waiting.append(finer)
+                waiting += run.attempt.record(run.parts())
             if awaited and not waiting:
                 wait(awaited, return_when=FIRST_COMPLETED)
     finally:

@@ -1,4 +1,7 @@
-"""How a method meets an accuracy: the error that it allows, the level at which it starts, and what it tries next."""
+"""How a method meets an accuracy: the error that it allows, the level at which it starts, and what it tries next.
+
+A level is a resolution, as in `Method`. A traced call is one under a caller's own `jit`, `grad` or `vmap`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -42,6 +45,8 @@ class ErrorControl:
         fallback: The method for rows that the finest level leaves beyond their tolerance.
         refined_error: From the case, a refined price's own estimate and its change from the level before, the
             estimate to report.
+        refine_by_row: If rows need different refinements: from their components' outputs and the error that each is
+            allowed, the next method of each, or None. By default they all go to `refined`.
         traced_level: A traced call cannot refine step by step, so a cheap method starts at least at this level.
         traced: The method that takes this one's place under a trace, if there is one.
         retries: Whether traced rows of this case that are far beyond their tolerance are priced again at the finest
@@ -56,6 +61,7 @@ class ErrorControl:
     step: int = 1
     fallback: Any = None
     refined_error: Callable[[Case, np.ndarray, np.ndarray], np.ndarray] = lambda _, *both: error_by_agreement(*both)
+    refine_by_row: Callable[[list[Any], Numeric], list[Any]] | None = None
     traced_level: int = -1
     traced: Any = None
     retries: Callable[[Case], bool] = lambda _: False
@@ -64,6 +70,7 @@ class ErrorControl:
         return getattr(self.tolerances, accuracy)
 
     def at(self, level: int) -> Any:
+        """The method at this level, or at the nearest that it has."""
         level = min(max(level, self.coarsest), self.finest)
         return self.method if level == self.method.level else replace(self.method, level=level)
 
@@ -77,7 +84,9 @@ class ErrorControl:
         )
 
     def for_tracing(self) -> Any:
+        """The method for a traced call."""
         return self.traced or self.at(max(self.method.level, self.traced_level))
 
     def second_attempt(self, case: Case) -> Any:
+        """The method for traced rows that are far beyond their tolerance, or None. See `retries`."""
         return self.at(self.finest) if self.retries(case) else None

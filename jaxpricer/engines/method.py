@@ -22,6 +22,7 @@ ROUNDING = 1e-15
 
 
 def derivative_name(*directions: str) -> str:
+    """Such as "d/spot/spot" for gamma. A direction is the name of a column."""
     return "/".join(("d", *directions))
 
 
@@ -58,18 +59,18 @@ class Solved(NamedTuple):
 
 
 class Derivatives(Enum):
-    """Which of the requested derivatives a component gives. A costly one needs its solve differentiated twice.
+    """Which of the requested derivatives a component gives.
 
-    A component for the costly ones, or for those in the rate and the yield, is listed last and is left out if none of
-    them is wanted. So is one that gives only a price, from which the costly ones are found by differences.
+    A costly derivative is one that needs the solve differentiated twice, as volga does. The components marked COSTLY,
+    FOR_DIFFERENCES and OF_CARRY are listed last, and are left out if none of their derivatives is wanted.
     """
 
     ALL = auto()
     NONE = auto()
-    CHEAP = auto()
+    CHEAP = auto()  # all but the costly ones
     COSTLY = auto()
-    FOR_DIFFERENCES = auto()
-    OF_CARRY = auto()
+    FOR_DIFFERENCES = auto()  # none, but `combine` finds the costly ones from differences of its price
+    OF_CARRY = auto()  # those in the rate and the yield
     NOT_OF_CARRY = auto()
 
 
@@ -136,6 +137,11 @@ class Method:
     def samples(self, case: Case) -> list[Component]:
         """For a reverse pass, valuations whose mean is the price. There are none unless it is a mean."""
         return []
+
+    @property
+    def reused_components(self) -> int:
+        """How many of its first components are those of the method that it refines, and need not be run again."""
+        return 0
 
     def choose_batching(self) -> Batching:
         return Batching(self.family)

@@ -27,6 +27,7 @@ from jaxpricer.engines.fourier import ApproximateFourier, Fourier
 from jaxpricer.engines.integral.engine import BoundaryIntegral
 from jaxpricer.engines.knock_in import InOutParity, as_knock_out, prices_both_sides, without_barrier
 from jaxpricer.engines.lattice.engine import Lattice
+from jaxpricer.engines.montecarlo.controlled import ControlledMonteCarlo
 from jaxpricer.engines.montecarlo.engine import ConditionalMonteCarlo, MonteCarlo
 from jaxpricer.engines.spectral.engine import has_equation
 from jaxpricer.engines.spectral.european import SpectralEuropean
@@ -59,6 +60,7 @@ METHODS: tuple[type[Method], ...] = (
     SpectralEuropean,
     SpectralBook,
     ArithmeticAsian,
+    ControlledMonteCarlo,
     MonteCarlo,
 )
 BASKET_METHODS: tuple[type[Method], ...] = (RainbowFormula, SumQuadrature, ConditionalMonteCarlo, MonteCarlo)
@@ -84,6 +86,7 @@ def routes(family: Family, case: Case, settings: Settings) -> list[Route]:
 
 
 def _routes(family: Family, case: Case, settings: Settings) -> Iterator[Route]:
+    """Refusals come first, then rows that are certain or are limits, and then the methods in order of priority."""
     if reason := why_not_priced(family):
         yield Route(_ALL, None, reason)
     terms, methods = family.terms, _accepting(family, settings)
@@ -137,6 +140,7 @@ def why_not_priced(family: Family) -> str | None:
 
 
 def _what_the_model_lacks(family: Family) -> str | None:
+    """The reason, if this model has none of the capabilities that could price the contract."""
     model = f"the {family.model.name} model"
     if MonteCarlo.accepts(family):
         return None

@@ -115,7 +115,7 @@ class Draws(NamedTuple):
             bits ^= bits * multiplier
         return _as_uniform(_reversed_bits(bits))
 
-    def pseudo_random(self, stream: int, step: Array, count: int) -> Array:
+    def pseudo_random(self, stream: ArrayLike, step: Array, count: int) -> Array:
         """Uniforms as (count, path), independent of those of any other stream or step. Streams count from 1."""
         seeds = _split_mix(_split_mix(self.seed, stream), step * count + np.arange(count))
         return _as_uniform((_split_mix(seeds[:, None], self.paths[None]) >> np.uint64(32)).astype(jnp.uint32))

@@ -40,5 +40,7 @@ def with_unit_mean(relative_variance: Array, normals: Array) -> Array:
     """Draws whose mean is exactly 1, for a positive variance."""
     t = jnp.sqrt(elementary.log1p(relative_variance))
     offset = elementary.horner(_offset_polynomial(), _mapped(t)) / t
-    mean = (1 + offset**2) * elementary.normal_cdf(offset) + offset * elementary.normal_pdf(offset)
+    size = jnp.where(offset > 0, offset, -offset)
+    of_tail = elementary.normal_pdf(size) * ((1 + size**2) * elementary.mills_ratio(size) - size)
+    mean = jnp.where(offset > 0, 1 + size**2 - of_tail, of_tail)
     return jnp.where(offset + normals > 0, (offset + normals) ** 2, 0.0) / mean

@@ -70,7 +70,7 @@ def book(name, count):
         "lattice": (american, BLACK_SCHOLES, PAYING),
         "forward": (put, GRID, jp.Market(100 * spread, 0.03)),
         "finite differences": (american, GRID, MARKET),
-        "simulated": (jp.Asian("put", 100.0, spread), BATES, MARKET),
+        "simulated": (jp.Lookback("put", 100.0, spread), BATES, MARKET),
         "barrier": (jp.Barrier("put", 100.0, spread, upper=130.0), HESTON, MARKET),
         "dated": (
             jp.Barrier("put", 100.0, spread, upper=130.0, monitoring_times=[0.2, 0.4, 0.6]),
@@ -186,7 +186,7 @@ def test_paths_side_by_side_give_what_paths_in_turn_do(card, monkeypatch):
     value = partial(jp.evaluate, *call, engine="montecarlo", accuracy="fast")
     in_turn = value()
     card()
-    monkeypatch.setattr(scrambling, "_MOST_ABREAST", 4)
+    monkeypatch.setattr(scrambling, "_MOST_AT_ONCE", 4)
     assert_allclose(value()[:2], in_turn[:2], rtol=1e-9)
 
 

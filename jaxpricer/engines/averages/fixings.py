@@ -1,12 +1,13 @@
 """The fixings of one contract's average, as times and weights."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpricer.arrays import SAME_TIME
+from jaxpricer.arrays import SAME_TIME, aligned, namespace
 from jaxpricer.engines import Case
 from jaxpricer.pieces import Average
 from jaxpricer.pieces.events import in_order
@@ -21,6 +22,14 @@ _MANY_PERIODS = 512
 def average_of(case: Case) -> Average:
     assert isinstance(case.terms.observable, Average)
     return case.terms.observable
+
+
+def as_geometric(case: Case) -> Case:
+    """The same option on a geometric average, whose past fixings all equal the arithmetic mean of this one's."""
+    average = average_of(case)
+    xp, (total, weight) = namespace(average), aligned(average.past_sum, average.past_weight)
+    past_sum = weight * xp.log(xp.where(weight > 0, total, 1.0) / xp.where(weight > 0, weight, 1.0))
+    return case.with_terms(observable=replace(average, past_sum=past_sum, geometric=True))
 
 
 def outside_the_solve(case: Case) -> tuple[Array, ...]:

@@ -52,6 +52,7 @@ def _powers(to_come: Array, has_floating_strike: bool) -> tuple[Array, Array]:
 
 
 def _as_european(case: Case, fixings: Fixings, means: _Means, model: Any) -> Case:
+    """The European whose forward is the mean of what the call receives, and whose strike is that of what it pays."""
     received, paid = fixings.received_and_paid(case)
     rate = case.market.averaged(case.maturity).rate
     terms = Terms(case.terms.payoff, case.maturity, paid * jnp.exp(means.paid))
@@ -59,6 +60,7 @@ def _as_european(case: Case, fixings: Fixings, means: _Means, model: Any) -> Cas
 
 
 def _in_own_terms(value: Value, european: Case, case: Case) -> Value:
+    """With the error as a fraction of the Asian's own size, and not of that European's strike."""
     return Value(value.price, lax.stop_gradient(value.error * european.terms.strike / size_before_notional(case)))
 
 
@@ -81,6 +83,7 @@ class _Ratio:
         return self.model.jumps is not None or self.model.has_own_formula()
 
     def _power_after(self, power: Any, time: Array) -> Any:
+        """The power of the return just after a time, in received^power paid^(1 - power)."""
         received, paid = _powers(self.fixings.still_to_come(time), self.has_floating_strike)
         return (power * (received - paid) + paid) * _NEARLY_ONE
 
@@ -93,6 +96,7 @@ class _Ratio:
         return _Means(*self._log_moment(Complex(jnp.array([1.0, 0.0]), jnp.zeros(2))).re)
 
     def diffusion_log_moment(self, power: Complex, _: Array) -> Complex:
+        """That of the ratio over its forward, with what is paid as numeraire."""
         assert self.means is not None
         return self._log_moment(power) - power * (self.means.received - self.means.paid) - self.means.paid
 
@@ -114,7 +118,7 @@ class _Geometric(Method):
     observes: ClassVar[type] = Average
 
     @property
-    def _is_compared(self) -> bool:
+    def is_compared(self) -> bool:
         """With a constant vol and carry, any number of periods is exact."""
         is_exact = self.family.is_lognormal and not self.family.curves
         return average_of(self.family.names).times is None and not is_exact
@@ -127,11 +131,11 @@ class _Geometric(Method):
         return Batching(self.family, layouts, shared_cost=300.0, by_row=outside_the_solve, read_only=outside_the_solve)
 
     def _with_tolerances(self, control: ErrorControl) -> ErrorControl:
-        return replace(control, tolerances=_CONTINUOUS_TOLERANCES) if self._is_compared else control
+        return replace(control, tolerances=_CONTINUOUS_TOLERANCES) if self.is_compared else control
 
     def components(self, case: Case) -> list[Component]:
         check = Component(replace(self, checking=True), case, Derivatives.NONE)
-        return [Component(self, case), *[check] * self._is_compared]
+        return [Component(self, case), *[check] * self.is_compared]
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
         return parts[0]._replace(error=parts[0].error + abs(parts[0].price - parts[-1].price) / case.size)
@@ -146,7 +150,7 @@ class GeometricBlack(_Geometric):
         return family.is_lognormal and average_of(family.names).geometric and not family.has_dividends
 
     def choose_error_control(self) -> ErrorControl:
-        return self._with_tolerances(ErrorControl(self, finest=4 * self._is_compared, step=2, traced_level=2))
+        return self._with_tolerances(ErrorControl(self, finest=4 * self.is_compared, step=2, traced_level=2))
 
     def read(self, solved: Solved, case: Case) -> Value:
         fixings = self._fixings(case)

@@ -29,7 +29,10 @@ def _performances(case: Case, log_spots: Array) -> Array:
 
 
 def _price(case: Case, log_spots: Array, variances: Array, width: Array) -> tuple[Array, Array]:
-    """With its derivatives in the logs. `width` smooths the curvature where two assets change places."""
+    """The basket's price, with its derivatives in the assets' logs.
+
+    `width` smooths the curvature where two assets change places.
+    """
     basket = case.basket
     if basket.kind == "sum":
         holdings = basket.units[:, None] * jnp.exp(log_spots)
@@ -50,6 +53,7 @@ def _scales_of_gaps(shares: Array, std_devs: Array, correlation: Array) -> Array
 
 
 def _variance(case: Case, slopes: Array, variances: Array) -> Array:
+    """That of the price, from those of the assets' logs and the price's slopes in them."""
     exposures = slopes * jnp.sqrt(variances + 1e-300)
     return abs(sum(exposures * mixed(case.correlation, exposures)))  # type: ignore[return-value]
 
@@ -87,12 +91,16 @@ def step_of_basket(case: Case, step: Step, width: Array) -> Step:
         )
     if case.basket.kind == "sum":
         variation = _variance(case, (slopes + later_slopes) / 2, step.quadratic_variation)
+        variance_slope = jnp.zeros_like(variation)
     else:
         # It passes smoothly from one asset's to another's, since a jump would be lost to the Greeks.
         middle, scale = (
             _performances(case, (step.before + step.diffused) / 2),
             jnp.sqrt(step.quadratic_variation.mean(axis=0) + 1e-30),
         )
-        variation = (jax.nn.softmax(-middle / scale[None], axis=0) * step.quadratic_variation).sum(axis=0)
+        shares = jax.nn.softmax(-middle / scale[None], axis=0)
+        variation, variance_slope = (
+            (shares * one).sum(axis=0) for one in (step.quadratic_variation, step.variance_slope)
+        )
     own_variance = _own_variance(case, later_slopes, variances)
-    return Step(*step[:4], before, diffused, jumped, after, variation, own_variance)
+    return Step(*step[:4], before, diffused, jumped, after, variation, own_variance, variance_slope)

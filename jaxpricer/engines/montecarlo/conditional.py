@@ -5,6 +5,7 @@ between the contract's dates. Its values on the dates are then independent norma
 the chance of being beyond a level is known on each. No step of the payoff needs smoothing, and the price has no bias.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import Numeric, aligned, namespace
 from jaxpricer.engines import Case
-from jaxpricer.engines.montecarlo.drivers import Brownian, sobol_dimensions
+from jaxpricer.engines.montecarlo.drivers import Brownian, Stream, sobol_dimensions
 from jaxpricer.engines.montecarlo.paths import Date, Observer, mixed, until_maturity
 from jaxpricer.engines.montecarlo.timeline import Timeline
 from jaxpricer.numerics.cholesky import cholesky, solve_lower, with_first_column
@@ -68,6 +69,8 @@ class ConditionalWalk(NamedTuple):
         directions = solve_lower(factor[None], 1 / std_devs)
         loadings = std_devs[:, :, None] * (factor[None] @ jax.vmap(with_first_column)(directions))
 
+        # The shared motion's variance is the clock. It is drawn `before` each date and `after` it, halfway to the dates
+        # on each side, and the bridge between those two draws is left unseen. At the first date it starts from today.
         stops = np.arange(len(times))
         earlier = lax.cummax(jnp.where(timeline.is_date, stops, 0))[:-1]
         later = jnp.append(
@@ -96,7 +99,8 @@ class ConditionalWalk(NamedTuple):
 
         def advanced(walked: _Walked) -> _Walked:
             at = (stop := jnp.minimum(walked.stop, timeline.last)) - 1
-            normals, motions = brownian.normals(at, timeline.times[at + np.arange(2)], walked.motions)
+            of_bridge = partial(brownian.fresh, Stream.BRIDGE, at)
+            normals, motions = brownian.normals(timeline.times[at + np.arange(2)], walked.motions, of_bridge)
             log_spots = walked.log_spots + self.drifts[at, :, None] + mixed(self.loadings[at], normals)
             seen = log_spots - self.overshoots[at] * normals[:1]
             date = Date(stop, seen, *stored((self.own_variances[at, :, None], self.unseen_variances[at])))

@@ -1,6 +1,7 @@
 """What drives a batch of paths: Brownian motions and jumps. Sobol points go to the features that matter most."""
 
 import math
+from collections.abc import Callable
 from enum import IntEnum, auto
 from typing import NamedTuple
 
@@ -55,7 +56,7 @@ class Brownian(NamedTuple):
     """Independent Brownian motions. Sobol points give their values at a few times, and bridges fill in the rest."""
 
     draws: Draws
-    times: Array
+    times: Array  # today, and the end of each block of time
     values: Array  # (time, factor, path)
 
     @classmethod
@@ -70,28 +71,33 @@ class Brownian(NamedTuple):
             loadings = loadings @ jnp.where(index[None] < blocks, 2 * jnp.cos(angles) / jnp.sqrt(2 * blocks + 1), 0.0)
         return cls(draws, times, jnp.tensordot(loadings, normals, 1))
 
-    def _fresh(self, stream: Stream, step: Array) -> Array:
+    def fresh(self, stream: Array | Stream, step: Array) -> Array:
+        """Pseudo-random normals, as (factor, path)."""
         return as_normal(self.draws.pseudo_random(stream, step, self.values.shape[1]))
 
-    def normals(self, step: Array, times: Array, before: Array) -> tuple[Array, Array]:
-        """The unit normals of the step between two times, and the motions at its end, given those at its start."""
+    def _block(self, time: Array) -> Array:
+        """The index of the first of `times` that is not before this one."""
+        return jnp.clip((self.times < time - _ROUNDING).sum(), 1, len(self.times) - 1)
+
+    def is_bridged(self, time: Array) -> Array:
+        return self.times[self._block(time)] > time + _ROUNDING
+
+    def normals(self, times: Array, before: Array, of_bridge: Callable[[], Array]) -> tuple[Array, Array]:
+        """The unit normals of the step between two times, and the motions at its end, given those at its start.
+
+        `of_bridge` gives the pseudo-random normals, which are needed only if the step ends within a block.
+        """
         start, end = lax.stop_gradient(times)
-        block = jnp.clip((self.times < end - _ROUNDING).sum(), 1, len(self.times) - 1)
+        block = self._block(end)
         first, last = self.times[block - 1], self.times[block]
 
         def bridged() -> Array:
             since, anchor = jnp.maximum(start, first), jnp.where(first > start, self.values[block - 1], before)
             share = (end - since) / (last - since)
-            noise = jnp.sqrt(share * (last - end)) * self._fresh(Stream.BRIDGE, step)
-            return anchor + share * (self.values[block] - anchor) + noise
+            return anchor + share * (self.values[block] - anchor) + jnp.sqrt(share * (last - end)) * of_bridge()
 
-        after = cheap_if(last > end + _ROUNDING, bridged, self.values[block])
+        after = cheap_if(self.is_bridged(end), bridged, self.values[block])
         return (after - before) * lax.rsqrt(end - start + 1e-300), after
-
-    def halves(self, step: Array, whole: Array) -> tuple[Array, Array]:
-        """The normals of a step's two halves."""
-        difference = self._fresh(Stream.HALVES, step)
-        return (whole + difference) * math.sqrt(0.5), (whole - difference) * math.sqrt(0.5)
 
 
 class Jumped(NamedTuple):
@@ -120,6 +126,7 @@ class JumpDraws(NamedTuple):
         )
 
     def between(self, start: Array, end: Array, step: Array) -> Jumped:
+        """The jumps in one step. The first few were drawn in advance, and any later ones are Poisson in each step."""
         fixed_start, fixed_end = lax.stop_gradient((start, end))
         is_due = (self.times > fixed_start) & (self.times <= fixed_end)
         count, normal = is_due.sum(axis=0, dtype=float), jnp.where(is_due, self.normals, 0.0).sum(axis=0)

@@ -7,18 +7,21 @@ smoothing. The difference shows the bias of both.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
+from operator import mul
 from types import NoneType
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import numpy as np
 
-from jaxpricer.arrays import Numeric, namespace
+from jaxpricer.arrays import Columns, Numeric, namespace
 from jaxpricer.engines import Case, Family, Method
 from jaxpricer.engines.batching import Batching
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.method import ROUNDING, Component, Outputs, derivative_order
 from jaxpricer.engines.montecarlo.conditional import common_share
+from jaxpricer.engines.montecarlo.effort import BASKET_LEVELS, LEVELS, Effort, Errors, Level, next_effort
 from jaxpricer.engines.montecarlo.scrambling import Bounds, Sampling, Scrambling, pricer_for, sampled
 from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.leverage import WithLeverage
@@ -46,29 +49,6 @@ _ALTERNATE_WIDTHS = np.array([0.8, 1.2])
 _UNSEEN_BIAS = (0.0, 1e-4, 1e-3)
 
 
-class _Effort(NamedTuple):
-    batches: int  # in each scrambling
-    steps: int  # of the check, where steps are not exact; the price has twice as many
-    smoothing: float  # in standard deviations
-
-
-_EFFORTS = {
-    -1: _Effort(1, 16, 0.7),
-    0: _Effort(4, 32, 0.5),
-    1: _Effort(16, 48, 0.42),
-    2: _Effort(64, 96, 0.35),
-    3: _Effort(256, 128, 0.3),
-}
-# Sobol points gain less in a basket's many dimensions, so it starts with more paths.
-_BASKET_EFFORTS = {
-    -1: _Effort(4, 12, 0.7),
-    0: _Effort(16, 24, 0.5),
-    1: _Effort(64, 32, 0.42),
-    2: _Effort(256, 64, 0.35),
-    3: _Effort(1024, 96, 0.3),
-}
-
-
 def mean_and_error(runs: Numeric) -> tuple[Numeric, Numeric]:
     """`runs` has the scramblings on its first axis, and then their bias."""
     standard_error = runs[:-1].std(axis=0, ddof=1) / math.sqrt(_SCRAMBLINGS)
@@ -77,25 +57,39 @@ def mean_and_error(runs: Numeric) -> tuple[Numeric, Numeric]:
 
 @dataclass(frozen=True)
 class MonteCarlo(Method):
-    """Under a caller's own transformation its loops have fixed lengths."""
+    """A run is the mean over the paths of one scrambling. The components give the runs, and `combine` their mean.
+
+    Attributes:
+        is_traced: Whether it is under a caller's own transformation, so that its loops must have fixed lengths.
+        refined_batches: As `Effort.batches`, once a row has been refined.
+    """
 
     is_traced: bool = False
+    refined_batches: tuple[int, ...] = ()
 
     engine: ClassVar[str] = "montecarlo"
     scope: ClassVar[str] = "contracts with no early exercise, under a model that has a simulation step"
     observes: ClassVar[type] = object
     is_conditional: ClassVar[bool] = False
+    is_controlled: ClassVar[bool] = False
 
     @classmethod
     def accepts(cls, family: Family) -> bool:
         return family.has(SimulationStep) and family.terms.exercise is None
 
     @property
-    def _effort(self) -> _Effort:
-        return (_BASKET_EFFORTS if self.family.is_basket else _EFFORTS)[self.level]
+    def _levels(self) -> dict[int, Level]:
+        """The last is too costly unless the model's steps are exact."""
+        levels = BASKET_LEVELS if self.family.is_basket else LEVELS
+        return levels if self.family.has_exact_steps else dict([*levels.items()][:-1])
+
+    @property
+    def _effort(self) -> Effort:
+        return Effort(self.level, self.refined_batches or (self._levels[self.level].batches,))
 
     @property
     def _is_exact(self) -> bool:
+        """Whether paths can go from one date to the next in a single step."""
         return self.family.has_exact_steps and not pricer_for(self.family).is_continuous(self.family)
 
     @property
@@ -107,9 +101,10 @@ class MonteCarlo(Method):
         names = Sampling(*(f"sampling_{name}" for name in Sampling.__annotations__))
         return Scrambling(
             replace(self.family, market=sampled(self.family.market, names)),
-            bounds=Bounds(self._effort.batches, self._steps) if self.is_traced else None,
+            bounds=Bounds(self._effort.batches[-1], self._steps) if self.is_traced else None,
             has_only_stops=self._is_exact,
             is_conditional=self.is_conditional,
+            is_controlled=self.is_controlled,
         )
 
     @property
@@ -118,7 +113,7 @@ class MonteCarlo(Method):
             return 0
         # A bridge is not exact across a jump, or for a basket's price, even where the steps are.
         is_bridged = self.family.is_lognormal and self.family.terms.barrier is not None and not self.family.is_basket
-        return self._effort.steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
+        return self._levels[self.level].steps // (_FEWER_IF_BRIDGED if is_bridged else 1)
 
     @property
     def _tolerances(self) -> ByAccuracy:
@@ -135,47 +130,81 @@ class MonteCarlo(Method):
         return ErrorControl(
             self,
             self._tolerances,
-            coarsest=min(_EFFORTS),
-            finest=max(_EFFORTS) - (not self.family.has_exact_steps),
+            coarsest=min(self._levels),
+            finest=max(self._levels),
+            refine_by_row=self._refine_by_row,
             traced=replace(self, level=max(self.level, _TRACED_LEVEL - self.family.is_basket), is_traced=True),
         )
 
+    def _refine_by_row(self, parts: list[Outputs], allowed: np.ndarray) -> list[Method | None]:
+        runs = self._runs(parts)["price"] / allowed
+        with_bias = self._with_bias(runs, order=0)
+        bias, changes = abs(with_bias[-1]), runs[_SCRAMBLINGS:] - runs[: self._checks]
+        noise = self._bias_factor * changes.std(axis=0, ddof=1) / math.sqrt(len(changes)) if len(changes) else 0.0
+        by_row = map(Errors, mean_and_error(with_bias)[1] - bias, bias, bias - 2 * noise)
+        efforts = [next_effort(self._effort, errors, self._levels, not self._is_exact) for errors in by_row]
+        return [one and replace(self, level=one.level, refined_batches=one.batches) for one in efforts]
+
+    @property
+    def reused_components(self) -> int:
+        return len(self._parts_of_runs) * (len(self._effort.batches) - 1)
+
     def _widths(self, runs: np.ndarray) -> np.ndarray:
+        """The factor on each run's smoothing."""
         return np.where(runs >= _SCRAMBLINGS, pricer_for(self.family).check_is_wider, 1.0)
 
-    def _component(self, case: Case, runs: np.ndarray) -> Component:
+    def _component(self, case: Case, runs: np.ndarray, first_batch: int, end_batch: int) -> Component:
         """The runs are numbered with the scramblings first, and then their checks."""
-        effort, is_check = self._effort, runs >= _SCRAMBLINGS
+        runs = runs.reshape(-1, *[1] * np.ndim(case.maturity))
         sampling = Sampling(
             scrambling=runs % _SCRAMBLINGS,
-            batches=effort.batches,
+            first_batch=first_batch,
+            batches=end_batch - first_batch,
             steps=self._steps,
-            halves_steps=~is_check & (not self._is_exact),
-            smoothing=effort.smoothing * self._widths(runs),
+            halves_steps=(runs < _SCRAMBLINGS) & (not self._is_exact),
+            smoothing=self._levels[self.level].smoothing * self._widths(runs),
         )
         sampling = jax.tree.map(lambda value: np.broadcast_to(value, runs.shape).astype(float), sampling)
         return Component(self._scrambling, case._replace(market=sampled(case.market, sampling)))
 
-    def components(self, case: Case) -> list[Component]:
+    @property
+    def _parts_of_runs(self) -> list[np.ndarray]:
         """Checks with fewer steps run apart, or an accelerator would make them wait. They use the same kernel."""
-        runs = np.arange(_SCRAMBLINGS + self._checks).reshape(-1, *[1] * np.ndim(case.maturity))
-        parts = [runs] if self.is_traced or self._is_exact else np.split(runs, 2)
-        return [self._component(case, part) for part in parts]
+        runs = np.arange(_SCRAMBLINGS + self._checks)
+        return [runs] if self.is_traced or self._is_exact else np.split(runs, 2)
+
+    def components(self, case: Case) -> list[Component]:
+        """Those of the first paths, and then those of each addition."""
+        additions = pairwise((0, *self._effort.batches))
+        return [self._component(case, runs, *batches) for batches in additions for runs in self._parts_of_runs]
 
     def samples(self, case: Case) -> list[Component]:
-        return [self._component(case, np.full([1] * np.ndim(case.maturity), run)) for run in range(_SCRAMBLINGS)]
+        runs, batches = np.arange(_SCRAMBLINGS)[:, None], self._effort.batches[-1]
+        return [self._component(case, run, 0, batches) for run in runs]
+
+    def _runs(self, parts: list[Outputs]) -> Columns:
+        """The price and each derivative in every run, over all the paths."""
+        ends, count = self._effort.batches, len(self._parts_of_runs)
+
+        def joined(*by_part: Numeric) -> Numeric:
+            additions = (namespace(by_part).concatenate(by_part[at : at + count]) for at in range(0, len(parts), count))
+            return sum(map(mul, additions, np.diff(ends, prepend=0) / ends[-1]))
+
+        return jax.tree.map(joined, *({"price": part.price} | part.derivatives for part in parts))
+
+    @property
+    def _bias_factor(self) -> float:
+        is_rough = any(model.has(WithLeverage) and model.has(VarianceAxis) for model in self.family.models)
+        return 1.0 if self._is_exact else _BIAS_IF_ROUGH if is_rough else _BIAS_OF_STEPS
 
     def _with_bias(self, runs: Numeric, order: int) -> Numeric:
-        """The scramblings, and in place of their checks the bias that those show."""
-        is_rough = any(model.has(WithLeverage) and model.has(VarianceAxis) for model in self.family.models)
-        factor = 1.0 if self._is_exact else _BIAS_IF_ROUGH if is_rough else _BIAS_OF_STEPS
+        """The scramblings, and in place of their checks the bias that those show. `order` is the derivative's."""
         own, checks = runs[:_SCRAMBLINGS], runs[_SCRAMBLINGS:]
-        return namespace(runs).concatenate([own, factor * (checks - own[: len(checks)]).mean(axis=0, keepdims=True)])
+        bias = self._bias_factor * (checks - own[: len(checks)]).mean(axis=0, keepdims=True)
+        return namespace(runs).concatenate([own, bias])
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
-        by_part = ({"price": part.price} | part.derivatives for part in parts)
-        outputs = jax.tree.map(lambda *runs: namespace(runs).concatenate(runs), *by_part)
-        runs = {name: self._with_bias(values, derivative_order(name)) for name, values in outputs.items()}
+        runs = {name: self._with_bias(values, derivative_order(name)) for name, values in self._runs(parts).items()}
         price, error = mean_and_error(runs["price"])
         derivatives = {name: mean_and_error(runs[name])[0] for name in parts[0].derivatives}
         return Outputs(price, error / case.size + ROUNDING, (), derivatives, runs)

@@ -61,6 +61,7 @@ class _Rules(NamedTuple):
     is_maturity: Array
 
     def after(self, status: Status, x: Array) -> Status:
+        """The status after the stop's events and any final payoff, at the spot x, which is a multiple of the strike."""
         terms = self.terms
         for event, position in zip(terms.events, self.positions, strict=True):
             status = event.on(position).after(status, x, position < len(event.times), terms.state_names)
@@ -73,7 +74,7 @@ class _Rules(NamedTuple):
         return jnp.sort(log_level(jnp.array(levels, float)))
 
     def _from_state(self, state: Array, owed: Array, x: Array) -> Array:
-        """The vector that follows; then the cash that is paid, and the stock."""
+        """For a path that is wholly in one state: the vector that follows, the cash that is paid, and the stock."""
 
         def after(x: Array) -> Status:
             return Status(*(jnp.asarray(one, float) for one in self.after(Status(state, owed, jnp.zeros(())), x)))
@@ -119,6 +120,8 @@ def _applied(matrices: Array, above: Array, vector: Array) -> Array:
 
 
 class _Held(NamedTuple):
+    """What each path carries."""
+
     vector: Array
     paid: Array  # discounted to today
 
@@ -171,6 +174,7 @@ class EventPricer(Pricer):
         return isinstance(self.case.terms.barrier, KnockIn)
 
     def on_date(self, state: _Held, date: Date) -> _Held:
+        """Apply the date's matrices, weighted by each path's smoothed share above each level."""
         gaps = date.log_spots[None] - stored(self._as_seen(self.log_levels[date.stop]))[:, None]
         matrices = self.matrices[date.stop]
         if date.unseen_variance is None:
@@ -194,6 +198,7 @@ class EventPricer(Pricer):
         return _Held(outputs[:-1], state.paid + self.discount(self.timeline.times[date.stop]) * paid)
 
     def after_step(self, state: _Held, step: Step) -> _Held:
+        """The share of each path that touches a continuous barrier is knocked in, or ends with its rebate."""
         terms, barrier = self.case.terms, self.case.terms.barrier
         assert barrier is not None
         lower, upper = (self._as_seen(log_level(level)) for level in (barrier.lower, barrier.upper))
@@ -207,7 +212,7 @@ class EventPricer(Pricer):
     def _survival(self, step: Step, level: Array, side: float) -> Array:
         """The probability that a Brownian bridge stays on one side of a level, and that any jump then does too."""
         before, diffused, after = (side * (spots - level) for spots in (step.before, step.diffused, step.after))
-        exponent, width = 2 * before * diffused / (step.quadratic_variation + 1e-30), self.width(step.own_variance)
+        exponent, width = 2 * before * diffused / step.bridge_variance(level), self.width(step.own_variance)
         # Smoothing reaches a little past the level, where the probability is continued as an odd function.
         sign = jnp.where(exponent > 0, 1.0, -1.0)
         survival = sign * (1 - jnp.exp(-sign * exponent)) * smoothing.step(diffused, _OF_A_KINK * width)

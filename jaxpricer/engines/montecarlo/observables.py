@@ -1,5 +1,9 @@
-"""Averages, extremes, realised variance and sums of returns along paths."""
+"""Averages, extremes, realised variance and sums of returns along paths.
 
+Each is a `Pricer`: its state starts with what is already fixed, follows the steps and dates, and is paid at maturity.
+"""
+
+from dataclasses import fields, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +11,7 @@ from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
 from jaxpricer.engines import Case
-from jaxpricer.engines.averages.fixings import Fixings, sums_to_the_end
+from jaxpricer.engines.averages.fixings import Fixings, as_geometric, sums_to_the_end
 from jaxpricer.engines.montecarlo import smoothing
 from jaxpricer.engines.montecarlo.own_payoff import OwnPayoffPricer
 from jaxpricer.engines.montecarlo.paths import Date, Step
@@ -88,6 +92,7 @@ class AveragePricer(Pricer):
         return _Averaged(self.weights[0] * self._fixing(log_spot), log_spot, jnp.zeros(()))
 
     def after_step(self, state: _Averaged, step: Step) -> _Averaged:
+        """A continuous average grows by the trapezoidal rule. The variance sets the smoothing of the payoff's kink."""
         years_left = self.timeline.maturity - (step.start + step.end) / 2
         unfixed = lax.stop_gradient(self.weight_to_come[step.stop] + self.weight_per_year * years_left)
         exposure = 1 - unfixed if self.average.is_strike else unfixed
@@ -108,6 +113,35 @@ class AveragePricer(Pricer):
         scale = average if self.average.geometric else state.to_come / (share_to_come + 1e-300)
         width = (1.0 if self.is_spread else spots if self.average.is_strike else scale) * self.width(state.variance)
         return self.discount(self.timeline.maturity) * smoothing.positive_part(terms.sign * gain, width)
+
+
+@pytree
+class ControlledAveragePricer(AveragePricer):
+    """The arithmetic payoff less the geometric one, for `controlled.py`. Its state is the pair of theirs."""
+
+    past_of_geometric: Array
+
+    @classmethod
+    def of(cls, case: Case, timeline: Timeline, smoothing: Array) -> Pricer:
+        past = Fixings.of(as_geometric(case), periods=1).past
+        return cls(**vars(AveragePricer.of(case, timeline, smoothing)), past_of_geometric=past)
+
+    def _both(self) -> tuple[AveragePricer, AveragePricer]:
+        arithmetic = AveragePricer(**{field.name: getattr(self, field.name) for field in fields(AveragePricer)})
+        return arithmetic, replace(arithmetic, case=as_geometric(self.case), past=self.past_of_geometric)
+
+    def start(self) -> Any:
+        return [pricer.start() for pricer in self._both()]
+
+    def after_step(self, state: Any, step: Step) -> Any:
+        return [pricer.after_step(own, step) for pricer, own in zip(self._both(), state, strict=True)]
+
+    def on_date(self, state: Any, date: Date) -> Any:
+        return [pricer.on_date(own, date) for pricer, own in zip(self._both(), state, strict=True)]
+
+    def present_values(self, state: Any) -> Array:
+        arithmetic, geometric = self._both()
+        return arithmetic.present_values(state[0]) - geometric.present_values(state[1])
 
 
 class _Reached(NamedTuple):
@@ -136,11 +170,16 @@ class ExtremePricer(_ObservablePricer):
         return smoothing.positive_part(reached - highest, _NESTED_KINK * self.width(variance))
 
     def after_step(self, state: _Reached, step: Step) -> _Reached:
+        """A continuous extreme is sampled from the bridge over the step, by inverting its distribution."""
         if self.observable.times is not None:
             return state
         before, diffused = self.side * step.before, self.side * step.diffused
-        spread = (diffused - before) ** 2 - 2 * step.quadratic_variation * elementary.log(step.uniforms)
-        reached = (before + diffused + jnp.sqrt(spread + 1e-30)) / 2
+        exponential = -elementary.log(step.uniforms)
+
+        def maximum_of_bridge(variance: Array) -> Array:
+            return (before + diffused + jnp.sqrt((diffused - before) ** 2 + 2 * variance * exponential + 1e-30)) / 2
+
+        reached = maximum_of_bridge(step.bridge_variance(self.side * maximum_of_bridge(step.quadratic_variation)))
         gain = self._gain(state.highest, reached, step.own_variance)
         # The first maximum is never below today's spot. Its mirror image keeps gamma right when the extreme is there.
         gain += jnp.where(step.start == 0, self._gain(state.highest, 2 * before - reached, step.own_variance), 0.0)

@@ -1,4 +1,8 @@
-"""A user's own function of the path, and the conditions that it may use."""
+"""A user's own function of the path, and the conditions that it may use.
+
+The function is run twice on each path. In the first version its conditions are exact, and that gives the price. In the
+second they are smoothed, and that gives the derivatives. The widths come from the spread of the values over the batch.
+"""
 
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple

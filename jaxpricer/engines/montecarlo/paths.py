@@ -1,8 +1,15 @@
-"""Walk a batch of paths through a timeline. Observers see each step as it is taken, so no path is kept."""
+"""Walk a batch of paths through a timeline. Observers see each step as it is taken, so no path is kept.
 
+The timeline's stops are the contract's dates, the dividends and the model's pillars. Each step gets its normals from
+the Brownian motions in `drivers`, and gives them to each asset's model. The carry, any jumps and any dividend are added
+here.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +22,7 @@ from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.square_root import SquareRootVariance
 from jaxpricer.numerics.cholesky import cholesky, with_first_column
 from jaxpricer.numerics.draws import Draws
+from jaxpricer.numerics.fusion import kept_apart
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.loops import cheap_if, only_if, repeat_while
 
@@ -38,7 +46,17 @@ class Step(NamedTuple):
     jumped: Array
     after: Array
     quadratic_variation: Array  # of the diffusion
-    own_variance: Array  # as in `Increment`
+    own_variance: Array  # this and the next are as in `Increment`
+    variance_slope: Array
+
+    def bridge_variance(self, level: Array) -> Array:
+        """That of the Brownian bridge which is as likely as the diffusion to reach a level during the step.
+
+        It is the quadratic variation halfway from the middle of the step to the level, in a form that stays positive.
+        """
+        variation = self.quadratic_variation + 1e-30
+        change = self.variance_slope * (level - (self.before + self.diffused) / 2) / 2
+        return variation * (variation + jnp.maximum(change, 0.0)) / (variation - jnp.minimum(change, 0.0))
 
 
 class Date(NamedTuple):
@@ -61,7 +79,10 @@ class Observer(Protocol):
 
 
 def until_maturity(advanced: Callable[[Walked], Walked], start: Walked, last: Array, most_steps: int | None) -> Walked:
-    """Reverse-mode autodiff needs a bound on the steps. Without one the loop is quicker."""
+    """Repeat `advanced` until the walk has passed the `last` stop.
+
+    Reverse-mode autodiff needs a bound on the steps. Without one the loop is quicker.
+    """
 
     def is_unfinished(walked: Walked) -> Array:
         return walked.stop <= last
@@ -82,17 +103,17 @@ def mixed(factor: Array, normals: Array) -> Array:
 class _Asset(NamedTuple):
     log_spots: Array
     variances: Array
-    log_weights: Array
-    since_date: Array
+    log_weights: Array  # of the likelihood ratio for its jumps
+    since_date: Array  # its own variance since the last date
 
 
 class _Walked(NamedTuple):
     taken: Array  # the number of steps, with each half counted
-    stop: Array
-    motions: Array  # at the end of the last whole step
-    second_half: Array
+    stop: Array  # the next
+    motions: Array  # the Brownian motions at the end of the last whole step
+    spare: Array  # normals: those of the second half of this step, or else the noise of the next step's bridge
     assets: list[_Asset]
-    observed: Any
+    observed: Any  # the observer's state
 
 
 class _Drivers(NamedTuple):
@@ -132,8 +153,8 @@ class Walk(NamedTuple):
             )
             for one in self.case.assets
         ]
-        normals, taken = jnp.zeros_like(drivers.brownian.values[0]), jnp.zeros((), int)
-        start = _Walked(taken, taken + 1, normals, normals, assets, state)
+        motions, taken = jnp.zeros_like(drivers.brownian.values[0]), jnp.zeros((), int)
+        start = _Walked(taken, taken + 1, motions, self._fresh(drivers.brownian, taken, to_split=False), assets, state)
         end = until_maturity(
             lambda one: self._advanced(one, drivers, observer), start, self.timeline.last, self.most_steps
         )
@@ -168,16 +189,29 @@ class Walk(NamedTuple):
         return _Drivers(brownian, jumps, factor @ with_first_column(lax.stop_gradient(factor.sum(axis=0))))
 
     def _with_normals(self, walked: _Walked, brownian: Brownian, times: Array) -> tuple[Array, _Walked]:
-        whole_step = walked.taken >> self.halves_steps.astype(int)
+        """The unit normals of the step between two times.
 
-        def drawn() -> tuple[Array, Array, Array]:
-            ends = jnp.stack([times[0], times[1] + self.halves_steps * (times[1] - times[0])])
-            whole, motions = brownian.normals(whole_step, ends, walked.motions)
-            return *cheap_if(self.halves_steps, lambda: brownian.halves(whole_step, whole), (whole, whole)), motions
+        A whole step needs a draw for its bridge, and then one to split it in half. Each bridge's is made a step early,
+        so that every step draws just once. An accelerator could not skip the draws that a step does not need.
+        """
+        whole_step, (start, end) = walked.taken >> self.halves_steps.astype(int), times
+        is_first_half, is_second_half = (self.halves_steps & (walked.taken % 2 == half) for half in (0, 1))
+        fresh = self._fresh(brownian, whole_step + ~is_first_half, to_split=is_first_half)
 
-        is_first_half = ~self.halves_steps | (walked.taken % 2 == 0)
-        first, second, motions = cheap_if(is_first_half, drawn, (walked.second_half,) * 2 + (walked.motions,))
-        return first, walked._replace(second_half=second, motions=motions)
+        def from_the_bridge() -> tuple[Array, Array, Array]:
+            ends = jnp.stack([start, end + is_first_half * (end - start)])
+            whole, motions = brownian.normals(ends, walked.motions, lambda: walked.spare)
+            first, second = ((whole + side * fresh) * math.sqrt(0.5) for side in (1, -1))
+            return jnp.where(is_first_half, first, whole), jnp.where(is_first_half, second, fresh), motions
+
+        normals, spare, motions = cheap_if(~is_second_half, from_the_bridge, (walked.spare, fresh, walked.motions))
+        return kept_apart(normals), walked._replace(spare=spare, motions=motions)
+
+    def _fresh(self, brownian: Brownian, whole_step: Array, to_split: Array | bool) -> Array:
+        """The normals that split a step; or else those of its bridge, if it has one."""
+        is_needed = to_split | brownian.is_bridged(self.timeline.time_after(whole_step + 1))
+        stream = jnp.where(to_split, Stream.HALVES, Stream.BRIDGE)
+        return cheap_if(is_needed, lambda: brownian.fresh(stream, whole_step), jnp.zeros_like(brownian.values[0]))
 
     def _by_asset(self, normals: Array, factor: Array | None, end: Array) -> list[Array]:
         """The normals of each model's step. A variance is correlated with other assets only through its own spot."""
@@ -194,12 +228,40 @@ class Walk(NamedTuple):
         return by_asset
 
     def _advanced(self, walked: _Walked, drivers: _Drivers, observer: Observer) -> _Walked:
+        """After at least one step, and the date that it may end on."""
+        timeline, stop = self.timeline, jnp.minimum(walked.stop, self.timeline.last)
+
+        def has_arrived(walked: _Walked) -> Array:
+            return walked.taken >= timeline.steps_until[stop] << self.halves_steps.astype(int)
+
+        def stepped(walked: _Walked) -> _Walked:
+            return self._stepped(walked, drivers, observer)
+
+        if self.most_steps is None and not self.has_only_stops:
+            # Under vmap all the walks step until any one arrives, so this loop has neither a branch nor a mask.
+            is_unfinished = walked.stop <= timeline.last
+            walked = lax.while_loop(lambda one: ~eqxi.unvmap_any(is_unfinished & has_arrived(one)), stepped, walked)
+        else:
+            walked = stepped(walked)
+        is_date, assets = has_arrived(walked) & timeline.is_date[stop], walked.assets
+        date = Date(stop, *map(self._together, *((asset.log_spots, asset.since_date) for asset in assets)))
+        return walked._replace(
+            stop=walked.stop + has_arrived(walked),
+            assets=[asset._replace(since_date=jnp.where(is_date, 0.0, asset.since_date)) for asset in assets],
+            observed=only_if(is_date, lambda: observer.on_date(walked.observed, date), walked.observed),
+        )
+
+    def _together(self, *by_asset: Array) -> Array:
+        """A basket's values go on a first axis."""
+        return jnp.stack(jnp.broadcast_arrays(*by_asset)) if self.case.is_basket else by_asset[0]
+
+    def _stepped(self, walked: _Walked, drivers: _Drivers, observer: Observer) -> _Walked:
+        """After one time step, which the observer has seen."""
         timeline, stop = self.timeline, jnp.minimum(walked.stop, self.timeline.last)
         first, last = (timeline.steps_until[one] << self.halves_steps.astype(int) for one in (stop - 1, stop))
         shares = (jnp.minimum(walked.taken, last - 1) - first + np.arange(2)) / (last - first)
         start, end = times = (1 - shares) * timeline.times[stop - 1] + shares * timeline.times[stop]
-        has_arrived = walked.taken + 1 >= last
-        is_date, dividends = has_arrived & timeline.is_date[stop], has_arrived * timeline.dividends[:, stop]
+        dividends = (walked.taken + 1 >= last) * timeline.dividends[:, stop]
 
         normals, walked = self._with_normals(walked, drivers.brownian, times)
         inputs = (
@@ -210,20 +272,9 @@ class Walk(NamedTuple):
             dividends,
         )
         assets, moves = zip(*(_moved(*one, times, walked.taken) for one in zip(*inputs, strict=True)), strict=True)
-
-        def together(*by_asset: Array) -> Array:
-            return jnp.stack(jnp.broadcast_arrays(*by_asset)) if self.case.is_basket else by_asset[0]
-
         uniforms = drivers.brownian.draws.pseudo_random(Stream.EXTREMES, walked.taken, 1)[0]
-        step = Step(stop, start, end, uniforms, *map(together, *moves))
-        observed = observer.after_step(walked.observed, step)
-        date = Date(stop, step.after, together(*(asset.since_date for asset in assets)))
-        return walked._replace(
-            taken=walked.taken + 1,
-            stop=walked.stop + has_arrived,
-            assets=[asset._replace(since_date=jnp.where(is_date, 0.0, asset.since_date)) for asset in assets],
-            observed=only_if(is_date, lambda: observer.on_date(observed, date), observed),
-        )
+        observed = observer.after_step(walked.observed, Step(stop, start, end, uniforms, *map(self._together, *moves)))
+        return walked._replace(taken=walked.taken + 1, assets=list(assets), observed=observed)
 
 
 def _moved(
@@ -239,12 +290,10 @@ def _moved(
     after = jumped
     if case.market.dividends is not None:
         after = cheap_if(dividend != 0, lambda: _less_dividend(jumped, dividend), jumped)
-    variation, own = (
-        jnp.broadcast_to(one, before.shape)
-        for one in (increment.quadratic_variation, lax.stop_gradient(increment.own_variance))
-    )
+    variances = increment.quadratic_variation, lax.stop_gradient(increment.own_variance), increment.variance_slope
+    variation, own, slope = (jnp.broadcast_to(one, before.shape) for one in variances)
     moved = _Asset(after, increment.variances, log_weights, asset.since_date + own)
-    return moved, (before, diffused, jumped, after, variation, own)
+    return moved, (before, diffused, jumped, after, variation, own, slope)
 
 
 def _less_dividend(log_spots: Array, amount: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxpricer.engines.montecarlo.basket import date_of_basket, step_of_basket
 from jaxpricer.engines.montecarlo.conditional import ConditionalWalk
 from jaxpricer.engines.montecarlo.drivers import LEAST_JUMPS
 from jaxpricer.engines.montecarlo.events import EventPricer
-from jaxpricer.engines.montecarlo.observables import PRICERS
+from jaxpricer.engines.montecarlo.observables import PRICERS, ControlledAveragePricer
 from jaxpricer.engines.montecarlo.paths import BATCH, Date, Step, Walk
 from jaxpricer.engines.montecarlo.pricer import Pricer
 from jaxpricer.engines.montecarlo.timeline import Timeline
@@ -28,18 +28,19 @@ from jaxpricer.pieces.pytree import pytree
 # The cost of a group's paths and of each of its rows, in rows of a cheap method.
 _PATHS_COST, _ROW_COST = 3e5, 1e5
 # An accelerator walks about this many batches at once. Each group has its share of them, between these bounds.
-_BATCHES_AT_ONCE, _FEWEST_ABREAST, _MOST_ABREAST = 2048, 4, 64
+_BATCHES_IN_A_CALL, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 2048, 4, 64
 
 
 @pytree
 class Sampling:
-    """These are data and not part of a kernel, so that more paths or steps need no compiling."""
+    """Which paths a run takes. These are data, so that more paths or steps need no compiling."""
 
-    scrambling: Number
+    scrambling: Number  # its number, which seeds the draws
+    first_batch: Number
     batches: Number
     steps: Number
-    halves_steps: Number
-    smoothing: Number
+    halves_steps: Number  # as in `Walk`
+    smoothing: Number  # as in `Pricer`
 
 
 @pytree
@@ -107,11 +108,16 @@ class Scrambling(Method):
     bounds: Bounds | None = None
     has_only_stops: bool = False  # as in `Walk`
     is_conditional: bool = False
-    abreast: int = _MOST_ABREAST  # the batches that an accelerator walks side by side
+    is_controlled: bool = False
+    batches_at_once: int = _MOST_AT_ONCE  # the batches that an accelerator walks side by side
 
     @property
     def title(self) -> str:
         return f"simulated {self.family.title}"
+
+    @property
+    def _pricer(self) -> type[Pricer]:
+        return ControlledAveragePricer if self.is_controlled else pricer_for(self.family)
 
     def choose_batching(self) -> Batching:
         layouts = tuple(Layout(1, rows, group_cost=_PATHS_COST + rows * _ROW_COST) for rows in (1, 8))
@@ -121,16 +127,17 @@ class Scrambling(Method):
             _PATHS_COST,
             by_row=_outside_the_paths,
             large_rows=1,
-            wide_cost=_BATCHES_AT_ONCE / _FEWEST_ABREAST * _PATHS_COST,
+            wide_cost=_BATCHES_IN_A_CALL / _FEWEST_AT_ONCE * _PATHS_COST,
             for_width=self._for_width,
             is_shared_out=True,
         )
 
     def _for_width(self, groups: int) -> "Scrambling":
-        return replace(self, abreast=min(max(_BATCHES_AT_ONCE // groups, _FEWEST_ABREAST), _MOST_ABREAST))
+        return replace(self, batches_at_once=min(max(_BATCHES_IN_A_CALL // groups, _FEWEST_AT_ONCE), _MOST_AT_ONCE))
 
     def _rows(self, case: Case, timeline: Timeline, smoothing: Array) -> _Rows:
-        family, kind, columns = self.family, pricer_for(self.family), self.family.columns(case)
+        """Each row's pricer. They share the case and the timeline, which are therefore left out of the map."""
+        family, kind, columns = self.family, self._pricer, self.family.columns(case)
         by_row = {name: columns[name] for name in self.batching.row_columns or ()}
         of_case = family.case({name: 0 if name in by_row else None for name in columns})
 
@@ -148,7 +155,7 @@ class Scrambling(Method):
             case,
             timeline,
             halves_steps=sampling.halves_steps > 0,
-            in_components=pricer_for(self.family).in_components,
+            in_components=self._pricer.in_components,
             least_intensity=LEAST_JUMPS / (case.maturity + SAME_TIME),
             most_steps=self.bounds and 2 * (self.bounds.steps + len(timeline.times)),
             has_only_stops=self.has_only_stops,
@@ -157,16 +164,20 @@ class Scrambling(Method):
     def read(self, solved: Solved, case: Case) -> Value:
         assert isinstance(case.market, Sampled | SampledBasket)
         sampling, bounds = lax.stop_gradient(case.market.sampling), self.bounds
-        timeline, kind = Timeline.of(case, sampling.steps), pricer_for(self.family)
+        timeline, kind = Timeline.of(case, sampling.steps), self._pricer
         rows, walk = self._rows(case, timeline, sampling.smoothing), self._walk(case, timeline, sampling)
         start = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], BATCH, axis=-1), rows.each(kind.start))
         batches = bounds.batches if bounds else sampling.batches.astype(int)
 
         def of_batch(batch: Array) -> tuple[Array, Array]:
-            state, weights = walk.observed(Draws.of(sampling.scrambling, batch * BATCH, BATCH), rows, start)
+            """Each row's weighted sum of present values over one batch of paths, and the sum of the weights."""
+            first_path = (sampling.first_batch.astype(int) + batch) * BATCH
+            state, weights = walk.observed(Draws.of(sampling.scrambling, first_path, BATCH), rows, start)
             return rows.each(kind.present_values, state) @ weights, weights.sum()
 
         def summed(width: int) -> tuple[Array, Array]:
+            """Over all the batches, `width` at a time."""
+
             def with_more(turn: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
                 if width == 1:
                     return jax.tree.map(jnp.add, sums, of_batch(turn))
@@ -176,7 +187,7 @@ class Scrambling(Method):
             nothing = jnp.zeros(case.terms.strike.shape), jnp.zeros(())
             return lax.fori_loop(0, -(-batches // width), jax.checkpoint(with_more) if bounds else with_more, nothing)
 
-        wide = min(self.abreast, bounds.batches) if bounds else self.abreast
+        wide = min(self.batches_at_once, bounds.batches) if bounds else self.batches_at_once
         total, weight = by_platform(cpu=lambda: summed(1), accelerator=lambda: summed(wide))
         # Dividing by the weights, and not by the count, takes most of their noise out.
         return Value(total / weight, jnp.zeros_like(total))

@@ -64,6 +64,7 @@ def is_lowest(values: Array) -> Array:
 
 @jax.custom_jvp
 def _shares(values: Array, widths: Array) -> Array:
+    """As `is_lowest`, with the derivative that comes from the lowest changing places with another."""
     return is_lowest(values)
 
 

@@ -50,6 +50,7 @@ class Timeline(NamedTuple):
         return timeline._replace(is_date=is_date, dividends=jnp.stack([*map(timeline._by_stop, dividends)]))
 
     def _by_stop(self, paid: Dividends | None) -> Array:
+        """The cash that one asset pays at each stop."""
         if paid is None:
             return jnp.zeros(len(self.times))
         is_paid = (paid.times > 0) & (paid.times <= self.maturity + SAME_TIME)
@@ -59,7 +60,15 @@ class Timeline(NamedTuple):
     def maturity(self) -> Array:
         return self.times[-1]
 
+    def time_after(self, steps: Array) -> Array:
+        """After this many steps, which need not be whole. It is the maturity if they are too many."""
+        stop = jnp.clip((self.steps_until < steps).sum(), 1, self.last)
+        first, last = self.steps_until[stop - 1], self.steps_until[stop]
+        share = jnp.minimum((steps - first) / (last - first), 1.0)
+        return (1 - share) * self.times[stop - 1] + share * self.times[stop]
+
     def stops_of(self, dates: Array) -> Array:
+        """The index of each date's stop."""
         return jnp.minimum(jnp.searchsorted(self.times + SAME_TIME, dates, side="right"), self.last)
 
     def at_stops(self, dates: Array, amounts: Array | float) -> Array:

@@ -1,0 +1,79 @@
+"""Arithmetic Asians with the geometric Asian as a control variate.
+
+The paths give the difference between the two payoffs, and the Fourier engine gives the geometric one's value. Under
+Heston that cuts the standard error about tenfold. Under Black-Scholes, Sobol points alone do as well.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from jaxpricer.arrays import Columns
+from jaxpricer.engines import Case, Family, Method
+from jaxpricer.engines.averages.fixings import as_geometric, average_of
+from jaxpricer.engines.averages.geometric import GeometricFourier
+from jaxpricer.engines.error_control import ErrorControl
+from jaxpricer.engines.method import Component, Outputs
+from jaxpricer.engines.montecarlo.engine import MonteCarlo
+from jaxpricer.pieces import Average
+
+# The control is not refined, so it starts a level up. A row whose control has a larger error than this does without.
+_CONTROL_LEVEL, _MOST_CONTROL_ERROR = 1, 1e-6
+
+
+def _control_for(family: Family) -> GeometricFourier:
+    return GeometricFourier(
+        family.with_terms(observable=replace(average_of(family.names), geometric=True)), _CONTROL_LEVEL
+    )
+
+
+@dataclass(frozen=True)
+class ControlledMonteCarlo(MonteCarlo):
+    """Its first components are the control's."""
+
+    scope: ClassVar[str] = ""
+    observes: ClassVar[type] = Average
+    is_controlled: ClassVar[bool] = True
+
+    @classmethod
+    def accepts(cls, family: Family) -> bool:
+        pays = not (average_of(family.names).geometric or family.is_lognormal)
+        return pays and super().accepts(family) and GeometricFourier.accepts(_control_for(family).family)
+
+    @cached_property
+    def _control(self) -> GeometricFourier:
+        return _control_for(self.family)
+
+    @property
+    def _of_control(self) -> int:
+        """The number of its components."""
+        return 1 + self._control.is_compared
+
+    @property
+    def _uncontrolled(self) -> MonteCarlo:
+        return MonteCarlo(self.family, self.level)
+
+    def choose_error_control(self) -> ErrorControl:
+        """A traced call could not do without a control that fails, so it never has one."""
+        return replace(super().choose_error_control(), traced=self._uncontrolled.error_control.for_tracing())
+
+    def _refine_by_row(self, parts: list[Outputs], allowed: np.ndarray) -> list[Method | None]:
+        by_row = zip(super()._refine_by_row(parts, allowed), parts[0].error <= _MOST_CONTROL_ERROR, strict=True)
+        return [finer if control_is_accurate else self._uncontrolled for finer, control_is_accurate in by_row]
+
+    @property
+    def reused_components(self) -> int:
+        return self._of_control + super().reused_components
+
+    def components(self, case: Case) -> list[Component]:
+        return [*self._control.components(as_geometric(case)), *super().components(case)]
+
+    def _runs(self, parts: list[Outputs]) -> Columns:
+        control = {"price": parts[0].price} | parts[0].derivatives
+        return {name: runs + control[name] for name, runs in super()._runs(parts[self._of_control :]).items()}
+
+    def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        combined, control = super().combine(case, parts), self._control.combine(case, parts[: self._of_control])
+        return combined._replace(error=combined.error + control.error)
