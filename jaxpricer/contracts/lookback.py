@@ -3,10 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
-from jaxpricer.arrays import Number, OptionalNumber
+from jaxpricer.arrays import SAME_TIME, Number, Numeric, OptionalNumber, aligned, namespace
 from jaxpricer.contracts.asian import Asian, are_all_past, check_strike_and_maturity, fixings_to_come
 from jaxpricer.contracts.base import Expiring, Option
-from jaxpricer.declarations.declare import parameter, same_as
+from jaxpricer.declarations.declare import listed_times, parameter, same_as
 from jaxpricer.declarations.record import Check
 from jaxpricer.errors import InputError
 from jaxpricer.pieces import Extreme, Terms, Vanilla
@@ -21,6 +21,8 @@ class Lookback(Expiring, Option):
         kind, strike, maturity, strike_type: As for `Asian`.
         fixing_times: When the spot counts towards the extreme, as for `Asian`. Without them it always does.
         running_extreme: The highest or the lowest price so far, whichever the option pays on.
+        window_start, window_end: In years, if the spot counts at all times but only between these. They default to
+            today and the maturity, and one that has passed is negative.
 
     >>> import jaxpricer as jp
     >>> call = jp.Lookback("call", maturity=0.5, strike_type="floating", running_extreme=100.0)
@@ -37,6 +39,12 @@ class Lookback(Expiring, Option):
         "The highest or the lowest price that a lookback has seen.", default=None, valid="positive", binding=True
     )
     strike_type: str = same_as(Asian, "strike_type")
+    window_start: OptionalNumber = parameter(
+        "When a continuous lookback starts to watch the spot.", default=None, valid="finite", is_time=True, binding=True
+    )
+    window_end: OptionalNumber = parameter(
+        "When a continuous lookback stops watching the spot.", default=None, valid="finite", is_time=True, binding=True
+    )
 
     types: ClassVar[Mapping[str, str]] = {"lookback_call": "", "lookback_put": ""}
 
@@ -45,10 +53,36 @@ class Lookback(Expiring, Option):
         if are_all_past(self.fixing_times) and self.running_extreme is None:
             raise InputError("no fixing is left, and running_extreme is empty")
         yield from super().conditions()
+        if (window := self._window()) is None:
+            return
+        if listed_times(self.fixing_times) is not None:
+            raise InputError("window_start and window_end are for a continuous lookback, and fixing_times is given")
+        start, end, maturity = aligned(*window, self.maturity)
+        yield Check("window_end", end, end <= maturity + SAME_TIME, "must not be after the maturity")
+        yield Check("window_start", start, (start < end) | (end <= 0), "must be before the window's end")
+        if self.running_extreme is None:
+            yield Check("window_start", start, start >= 0, "needs running_extreme once it has passed, and it is")
+            yield Check("window_end", end, end >= 0, "needs running_extreme once it has passed, and it is")
+        else:
+            yield Check("window_start", start, start < SAME_TIME, "must not be after today if running_extreme is given")
+
+    def _window(self) -> list[Numeric] | None:
+        start, end = self.window_start, self.window_end
+        if start is None and end is None:
+            return None
+        return aligned(0.0 if start is None else start, self.maturity if end is None else end)
 
     def terms(self) -> Terms:
         (times, weight), running = fixings_to_come(self.fixing_times), self.running_extreme
+        if (window := self._window()) is not None:
+            xp = namespace(window)
+            times, weight = xp.stack(xp.broadcast_arrays(*window), axis=-1), 1.0 * (window[1] >= 0)
+            times = xp.where(times < 0, 0.0, times)
         extreme = Extreme(
-            times, running=0.0 if running is None else running, weight=weight, is_strike=self.strike is None
+            times,
+            running=0.0 if running is None else running,
+            weight=weight,
+            is_strike=self.strike is None,
+            is_window=window is not None,
         )
         return Terms(Vanilla(self.sign), self.maturity, 1.0 if self.strike is None else self.strike, observable=extreme)

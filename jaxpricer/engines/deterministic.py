@@ -60,6 +60,15 @@ class _Path(NamedTuple):
         index = jnp.searchsorted(self.starts[1:], dates, "right" if after_dividend else "left", method="compare_all")
         return self.bases[index] * jnp.exp(self.carries[index] * dates)
 
+    def extremes_within(self, start: Array, end: Array) -> Array:
+        """Spots that include the highest and the lowest between two times, since each interval is monotonic."""
+        times = jnp.stack(
+            [jnp.where(self.starts < start, start, self.starts), jnp.where(self.ends > end, end, self.ends)]
+        )
+        is_inside = (self.starts <= end) & ((self.ends > start) | (self.starts >= start))
+        spots = self.bases[None] * jnp.exp(self.carries[None] * times)
+        return jnp.where(is_inside[None], spots, self.spot_at(end[None])[None]).ravel()
+
     def discount(self, dates: Array) -> Array:
         return jnp.exp(-self.case.market.averaged(dates).rate * dates)
 
@@ -134,10 +143,11 @@ def _observed_payoff(path: _Path, last_spot: Array) -> Array:
     terms, observable = path.case.terms, path.case.terms.observable
     if isinstance(observable, Extreme):
         side = observable.side(terms.sign)
-        if observable.times is None:
-            spots = (path.bases[None] * jnp.exp(path.carries[None] * jnp.stack([path.starts, path.ends]))).ravel()
+        if observable.times is None or observable.is_window:
+            spots = path.extremes_within(*observable.window(path.case.maturity))
         else:
-            spots = jnp.where(observable.weight > 0, path.spot_at(observable.times), observable.running)
+            spots = path.spot_at(observable.times)
+        spots = jnp.where(observable.weight > 0, spots, observable.running)
         extreme = observable.including(terms.sign, side * _best(side * spots))
         return jnp.maximum(side * (extreme - (last_spot if observable.is_strike else terms.strike)), 0.0)
     if isinstance(observable, CappedReturns):

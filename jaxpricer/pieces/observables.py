@@ -75,11 +75,21 @@ class Extreme(Observable):
         running: The extreme so far, or 0 if there is none.
         weight: 1, or 0 where no fixing is left to come.
         is_strike: Whether the option is on the spot at maturity, struck at the extreme. The `Terms`' strike is then 1.
+        is_window: Whether the spot also counts at all times between the first and the last of `times`.
     """
 
     running: Number = by_default(0.0)
     weight: Number = by_default(1.0)
     is_strike: bool = field(default=False, metadata={"static": True})
+    is_window: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.times is None or self.is_window
+
+    def window(self, maturity: Numeric) -> tuple[Numeric, Numeric]:
+        """The times between which a continuous extreme is watched."""
+        return (0 * maturity, maturity) if self.times is None else (self.times.min(axis=-1), self.times.max(axis=-1))
 
     @property
     def title(self) -> str:

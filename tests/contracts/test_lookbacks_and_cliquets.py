@@ -74,6 +74,41 @@ def test_a_discrete_lookback_against_quadrature():
     assert found.accurate and abs(found.price - expected) <= found.error_estimate
 
 
+@pytest.mark.parametrize(
+    ("option", "market", "vol", "published"),
+    [
+        (lookback("call", None, 90.0, window_end=0.25), jp.Market(90.0, 0.06), 0.1, 8.6524),
+        (lookback("call", 90.0, window_start=0.5), jp.Market(100.0, 0.06), 0.1, 19.6239),
+    ],
+    ids=["floating, ends early", "fixed, starts late"],
+)
+def test_partial_lookbacks_agree_with_haug(option, market, vol, published):
+    """Pages 146 and 148 of his second edition, as the tests of QuantLib quote them."""
+    found = jp.evaluate(option, jp.BlackScholes(vol), market)
+    assert found.accurate and abs(found.price - published) <= found.error_estimate + 1e-4
+
+
+def test_a_window_that_has_ended_leaves_a_european_struck_at_its_extreme():
+    found = jp.evaluate(lookback("call", None, 95.0, window_start=-0.5, window_end=-0.1), BLACK_SCHOLES, MARKET)
+    assert abs(found.price - black_scholes(1, 100, 95, 1.0, 0.04, 0.01, 0.25)) <= found.error_estimate
+
+
+def test_a_window_on_a_certain_path_sees_only_its_own_part():
+    paying = jp.Market(100.0, dividends=[(0.2, 5.0), (0.5, 3.0), (0.9, 2.0)])
+    options = lookback(["call", "put"], 93.0, window_start=0.2, window_end=0.7)
+    assert_allclose(jp.price(options, jp.BlackScholes(0.0), paying), [2.0, 1.0])
+
+
+@pytest.mark.long
+def test_a_window_is_aged_as_time_passes():
+    """In 146 days the first has begun and the second has ended, both at today's spot."""
+    rows = {"type": "lookback_call", "strike": 95.0, "underlying": ["A", "B"], "window_start": [0.2, 0.1]}
+    book = pl.DataFrame(rows | {"window_end": [0.8, 0.3]})
+    table = jp.risk(book, maturity=1.0, day_shocks=[146], greeks=(), **FLAGS).filter(day_shock=146)
+    begun = np.exp(-0.04 * 0.2) * jp.price(lookback("call", 95.0, maturity=0.4), BLACK_SCHOLES, MARKET)
+    assert_allclose(table["value"][:2], [begun, 5 * np.exp(-0.04 * 0.6)], atol=0.05)
+
+
 def capped_return(years, spot=1.0):
     """The mean of one return within the limits of `CLIQUET`, which is a call spread."""
     low, high = (black_scholes(1, spot, strike, years, 0.0, -0.03, 0.25) for strike in (0.98, 1.05))
@@ -170,6 +205,12 @@ def test_scenarios_settle_the_fixings_that_pass():
         ({"type": "call", "strike": "100", "local_cap": "5%"}, "local_cap"),
         ({"type": "lookback_put", "strike": ""}, "strike is empty"),
         ({"type": "lookback_put", "strike": "100", "fixing_times": "2026-12-15|2027-06-15"}, "give running_extreme"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "2026-12-15"}, "needs running_extreme"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "6M", "running_extreme": "90"}, "after today"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "6M", "window_end": "3M"}, "must be before"),
+        ({"type": "lookback_put", "strike": "100", "window_end": "5Y"}, "after the maturity"),
+        ({"type": "lookback_put", "strike": "100", "window_end": "3M", "fixing_times": "monthly"}, "continuous"),
+        ({"type": "call", "strike": "100", "window_end": "3M"}, "window_end"),
         ({"type": "lookback_put", "strike": "100", "running_min": "90"}, "running_min"),
     ],
 )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpricer.arrays import SAME_TIME
-from jaxpricer.engines import Case
+from jaxpricer.engines import Case, Family
 from jaxpricer.engines.averages.fixings import Fixings, as_geometric, sums_to_the_end
 from jaxpricer.engines.montecarlo import smoothing
 from jaxpricer.engines.montecarlo.own_payoff import OwnPayoffPricer
@@ -153,6 +153,16 @@ class _Reached(NamedTuple):
 class ExtremePricer(_ObservablePricer):
     """A fixed strike counts as an extreme so far, and a floating one has a fixing at maturity. No kink is then left."""
 
+    @classmethod
+    def is_continuous(cls, family: Family) -> bool:
+        assert isinstance(family.terms.observable, Extreme)
+        return family.terms.observable.is_continuous
+
+    def _is_watched_until(self, stop: Array) -> Array:
+        """Whether a continuous extreme is watched on the way to this stop."""
+        first, last = self.timeline.stops_of(jnp.stack(self.observable.window(self.timeline.maturity)))
+        return (stop > first) & (stop <= last)
+
     @property
     def side(self) -> Array:
         return self.observable.side(self.case.terms.sign)
@@ -171,7 +181,7 @@ class ExtremePricer(_ObservablePricer):
 
     def after_step(self, state: _Reached, step: Step) -> _Reached:
         """A continuous extreme is sampled from the bridge over the step, by inverting its distribution."""
-        if self.observable.times is not None:
+        if not self.observable.is_continuous:
             return state
         before, diffused = self.side * step.before, self.side * step.diffused
         exponential = -elementary.log(step.uniforms)
@@ -183,15 +193,17 @@ class ExtremePricer(_ObservablePricer):
         gain = self._gain(state.highest, reached, step.own_variance)
         # The first maximum is never below today's spot. Its mirror image keeps gamma right when the extreme is there.
         gain += jnp.where(step.start == 0, self._gain(state.highest, 2 * before - reached, step.own_variance), 0.0)
-        return state._replace(highest=state.highest + gain)
+        return state._replace(highest=state.highest + self._is_watched_until(step.stop) * gain)
 
     def on_date(self, state: _Reached, date: Date) -> _Reached:
-        extreme, is_last = self.observable, date.stop == self.timeline.last
-        if extreme.times is None:  # only a jump or a dividend in the last step can still raise it
-            return _Reached(jnp.maximum(state.highest, self.side * date.log_spots), date.log_spots)
-        counts = (self.is_fixing[date.stop] & (extreme.weight > 0)) | (is_last & extreme.is_strike)
-        gain = self._gain(state.highest, self.side * date.log_spots, date.own_variance)
-        return _Reached(state.highest + counts * gain, date.log_spots)
+        extreme, highest, now = self.observable, state.highest, self.side * date.log_spots
+        counts = (date.stop == self.timeline.last) & extreme.is_strike
+        if extreme.is_continuous:  # only a jump or a dividend in the last step can still raise it
+            is_watched = self._is_watched_until(date.stop)
+            highest, counts = jnp.where(is_watched, jnp.maximum(highest, now), highest), counts & ~is_watched
+        else:
+            counts |= self.is_fixing[date.stop] & (extreme.weight > 0)
+        return _Reached(highest + counts * self._gain(highest, now, date.own_variance), date.log_spots)
 
     def present_values(self, state: _Reached) -> Array:
         against = jnp.exp(state.log_spots) if self.observable.is_strike else self.case.terms.strike

@@ -150,7 +150,8 @@ def _by_header(header: str, column: pl.Series, parser: Parser) -> Iterator[pl.Ex
             reason = (
                 "is before the valuation date; give past_fixings, running_extreme, or elapsed with what is realised"
             )
-            yield refusal(has_begun & _HAS_NO_PAST & ~is_tail.fill_null(False), reason)
+            fixes_later = is_tail.fill_null(False) | (pl.col("window_start") > 0).fill_null(False)
+            yield refusal(has_begun & _HAS_NO_PAST & ~fixes_later, reason)
             reason = "is before the valuation date, and a percentage is of today's spot; write the levels as prices"
             yield refusal(has_begun & pl.any_horizontal(map(of_spot_column, LEVELS)), reason)
         else:

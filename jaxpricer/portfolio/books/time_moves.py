@@ -109,6 +109,9 @@ def _with_fixings(case: Case, until: np.ndarray) -> Observable:
     if isinstance(observable, Extreme):
         has_fixed = (observable.times is None) | (count * observable.weight > 0)
         running = np.where(has_fixed, observable.including(case.terms.sign, spot), observable.running)
+        changes = (
+            {} if observable.is_window else changes
+        )  # a window that has begun keeps its start, which is then today
         return replace(observable, running=running, weight=observable.weight * is_left, **changes)
     assert isinstance(observable, Returns)
     last = observable.reference(spot)
@@ -146,8 +149,10 @@ def _observed(part: Part, until: np.ndarray) -> Part:
 def with_last_fixing(part: Part) -> Part:
     """Today's spot becomes an extreme so far, or the start of the next return, so that a later move is realised."""
     case, observable = part.case, part.case.terms.observable
-    if isinstance(observable, Extreme) and observable.times is None:
-        observable = replace(observable, running=observable.including(case.terms.sign, case.market.spot))
+    if isinstance(observable, Extreme) and observable.is_continuous:
+        is_watched = (observable.window(case.maturity)[0] < SAME_TIME) & (observable.weight > 0)
+        running = np.where(is_watched, observable.including(case.terms.sign, case.market.spot), observable.running)
+        observable = replace(observable, running=running)
     elif isinstance(observable, Returns):
         observable = replace(observable, last_fixing=observable.reference(case.market.spot))
     else:

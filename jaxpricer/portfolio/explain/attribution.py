@@ -59,7 +59,8 @@ def _second_side(
     by_date = [by_date_column(one.column) for one in catalogue.by_date_parameters]
     # Only the forms of the dates matter here, and they must lie within what is left of each life.
     today = pl.when(pl.element() < math.inf).then(0.0).otherwise(pl.element())
-    first = first.with_columns(pl.col(catalogue.schedule_columns).list.eval(today), pl.col("start_time") * 0)
+    single_dates = pl.col("start_time", "window_start", "window_end")
+    first = first.with_columns(pl.col(catalogue.schedule_columns).list.eval(today), single_dates * 0)
     values = fallbacks.complete(
         read.with_columns(
             *(first[name] for name in LEVELS),
