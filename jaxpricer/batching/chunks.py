@@ -29,7 +29,9 @@ _MOST_SHARED_COST = 100.0
 def _gains_from_chunks(batch: Batch, settings: Settings) -> bool:
     family, (device, *others) = batch.family, default_devices()
     # Calls that span a CPU's devices must not overlap.
-    if thread_count() < _FEWEST_THREADS or (others and is_cpu(device)) or not family.depends_only_on_expiry:
+    if thread_count() < _FEWEST_THREADS or (others and is_cpu(device)):
+        return False
+    if not family.depends_only_on_expiry or family.is_basket:  # whose formulas fall back on simulation
         return False
     methods = (route.method for route in routes(family, batch.take(slice(1)).case, settings) if route.method)
     return all(method.batching.shared_cost <= _MOST_SHARED_COST for method in methods)
@@ -49,7 +51,7 @@ def in_chunks(
             columns, summary = value(batch.take(rows))
         # Filling fresh memory is slow, so each thread does its own share of that.
         for name, column in columns.items():
-            joined.setdefault(name, np.empty((batch.size, *column.shape[1:]), column.dtype))[rows] = column
+            joined.setdefault(name, np.empty(batch.size, column.dtype))[rows] = column
         return summary
 
     starts = [batch.size * at // count for at in range(count + 1)]

@@ -1,5 +1,6 @@
 """Value concrete rows: route them, share work between them, and refine those that fail their own check."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from dataclasses import dataclass, field
@@ -104,7 +105,10 @@ class _Attempt(NamedTuple):
         if control.refine_by_row is None:
             return [attempt(finer, failing)] if (finer := control.refined()) else []
         methods = control.refine_by_row(of_rows(parts, failing), self.tolerance * self.batch.take(failing).case.size)
-        return [attempt(finer, failing[[one == finer for one in methods]]) for finer in dict.fromkeys(methods) if finer]
+        by_method = defaultdict(list)
+        for row, finer in zip(failing, methods, strict=True):
+            by_method[finer].append(row)
+        return [attempt(finer, np.array(rows)) for finer, rows in by_method.items() if finer]
 
     def _record_source(self, taken: np.ndarray | slice, runs: Columns | None) -> None:
         self.results.methods.append((self.rows[taken], self.method))

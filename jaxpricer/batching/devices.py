@@ -24,6 +24,8 @@ from jaxpricer.numerics import platforms
 # Stacking the outputs makes XLA fuse the work before it into a scalar loop. For groups of this many rows, that costs
 # more than returning a separate array for each output.
 _ROWS_FOR_OWN_ARRAYS = 2048
+# For an accelerator, packing and copying this many rows takes longer than pricing them.
+_ROWS_FOR_OWN_PACKING = 2**16
 
 
 def _title(method: Method, request: Request, *_: Any) -> str:
@@ -129,6 +131,7 @@ class WideJob(Job):
 
     def __init__(self, method: Method, batch: Batch, request: Request, groups: Groups, devices: list[Any]) -> None:
         super().__init__(method, batch, request, groups, devices)
+        self._packing = Packing.of(method, batch.columns, sends_constants_once=batch.size >= _ROWS_FOR_OWN_PACKING)
         self._groups_a_device = -(-len(self._slots) // len(self._devices))
         self._width = first_width(self._groups_a_device, method.batching.most_groups(self._layout))
         if method.batching.for_width:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,17 +19,22 @@ class Packing(NamedTuple):
 
     by_row: tuple[tuple[str, int], ...]
     shared: tuple[tuple[str, int], ...]
+    repeated: tuple[str, ...] = ()  # of the shared columns, those that the method expects to find in every row
 
     @classmethod
-    def of(cls, method: Method, columns: Columns) -> "Packing":
+    def of(cls, method: Method, columns: Columns, sends_constants_once: bool = False) -> "Packing":
+        """Sending once a number that all the rows have saves time, but each set of those is another kernel."""
         family, by_row = method.family, method.batching.row_columns or columns
+        repeated = [name for name in sorted(by_row) if columns[name].shape == (1,)] if sends_constants_once else []
         capacity = [
             (name, method.batching.capacity(name, value.shape[1]) if name in family.lists else 1)
             for name, value in sorted(columns.items())
         ]
+        varying = {*by_row} - {*repeated}
         return cls(
-            tuple([column for column in capacity if column[0] in by_row]),
-            tuple([column for column in capacity if column[0] not in by_row]),
+            tuple([column for column in capacity if column[0] in varying]),
+            tuple([column for column in capacity if column[0] not in varying]),
+            tuple(repeated),
         )
 
     def pack(self, family: Family, columns: Columns, slots: np.ndarray, real: int) -> tuple[np.ndarray, np.ndarray]:
@@ -50,7 +56,7 @@ class Packing(NamedTuple):
             for name, capacity in members:
                 columns[name] = packed[start : start + capacity].T if capacity > 1 else packed[start]
                 start += capacity
-        return columns
+        return columns | {name: jnp.full(by_row.shape[-1], columns[name]) for name in self.repeated}
 
 
 def is_real(shared: Array) -> Array:

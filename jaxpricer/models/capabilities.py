@@ -118,8 +118,8 @@ class Increment(NamedTuple):
     variances: Array  # at the end of the step, under a model with a `VarianceAxis`
     quadratic_variation: Array
     own_variance: Array  # of the log return, once the path of the variance is known
-    # How the quadratic variation changes with the log of the spot, for a barrier. Zero gives an error of first order.
-    variance_slope: Array | float = 0.0
+    # How the quadratic variation changes with the log of the spot, if it does. It cuts the bias at a barrier.
+    variance_slope: Array | None = None
 
 
 class SimulationStep(Capability):

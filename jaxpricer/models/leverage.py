@@ -135,7 +135,7 @@ class WithLeverage(Model):
             log_return=std_dev * normal + skew * (normal**2 - 1) - log_mean,
             quadratic_variation=(std_dev + skew * normal) ** 2 + skew**2,
             own_variance=base.own_variance * (std_dev / root) ** 2,
-            variance_slope=4 * skew + base.variance_slope * std_dev / root,
+            variance_slope=4 * skew + (0.0 if base.variance_slope is None else base.variance_slope * std_dev / root),
         )
 
     def rough_leverage(self, maturity: Array, log_spots: Array) -> Array:

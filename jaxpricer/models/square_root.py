@@ -229,5 +229,5 @@ class SquareRootVariance(Model):
         integral, loading = jnp.maximum(expected + slope * surprise, 1e-30), 1 + kappa * slope
         explained = model.rho**2 * loading**2 * spread / expected
         own_variance = integral * hold_within(1 - explained, _NEGLIGIBLE_VARIANCE)
-        noise = model.rho * loading * surprise / sigma + jnp.sqrt(own_variance) * normals[0]
+        noise = model.rho / sigma * loading * surprise + jnp.sqrt(own_variance) * normals[0]
         return Increment(noise - integral / 2, mean + surprise, integral, own_variance, model.rho * sigma * duration)

@@ -24,9 +24,6 @@ _STEPS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!= or
 _STEPS |= {name: name for name in ("sign", "floor", "ceil", "round", "rem", "argmin", "argmax")}
 _KINKS = {"max": "maximum", "min": "minimum", "reduce_max": "max", "reduce_min": "min", "clamp": "clip"}
 _KINKS |= {name: name for name in ("abs", "sort", "cummax", "cummin", "top_k")}
-# JAX's functions that compare their inputs but have no step: the first two are smooth, and the last has only kinks.
-_SMOOTH_FUNCTIONS, _INTERPOLATION = ("softplus", "log_sigmoid"), "_interp"
-_KINKS |= {_INTERPOLATION: "interp"}
 _SECOND_ORDER = ("gamma", "vanna", "volga")
 
 
@@ -53,11 +50,7 @@ def _operations(jaxpr: Any, are_random: list[bool]) -> Iterator[str]:
         if not any(inputs):
             continue
         random |= {*equation.outvars}
-        name, function = equation.primitive.name, equation.params.get("name")
-        # An interpolation with more inputs has values of its own beyond the ends, and so may have steps.
-        if function in _SMOOTH_FUNCTIONS or (function == _INTERPOLATION and len(inputs) == 3):
-            yield function
-            continue
+        name = equation.primitive.name
         if any(
             is_random and one.aval.dtype.kind == "f" for one, is_random in zip(equation.invars, inputs, strict=True)
         ):

@@ -299,9 +299,21 @@ def test_chunks_give_what_one_batch_does(monkeypatch):
     assert_allclose(jax.tree.leaves(jp.greeks(*call, only="delta,vega")), jax.tree.leaves(whole), atol=1e-13)
     assert len(groups) == 6  # the live and the expired rows of three chunks
     costly = checked(call[0], GRID, MARKET).flattened()
-    assert not chunks._gains_from_chunks(costly, Settings())
+    basket = checked(call[0], BLACK_SCHOLES, jp.Basket([MARKET] * 2, "sum", 0.5)).flattened()
+    assert not any(chunks._gains_from_chunks(batch, Settings()) for batch in (costly, basket))
     with pytest.raises(jp.InputError, match="lattice engine prices only"):
         jp.price(*call, engine="lattice")
+
+
+@pytest.mark.parametrize(
+    "model", [BLACK_SCHOLES, jp.Heston(0.0625, 1.0, 0.0625, 0.0, 0.0)], ids=["analytic", "fourier"]
+)
+@pytest.mark.parametrize("strike", [np.linspace(80, 120, 3), 100.0], ids=["by row", "all constant"])
+def test_constants_that_are_sent_once_reach_every_row(card, monkeypatch, model, strike):
+    card()
+    monkeypatch.setattr(devices, "_ROWS_FOR_OWN_PACKING", 1)
+    found = jp.price(jp.European("put", strike, 1.0), model, MARKET)
+    assert_allclose(found, black_scholes(-1, 100, strike, 1.0, 0.04, 0.01, 0.25), atol=1e-7)
 
 
 def barriers(upper):

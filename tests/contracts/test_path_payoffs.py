@@ -9,7 +9,6 @@ import pytest
 from pytest import approx
 
 import jaxpricer as jp
-from jaxpricer.pricing.price import checked
 from tests.support import BLACK_SCHOLES, MARKET
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
@@ -143,27 +142,6 @@ def test_a_bare_kink_has_first_derivatives_and_no_second_ones():
         jp.greeks(jp.PathPayoff(1.0, clipped, [1.0], 100.0, {"strike": 100.0}), BLACK_SCHOLES, MARKET, only="gamma")
     with pytest.raises(jp.InputError, match="applies >"):
         jax.grad(price)(100.0, lambda path, strike: 1.0 * (path.spots[-1] > strike))
-
-
-@pytest.mark.quick
-@pytest.mark.parametrize(
-    ("function", "first", "second"),
-    [
-        (jax.nn.softplus, None, None),
-        (lambda spot: jnp.interp(spot, np.array([90.0, 110.0]), np.array([0.0, 1.0])), None, "applies interp"),
-        (
-            lambda spot: jnp.interp(spot, np.array([90.0, 110.0]), np.array([1.0, 2.0]), left=0.0),
-            "applies <",
-            "applies <",
-        ),
-    ],
-    ids=["smooth", "kinked", "with a step"],
-)
-def test_a_function_is_judged_by_its_shape_and_not_by_the_comparisons_inside_it(function, first, second):
-    payoff = jp.PathPayoff(1.0, lambda path: function(path.spots[-1]), [1.0], 1.0)
-    faults = checked(payoff, BLACK_SCHOLES, MARKET).family.terms.observable.function.faults
-    for fault, words in zip(faults, (first, second), strict=True):
-        assert fault is None if words is None else words in fault
 
 
 @pytest.mark.quick

@@ -128,3 +128,10 @@ def test_an_asian_does_without_a_control_that_is_not_accurate(monkeypatch):
     monkeypatch.setattr(concrete._Running, "parts", with_a_poor_control)
     found = jp.evaluate(jp.Asian("put", 103.0, 1.0, [1.0]), MERTON, MARKET, accuracy="fast")
     assert found.accurate and abs(found.price - exact) <= found.error_estimate
+
+
+def test_a_control_that_no_path_reaches_counts_as_error():
+    """The other fixings would have to average under 10, so the put is worthless. The geometric one is not."""
+    put = jp.Asian("put", 55.0, 1.0, "quarterly", past_fixings=[100.0] * 4)
+    found = jp.evaluate(put, MERTON, MARKET, accuracy="fast")
+    assert found.accurate and 1e-5 < found.price <= found.error_estimate

@@ -91,7 +91,7 @@ def step_of_basket(case: Case, step: Step, width: Array) -> Step:
         )
     if case.basket.kind == "sum":
         variation = _variance(case, (slopes + later_slopes) / 2, step.quadratic_variation)
-        variance_slope = jnp.zeros_like(variation)
+        variance_slope = None
     else:
         # It passes smoothly from one asset's to another's, since a jump would be lost to the Greeks.
         middle, scale = (
@@ -99,8 +99,7 @@ def step_of_basket(case: Case, step: Step, width: Array) -> Step:
             jnp.sqrt(step.quadratic_variation.mean(axis=0) + 1e-30),
         )
         shares = jax.nn.softmax(-middle / scale[None], axis=0)
-        variation, variance_slope = (
-            (shares * one).sum(axis=0) for one in (step.quadratic_variation, step.variance_slope)
-        )
+        variation = (shares * step.quadratic_variation).sum(axis=0)
+        variance_slope = None if step.variance_slope is None else (shares * step.variance_slope).sum(axis=0)
     own_variance = _own_variance(case, later_slopes, variances)
     return Step(*step[:4], before, diffused, jumped, after, variation, own_variance, variance_slope)

@@ -21,6 +21,12 @@ from jaxpricer.pieces import Average
 
 # The control is not refined, so it starts a level up. A row whose control has a larger error than this does without.
 _CONTROL_LEVEL, _MOST_CONTROL_ERROR = 1, 1e-6
+# An event that no path meets has a probability below about 3 / paths, and the payoffs differ there by perhaps a tenth.
+_UNSEEN_GAP = 0.3
+
+
+def _by_name(outputs: Outputs) -> Columns:
+    return {"price": outputs.price} | outputs.derivatives
 
 
 def _control_for(family: Family) -> GeometricFourier:
@@ -71,9 +77,16 @@ class ControlledMonteCarlo(MonteCarlo):
         return [*self._control.components(as_geometric(case)), *super().components(case)]
 
     def _runs(self, parts: list[Outputs]) -> Columns:
-        control = {"price": parts[0].price} | parts[0].derivatives
+        control = _by_name(parts[0])
         return {name: runs + control[name] for name, runs in super()._runs(parts[self._of_control :]).items()}
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        """Far out of the money no path may pay, and the runs then all equal the control. That counts as bias."""
         combined, control = super().combine(case, parts), self._control.combine(case, parts[: self._of_control])
-        return combined._replace(error=combined.error + control.error)
+        assert combined.runs is not None
+        unseen = np.minimum(control.price, _UNSEEN_GAP * case.size / self._paths)
+        runs, share = {}, unseen / (control.price + 1e-300)
+        for name, value in _by_name(control).items():
+            *scramblings, bias = combined.runs[name]
+            runs[name] = np.stack([*scramblings, abs(bias) + share * abs(value)])
+        return combined._replace(error=combined.error + control.error + unseen / case.size, runs=runs)

@@ -22,6 +22,7 @@ from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.method import ROUNDING, Component, Outputs, derivative_order
 from jaxpricer.engines.montecarlo.conditional import common_share
 from jaxpricer.engines.montecarlo.effort import BASKET_LEVELS, LEVELS, Effort, Errors, Level, next_effort
+from jaxpricer.engines.montecarlo.paths import BATCH
 from jaxpricer.engines.montecarlo.scrambling import Bounds, Sampling, Scrambling, pricer_for, sampled
 from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.leverage import WithLeverage
@@ -86,6 +87,10 @@ class MonteCarlo(Method):
     @property
     def _effort(self) -> Effort:
         return Effort(self.level, self.refined_batches or (self._levels[self.level].batches,))
+
+    @property
+    def _paths(self) -> int:
+        return _SCRAMBLINGS * self._effort.batches[-1] * BATCH
 
     @property
     def _is_exact(self) -> bool:
@@ -155,7 +160,6 @@ class MonteCarlo(Method):
 
     def _component(self, case: Case, runs: np.ndarray, first_batch: int, end_batch: int) -> Component:
         """The runs are numbered with the scramblings first, and then their checks."""
-        runs = runs.reshape(-1, *[1] * np.ndim(case.maturity))
         sampling = Sampling(
             scrambling=runs % _SCRAMBLINGS,
             first_batch=first_batch,
@@ -176,11 +180,12 @@ class MonteCarlo(Method):
     def components(self, case: Case) -> list[Component]:
         """Those of the first paths, and then those of each addition."""
         additions = pairwise((0, *self._effort.batches))
-        return [self._component(case, runs, *batches) for batches in additions for runs in self._parts_of_runs]
+        parts = [runs.reshape(-1, *[1] * np.ndim(case.maturity)) for runs in self._parts_of_runs]
+        return [self._component(case, runs, *batches) for batches in additions for runs in parts]
 
     def samples(self, case: Case) -> list[Component]:
-        runs, batches = np.arange(_SCRAMBLINGS)[:, None], self._effort.batches[-1]
-        return [self._component(case, run, 0, batches) for run in runs]
+        runs = np.arange(_SCRAMBLINGS).reshape(-1, *[1] * np.ndim(case.maturity))
+        return [self._component(case, run, 0, self._effort.batches[-1]) for run in runs]
 
     def _runs(self, parts: list[Outputs]) -> Columns:
         """The price and each derivative in every run, over all the paths."""

@@ -189,6 +189,7 @@ class ExtremePricer(_ObservablePricer):
         def maximum_of_bridge(variance: Array) -> Array:
             return (before + diffused + jnp.sqrt((diffused - before) ** 2 + 2 * variance * exponential + 1e-30)) / 2
 
+        # The variance depends on how far the bridge goes, so that is found roughly first.
         reached = maximum_of_bridge(step.bridge_variance(self.side * maximum_of_bridge(step.quadratic_variation)))
         gain = self._gain(state.highest, reached, step.own_variance)
         # The first maximum is never below today's spot. Its mirror image keeps gamma right when the extreme is there.

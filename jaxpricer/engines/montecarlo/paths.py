@@ -47,7 +47,7 @@ class Step(NamedTuple):
     after: Array
     quadratic_variation: Array  # of the diffusion
     own_variance: Array  # this and the next are as in `Increment`
-    variance_slope: Array
+    variance_slope: Array | None  # None if it is sure to be zero
 
     def bridge_variance(self, level: Array) -> Array:
         """That of the Brownian bridge which is as likely as the diffusion to reach a level during the step.
@@ -55,6 +55,8 @@ class Step(NamedTuple):
         It is the quadratic variation halfway from the middle of the step to the level, in a form that stays positive.
         """
         variation = self.quadratic_variation + 1e-30
+        if self.variance_slope is None:
+            return variation
         change = self.variance_slope * (level - (self.before + self.diffused) / 2) / 2
         return variation * (variation + jnp.maximum(change, 0.0)) / (variation - jnp.minimum(change, 0.0))
 
@@ -271,16 +273,23 @@ class Walk(NamedTuple):
             drivers.jumps,
             dividends,
         )
-        assets, moves = zip(*(_moved(*one, times, walked.taken) for one in zip(*inputs, strict=True)), strict=True)
+        moved = (_moved(*one, times, walked.taken) for one in zip(*inputs, strict=True))
+        assets, moves, slopes = zip(*moved, strict=True)
+        slope = None
+        if any(one is not None for one in slopes):
+            slope = self._together(
+                *(jnp.zeros_like(assets[0].log_spots) + (0.0 if one is None else one) for one in slopes)
+            )
         uniforms = drivers.brownian.draws.pseudo_random(Stream.EXTREMES, walked.taken, 1)[0]
-        observed = observer.after_step(walked.observed, Step(stop, start, end, uniforms, *map(self._together, *moves)))
+        step = Step(stop, start, end, uniforms, *map(self._together, *moves), slope)  # type: ignore[call-arg]
+        observed = observer.after_step(walked.observed, step)
         return walked._replace(taken=walked.taken + 1, assets=list(assets), observed=observed)
 
 
 def _moved(
     case: Case, asset: _Asset, normals: Array, jumps: JumpDraws | None, dividend: Array, times: Array, taken: Array
-) -> tuple[_Asset, tuple[Array, ...]]:
-    """One asset after a step, and the members of `Step` from `before` onwards."""
+) -> tuple[_Asset, tuple[Array, ...], Array | None]:
+    """One asset after a step, the members of `Step` from `before` to `own_variance`, and its variance slope."""
     before, log_weights, (start, end) = asset.log_spots, asset.log_weights, times
     increment = SimulationStep.of(case.model).simulation_step(before, asset.variances, start, end, normals)
     diffused = jumped = before + increment.log_return + jnp.diff(case.market.log_growth(times))[0]
@@ -290,10 +299,10 @@ def _moved(
     after = jumped
     if case.market.dividends is not None:
         after = cheap_if(dividend != 0, lambda: _less_dividend(jumped, dividend), jumped)
-    variances = increment.quadratic_variation, lax.stop_gradient(increment.own_variance), increment.variance_slope
-    variation, own, slope = (jnp.broadcast_to(one, before.shape) for one in variances)
+    variances = increment.quadratic_variation, lax.stop_gradient(increment.own_variance)
+    variation, own = (jnp.broadcast_to(one, before.shape) for one in variances)
     moved = _Asset(after, increment.variances, log_weights, asset.since_date + own)
-    return moved, (before, diffused, jumped, after, variation, own, slope)
+    return moved, (before, diffused, jumped, after, variation, own), increment.variance_slope
 
 
 def _less_dividend(log_spots: Array, amount: Array) -> Array:

@@ -28,7 +28,7 @@ from jaxpricer.pieces.pytree import pytree
 # The cost of a group's paths and of each of its rows, in rows of a cheap method.
 _PATHS_COST, _ROW_COST = 3e5, 1e5
 # An accelerator walks about this many batches at once. Each group has its share of them, between these bounds.
-_BATCHES_IN_A_CALL, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 2048, 4, 64
+_BATCHES_IN_A_CALL, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 1024, 4, 64
 
 
 @pytree
