@@ -223,12 +223,11 @@ def worst_of_by_quote():
     def price(fits):
         return jp.price_book(book, fit=fits)["price"][0]
 
-    first = [timed(function)[0] for function in (lambda: price(fits), lambda: jp.risk_by_quote(book, fit=fits))]
+    jp.risk_by_quote(book, fit=fits, accuracy="fast")  # which compiles the same kernels
     (of_price, _), (of_vegas, vegas) = timed(lambda: price(fits)), timed(lambda: jp.risk_by_quote(book, fit=fits))
     print(
         f"The price takes {of_price:.1f} s, and its vega to {len(vegas)} quotes {of_vegas / of_price:.1f} times that."
     )
-    print(f"Their first calls take {first[0]:.0f} s and {first[1]:.0f} s.")
     down, up = (
         price({name: smile_fit(*one, shift) for name, one in smiles.items()}) for shift in (-VOL_BUMP, VOL_BUMP)
     )
