@@ -242,9 +242,11 @@ class Fourier(Method):
         return is_exact and family.depends_only_on_expiry
 
     def choose_batching(self) -> Batching:
+        """Options with one model and maturity share their contours."""
         return Batching(self.family, _LAYOUTS, shared_cost=16.0, by_row=on_the_forward, read_only=on_the_forward)
 
     def choose_error_control(self) -> ErrorControl:
+        """Each level doubles the nodes, and a row that fails goes up two at a time."""
         return ErrorControl(
             self,
             _TOLERANCES.times(1 if self.family.terms.is_vanilla else 10),

@@ -70,11 +70,13 @@ class InOutParity(Method):
     knock_out: Method = field(kw_only=True)
 
     def choose_batching(self) -> Batching:
+        """Rows are grouped as their knock-outs are."""
         shared = self.knock_out.batching
         divide = shared.divide and self._divide
         return Batching(self.family, shared.layouts, shared.shared_cost, by_row=shared.by_row, divide=divide)
 
     def choose_error_control(self) -> ErrorControl:
+        """The tolerance is the knock-out's, or with events the looser of the two sides'."""
         shared = self.knock_out.error_control
         tolerances = (
             max(shared.tolerances, self.plain.error_control.tolerances)

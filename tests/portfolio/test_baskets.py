@@ -198,6 +198,19 @@ def test_vega_by_quote_under_two_fits_agrees_with_fitting_again(models):
     assert_allclose(priced(greeks="vega")["vega"][0], refitted, rtol=0.1)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+@pytest.mark.parametrize("sticky", ["moneyness", "strike"])
+def test_a_fitted_basket_has_the_sticky_delta_of_its_only_asset_that_matters(sticky):
+    book = book_of(PUT | {"weights": "1|100"}, ON_A | {"type": "put"})
+    fits = {"A": fitted("local_vol"), "B": fitted("black_scholes")}
+    held, moved = (
+        jp.price_book(book, fit=fits, greeks="delta", accuracy="fast", sticky=one)["delta"].list.first()
+        for one in ("model", sticky)
+    )
+    assert moved[0] == approx(moved[1], abs=0.01) and abs(moved[1] - held[1]) > 0.03
+
+
 @pytest.mark.long
 def test_one_row_s_paths_are_shared_among_workers_and_give_the_same_price():
     book = book_of(PUT | {"underlying": "A|B|C"})

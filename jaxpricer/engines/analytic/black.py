@@ -76,6 +76,7 @@ class MertonSeries(Method):
         return Batching(self.family, layouts=(Layout(1, 64), Layout(16, 512)))
 
     def choose_error_control(self) -> ErrorControl:
+        """Each level has four times the terms, for a larger expected number of jumps."""
         return ErrorControl(self, coarsest=-1, finest=3, traced_level=1)
 
     def read(self, solved: Solved, case: Case) -> Value:

@@ -173,6 +173,7 @@ class ArithmeticAsian(Spectral):
         return replace(grid, degree=max(grid.degree - 1, 3)) if is_lowered else grid
 
     def choose_batching(self) -> Batching:
+        """Options on one schedule share a solve, whatever their spots, strikes, kinds and past fixings."""
         return replace(super().choose_batching(), by_row=outside_the_solve)
 
     def choose_error_control(self) -> ErrorControl:

@@ -1,7 +1,14 @@
 """Geometric Asians and forward starts, as Europeans on a weighted sum of the log returns between fixings.
 
-A call exchanges one product of powers of the spot for another. With what it pays as numeraire, it is a European on
-their ratio. That is lognormal under Black-Scholes, and has a characteristic function under an affine model.
+The geometric average is G = prod(S(t_i)^w_i). A call with a fixed strike receives G and pays K. With a floating strike
+it receives S(T) and pays k G, and a forward start is the case of one fixing. The log of G is a weighted sum of the
+returns, in which each return counts with the total weight of the fixings that come after it. The log of S(T) is their
+plain sum.
+
+With the amount that is paid as numeraire, the call is a European on the ratio of the two amounts. The ratio is
+lognormal under Black-Scholes, and has a characteristic function under an affine model.
+
+A continuous average is replaced by fixings in many equal periods, whose number doubles at each level.
 """
 
 from dataclasses import dataclass, field, replace
@@ -40,14 +47,17 @@ _NEARLY_ONE = 1 - 1e-12
 
 
 class _Means(NamedTuple):
-    """The logs of the means of what a call receives and pays, each over its value along the forward."""
+    """For what a call receives and what it pays: ln(its mean / its value if the spot followed its forward)."""
 
     received: Array
     paid: Array
 
 
 def _powers(to_come: Array, has_floating_strike: bool) -> tuple[Array, Array]:
-    """The power of a return in what a call receives and in what it pays, given the weight that is fixed after it."""
+    """The weight of one return in the log of what a call receives, and of what it pays.
+
+    `to_come` is the total weight of the fixings that come after that return.
+    """
     return (jnp.ones_like(to_come), to_come) if has_floating_strike else (to_come, 0 * to_come)
 
 
@@ -93,6 +103,7 @@ class _Ratio:
         return returns.log_moment_of_path(self.model, power_after, self.fixings.times, self.maturity)
 
     def found_means(self) -> _Means:
+        """They are the moments at the powers 1 and 0."""
         return _Means(*self._log_moment(Complex(jnp.array([1.0, 0.0]), jnp.zeros(2))).re)
 
     def diffusion_log_moment(self, power: Complex, _: Array) -> Complex:
@@ -105,7 +116,7 @@ class _Ratio:
         return returns.moment_of_path_exists(self.model, power_after, self.fixings.times, self.maturity)
 
     def total_variance(self, _: Array) -> Array:
-        """Exactly so for a normal ratio, and otherwise near enough to set a scale."""
+        """If the log is normal with variance V, then ln E[ratio^(1/2)] = -V / 8. Otherwise that still sets a scale."""
         return jnp.maximum(-8 * self.diffusion_log_moment(Complex(jnp.full((), 0.5), jnp.zeros(())), _).re, 0.0)
 
 
@@ -119,7 +130,7 @@ class _Geometric(Method):
 
     @property
     def is_compared(self) -> bool:
-        """With a constant vol and carry, any number of periods is exact."""
+        """Whether there is such a check. With a constant vol and carry, any number of periods is exact."""
         is_exact = self.family.is_lognormal and not self.family.curves
         return average_of(self.family.names).times is None and not is_exact
 
@@ -127,6 +138,7 @@ class _Geometric(Method):
         return Fixings.of(case, _PERIODS * 2**self.level // (1 + self.checking))
 
     def choose_batching(self) -> Batching:
+        """Options on one schedule share the work, whatever their spots, strikes, kinds and past fixings."""
         layouts = (Layout(2, 32), Layout(4, 1024))
         return Batching(self.family, layouts, shared_cost=300.0, by_row=outside_the_solve, read_only=outside_the_solve)
 
@@ -138,11 +150,14 @@ class _Geometric(Method):
         return [Component(self, case), *[check] * self.is_compared]
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
+        """The difference from the check, if there is one, adds to the error."""
         return parts[0]._replace(error=parts[0].error + abs(parts[0].price - parts[-1].price) / case.size)
 
 
 @dataclass(frozen=True)
 class GeometricBlack(_Geometric):
+    """Black's formula. The variance of the ratio's log is the returns' variances times their squared weights."""
+
     engine: ClassVar[str] = "analytic"
 
     @classmethod
@@ -150,6 +165,7 @@ class GeometricBlack(_Geometric):
         return family.is_lognormal and average_of(family.names).geometric and not family.has_dividends
 
     def choose_error_control(self) -> ErrorControl:
+        """It is exact unless it is compared, and then it may have 4 or 16 times the periods."""
         return self._with_tolerances(ErrorControl(self, finest=4 * self.is_compared, step=2, traced_level=2))
 
     def read(self, solved: Solved, case: Case) -> Value:
@@ -166,6 +182,8 @@ class GeometricBlack(_Geometric):
 
 @dataclass(frozen=True)
 class GeometricFourier(_Geometric, Fourier):
+    """The Fourier engine's own solve and read, on the European whose model is `_Ratio`."""
+
     scope: ClassVar[str] = ""
 
     @classmethod

@@ -85,6 +85,7 @@ class VarianceCumulants(Method):
         return Batching(self.family, layouts=(Layout(1, 4), Layout(8, 32)))
 
     def choose_error_control(self) -> ErrorControl:
+        """Only a characteristic function that comes from a numerical scheme can be refined."""
         finest = 3 * self.family.has(ApproximateCharacteristicFunction)
         return ErrorControl(self, ByAccuracy(3e-5, 1e-6, 1e-7), finest=finest, traced_level=1)
 

@@ -82,6 +82,7 @@ class SumQuadrature(LognormalBasket):
         return super().accepts(family) and len(family.models) in _NODES and family.names.basket.kind == "sum"
 
     def choose_error_control(self) -> ErrorControl:
+        """A second level has the finer rules in `_NODES`."""
         finest = len(_NODES[len(self.family.models)]) - 1
         return replace(super().choose_error_control(), finest=finest, traced_level=finest)
 

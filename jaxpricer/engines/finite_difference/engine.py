@@ -76,6 +76,7 @@ class FiniteDifference(Method):
         return int(_CELLS * 2.0**self.level)
 
     def choose_batching(self) -> Batching:
+        """Rows that differ only in their spot share a solve."""
         return Batching(
             self.family,
             layouts=(Layout(4, 8), Layout(2, 256)),
@@ -99,6 +100,7 @@ class FiniteDifference(Method):
         )
 
     def components(self, case: Case) -> list[Component]:
+        """One solve; and for an American's volga, two more at shifted vols."""
         # One kernel serves whatever is to happen to the rows that fail.
         own = FiniteDifference(self.family, self.level)
         if not self.family.terms.is_american:

@@ -141,6 +141,7 @@ class BoundaryIntegral(Method):
         return exercise_rates(case)[0] < 0
 
     def choose_batching(self) -> Batching:
+        """Rows iterate side by side, so those that need the slower system B are put together."""
         return Batching(
             self.family,
             layouts=(Layout(1, 32), Layout(16, 256)),

@@ -100,6 +100,7 @@ class Lattice(Method):
         return 1
 
     def choose_batching(self) -> Batching:
+        """Rows share no work, but step side by side, so those of similar cost are put together."""
         return Batching(
             self.family,
             layouts=(Layout(1, 8), Layout(4, 32)),
@@ -111,6 +112,7 @@ class Lattice(Method):
         )
 
     def choose_error_control(self) -> ErrorControl:
+        """Rows go up through `SHAPES`, and then to the spectral engine if that is allowed."""
         return ErrorControl(
             self,
             ByAccuracy(3e-4, 1e-5, 1e-6),

@@ -99,6 +99,7 @@ class MonteCarlo(Method):
 
     @property
     def _checks(self) -> int:
+        """How many of the scramblings are run again to show the bias."""
         return 0 if self.is_conditional else _CHECKS_OF_EXACT_STEPS if self._is_exact else _SCRAMBLINGS
 
     @cached_property
@@ -114,6 +115,7 @@ class MonteCarlo(Method):
 
     @property
     def _steps(self) -> int:
+        """The number in a check. With none, a path goes straight from one date to the next."""
         if self._is_exact:
             return 0
         # A bridge is not exact across a jump, or for a basket's price, even where the steps are.
@@ -142,6 +144,7 @@ class MonteCarlo(Method):
         )
 
     def _refine_by_row(self, parts: list[Outputs], allowed: np.ndarray) -> list[Method | None]:
+        """The next method for each row, from its sampling error and its bias. `effort.py` has the rule."""
         runs = self._runs(parts)["price"] / allowed
         with_bias = self._with_bias(runs, order=0)
         bias, changes = abs(with_bias[-1]), runs[_SCRAMBLINGS:] - runs[: self._checks]

@@ -120,6 +120,7 @@ class Scrambling(Method):
         return ControlledAveragePricer if self.is_controlled else pricer_for(self.family)
 
     def choose_batching(self) -> Batching:
+        """Up to 8 rows are valued on one set of paths, if they have the same models, markets and dates."""
         layouts = tuple(Layout(1, rows, group_cost=_PATHS_COST + rows * _ROW_COST) for rows in (1, 8))
         return Batching(
             self.family,

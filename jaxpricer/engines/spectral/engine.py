@@ -1,8 +1,12 @@
 """The spectral engine as a pricing method: it solves the backward PDE for a unit strike, in x = ln(spot / strike).
 
+A contract's terms are already multiples of its strike, so a price is the strike times the solution at its x.
 `Spectral.solve` poses the problem on a grid, evolves it from expiry to today, and estimates its error. `Spectral.read`
-interpolates that solution at each row's spot. If the solution is too rough to show its own error, the price has a
-second component on a coarser grid, and `combine` compares the two.
+interpolates that solution at each row's x.
+
+The error is estimated in one of two ways. A smooth solution shows it in its highest Chebyshev coefficients. A rough one
+does not, so it is solved again on a coarser grid, and `combine` compares the two. A row whose estimate is beyond its
+tolerance is priced again at the next level, which is a finer grid from `presets`.
 """
 
 from dataclasses import dataclass, replace
@@ -31,20 +35,29 @@ LEAST_DATES, LEAST_DIVIDENDS = 512, 64
 # A price is compared with a coarser solve's at the spot, and also this many standard deviations to each side, because
 # at any one spot the two solutions may cross by chance.
 NEIGHBOUR_STD_DEVS = 0.15
-# With a variance axis, the error is at least this share of the change between levels, as on the sweep's slowest rows.
+# For `_refined_error`: the share of the change between two levels that remains on the rows that converge most slowly in
+# `make sweep`. The second is for a strong correlation or slow mean reversion, as in `degeneracy.is_ill_conditioned`.
 _CHANGE_SHARE, _ILL_CONDITIONED_SHARE = 0.4, 0.7
 # The tolerances, as multiples of the standard one.
 RELATIVE_TOLERANCES, FINEST = ByAccuracy(30.0, 1.0, 0.1), 3
 
 
 def has_equation(family: Family) -> bool:
-    """Whether the model has a generator, and also the moments or the leverage by which a grid's ends are chosen."""
+    """Whether this engine can solve the model's PDE.
+
+    The model needs a generator, and an axis for its variance unless its parameter is a plain vol. The grid's ends come
+    from its moments, or else from its leverage.
+    """
     has_axes = family.has(VarianceAxis) or family.model.vol_exponent() == 1
     return family.has(Generator) and has_axes and (has_moments(family.model) or family.has(WithLeverage))
 
 
 def _refined_error(case: Case, estimate: np.ndarray, change: np.ndarray, is_finest: bool) -> np.ndarray:
-    """Where the variance can reach zero, the error can fall far more slowly than the Chebyshev coefficients do."""
+    """The error of a row that was priced again, from its own estimate and its change since the level before.
+
+    If the two levels agree, that may lower the estimate. But under a stochastic variance the error can fall far more
+    slowly than the Chebyshev coefficients do, so a share of the change is always counted.
+    """
     error = degeneracy.refined_error(case, estimate, change, is_finest)
     if not case.model.has(VarianceAxis):
         return error
@@ -53,7 +66,10 @@ def _refined_error(case: Case, estimate: np.ndarray, change: np.ndarray, is_fine
 
 
 def _may_be_far_off(case: Case) -> bool:
-    """Whether the first grid may be far off. Among realistic models, that takes a variance that can reach zero."""
+    """Whether a traced call, which cannot refine, should have a second attempt at the finest level ready.
+
+    Among realistic models, the first grid is far off only if the variance can reach zero.
+    """
     model = case.model
     if not model.has(VarianceAxis):
         return False
@@ -62,7 +78,7 @@ def _may_be_far_off(case: Case) -> bool:
 
 @dataclass(frozen=True)
 class Spectral(Method):
-    """Prices any expiring contract, under any model that `has_equation`.
+    """Prices any expiring contract, under any model that `has_equation`. `InOutParity` first splits a knock-in in two.
 
     Attributes:
         grid, solver: The caller's own choices, as in `price`.
@@ -78,8 +94,8 @@ class Spectral(Method):
     engine: ClassVar[str] = "spectral"
     scope: ClassVar[str] = "contracts that expire"
     gives_time_derivative: ClassVar[bool] = True
-    # The share of the difference from a coarser solve that is taken as the error. Second-order convergence from half
-    # the steps would give a third.
+    # For `combine`: the share of the difference from the coarser check that is taken as the error. Second-order
+    # convergence from half the steps would give a third.
     share_of_change: ClassVar[float] = 0.4
 
     @classmethod
@@ -124,7 +140,11 @@ class Spectral(Method):
         return grid.coarser() if self.checking else grid
 
     def choose_batching(self) -> Batching:
-        """Terms are relative to the strike, so strikes share a solve unless there are cash dividends or a leverage."""
+        """One solve serves every spot, and every strike too unless cash dividends or a leverage fix the scale.
+
+        The spot and today's variance only move the point at which it is read, so their Greeks need no further solve. A
+        kernel takes 4 solves of up to 32 rows each, or 2 of up to 1,024.
+        """
         scales_with_strike = self.family.market.dividends is None and not self.family.has(WithLeverage)
         return Batching(
             self.family,
@@ -137,6 +157,7 @@ class Spectral(Method):
         )
 
     def choose_error_control(self) -> ErrorControl:
+        """The levels run from -1 to `FINEST`, one at a time. A caller's own grid or solver is never refined."""
         return ErrorControl(
             self,
             RELATIVE_TOLERANCES.times(standard_tolerance(self.family)),
@@ -176,7 +197,10 @@ class Spectral(Method):
         return fine._replace(error=fine.error + self.share_of_change * change / case.size)
 
     def for_unit_strike(self, case: Case) -> tuple[Case, Array]:
-        """The contract that is solved, and the x = ln(spot / strike) of each row."""
+        """The contract that is solved, and the x = ln(spot / strike) of each row.
+
+        Here it is the contract itself. A subclass may solve an equivalent one, and undo that in `from_unit_strike`.
+        """
         return case, jnp.log(case.market.spot / case.terms.strike)
 
     def from_unit_strike(self, unit: Value, case: Case) -> Value:

@@ -40,6 +40,7 @@ class SpectralEuropean(Spectral):
         return is_plain and super().accepts(family) and not family.has(WithLeverage)
 
     def choose_batching(self) -> Batching:
+        """Rows share a solve whatever their markets, and no Greek in the market needs another."""
         usual = super().choose_batching()
         return replace(
             usual,
@@ -78,6 +79,7 @@ class SpectralWindow(SpectralEuropean):
     """One set of resolvents also serves every expiry within a ratio of `WINDOW`."""
 
     def choose_batching(self) -> Batching:
+        """The rows of a group may also differ in their maturity, within one window."""
         return replace(
             super().choose_batching(),
             layouts=(Layout(2, 128),),
@@ -86,6 +88,7 @@ class SpectralWindow(SpectralEuropean):
         )
 
     def choose_error_control(self) -> ErrorControl:
+        """A row that fails here gets a solve for its own expiry."""
         return replace(super().choose_error_control(), step=0, fallback=self._as(SpectralEuropean))
 
     def solve(self, case: Case) -> Solved:

@@ -73,6 +73,7 @@ class Forward(Method):
         return 0 if self.family.has(VarianceAxis) else _LOCAL_VOL_HEAD_START
 
     def choose_batching(self) -> Batching:
+        """One march serves all the strikes and expiries of a model and a market. Any Greek must differentiate it."""
         return Batching(
             self.family,
             layouts=(Layout(1, 1024), Layout(1, 8192)),

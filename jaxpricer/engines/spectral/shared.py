@@ -144,6 +144,7 @@ class SharedGrid(Spectral):
         return replace(own := super().resolution, elements=round(_MORE_ELEMENTS * own.elements))
 
     def choose_batching(self) -> Batching:
+        """Up to 16 rows share a grid, at about the cost of two separate solves."""
         layouts = (Layout(1, 16, group_cost=6000.0),)
         return replace(super().choose_batching(), layouts=layouts, by_row=lambda case: _amounts(case.terms))
 

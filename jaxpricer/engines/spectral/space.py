@@ -45,7 +45,9 @@ class State(NamedTuple):
 
     inner: Array  # (element, inner node, variance)
     asymptotes: Array  # a row for the left end, the right end and the baseline, and a column for each term
-    end_excess: Array  # each end's value less its asymptote; zero unless an American is exercised just before a barrier
+    end_excess: (
+        Array  # each end's value less its asymptote; not zero only on a barrier at which an American is exercised
+    )
     error: Array  # an estimate of the time integrator's error so far
 
 
@@ -81,7 +83,11 @@ def value_at(mesh: Mesh, values: Array, asymptotes: Array, y: Array) -> Array:
 
 
 def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
-    """The generator's matrices on the variance nodes, which multiply u, u_y and u_yy. `stepped` is for an American."""
+    """The generator's matrices on the variance nodes, which multiply u, u_y and u_yy. `stepped` is for an American.
+
+    A model's `generator` takes the nodes, a factor on the variance's diffusion at each, and the matrices of the first
+    and second derivatives in the variance. With no variance axis it ignores them all.
+    """
     generator = Generator.of(model).generator
     if variance is None:
         return generator(*jnp.zeros((4, 1)))
@@ -94,6 +100,7 @@ def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
     # unless we switch diffusion off at a lower end above zero, and at the largest variance copy the second derivative
     # from the next node. Where drift dominates, those changes would create a boundary layer too thin for the nodes,
     # whose error no estimate shows. So `kept` blends the two treatments by the Peclet number.
+    # That is the ratio of the drift's part of the diagonal to the diffusion's part.
     drift = lax.stop_gradient(jnp.diag(generator(nodes, 0 * diffuses, first, second)[0]))
     whole = lax.stop_gradient(jnp.diag(generator(nodes, diffuses, first, second)[0]))
     kept = drift**4 / (drift**4 + (_LEAST_PECLET * (whole - drift)) ** 4 + 1e-300)
@@ -108,7 +115,7 @@ def _across(model: Model, variance: Mesh | None, decay: Array, stepped: bool) ->
     """
     across = generator_on(model, variance, stepped)
     _, loss, of_stock = decay
-    drift = loss - of_stock
+    drift = loss - of_stock  # the rate, less the yield and the grid's speed
     if model.jumps is not None:
         loss, drift = loss + model.jumps.intensity, drift + model.jumps.drift
     return across + jnp.stack([-loss, drift, 0 * drift])[:, None, None] * jnp.eye(across.shape[1])[None]
@@ -119,7 +126,7 @@ class Space(NamedTuple):
 
     mesh: Mesh
     variance: Mesh | None
-    operator: KroneckerSum
+    operator: KroneckerSum  # A. Its `along` has the log-spot axis's matrices, and its `across` the variance axis's.
     speed: Array
     decay: Array  # the rate at which each term of an asymptote decays
     lift: Array  # the operator applied to a unit boundary value at each end
@@ -173,7 +180,10 @@ class Space(NamedTuple):
         return jnp.einsum("iq,eqv->eiv", quadrature.projection(self.mesh.degree, _SAMPLES)[1], values)
 
     def project_with_jumps(self, function: Callable[[Array], Array], jumps: Array) -> Array:
-        """As `project`, for a function of (element, point) that may be discontinuous at the log-spots `jumps`."""
+        """As `project`, for a function of (element, point) that is discontinuous at the log-spots `jumps`.
+
+        Each element is cut at those points, and each piece is integrated by its own Gauss rule.
+        """
         mesh, (nodes, weights) = self.mesh, quadrature.gauss(_SAMPLES_PER_PIECE)
         inside = jnp.clip(jnp.sort(jumps), mesh.edges[0], mesh.edges[-1])
         cuts = jnp.clip(mesh.local(jnp.arange(mesh.count)[:, None], inside[None]), -1.0, 1.0)
