@@ -30,7 +30,7 @@ class Case(NamedTuple):
     terms: Terms
     model: Model
     market: Underlying
-    date_count: Array | None = None
+    date_count: Array | None = None  # in a kernel, how many of the padded lists' dates are real
 
     @property
     def maturity(self) -> Array:
@@ -44,7 +44,7 @@ class Case(NamedTuple):
 
     @property
     def vol(self) -> Array:
-        """The parameter that vega refers to: a vol, or today's variance where that moves."""
+        """The parameter from which vega is found: a vol, or today's variance where that moves."""
         return self.model.fields()[self.model.vol_column]
 
     @property
@@ -76,6 +76,7 @@ class Case(NamedTuple):
         return self._replace(model=model).with_market(assets=tuple(asset.market for asset in assets))
 
     def with_curves(self, change: Callable[[Any, Rule], Any]) -> Case:
+        """Apply `change` to each curve, and to the rule by which that curve is interpolated."""
         return self._replace(model=self.model.with_curves(change), market=self.market.with_curves(change))
 
     def averaged(self) -> Case:
@@ -87,7 +88,7 @@ class Case(NamedTuple):
         return [*self.market.pillars(), *self.model.pillars()]
 
     def plain_model(self) -> Model:
-        """The model, or if its vol depends on the spot, the nearest model without that at the first row's spot."""
+        """The model; or under a leverage, the model with that leverage held at its typical value near the spot."""
         return self.model.near(self.market.spot, self.maturity)
 
     def in_normal_form(self) -> Case:
@@ -102,6 +103,7 @@ class Case(NamedTuple):
         def normal(value: Any, rule: Rule) -> Curve:
             curve = curves.at_least_two_pillars(jax.tree.map(in_float64, curves.as_curve(value)))
             # A European needs only the pillars on each side of its expiry, which keeps a large book of them small.
+            # That does not hold for a curve of steps, such as a Heston parameter's, whose whole path matters.
             return curve if is_path_dependent or rule == "step" else curves.around(curve, terms.maturity)
 
         return case.with_curves(normal)

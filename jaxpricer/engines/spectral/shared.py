@@ -1,8 +1,13 @@
 """Price contracts that differ only in their payoffs on one grid, as right-hand sides of one factorisation.
 
-A ladder of strikes with one barrier is the usual case. Terms hold each level as a multiple of the strike, so those rows
-seem to have different barriers. We first restate the levels as stock prices, which shows the rows that can share. The
-solve then measures all levels in units of the spot, which the rows have in common.
+A ladder of strikes with one barrier is the usual case. A payoff is cash plus steps, and each step pays `cash + stock *
+x` on one side of a `level` of x. The work here is mostly a change in what x is measured against:
+
+- The terms arrive with x = spot / strike. One barrier is then a different level for each strike.
+- `_in_cash` restates the levels of barriers and events as stock prices, which shows the rows that can share.
+- `_per_spot` restates a row with x = spot / today's spot, which is the same for all of them. The grid is in that x.
+
+Amounts stay multiples of each row's own strike throughout.
 """
 
 from dataclasses import dataclass, replace
@@ -60,14 +65,15 @@ def _with_levels(terms: Terms, moved: Any) -> Terms:
     return replace(terms, barrier=barrier, events=tuple(replace(one, payoff=of(one.payoff)) for one in terms.events))
 
 
-def _rescaled(payoff: Payoff, levels: Array | float, stock: Array) -> Piecewise:
-    """The same payoff as a function of x' = x * ratio, where x is the spot over the strike.
+def _rescaled(payoff: Payoff, of_levels: Array | float, of_x: Array) -> Piecewise:
+    """The payoff with its levels multiplied by one factor, and with x multiplied by another.
 
-    Its levels are multiplied by that ratio, and its stock is divided by it. `levels` is 1 if they are already
-    converted.
+    A step pays `stock * x`, so its `stock` is divided by the second.
     """
     steps, cash = payoff.parts()
-    return Piecewise(tuple(replace(step, level=step.level * levels, stock=step.stock / stock) for step in steps), cash)
+    return Piecewise(
+        tuple(replace(step, level=step.level * of_levels, stock=step.stock / of_x) for step in steps), cash
+    )
 
 
 def _amounts(terms: Terms) -> Any:
@@ -79,7 +85,11 @@ def _amounts(terms: Terms) -> Any:
 
 
 def _is_at_a_level(case: Case) -> np.ndarray:
-    """Which rows have a price or Greeks that depend on the last digits of a level, and so must not be rounded."""
+    """Which rows have a price or Greeks that depend on the last digits of a level, and so must not be rounded.
+
+    They have an event today, which compares the spot itself with a level; or a payoff's level on a barrier; or a spot
+    that is on or beyond a barrier.
+    """
     terms, at_level = case.terms, np.zeros(1, dtype=bool)
     for times in terms.dates():
         at_level = at_level | (times < SAME_TIME).any(axis=-1)
@@ -149,6 +159,7 @@ class SharedGrid(Spectral):
         return replace(super().choose_batching(), layouts=layouts, by_row=lambda case: _amounts(case.terms))
 
     def choose_error_control(self) -> ErrorControl:
+        """A row that fails is not refined here. It gets a grid of its own, since only first attempts are shared."""
         return replace(super().choose_error_control(), step=0, fallback=SpectralBook(self.family, self.level))
 
     def components(self, case: Case) -> list[Component]:
@@ -170,42 +181,50 @@ class SharedGrid(Spectral):
 
         return jax.vmap(for_one)({name: columns[name] for name in self.batching.row_columns or ()}, *more)
 
-    def _per_unit(self, row: Case, unit: Array) -> Case:
-        """A row from `_in_cash`, with every level as a multiple of `unit`, which takes the place of its strike.
+    def _per_spot(self, row: Case, spot: Array) -> Case:
+        """A row from `_in_cash`, with x measured against `spot`, which takes the place of its strike.
 
-        Its amounts are still multiples of its own strike. A call's or a put's payoff is left for `solve` to rescale.
+        A call or a put keeps its `Vanilla` payoff, by which the grid is chosen. `solve` puts the true payoff on that
+        grid.
         """
-        terms, ratio = _with_levels(row.terms, lambda level: level / unit), row.terms.strike / unit
+        terms, ratio = _with_levels(row.terms, lambda level: level / spot), row.terms.strike / spot
         payoff = terms.payoff if terms.is_vanilla else _rescaled(terms.payoff, ratio, ratio)
+        # The events' levels have just been converted, and only their amounts of stock are left.
         events = tuple(replace(one, payoff=_rescaled(one.payoff, 1.0, ratio)) for one in terms.events)
-        return row._replace(terms=replace(terms, payoff=payoff, events=events, strike=unit))
+        return row._replace(terms=replace(terms, payoff=payoff, events=events, strike=spot))
 
     def solve(self, case: Case) -> Solved:
-        """Each row has a solution of its own, on a first axis."""
+        """Each row has a solution of its own, on a first axis.
+
+        All the rows pose the same problem, on a grid that covers all their payoffs' levels but has no edges on them.
+        Each then replaces its terminal condition by the projection of its own payoff, and adds the error of that
+        projection.
+        """
         spot, strikes, grid = lax.stop_gradient(case.market.spot), case.terms.strike, self.resolution
         levels = [log_level(step.level * strikes / spot) for step in case.terms.payoff.parts()[0]]
         cover = Cover(levels=jnp.concatenate([jnp.zeros(1), *levels]))
 
         def solve(row: Case) -> Solved:
-            unit, ratio = self._per_unit(row, spot), row.terms.strike / spot
-            x = self._points(unit, jnp.zeros(1))
-            problem = self.pose(unit, x, grid, cover)
-            placed = ProjectedPayoff(_rescaled(row.terms.payoff, ratio, ratio), ())
-            problem = problem._replace(conditions=replace(problem.conditions, placed=placed))
-            solved = self._to_solved(problem, self.evolve(problem), unit, x)
-            std_dev = jnp.sqrt(unit.plain_model().total_variance(unit.maturity))
-            error = placed.error(problem.space, problem.conditions.initial(problem.space), std_dev)
+            restated, ratio = self._per_spot(row, spot), row.terms.strike / spot
+            x = self._points(restated, jnp.zeros(1))
+            problem = self.pose(restated, x, grid, cover)
+            projected = ProjectedPayoff(_rescaled(row.terms.payoff, ratio, ratio), ())
+            problem = problem._replace(conditions=replace(problem.conditions, placed=projected))
+            solved = self._to_solved(problem, self.evolve(problem), restated, x)
+            std_dev = jnp.sqrt(restated.plain_model().total_variance(restated.maturity))
+            error = projected.error(problem.space, problem.conditions.initial(problem.space), std_dev)
             return solved._replace(auxiliary=solved.auxiliary._replace(error=solved.auxiliary.error.ravel()[0] + error))
 
         return self._for_each_row(solve, case)
 
     def read(self, solved: Solved, case: Case) -> Value:
+        """Each row's price, and any prices at the neighbouring spots that `Spectral.combine` compares."""
         spot = lax.stop_gradient(case.market.spot)
 
         def read(row: Case, solved: Solved) -> Array:
-            unit = self._per_unit(row, spot)
-            x = self._points(unit, jnp.log(row.market.spot / spot)[None])
-            return today.price(solved, unit, x, unit.maturity, unit.vol)
+            restated = self._per_spot(row, spot)
+            x = self._points(restated, jnp.log(row.market.spot / spot)[None])
+            return today.price(solved, restated, x, restated.maturity, restated.vol)
 
         price, *neighbours = self._for_each_row(read, case, solved).T
         return self.from_unit_strike(Value(price, solved.auxiliary.error, tuple(neighbours)), case)
