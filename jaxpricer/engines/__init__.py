@@ -12,6 +12,8 @@
 - A price may combine several components, such as a solve and a coarser one that checks it.
 - A traced call is one inside a caller's own `jit`, `grad` or `vmap`, where nothing can depend on the numbers.
 - A leverage is a factor on the spot's diffusion that depends on the time and the spot. A local vol is one.
+- `stored` changes no value, and only stops the compiler from repeating work. `hold_within` clips a value, but keeps its
+  derivatives.
 """
 
 from jaxpricer.engines.case import Case as Case

@@ -67,8 +67,8 @@ def _crossing(amounts: Array, slopes: Array, target: Array) -> Array:
         return z - jnp.sign(excess(z, *fixed)[0]) * reach / 2.0 ** (count + 1)
 
     z = lax.fori_loop(0, _BISECTIONS, bisected, jnp.zeros(amounts.shape[1]))
+    is_inside = abs(z) < reach * (1 - 2.0 ** (1 - _BISECTIONS))  # otherwise the sum never reaches the target
     # These steps also give the root its first and second derivatives.
-    is_inside = abs(z) < reach * (1 - 2.0 ** (1 - _BISECTIONS))
     for _ in range(_NEWTON_STEPS):
         value, slope = excess(z, amounts, slopes, target)
         z -= jnp.where(is_inside, value, 0.0) / jnp.where(is_inside, slope, 1.0)
@@ -91,6 +91,7 @@ class SumQuadrature(LognormalBasket):
         first, others = loadings[:, 0], loadings[:, 1:]
         # The mean of each asset at each point, over the first normal.
         means = assets.forwards[:, None] * jnp.exp(others @ points - (others**2).sum(axis=1, keepdims=True) / 2)
+        # A level of zero stands for one that the sum is always above, even if that is a spread.
         target = jnp.where(level > 0, jnp.minimum(level, 1e300), -1e300) - assets.cash
         z = _crossing(means * jnp.exp(-(first[:, None] ** 2) / 2), first, target)
         probability = weights @ normal_cdf(-z)

@@ -1,11 +1,15 @@
 """The jump conditions at a date: the stock drops by its dividend, and the holder may exercise just before.
 
 The intervals on the two sides have different nodes. So `cross` interpolates the later values at each earlier node's
-level less the dividend. Near expiry those values still have the payoff's sharp kink. On the last date we therefore use
-Black's formula, and interpolate only the premium over it.
+level less the dividend, whose `drop` is in the same units as the levels. Near expiry those values still have the
+payoff's sharp kink. On the last date we therefore use Black's formula, and interpolate only the premium over it.
 
-Exercise makes a new kink, and so does a dividend that takes the whole stock. Both are corrected for falling between
-nodes, since otherwise their error would be of second order and irregular.
+Exercise makes a new kink, and so does a dividend that takes the whole stock. The time steps that follow are weighted
+sums over the nodes, which stand for integrals against a smooth density. Such a sum has an irregular error of second
+order at a kink that falls between nodes. The cure is to give each node, in place of the kink's own value there, its
+mean under the kernel of cubic interpolation. That kernel spans two nodes on each side.
+
+Arrays are (point, option).
 """
 
 from collections.abc import Callable
@@ -38,7 +42,7 @@ def european(schedule: Schedule, logs: Array, variance: Array, smoothing: Array 
     `smoothing` is added to the variance and its first-order effect is subtracted. This keeps the low moments, and
     removes any feature that is too sharp for the nodes.
     """
-    final = schedule.claims(schedule.maturity)
+    final = schedule.claims(schedule.maturity)  # the present values of the stock and of the strike
     moneyness = stored(jnp.log(final.stock / final.strike))[None] + logs
     std_dev = stored(jnp.sqrt(jnp.maximum(variance if smoothing is None else variance + smoothing, 1e-40)))[None]
     price = black(schedule.sign[None], moneyness, std_dev)
@@ -48,9 +52,10 @@ def european(schedule: Schedule, logs: Array, variance: Array, smoothing: Array 
 
 
 def _ramp_correction(distance: Array) -> Array:
-    """What to add to max(x, 0) at this many nodes from its kink, so that sums over the nodes equal integrals.
+    """The kernel's mean of max(x, 0) less its value, at this many nodes from the kink. It is zero from two nodes away.
 
-    It is the change made by convolving the ramp with the kernel of cubic interpolation.
+    The kernel is c(2 - |x|) - 4 c(1 - |x|), where c(d) = (d^3 - d) / 6 for a positive d. A ramp is a point mass
+    integrated twice, so its mean is the kernel integrated twice.
     """
 
     def twice_integrated(depth: Array) -> Array:
@@ -62,7 +67,10 @@ def _ramp_correction(distance: Array) -> Array:
 
 
 def _kink_correction(excess: Array) -> Array:
-    """`_ramp_correction` for max(excess, 0), wherever its kinks fall. Two nodes at each end are left out."""
+    """`_ramp_correction` for max(excess, 0), wherever that changes sign. Two nodes at each end are left out.
+
+    The distance from the kink is the excess over its slope.
+    """
     inner = len(excess) - 4
     signs = [excess[shift : shift + inner] > 0 for shift in range(5)]
     crosses = (signs[0] != signs[2]) | (signs[1] != signs[2]) | (signs[3] != signs[2]) | (signs[4] != signs[2])
@@ -72,14 +80,21 @@ def _kink_correction(excess: Array) -> Array:
 
 
 def _ex_dividend_levels(levels: Array, date: Date, spacing: Array) -> tuple[Array, Array]:
-    """The levels after the dividend, and their logs. We append zero and a small level, to find the slope at zero."""
+    """The levels after the dividend, and their logs. Two more points are appended for `_with_floor_at_zero`.
+
+    They are zero, and the gap between two nodes at the level where the dividend takes the whole stock.
+    """
     ex_levels = jnp.concatenate([levels - date.drop[None], jnp.stack([0 * spacing, date.drop * spacing])])
     ex_levels = stored(jnp.where(ex_levels > _WORTHLESS, ex_levels, _WORTHLESS))
     return ex_levels, stored(elementary.log(ex_levels))
 
 
 def _with_floor_at_zero(after: Array, levels: Array, date: Date, spacing: Array) -> Array:
-    """Correct the values at `_ex_dividend_levels` for the kink where the dividend takes the whole stock."""
+    """Correct the values at `_ex_dividend_levels` for the kink where the dividend takes the whole stock.
+
+    The value is flat below that level. Its slope above is the difference between the two appended points, which are
+    then dropped.
+    """
     per_node = stored(1 / jnp.where(date.drop > 0, date.drop * spacing, _WORTHLESS))
     distance = jnp.clip((levels - date.drop[None]) * per_node[None], -2.0, 2.0)
     return stored(after[:-2] + (after[-1] - after[-2])[None] * _ramp_correction(distance))
@@ -94,6 +109,7 @@ def _after(
         return stored(after)
     # Linear extrapolation below the lowest node ignores exercise, so the exercise value is imposed there.
     gain = schedule.gain(date.time, levels)
+    # That matters only to options that may be exercised at other times than just before a dividend.
     below = (logs < later.lowest[None]) & schedule.exercises_between_dates[None]
     return stored(jnp.where(below & (gain > after), gain, after))
 
@@ -143,7 +159,10 @@ def _sample_weights() -> np.ndarray:
 
 
 def _by_samples(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes) -> Array:
-    """As `_at_nodes`, but on finer samples that are averaged back to the nodes. For a last date with exercise."""
+    """As `_at_nodes`, for a last date with exercise. It takes `_SAMPLES` points in each cell, and averages them.
+
+    A node's kernel covers four cells, so the samples cover three more cells than there are nodes, and then the margins.
+    """
     count = len(values)
     levels = earlier.levels(np.arange(-2 * _SAMPLES - _MARGIN, (count + 1) * _SAMPLES + _MARGIN) / _SAMPLES)
     spacing = earlier.spacing / _SAMPLES

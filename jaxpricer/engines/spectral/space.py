@@ -9,8 +9,8 @@ terms (a, b, c) whose value is a + b + c exp(y). The term a is a constant, such 
 The term b is cash, which decays at the interest rate as t grows. The term c is stock, which decays at the dividend
 yield plus the speed. The two asymptotes give the boundary values, and so the forcing.
 
-A call's value grows without limit, and rounding would swamp its time value. So a third asymptote, the baseline, is
-subtracted from the solution, and u is only the bounded remainder.
+A call's value grows without limit, and rounding would swamp its time value. bounded remainder. The baseline solves the equation, so it adds no
+forcing inside the grid. from the solution, and u is only the bounded remainder.
 """
 
 from collections.abc import Callable
@@ -99,7 +99,7 @@ def generator_on(model: Model, variance: Mesh | None, stepped: bool) -> Array:
     # Imposing the PDE itself at both ends converges fastest. But where diffusion dominates, a spurious mode grows
     # unless we switch diffusion off at a lower end above zero, and at the largest variance copy the second derivative
     # from the next node. Where drift dominates, those changes would create a boundary layer too thin for the nodes,
-    # whose error no estimate shows. So `kept` blends the two treatments by the Peclet number.
+    # whose error no estimate shows. So `kept`, the share of the PDE itself, depends on the Peclet number.
     # That is the ratio of the drift's part of the diagonal to the diffusion's part.
     drift = lax.stop_gradient(jnp.diag(generator(nodes, 0 * diffuses, first, second)[0]))
     whole = lax.stop_gradient(jnp.diag(generator(nodes, diffuses, first, second)[0]))
