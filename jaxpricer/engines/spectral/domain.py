@@ -2,6 +2,10 @@
 
 For any power p > 0, the probability that the log return X exceeds d is at most E[exp(p X)] exp(-p d), and likewise in
 the lower tail. This is Chernoff's bound. The reach is the least d that makes it small enough for one of many powers.
+
+A corner is where zero variance meets a barrier, an exercise boundary or a discontinuity of the payoff. Nothing diffuses
+there, so the solution is singular. The variance nodes are Chebyshev points in arcsinh(variance / width), and the
+stretch is that width as a share of the largest variance. A smaller stretch puts more nodes near the corner.
 """
 
 from typing import NamedTuple
@@ -59,7 +63,8 @@ def _reach(model: Model, maturity: Array, drift: Array, tolerance: float, contin
     sizes = jnp.exp(jnp.linspace(jnp.log(1e-3), jnp.log(_LARGEST_POWER / std_dev + 1), _POWERS))
     powers = jnp.stack([-sizes, 1 + sizes])
     log_moments = moments.log_moment(model, Complex(powers, 0 * powers), maturity).re + powers * drift * maturity
-    # A digital's time value is a tail probability. A call's or a put's is at most the same bound / (e (|p| + 1)).
+    # A digital's time value is a tail probability. A call's or a put's is at most the same bound / (1 + size).
+    # Setting the bound equal to the tolerance gives a distance for each power: (down or up, size).
     distances = (jnp.maximum(log_moments, 0.0) - jnp.log(tolerance * (1 + continuous * sizes[None]))) / jnp.abs(powers)
     usable = moments.moment_exists(model, powers, maturity) & jnp.isfinite(distances)
     down, up = jnp.clip(jnp.where(usable, distances, jnp.inf).min(axis=1), _LEAST_STD_DEVS * std_dev, _FURTHEST)
@@ -75,7 +80,11 @@ def local_reach(
     down, up, std_dev = reach(plain, maturity, drift, tolerance, continuous=True)
 
     def stretched(start: Array, distance: Array) -> Array:
-        """How far the spot goes from `start`, if each stretch of the way counts less where the leverage is high."""
+        """How far the log-spot goes from `start` under the leverage, if it goes `distance` in the plain model.
+
+        This is a Lamperti transform: it finds where the integral of usual / leverage from `start` equals `distance`.
+        The leverage is multiplied by the square root of `WING_FACTOR`, since it may go on rising beyond its own grid.
+        """
         probes = _PROBED_REACHES * distance * jnp.linspace(0.0, 1.0, _PROBES) ** 2
         leverage = model.rough_leverage(maturity, start + probes) * WING_FACTOR**0.5
         travelled = jnp.cumsum(abs(jnp.diff(probes)) * usual / jnp.maximum(leverage[1:], leverage[:-1]))

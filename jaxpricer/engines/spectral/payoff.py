@@ -2,6 +2,9 @@
 
 A payoff is a cash amount plus steps. Each step pays cash and stock on one side of its level, so that there it is a
 straight line in the spot. Such a line is stored as the three terms of an asymptote, which `space` describes.
+
+A step's share is its indicator function at the inner nodes, with shape (element, inner node, 1). If its level varies by
+date, the share has a first axis for the dates. The payoff on the grid is the cash plus each share times its line.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +47,8 @@ def _share_on_a_common_edge(step: Step, space: Space) -> Array:
 
     The edge moves with only one of the levels. So the Heaviside function H is expanded about the edge, as H - s H' +
     s^2 H'' / 2 with s = level - edge. That keeps the derivatives in each level, and corrects the price when levels
-    nearly coincide.
+    nearly coincide. H' (`point_mass`) is the discrete second derivative of the ramp max(y - edge, 0), and H''
+    (`dipole`) is that of H itself.
     """
     edges, nodes, level = space.mesh.edges, space.inner_nodes(), log_level(step.level)
     index = 1 + jnp.argmin(jnp.abs(edges[1:-1] - jnp.clip(level, edges[0], edges[-1])))
@@ -135,6 +139,8 @@ class ProjectedPayoff(PlacedPayoff):
         """An estimate of the error from high modes that collocation fails to damp, which today's solution hides.
 
         It is of third order in the size of the element that holds a level, measured in stretch or standard deviations.
+        An element's stretch is the range of the argument of its sinh map. `highest` adds up the sizes of its two
+        highest Chebyshev coefficients at expiry, which are large only where it holds a level.
         """
         mesh, inner, std_dev = lax.stop_gradient((space.mesh, start.inner[..., 0], std_dev))
         modes = chebyshev.to_coefficients(mesh.degree) @ chebyshev.from_inner(mesh.degree)
@@ -172,7 +178,11 @@ class Conditions:
         return State(inner, jnp.concatenate([outer, baseline[None]]), jnp.zeros(2), jnp.zeros(()))
 
     def exercised_asymptotes(self, space: Space, asymptotes: Array, offset: Array) -> tuple[Array, Array]:
-        """The asymptotes and end excesses with exercise allowed. At a barrier, one exercises just before the touch."""
+        """The asymptotes and end excesses with exercise allowed. At a barrier, one exercises just before the touch.
+
+        Where exercise is better at an end, the payoff's line in y = x + `offset` becomes that end's asymptote. A
+        barrier keeps its rebate as the asymptote, and the advantage of exercise becomes its `State.end_excess`.
+        """
         gain = self.gain(space.limits - offset)
         advantage = gain - asymptote_value(asymptotes[:BASELINE], space.limits)
         better = self.may_exercise(gain) & (advantage > 0)
@@ -189,6 +199,7 @@ class Conditions:
         y = space.samples()
         gain = self.gain(y - offset)[..., None]
         advantage = gain - space.read(state, y, may_jump=not isinstance(self.placed.payoff, Vanilla))
+        # Second derivatives spread the kink over the change in the advantage from one sample to the next.
         width = jnp.abs(jnp.asarray(jnp.gradient(lax.stop_gradient(advantage), axis=1))) + 1e-9
         gained = jnp.where(self.may_exercise(gain), positive_part(advantage, width), 0.0)
         asymptotes, end_excess = self.exercised_asymptotes(space, state.asymptotes, offset)

@@ -3,6 +3,9 @@
 A level is a strike, a barrier or another spot at which the value has a kink or a jump. The constants trade accuracy
 near a level for accuracy away from it. They were set by hand, with the tables in `presets`, against the random sweeps
 of `make sweep`. A poor choice shows in the error estimate, as more rows to refine.
+
+A cluster is a centre and a width in the log-spot. The edges are about equally spaced in the sum over all clusters of
+arcsinh((y - centre) / width). So elements are smallest within a width of a centre, and grow geometrically beyond it.
 """
 
 from dataclasses import replace
@@ -44,7 +47,7 @@ _DETAIL_WIDTH = 0.25
 _SPREAD_WIDTH = 0.5
 # A European's kink persists near zero variance, which only fine grids resolve. Its width shrinks as elements are added.
 _KINK_ELEMENTS, _KINK_SHARES = (9, 10, 13), (1.0, 0.65, 0.32)
-_NO_CLUSTER = 1e6
+_NO_CLUSTER = 1e6  # a width so large that its cluster has no effect
 # Under a stochastic variance, the shorter reach is multiplied by (longer / shorter) to this power. With a power of 0,
 # truncation costs 3e-7 at a correlation of -0.8; with 0.25, one more row in twenty would be refined.
 _FAT_TAIL_POWER = 0.15
@@ -61,7 +64,7 @@ _NO_BARRIERS = np.array([-np.inf, np.inf])
 
 
 class Region(NamedTuple):
-    """The region that the grid must cover: the spots from `low` to `high`, and how far they can move."""
+    """The region that the grid must cover: the log-spots y from `low` to `high`, and how far they can move."""
 
     low: Array
     high: Array
@@ -186,6 +189,8 @@ def _ends(case: Case, region: Region, centres: Array, paid: Array) -> Array:
     """The ends of the axis: a continuous barrier, or else the point beyond which the solution equals its asymptote.
 
     That is where the spot can no longer get back to any of the `centres`. `paid` bounds the sum of the cash dividends.
+    So the lower end is one upward reach below the lowest centre, and the upper end one downward reach above the
+    highest. Dividends lower the spot, so both ends move outwards by `paid`, which is an amount and not a log.
     """
     reach, lowest, highest = region.reach, centres.min(), centres.max()
     if case.model.has(VarianceAxis):
@@ -196,6 +201,7 @@ def _ends(case: Case, region: Region, centres: Array, paid: Array) -> Array:
     if case.terms.exercise is not None or region.has_dividends:
         # The solution may differ from its asymptote even far from every level, so the axis also covers where the spots
         # can go. It follows them in coarse steps, sized by the shorter reach so that none of the drift is lost.
+        # Adding `skew` swaps the two reaches, so the ends come to about region.low - down and region.high + up.
         step, skew = jnp.minimum(reach.down, reach.up) / 2, reach.up - reach.down
         lowest = jnp.minimum(lowest, jnp.ceil(region.low / step) * step + skew)
         highest = jnp.maximum(highest, jnp.floor(region.high / step) * step + skew)
@@ -241,6 +247,7 @@ def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, div
     barrier_width = std_dev / (1 + travel / std_dev) * barrier_share
     if terms.barrier is not None and terms.barrier.times is not None:
         barrier_width = _dated_width(terms.barrier.times, maturity, std_dev, model)
+    # The widths line up with `positions`. A level that varies by date has two entries, its lowest and its highest.
     final_steps = sum(len(payoff.parts()[0]) for payoff in terms.final_payoffs())
     widths = [barrier_width] * 2 + [payoff_width] * (final_steps if terms.steps() else 1)
     for event in terms.events:
@@ -261,6 +268,7 @@ def log_spot_axis(case: Case, region: Region, speed: Array, shortest: Array, div
     gaps = jnp.abs(lax.stop_gradient(barriers[:, None] - centres[None, 2 : 2 + len(levels)]))
     own_edge = has_level & ~(gaps < _ON_THE_BARRIER * std_dev).any(axis=0)
     breaks = jnp.where(jnp.concatenate([has_barrier, own_edge]), positions, jnp.inf)
+    # Each distinct value of a level that varies by date is a break too, and adds an element. Infinity means no break.
     by_date = [log_level(_levels_of(step)) for step in terms.steps() if is_by_date(step.level)]
     breaks, count = jnp.concatenate([breaks, *by_date]), grid.elements + sum(map(len, by_date))
     if (moved := _dividend_shifted_jumps(case, dividends)) is not None:

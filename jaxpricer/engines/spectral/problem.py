@@ -58,7 +58,12 @@ TODAY = Cover()
 
 
 def _frame_speed(case: Case, is_local: bool) -> Array:
-    """The speed of the grid: the drift, or zero if the grid must stay aligned with a leverage or an early level."""
+    """The `speed` in the grid's coordinate, y = ln(spot / strike) + speed * time to expiry.
+
+    A grid that moves with the drift keeps the payoff's kink near its element edge. But a barrier, an event's level or
+    a leverage is fixed in the spot, and would move across such a grid. The speed is then zero, as it is for an
+    American, and for a Bermudan whose payoff may be discontinuous.
+    """
     terms, jumps = case.terms, case.model.jumps
     jumps_on_exercise = terms.exercise is not None and not terms.is_vanilla
     if terms.barrier is not None or terms.is_american or terms.events or jumps_on_exercise or is_local:
@@ -86,6 +91,8 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     """The problem for rows that differ only in x = ln(spot / strike). The grid omits a probability of `tail_mass`.
 
     It finds how far the spot can move, lays out the axes over that range, and then places the payoffs and the events.
+    Here `curved` is the case as given, and `local` is its model if that has a leverage. `case` becomes a stand-in with
+    constant coefficients, no leverage, and none of the levels that are too far away to matter.
     """
     # The grid is laid out for the averages of any term structures; `space_at` restores their dependence on time.
     curved, case = case, case.with_shared_dates().averaged()
@@ -125,9 +132,11 @@ def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Pr
     conditions, *other_conditions = (
         Conditions(place(payoff), absorbing, rebate, capped) for payoff in terms.final_payoffs()
     )
+    # The value of a unit that is owed (see `states`) is zero at expiry and on a barrier, since only a `Settle` pays it.
     other_conditions += [Conditions(place(pieces.fixed(0.0)), absorbing, 0 * rebate, capped)] * terms.solutions.of_owed
 
     # A barrier that is monitored on dates redeems the contract for its rebate, before that date's other events.
+    # The solve runs backwards, so the list reverses a date's order: exercise, dividend, barrier, contract's events.
     dated = list(terms.events)
     if barrier is not None and barrier.times is not None:
         dated.insert(0, pieces.Redeem(barrier.times, barrier.outside()))

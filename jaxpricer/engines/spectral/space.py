@@ -2,15 +2,17 @@
 
 Values are per unit of strike. The grid's coordinate is y = ln(spot / strike) + speed * t, so a grid with a `speed`
 drifts with the forward. It is divided into elements. The unknowns u are the values at the inner nodes of each element,
-and the values on the edges follow from them because the slope is continuous.
+and the values on the edges follow from them because the slope is continuous. A u is C0 u + C1 u_y + C2 u_yy plus any
+jump integral, where C0, C1 and C2 are matrices on the variance nodes. They are 1 by 1 if there is no variance axis.
 
 Beyond each end of the grid the solution is linear in the spot. We call that line an asymptote, and store it as three
 terms (a, b, c) whose value is a + b + c exp(y). The term a is a constant, such as a rebate that is paid at the touch.
 The term b is cash, which decays at the interest rate as t grows. The term c is stock, which decays at the dividend
 yield plus the speed. The two asymptotes give the boundary values, and so the forcing.
 
-A call's value grows without limit, and rounding would swamp its time value. bounded remainder. The baseline solves the equation, so it adds no
-forcing inside the grid. from the solution, and u is only the bounded remainder.
+A call's value grows without limit, and rounding would swamp its time value. So a third asymptote, the baseline, is
+subtracted from the solution, and u is only the bounded remainder. The baseline solves the equation, so it adds no
+forcing inside the grid.
 """
 
 from collections.abc import Callable
@@ -129,8 +131,8 @@ class Space(NamedTuple):
     operator: KroneckerSum  # A. Its `along` has the log-spot axis's matrices, and its `across` the variance axis's.
     speed: Array
     decay: Array  # the rate at which each term of an asymptote decays
-    lift: Array  # the operator applied to a unit boundary value at each end
-    tails: Array | None  # the jump integral over the region beyond each end, for each unit asymptote
+    lift: Array  # the operator applied to a unit boundary value at each end: (end, element, inner node, variance)
+    tails: Array | None  # the jump integral of each unit term beyond each end: (end, term, element, inner node)
 
     @classmethod
     def of(
@@ -182,7 +184,8 @@ class Space(NamedTuple):
     def project_with_jumps(self, function: Callable[[Array], Array], jumps: Array) -> Array:
         """As `project`, for a function of (element, point) that is discontinuous at the log-spots `jumps`.
 
-        Each element is cut at those points, and each piece is integrated by its own Gauss rule.
+        Each element is cut at those points, and each piece is integrated by its own Gauss rule. That gives the
+        function's integral against each node's Lagrange polynomial, from which the least-squares fit follows.
         """
         mesh, (nodes, weights) = self.mesh, quadrature.gauss(_SAMPLES_PER_PIECE)
         inside = jnp.clip(jnp.sort(jumps), mesh.edges[0], mesh.edges[-1])

@@ -4,7 +4,13 @@ The solve runs backwards, so an event gives the solutions before its date from t
 `Switch` the value where its steps apply is its payoff plus the value in the state that it leads to.
 
 The value is linear in what a contract owes, so that needs no axis: one more right-hand side holds the value of a unit
-that is owed. `Terms.solutions` says where each is in the stack.
+that is owed. `Terms.solutions` says where each is in the stack. So a contract that owes k is worth V + k W,
+where V is the solution at the index `value`, and W the one at the index `owed`. Going back through a date:
+
+- `Pay` adds its payoff to V, and `Accrue` adds its payoff times W.
+- Where its steps apply, `Redeem` sets V to its payoff and W to 0.
+- Where its steps apply, `Switch` sets V to its payoff plus the next state's V, and W to the next state's W.
+- Where its steps apply, `Settle` adds its payoff to V and sets W to 1, since what is owed is paid at once.
 """
 
 from dataclasses import dataclass, replace
@@ -44,7 +50,7 @@ class _Payment:
     absorbing: Array
 
     def of_cash(self, cash: float) -> "_Payment":
-        """With the same steps, which pay only this."""
+        """The payment with the same levels, but whose amount is just `cash`, with nothing more from the steps."""
         steps = tuple(replace(step, cash=0.0, stock=0.0) for step in self.placed.payoff.parts()[0])
         return replace(self, placed=replace(self.placed, payoff=Piecewise(steps, cash)))
 
@@ -56,7 +62,10 @@ class _Payment:
         return state._replace(inner=state.inner + inner, asymptotes=asymptotes)
 
     def in_place_of(self, state: State, onward: State | None = None) -> State:
-        """Wherever one of the steps applies, the value becomes the payoff plus `onward`."""
+        """Wherever one of the steps applies, the value becomes the payoff plus `onward`.
+
+        The baseline of `state` is kept. So `within` is the payoff's plain cash plus `onward`, less that baseline.
+        """
         space, placed, covered = self.space, self.placed, self.placed.share_covered()
         offset, paid = placed.cash_asymptote - state.asymptotes[BASELINE], placed.asymptotes_at(space.limits)
         if onward is None:

@@ -3,7 +3,12 @@
 The method is BDF2, with the constraint split off by a Lagrange multiplier (Ikonen and Toivanen). The multiplier is what
 exercise added at each node in the last step. A step first solves the linear equation with the multiplier as a source.
 It then takes that source away again, and whatever is needed to bring the value up to the payoff is the next multiplier.
-Every step solves with the same matrix, I - shift * A.
+Every step solves with the same matrix, I - shift * A. With `floor` for the payoff less the baseline, a step is
+
+    (I - shift * A) v = u + memory * (u - previous u) + shift * forcing + multiplier,
+    next u = max(v - multiplier, floor),    next multiplier = next u - (v - multiplier).
+
+The floor applies only where the payoff is positive.
 """
 
 import math
@@ -44,6 +49,8 @@ def _schedule(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Step lengths, in units of the shift, and the weight of the last change in each step.
 
     A backward Euler step is followed by variable BDF2 steps that all share its matrix; they soon settle at 3/2.
+    A BDF2 step of length h, which is w times the last, has the matrix I - h (1 + w) / (1 + 2 w) A and the weight
+    (`memory`) w^2 / (1 + 2 w). Setting that factor on A to one shift gives a quadratic for h.
     """
     steps, memory = [1.0], [0.0]
     while len(steps) < count:
@@ -98,7 +105,7 @@ class Stepping:
         return jnp.abs(self._shift(duration) / factored.shift - 1) < 1e-12
 
     def advance(self, state: State, factored: Factored, duration: Array) -> Evolved:
-        """The solution after `duration`. The asymptotes do not depend on it, so those of all steps are found first."""
+        """The solution after `duration`. The asymptotes do not depend on u, so those of all steps are found first."""
         space, shift, nodes = self.space, self._shift(duration), self.space.inner_nodes()
         factored = Factored(shift, factored.factors)
         state = self.conditions.exercise(space, state, jnp.zeros(()))
