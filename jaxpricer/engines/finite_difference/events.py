@@ -2,6 +2,10 @@
 
 A step in the values is averaged over a hat function two cells wide. Its error is then the same wherever it falls among
 the nodes, which Richardson extrapolation needs.
+
+Near a node the values are taken as value + slope * s, with s in cells. Their average under the hat 1 - |s|, counting
+only one side of a level, is then value * mass + slope * moment, with s increasing towards that side. Arrays of values
+have one entry for each node of the three grids. Values, spots and levels are all multiples of the strike.
 """
 
 from typing import NamedTuple
@@ -16,7 +20,11 @@ from jaxpricer.pieces import Payoff, Redeem
 
 
 def _hat_moments(distance: Array) -> tuple[Array, Array]:
-    """The mass and the first moment of the part of a node's hat that is beyond a level, `distance` cells behind it."""
+    """The mass and the first moment of the part of a node's hat that is beyond a level.
+
+    The node is `distance` cells beyond the level, so they are the integrals of 1 - |s| and s (1 - |s|) over
+    s > -distance, within [-1, 1].
+    """
     within = jnp.clip(distance, -1.0, 1.0)
     side = jnp.where(within > 0, 1.0, -1.0)
     rest = 1 - side * within
@@ -47,7 +55,7 @@ class Nodes(NamedTuple):
         return values * mass + side * self._slopes(values) * moment
 
     def amounts(self, payoff: Payoff) -> Array:
-        """The payoff at each node."""
+        """The payoff at each node: its plain cash, plus steps that each pay cash + stock * spot beyond a level."""
         steps, cash = payoff.parts()
         paid = (self.beyond(step.side, step.level, step.cash + step.stock * self.spots) for step in steps)
         return sum(paid, cash + 0 * self.spots)
@@ -61,8 +69,9 @@ class Nodes(NamedTuple):
         return values + ended + self.amounts(payoff) - cash
 
     def exercised(self, values: Array, gain: Array) -> Array:
-        """The larger of the two, averaged where they cross."""
+        """The larger of the values and the exercise value `gain`, averaged over the hat where they cross."""
         slope = jnp.maximum(abs(self._slopes(excess := gain - values)), 1e-14)
+        # The two cross where the excess is zero, so a node is excess / slope cells inside the exercise region.
         mass, moment = _hat_moments(excess / slope)
         return values + excess * mass + slope * moment
 

@@ -4,6 +4,11 @@ The scheme is TR-BDF2, written as two solves with one matrix. It is of second or
 each change of the local vol excites. An American's constraint is split off by a Lagrange multiplier, as in
 `spectral.stepping`.
 
+In the time to expiry, du/dt = A u = carry S u_S + vol^2 S^2 u_SS / 2 - rate u. For a step h, let M = I - a h A with
+a = 1 - 1 / sqrt(2). The first solve, M w = u, gives the midpoint w of the trapezoidal stage. The second is the BDF2
+stage, M u_new = w + sqrt(2) (w - u). An American's multiplier is the rate at which exercise adds value at each node.
+It is a source in both solves. Then h times it is taken away, and the shortfall from the payoff, over h, replaces it.
+
 The three grids form one tridiagonal system. The finest takes every step, the next every second one, and the coarsest
 every fourth. While a grid waits, its rows of the matrix are those of the identity.
 """
@@ -31,7 +36,8 @@ _AFTER_A_KINK = 0.2
 def _stencils(nodes: Nodes) -> tuple[Array, Array]:
     """For S d/dS and S^2 d2/dS2 / 2, the weights of the node below and of the node above. Both are exact for stock.
 
-    At a free end the value is taken to be linear in the spot.
+    Each is (below or above, node), and a node's own weight is minus the sum of the two. At a free end, which is one
+    that is not a barrier, the value is taken to be linear in the spot.
     """
     spots, (is_lowest, is_highest) = nodes.spots, nodes.layout.is_end
     down, up = (
@@ -68,11 +74,13 @@ def solve(case: Case, nodes: Nodes, steps: int, refinement: int) -> Array:
         market = case.market.at(middle)
         sides = market.carry * first + (model.leverage_at(middle, log_spots) ** 2)[None] * second
         lengths = (end - start) / count * stride * is_free
+        # The three diagonals of -a h A, as (diagonal, node). On a barrier h is zero, so the value stays as it is.
         bands = stored(
             -_IMPLICIT_SHARE * lengths[None] * jnp.stack([sides[0], -sides.sum(axis=0) - market.rate, sides[1]])
         )
 
         def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # A grid moves when its stride, which is a power of two, divides index + 1.
             (values, multiplier), moves = state, (index + 1) & (stride - 1) == 0
             matrix = (bands * moves[None]).at[1].add(1.0)
             source = 0.0 if gain is None else _IMPLICIT_SHARE * (earned := multiplier * lengths * moves)

@@ -3,6 +3,11 @@
 Inverting a Laplace transform would take some twenty solves between each two dates. Here a step of `rational` takes
 about five. Every date is still visited, so nothing is approximated but the integration in time, which the coarser solve
 that checks this one does with fewer stages.
+
+A step of length h replaces exp(hA) by a polynomial in (I - shift * A)^-1, and each linear solve in it is a stage. The
+shift is a fixed fraction of h, but one factorisation also serves somewhat shorter steps. So an outer loop factors the
+matrix, and an inner loop steps until a pillar changes A or the steps' length no longer suits the shift. Arrays by date
+are in the order of `Dates`, which runs from expiry back to today.
 """
 
 from collections.abc import Callable
@@ -28,14 +33,14 @@ _STEPS_TO_TODAY = 8
 _MOST_STEPS = 32
 # A loop that can be differentiated in reverse needs a bound, so it factors the matrix again after this many steps.
 _STEPS_IN_A_ROW = 256
-# Sweeps of `Factored.solve`. A step is short, so each gains two digits.
+# Fixed-point iterations for the jump integral in `Factored.solve`. A step is short, so each gains two digits.
 _JUMP_SWEEPS = 6
 
 Carry = TypeVar("Carry")
 
 
 class _Progress(NamedTuple):
-    position: Array  # among the dates
+    position: Array  # the index of the date that the steps are heading for
     taken: Array  # the steps so far towards that date
     state: State
 
@@ -57,7 +62,7 @@ def _implicit_euler(space: Space, factored: Factored, state: State) -> State:
 
 
 def _time_derivative(space: Space, state: State) -> State:
-    """From the equation itself."""
+    """The derivative in the time to expiry, from the equation du/dt = A u + forcing."""
     inner = space.operator.apply(state.inner) + space.forcing(state.asymptotes, state.end_excess)
     return State(inner, -space.decay[None] * state.asymptotes, 0 * state.end_excess, 0 * state.error)
 
@@ -67,9 +72,10 @@ def solve(problem: Problem, grid: Grid) -> Evolved:
     scheme, dates = rational.Scheme.of_at_most(grid.basis), Dates.of(problem.events, problem.maturity)
     counts = _step_counts(dates)
     lengths = dates.durations / jnp.maximum(counts, 1)
-    # The equation between each date and the one before it is numbered by the pillars that have been passed.
+    # A changes only at pillars, so the count of pillars passed since expiry identifies the A that leads to each date.
     is_pillar = jnp.array([isinstance(event, Pillar) for event in problem.events] + [False])[dates.kinds]
     equations = jnp.cumsum(is_pillar) - is_pillar
+    # The last action does nothing. It is for a step that ends between dates, or on a date with no event.
     actions = [partial(event.apply_to_all, problem.space) for event in problem.events] + [lambda state, *_: state]
 
     # Only plain calls have a count of their dates. Under a trace, loops must allow reverse-mode differentiation.

@@ -3,6 +3,11 @@
 The equation is the transpose of the backward one on the same grid, so it needs no condition at zero variance (Wyns and
 in 't Hout, arXiv 1609.00232). With a fixed variance it is Dupire's equation, differentiated twice in the strike. The
 inner nodes of each element are Gauss points, at which the transpose is as accurate as the equation itself.
+
+So dp/dt = A^T p, where A is the backward generator without discounting, and an expectation is the sum of p times the
+payoff. The probabilities p have the shape (element, inner node, variance). Along the axis x = ln(spot), each is the
+density times its node's Gauss weight and its element's length. Prices come from the covered call,
+E[min(spot / strike, 1)], whose payoff is bounded.
 """
 
 from functools import cache
@@ -115,7 +120,11 @@ class Frame(NamedTuple):
         return probabilities * self.variance.locate(model.fields()[model.vol_column])[1][None, None]
 
     def project_from(self, old: "Frame", probabilities: Array) -> Array:
-        """Project probabilities from an `old` frame that is no coarser, as a piecewise polynomial density."""
+        """Project probabilities from an `old` frame that is no coarser, as a piecewise polynomial density.
+
+        Each new node gets the integral of the old density times that node's Lagrange polynomial. Both are polynomials
+        between the edges of the two frames (`cuts`), so Gauss quadrature on each piece is exact.
+        """
         rule, cuts = old.rule, jnp.sort(jnp.concatenate([old.edges, self.edges]))
         cuts = jnp.clip(cuts, jnp.maximum(old.edges[0], self.edges[0]), jnp.minimum(old.edges[-1], self.edges[-1]))
         lengths = jnp.diff(cuts)[:, None]
@@ -164,6 +173,7 @@ class Frame(NamedTuple):
         """Update E[spot; the path has left the axis], after a further probability `lost` has left at the lower end.
 
         Those paths keep their value. If they were worthless, a fit would match expensive puts by pushing paths off.
+        `earlier` is the expectation at the start of the interval, and `growth` is the carry times its duration.
         """
         return earlier * jnp.exp(growth) + lost * jnp.exp(self.edges[0])
 
@@ -174,7 +184,8 @@ class Frame(NamedTuple):
     def around_strikes(self, marginals: Array, log_strikes: Array) -> "AroundStrikes":
         """The parts of the covered call at each strike, in which the payoff's kink is integrated exactly.
 
-        `marginals` is (vector, element, inner node), for any number of vectors of probabilities.
+        `marginals` is (vector, element, inner node), for any number of vectors of probabilities summed over variance.
+        An element wholly below a strike adds its sum of p * spot / strike, and one wholly above adds its sum of p.
         """
         element, _ = self.locate(log_strikes)
         order = np.arange(self.plain.shape[0])
@@ -196,7 +207,8 @@ class Frame(NamedTuple):
 def _own_weights(rule: _Rule, ends: Array) -> Array:
     """As (strike, node), the covered call's weights in the element that holds a strike, which is integrated up to it.
 
-    `ends` are the element's, less the log of the strike.
+    `ends` is (2, strike): the element's edges, less the log of the strike. A node's weight is 1 minus the integral of
+    the put's payoff times the node's Lagrange polynomial, divided by the integral of that polynomial alone.
     """
     share = jnp.clip(ends[0] / (ends[0] - ends[1]), 0.0, 1.0)
     below = share[:, None] * rule.points[None]

@@ -1,4 +1,8 @@
-"""An error estimate from a single solution, mainly by the size of its highest Chebyshev coefficients (its tail)."""
+"""An error estimate from a single solution, mainly by the size of its highest Chebyshev coefficients (its tail).
+
+A tail is the sum of the absolute values of the last two coefficients along one axis, the log-spot or the variance.
+Errors are per unit of strike, and y is the grid's log-spot coordinate, as in `space`.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +35,12 @@ def error_at(case: Case, space: Space, state: State, y: Array, variance: Array, 
         errors = jax.vmap(lambda one: error_at(case, space, one, y, variance, strict))(state)
         count = len(case.terms.state_names)
         return errors[:count].max(axis=0) + abs(case.terms.status.owed) * errors[count:].max(axis=0, initial=0.0)
-    values = space.complete(state)
-    profile = at_variance(space.variance, values, variance)
+    values = space.complete(state)  # (element, node, variance)
+    profile = at_variance(space.variance, values, variance)  # (element, node, 1)
     error = _TAIL_WEIGHT * chebyshev.tail(profile, 1).max() + state.error + 0 * y
     if space.variance is None:
         return error
+    # `elsewhere` has the largest tails on the whole grid, and `here` is the variance tail at each y.
     elsewhere = chebyshev.tail(values, 2).max() + _REMOTE_TAIL_WEIGHT * chebyshev.tail(values, 1).max()
     # A barrier or early exercise leaves a singular corner, whose slowly decaying coefficients seldom affect the price.
     here = chebyshev.tail(interpolate(space.mesh, values, y), y.ndim)
@@ -52,6 +57,9 @@ def _corner_error(case: Case, mesh: Mesh, variances: Array, profile: Array, asym
 
     Nothing diffuses at zero variance, so there the discontinuity stays sharper than any grid. The error made in that
     corner diffuses outwards, and by today it is as smooth as the solution, so no coefficient shows it.
+
+    `cell` is the least log-spot spacing in standard deviations, times the first variance spacing over the largest
+    variance. `swing` stands for the size of the discontinuity: it is the larger change in value to either side of `y`.
     """
     model = case.model.averaged(case.maturity)
     std_dev = jnp.sqrt(model.total_variance(case.maturity)) + LEAST_STD_DEV

@@ -36,10 +36,12 @@ _LOCAL_VOL_HEAD_START = 2
 
 
 class _March(NamedTuple):
-    now: Array
+    """The state of the march at a stop. Its `probabilities` are (element, inner node, variance), on its `frame`."""
+
+    now: Array  # the time from today
     frame: Frame
     probabilities: Array
-    absorbed: Array  # as in `Frame.absorbed`
+    absorbed: Array  # E[spot; the path has left the axis], as in `Frame.absorbed`
     at_expiry: AroundStrikes  # for the probabilities at each row's expiry; NaN until that is reached
 
 
@@ -132,16 +134,19 @@ class Forward(Method):
             stop = next_stop(march.now)
             frame, middle = frame_at(lax.stop_gradient(stop)), lax.stop_gradient((march.now + stop) / 2)
             point_mass = frame.point_mass(fixed_spot, model)
+            # This shift is zero in value. It gives an early frame's edges a derivative of 1 in the log-spot.
             frame = frame._replace(edges=frame.edges + (log_spot - fixed_spot) * (march.now < _FOLLOWS_THE_SPOT))
             start = jnp.where(march.now > 0, frame.project_from(march.frame, march.probabilities), point_mass)
             leverage, carry = model.leverage_at(middle, frame.nodes()), market.at(middle).carry
             probabilities, rates = frame.evolve(start, model.at(middle), leverage, carry, stop - march.now, grid)
             lost = jnp.where(march.now > 0, march.probabilities.sum(), 1.0) - probabilities.sum()
             absorbed = frame.absorbed(march.absorbed, lost, carry * (stop - march.now))
+            # `of_absorbed` and the parts of the covered calls have a first axis for the value and its time derivative.
             of_absorbed = jnp.stack([absorbed, frame.absorbed(carry * absorbed, -rates.sum(), 0 * carry)])
             found = frame.around_strikes(jnp.stack([probabilities, rates]).sum(axis=3), log_strikes)
             outside = found.outside + of_absorbed[:, None] * frame.absorbed_weight(log_strikes)[None]
-            # The time derivative's term is only of the size of rounding, but carries the derivative in each maturity.
+            # Each row takes value + (maturity - stop) * time derivative. For a row that expires here the second term is
+            # only of the size of rounding, but it carries the derivative in that row's maturity.
             outside, inside = (
                 one[:1] + _on_last_axis(maturity - stop, one) * one[1:] for one in (outside, found.inside)
             )
@@ -169,5 +174,6 @@ class Forward(Method):
         return Solved(1 - last.at_expiry.covered_calls()[0])
 
     def read(self, solved: Solved, case: Case) -> Value:
+        """A call follows by put-call parity, which adds forward / strike - 1 to the undiscounted put."""
         forward = jnp.where(case.terms.sign > 0, jnp.expm1(case.log_moneyness()), 0.0)
         return vanilla_value(case, solved.solution + forward, jnp.zeros(()))

@@ -1,4 +1,9 @@
-"""What the two solvers for perpetuals share: both price a Heston put, on a grid sized by Black-Scholes."""
+"""What the two solvers for perpetuals share: both price a Heston put, on a grid sized by Black-Scholes.
+
+For a unit strike, the Black-Scholes perpetual put is exercised below B = p / (p - 1), and above that it is worth
+(spot / B)^p / (1 - p). The power p is the negative root from `perpetual_powers`. A decay length is 1 / |p|, the
+distance in log-spot over which the value falls by a factor of e.
+"""
 
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
@@ -29,17 +34,19 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, model: SquareRootVariance, rate: Array, dividend_yield: Array, degree: int, cover: Array) -> "Scales":
-        """The variance axis is wide enough to include `cover`."""
+        """The variance axis has this `degree`, and is wide enough to include the variances in `cover`."""
         model, rate, dividend_yield, cover = lax.stop_gradient((model, rate, dividend_yield, cover))
         band = model.variance_range(_VARIANCE_DECAYS / (model.kappa + rate), _STD_DEVS + degree / _NODES_PER_STD_DEV)
         high = jnp.maximum(band[1], cover.max())
         variance = elements.single(0 * high, high, 0 * high, _STRETCH * high, degree)
-        # The option is taken to end, by exercise or by discounting, at about this rate.
+        # The option is taken to end, by exercise or by discounting, at about this rate. From a variance v, the mean
+        # variance at that exponentially distributed time is theta + memory * (v - theta).
         hazard_rate = 2 * rate + 0.2
         memory = hazard_rate / (hazard_rate + model.kappa)
         expected = jnp.maximum(model.theta + memory * (variance.nodes()[0] - model.theta), 1e-4 * high)
         slowest = -perpetual_powers(rate, dividend_yield, jnp.maximum(model.theta, expected.mean()))[0]
-        # Vol of variance fattens the tail: no moment beyond about this power stays finite.
+        # Vol of variance fattens the tail: E[spot^-q] explodes beyond about q = kappa / (sigma (1 - rho)). So we add
+        # 1 / q to the decay length, with kappa + rate in place of kappa.
         slowest = 1 / (1 / slowest + model.sigma * (1 - model.rho) / (model.kappa + rate))
         return cls(variance, perpetual_powers(rate, dividend_yield, expected)[0], slowest)
 
@@ -53,7 +60,11 @@ def square_root_model(case: Case) -> SquareRootVariance:
 
 
 def equivalent_put(case: Case) -> Case:
-    """The Heston put of the same value. For a call, the variance takes its law with the stock as numeraire."""
+    """The Heston put of the same value. For a call, the variance takes its law with the stock as numeraire.
+
+    Put-call symmetry swaps a call's spot with its strike, and its rate with its yield. The change of numeraire turns
+    kappa into kappa - rho sigma and rho into -rho, and leaves the product kappa theta as it is.
+    """
     model, sign = square_root_model(case), case.terms.sign
     kappa = jnp.where(sign > 0, model.kappa - model.rho * model.sigma, model.kappa)
     theta = jnp.where(sign > 0, model.kappa * model.theta / jnp.where(sign > 0, kappa, 1.0), model.theta)

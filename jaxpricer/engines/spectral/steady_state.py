@@ -1,4 +1,8 @@
-"""The perpetual Heston put as an American that is stepped until it no longer changes."""
+"""The perpetual Heston put as an American that is stepped until it no longer changes.
+
+There is no test for convergence. `for_unit_strike` chooses a maturity so long that the American is worth almost as much
+as the perpetual, and the engine's usual time stepping solves it on the grid from `pose`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +25,7 @@ _BOUNDARY_WIDTH, _DEPTH_FACTOR, _DEPTH_MARGIN = 0.15, 1.5, 0.2
 
 @dataclass(frozen=True)
 class PerpetualMarch(PerpetualMethod):
-    """Slower and coarser than collocation, but copes with the rough boundary left when the Feller condition fails."""
+    """Slower and coarser than collocation, but copes with the rough exercise boundary when sigma^2 > kappa theta."""
 
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
         """An American put, on a grid whose elements cluster at two guesses of the exercise boundary.
@@ -31,6 +35,7 @@ class PerpetualMarch(PerpetualMethod):
         model, rate, dividend_yield = square_root_model(case), case.market.rate, case.market.dividend_yield
         wanted = model.v0 if cover.variances is None else cover.variances
         variance, powers, slowest = Scales.of(model, rate, dividend_yield, grid.variance_degree, wanted)
+        # The Black-Scholes boundary at each variance node is ln(spot / strike) = ln(p / (p - 1)), for its power p.
         boundaries = -jnp.log1p(-1 / powers)
         centres = jnp.stack([boundaries[0], jnp.interp(lax.stop_gradient(model.v0), variance.nodes()[0], boundaries)])
         widths = _BOUNDARY_WIDTH * jnp.minimum(-centres, 1.0)
@@ -48,6 +53,8 @@ class PerpetualMarch(PerpetualMethod):
         put = equivalent_put(case)
         model, rate, carry = lax.stop_gradient((square_root_model(put), put.market.rate, put.market.carry))
         level = jnp.maximum(model.theta, model.v0) + 1e-4
+        # At a constant variance v, the gap to the perpetual decays at rate + drift^2 / (2 v), where the drift is the
+        # log-spot's. To be safe we take a high v (`level`) and a quarter of the second term, and cap that too.
         decay = rate + jnp.minimum((carry - model.theta / 2) ** 2 / (8 * level), rate + level / 8)
         put = put._replace(terms=replace(put.terms, maturity=_HORIZON_DECAYS / decay))
         return put, jnp.log(put.market.spot / put.terms.strike)

@@ -1,4 +1,9 @@
-"""Read today's prices from a solution. Reading is separate from solving because Greeks repeat only the reading."""
+"""Read today's prices from a solution. Reading is separate from solving because Greeks repeat only the reading.
+
+As in `space`, the grid's coordinate is y = x + speed * (time to expiry), where x = ln(spot / strike). Beyond each end
+the solution is an asymptote, which is linear in the spot. The nodes hold the solution less a third such line, the
+baseline, which `value_at` adds back.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,15 +23,18 @@ EXERCISED = 1e-13
 
 
 class Profile(NamedTuple):
-    """The solution at every node, and its asymptotes."""
+    """The solution at every node, and its asymptotes. With several solutions, both have a further first axis."""
 
-    values: Array
-    asymptotes: Array
+    values: Array  # (element, node, variance), less the baseline
+    asymptotes: Array  # (3, 3), as in `State`
     edges: Array | None  # the element edges, if they depend on barriers and so carry derivatives
 
 
 class Exercise(NamedTuple):
-    """For each row of an American: whether it may be exercised now, and whether it surely is."""
+    """For each row of an American: whether it may be exercised now, and whether it surely is.
+
+    A polynomial can rise above the payoff between two exercised nodes, so a `certain` row is given the payoff itself.
+    """
 
     allowed: Array
     certain: Array
@@ -88,7 +96,10 @@ def exercise_gap(problem: Problem, state: State) -> Array:
 
 
 def _is_surely_exercised(problem: Problem, state: State, y: Array, variance: Array) -> Array:
-    """True where the nodes on both sides of `y` are exercised, at the first variance node at or above `variance`."""
+    """True where the nodes on both sides of `y` are exercised, at the first variance node at or above `variance`.
+
+    An option's value rises with the variance, so one that is exercised at that node is also exercised below it.
+    """
     space = problem.space
     level = 0 if space.variance is None else jnp.searchsorted(space.variance.nodes()[0], variance, method="compare_all")
     active = exercise_gap(problem, state)[:, level] < EXERCISED
