@@ -44,7 +44,11 @@ def _scaled_probability(exponent: Array, low: Array, high: Array) -> Array:
 
 
 def _discounted_touch(exponent: Array, distance: Array, decay: Array) -> Array:
-    """exp(exponent) E[exp(-decay t / 2); t < 1] for the time t at which a Brownian motion reaches `distance`."""
+    """exp(exponent) E[exp(-decay t / 2); t < 1] for the time t at which a Brownian motion reaches `distance`.
+
+    With d = distance and r = sqrt(decay), the mean is exp(-r d) N(r - d) + exp(r d) N(-r - d). The series in the decay
+    uses the moments M(k) = E[t^k; t < 1], where M(0) = 2 N(-d) and M(k) = (2 d N'(d) - d^2 M(k - 1)) / (2 k - 1).
+    """
     use_series = decay < _SERIES_DECAY
     root = jnp.sqrt(jnp.where(use_series, 1.0, decay))
     closed_form = _scaled_probability(exponent - root * distance, distance - root, distance + 1e3)
@@ -82,7 +86,11 @@ class ImageSeries(Method):
         return ErrorControl(self, ByAccuracy(1e-8, 1e-8, 1e-8))
 
     def read(self, solved: Solved, case: Case) -> Value:
-        """Arrays have the shape (image, row). `low` and `high` are the logs of the barriers over the spot."""
+        """Arrays have the shape (image, row). `low` and `high` are the logs of the barriers over the spot.
+
+        An image at m is the normal density of the log-return moved by m, with a weight of exp(drift m / vol^2). For
+        each integer n, the image at m = 2 n (high - low) is added and the one at 2 high + m is subtracted.
+        """
         case = jax.tree.map(lambda leaf: leaf[None], case)
         terms, barrier, maturity = case.terms, case.terms.barrier, case.maturity
         assert barrier is not None
@@ -101,6 +109,7 @@ class ImageSeries(Method):
         shifts = 2 * (high - low) * jnp.arange(-_IMAGES, _IMAGES + 1.0)[:, None]
 
         # Each amount is paid if the spot survives and ends in an interval. Stock is valued under the share measure.
+        # A claim is (amount, drift, start, stop), and `masses` is its probability by image, as (claim, image, row).
         steps, cash = terms.payoff.parts()
         claims = [(cash, drift, low, high)]
         for step in steps:
@@ -114,7 +123,9 @@ class ImageSeries(Method):
         masses = _scaled_probability(drifts * images / variance[None], *ends)
         probabilities = (masses[:, : len(shifts)] - masses[:, len(shifts) :]).sum(axis=1, keepdims=True)
 
-        # The rebate, which is paid at the touch.
+        # The rebate is paid at the touch. Girsanov's theorem removes the drift, which leaves the factor exp(exponents)
+        # and adds drift^2 / (2 vol^2) to the discount rate. Time is in units of `life`, and `touches` is
+        # (barrier, image, row).
         levels = jnp.stack([low, high])
         distances = (jnp.stack([-low, high]) + shifts[None]) / std_dev[None]
         decay = (drift**2 / variance + 2 * rate) * life

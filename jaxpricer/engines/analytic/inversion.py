@@ -25,12 +25,15 @@ def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
     """From an undiscounted time value for a unit strike, which must lie strictly between 0 and min(1, exp(moneyness)).
 
     This is Halley's method on the log of the distance to the nearer bound, which is close to linear in both wings.
+    By put-call symmetry, the time value over its upper bound is Black's call with a unit forward and a strike of
+    exp(|moneyness|). `gap` is that call's price, or 1 less the price if `is_high`, and we solve ln(gap) = `target`.
     """
     distance = jnp.abs(moneyness)
     fraction = time_value * jnp.exp(jnp.maximum(-moneyness, 0.0))  # of its upper bound
     is_high = fraction > 0.5
     target = jnp.log(jnp.where(is_high, 1 - fraction, fraction))
     # The first guess comes from the leading term of the normal tail, or at the money from the price's slope.
+    # That term is ln(gap) = -d1^2 / 2, so |d1| = tail, whose roots in the standard deviation are reach -/+ tail.
     tail = jnp.sqrt(-2 * target)
     reach = jnp.sqrt(tail**2 + 2 * distance)
     low_start = jnp.maximum(2 * distance / (reach + tail), fraction * math.sqrt(2 * math.pi))
@@ -41,6 +44,7 @@ def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
         d1 = std_dev / 2 - distance / std_dev
         side = jnp.where(is_high, -1.0, 1.0)
         gap = jnp.maximum(normal_cdf(side * d1) - side * jnp.exp(distance) * normal_cdf(d1 - std_dev), 1e-305)
+        # `slope` is the derivative of ln(gap) in the standard deviation, and `curvature` is the second over the first.
         slope = side * jnp.maximum(normal_pdf(d1), 1e-305) / gap
         newton = (target - jnp.log(gap)) / slope
         curvature = distance**2 / std_dev**3 - std_dev / 4 - slope

@@ -28,7 +28,12 @@ _ERROR = 1e-11
 
 
 def _premium(side: Array, log_level: Array, std_dev: Array, power: Array) -> Array:
-    """What an option on the extreme is worth beyond a European, for a unit spot. `power` is 2 carry / vol^2."""
+    """What an option on the extreme is worth beyond a European, for a unit spot. `power` is 2 carry / vol^2.
+
+    The extreme passes x if the spot ends beyond x, or touches x and comes back. Integrating the first probability over
+    all x beyond the level gives the European, and integrating the second gives this undiscounted premium:
+    side (forward N(side d1) - level^power N(side (d1 - power std_dev))) / power, with Black's d1 struck at the level.
+    """
     growth = power * std_dev**2 / 2
     d1 = (growth - log_level) / std_dev + std_dev / 2
     # At a tiny vol the two logs are huge and cancel, but their sum can never exceed this.
@@ -60,11 +65,14 @@ class LookbackFormula(Method):
 
         small = jax.lax.stop_gradient(_SMALL / (std_dev + std_dev**2 + abs(log_level)))
         is_small = abs(power) < small
+        # The powers are (5, row): the cubic's four nodes, and then the row's own power unless that is too near zero.
         powers = jnp.append(_NODES[:, None] * small[None], jnp.where(is_small, small, power)[None], axis=0)
         premiums = _premium(side[None], log_level[None], std_dev[None], powers)
         near_zero = jnp.polyval(_TO_CUBIC @ premiums[:-1], jnp.where(is_small, power / small, 0.0))
         beyond = level * black(side, growth - log_level, std_dev) + spot * jnp.where(is_small, near_zero, premiums[-1])
 
+        # With the extreme counted from the level, `beyond` is the mean of side (extreme - level). The payoff is
+        # side (extreme - strike), or side (extreme - final spot) for a floating strike.
         against = spot * jnp.exp(growth) if extreme.is_strike else terms.strike
         price = jnp.exp(-market.rate * case.maturity) * (beyond + side * (level - against))
         return Value(price, jnp.full_like(price, _ERROR))

@@ -29,6 +29,7 @@ def perpetual_powers(rate: Array, dividend_yield: Array, variance: Array) -> tup
     variance = hold_within(variance, 1e-24)
     drift = rate - dividend_yield - variance / 2
     root = jnp.sqrt(hold_within(drift**2 + 2 * rate * variance, 1e-60))
+    # To avoid cancellation we find the root of larger magnitude, and the other from their product, -2 rate / variance.
     larger = jnp.where(drift > 0, -drift - root, root - drift)
     first, second = larger / variance, -2 * rate / larger
     return jnp.where(drift > 0, first, second), jnp.where(drift > 0, second, first)
@@ -42,7 +43,12 @@ def has_constant_vol(family: Family) -> bool:
 
 @dataclass(frozen=True)
 class PerpetualFormula(Method):
-    """Outside the exercise region the value is a power of the spot. At a negative rate the region has two ends."""
+    """Outside the exercise region the value is a power of the spot. At a negative rate the region has two ends.
+
+    For a put with a unit strike and a negative power p, smooth pasting puts the boundary at B = p / (p - 1), and the
+    value is (spot / B)^p / (1 - p). The lower of the `perpetual_powers` holds above the exercise region. The higher is
+    negative only at a negative rate, and then holds below the region. Calls follow by put-call symmetry.
+    """
 
     engine: ClassVar[str] = "analytic"
     scope: ClassVar[str] = "Black-Scholes perpetuals"
@@ -84,6 +90,8 @@ def limits(case: Case, by_formula: bool) -> Iterator[Limit]:
     """The limiting cases, in order of precedence. `by_formula` is true if all other rows use the formula too."""
     model, (earned, forgone) = case.model, exercise_rates(case)
     variance = 0.0 if model.has(VarianceAxis) else model.total_variance(np.float64(1))  # type: ignore[arg-type]
+    # This is the drift of the log-spot for the equivalent put. At a negative rate, that put has a finite value only if
+    # its `perpetual_powers` are real and negative.
     drift = earned - forgone - variance / 2
     unbounded = (earned < 0) & ((drift <= 0) | (drift**2 + 2 * earned * variance < 0))
     infinite = "this perpetual has no finite value: at these negative rates waiting gains without limit"
@@ -95,6 +103,7 @@ def limits(case: Case, by_formula: bool) -> Iterator[Limit]:
     if isinstance(model, SquareRootVariance):
         yield Limit(model.is_deterministic(), True)
         yield Limit(earned <= 0, False, "a Heston perpetual needs a positive rate (a put) or dividend_yield (a call)")
+        # A call is valued under the share measure, where the variance reverts at the speed kappa - rho sigma.
         explosive = (case.terms.sign > 0) & (model.kappa <= model.rho * model.sigma)
         yield Limit(explosive, False, "a Heston perpetual call needs kappa above rho * sigma")
     elif not by_formula:

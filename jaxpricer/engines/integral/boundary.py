@@ -3,7 +3,8 @@
 The boundary is the fixed point of an integral equation, which has two forms: the paper's system A (smooth pasting) and
 system B (value matching). A "sweep" is one iteration. The unknown is the depth, ln(boundary at expiry / boundary), at
 Chebyshev points in the square root of the time to expiry. We interpolate its square, which is nearly a polynomial.
-Arrays have the batch on their last axis.
+Arrays have the batch on their last axis. A depth is (node, batch). It leaves out the node at expiry, where it is zero,
+and its last node is today.
 """
 
 from collections.abc import Callable
@@ -100,7 +101,13 @@ def depth_derivative(depth: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)  # traced once for all the kernels that use it
 def qd_plus(nodes: int, put: Put) -> Array:
-    """The depth by Li's QD+ approximation: safeguarded Newton steps from between zero and the perpetual's depth."""
+    """The depth by Li's QD+ approximation: safeguarded Newton steps from between zero and the perpetual's depth.
+
+    QD+ takes the early-exercise premium to be a power of the spot, with a correction for its dependence on time. Smooth
+    pasting at the boundary B then gives B (1 - exp(-yield time) N(-d1)) + (lambda + c) (1 - B - European put) = 0.
+    Here lambda = -(skew + root) / 2 is the power and c is the correction. `power` is lambda + c, except for the term of
+    c that has the European put's theta, which `mismatch` adds.
+    """
     rate, dividend_yield, vol, maturity = (value[None] for value in put)
     time, limit = maturity * _root_times(nodes) ** 2, put.log_limit[None]
     std_dev, discount, yield_discount = vol * jnp.sqrt(time), jnp.exp(-rate * time), jnp.exp(-dividend_yield * time)
@@ -144,9 +151,14 @@ def _resampled(resamplers: np.ndarray, values: Array) -> Array:
 def _fixed_point_map(scheme: Scheme, put: Put) -> Callable[[Array], Array]:
     """The function that makes one sweep. Everything that does not depend on the boundary is computed beforehand.
 
-    At each node the new boundary is a ratio. The numerator is the strike's European term plus the integral of the
-    interest on it, and the denominator is the same for the stock and its yield. The integrals run over the boundary
-    nearer expiry.
+    At a time to expiry tau, the new boundary B(tau) is the ratio of these two, with integrals over 0 < lag < tau:
+
+        numerator   = exp(-rate tau) f(d2)  + rate  * integral of exp(-rate lag) f(d2)
+        denominator = exp(-yield tau) g(d1) + yield * integral of exp(-yield lag) g(d1)
+
+    Black's d1 and d2 are for a spot of B(tau), a strike of B(u) at u = tau - lag, and a maturity of lag. The first,
+    European, terms have a strike of 1 and lag = tau. In system B, f = g = N, the normal distribution function. In
+    system A, f = N' / (vol sqrt(lag)) and g = N + f. The arrays that a sweep sums over are (point, node, batch).
     """
     nodes, weights = quadrature.gauss(scheme.points)
     # Substituting u = tau cos^2 removes the square roots at both ends. One extra point carries the European term.

@@ -57,9 +57,17 @@ class _Premium(NamedTuple):
 
 
 def _premium(put: Put, depth: Array, moneyness: Array, count: int) -> _Premium:
-    """The early-exercise premium: interest on the strike less the yield on the spot, earned below the boundary."""
+    """The early-exercise premium: interest on the strike less the yield on the spot, earned below the boundary.
+
+    It is the integral of rate exp(-rate t) N(-d2) - yield spot exp(-yield t) N(-d1) over t from today to expiry,
+    where Black's d1 and d2 have a maturity of t and the boundary at t as the strike. `moneyness` is ln(spot / strike),
+    and `count` is the number of Gauss points. The integrand is (point, batch).
+    """
     total_std_dev = put.vol * jnp.sqrt(put.maturity)
     # Near the boundary, gamma comes from a short initial layer in the integrand. A sinh map clusters points there.
+    # We set sqrt(t / maturity) = layer sinh(extent sin(angle)), where `layer` is the spot's distance from the
+    # boundary today in standard deviations and extent = asinh(1 / layer). The sine removes the square root in
+    # the boundary at expiry, and `measure` starts as the derivative of t in the Gauss variable.
     layer = lax.stop_gradient(jnp.clip(jnp.abs(moneyness - put.log_limit + depth[-1]) / total_std_dev, 1e-5, 2.0))
     extent = elementary.log(1 / layer + jnp.sqrt(1 / layer**2 + 1))[None]
     nodes, weights = quadrature.gauss(count)

@@ -22,7 +22,7 @@ _OF_CUBED_SPACING = 0.035
 
 
 def estimate(schedule: Schedule, shape: Shape, exercised: Array) -> Array:
-    """`exercised` marks the options that are exercised at once."""
+    """The sum of the two errors below, for each option. `exercised` marks the options that are exercised at once."""
     std_dev = jnp.sqrt(schedule.variance(schedule.maturity))
     spacing = 2 * shape.half_width(std_dev) / (shape.size - 1)
     return _in_a_thin_layer(schedule, spacing) + jnp.where(exercised, 0.0, _between_nodes(schedule, spacing))
@@ -32,7 +32,9 @@ def _between_nodes(schedule: Schedule, spacing: Array) -> Array:
     """The error oscillates as the boundary moves between two nodes, so two lattices can agree by accident."""
     case, variance = schedule.case, schedule.variance(schedule.maturity)
     earned, forgone = exercise_rates(case._replace(market=case.market.averaged(schedule.maturity)))
-    # The curvature of the time value in the log of the spot. A call earns on the stock, and a put on the strike.
+    # At a distance x from the boundary in the log of the spot, the time value is curvature * x^2. For a put with a unit
+    # strike, the pricing equation gives curvature = (earned - forgone * boundary) / vol^2, and we take the largest
+    # value for a boundary between 0 and 1. A call earns on the stock, so its curvature is scaled by spot / strike.
     curvature = jnp.maximum(jnp.maximum(earned, earned - forgone), 0.0) * schedule.maturity / variance
     curvature *= jnp.where(schedule.sign > 0, case.market.spot / case.terms.strike, 1.0)
     return jnp.where(variance > 0, _OF_CUBED_SPACING * curvature * spacing**3, 0.0)
@@ -41,8 +43,9 @@ def _between_nodes(schedule: Schedule, spacing: Array) -> Array:
 def _in_a_thin_layer(schedule: Schedule, spacing: Array) -> Array:
     """If the drift leads away from exercise, the time value lies within variance / (2 drift) of the boundary.
 
-    Any lattice that is too coarse for this boundary layer is wrong by a similar fraction of its width. With curves, we
-    take the larger error of those at today's parameters and at their averages over the option's life.
+    The variance and the drift are per year, and the time value decays like exp(-x / width) at a distance x in the log
+    of the spot. Any lattice that is too coarse for this boundary layer is wrong by a similar fraction of its width.
+    With curves, we take the larger error of those at today's parameters and at their averages over the option's life.
     """
     case = schedule.case
 

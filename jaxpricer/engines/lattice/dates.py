@@ -1,5 +1,7 @@
 """The jump conditions at a date: the stock drops by its dividend, and the holder may exercise just before.
 
+At a level x, before(x) = after(max(x - drop, 0)), or the exercise value at x if that is allowed and is larger.
+
 The intervals on the two sides have different nodes. So `cross` interpolates the later values at each earlier node's
 level less the dividend, whose `drop` is in the same units as the levels. Near expiry those values still have the
 payoff's sharp kink. On the last date we therefore use Black's formula, and interpolate only the premium over it.
@@ -137,7 +139,12 @@ def _premium_over_black(schedule: Schedule, date: Date, later: Nodes, values: Ar
 
 
 def _at_nodes(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
-    """As `cross`, by evaluating at the earlier nodes themselves."""
+    """As `cross`, by evaluating at the earlier nodes themselves.
+
+    The value after the date is `black_part`, which is zero except on the last date, plus the interpolated `residual`.
+    `levels` has `_MARGIN` extra points at each end, which `_before` drops. `ex_levels` has two more, which
+    `_with_floor_at_zero` drops.
+    """
     levels = earlier.levels(np.arange(-_MARGIN, len(values) + _MARGIN))
     ex_levels, logs = _ex_dividend_levels(levels, date, earlier.spacing)
 
@@ -180,7 +187,8 @@ def _by_samples(schedule: Schedule, date: Date, later: Nodes, values: Array, ear
 def cross(schedule: Schedule, date: Date, later: Nodes, values: Array, earlier: Nodes, is_last: Array) -> Array:
     """From the values just after a date on the `later` nodes, the values just before it on the `earlier` nodes.
 
-    An option with no such date keeps its values.
+    An option with no such date keeps its values. `is_last` is a scalar that says whether this is the last date before
+    expiry, which is the first to be crossed.
     """
 
     def where(chosen: Array, compute: Callable[[], Array], otherwise: Array) -> Array:

@@ -60,6 +60,8 @@ def _may_reach_exercise(values: Array, levels: Array, steps: _Step) -> Array:
     """False if no node of any option comes near exercise in these steps.
 
     Values that are all above a straight line stay so under diffusion, so only the first and last steps are checked.
+    A node is near if its value exceeds the exercise value by less than `room`, which is earnings / w. That is the
+    advantage of holding at one node from the boundary, where `exercise_premium` begins to act.
     """
 
     def check_nodes() -> Array:
@@ -81,12 +83,15 @@ def _block_of_steps(schedule: Schedule, nodes: Nodes, start: Array, end: Array) 
     count = jnp.ceil(lax.stop_gradient(variance / (_STEP_VARIANCE * spacing**2)) - 1e-9)
     # An option whose inputs overflow takes a single step, so that the loop still ends for the others.
     count = jnp.where((count > 1) & (count < np.inf), count, 1.0)
-    # These weights keep cash, the stock and the stock's square root exact.
+    # With a spacing h, the probabilities are up = w exp(-h / 2) and down = w exp(h / 2), so the level is a martingale.
+    # The weight w makes a step of variance v multiply the mean of the level's square root by exactly exp(-v / 8).
     weight = -jnp.expm1(-variance / count / 8) * jnp.exp(spacing / 2) / jnp.expm1(spacing / 2) ** 2
     weight, skew, length, count = stored((weight, jnp.exp(spacing / 2), (end - start) / count, count))
     step_numbers = np.arange(_BLOCK + 1.0)[:, None]
     weight = jnp.where(step_numbers[:-1] < count[None], weight[None], 0.0)
 
+    # `stock` and `strike` are the terms of the exercise value at the steps' ends, as (_BLOCK + 1, option). Time runs
+    # back from `end`, so these present values grow at the forward yield and the forward rate.
     elapsed, market = jnp.minimum(step_numbers, count[None]) * length[None], schedule.case.market.at((start + end) / 2)
     may_exercise = schedule.exercises_between_dates & (end > start)
     last, rates = stored((schedule.claims(end), Claims(market.dividend_yield, market.rate)))

@@ -45,9 +45,12 @@ class Nodes(NamedTuple):
         """
         std_dev = jnp.sqrt(jnp.maximum(schedule.variance(end), _LEAST_STD_DEV**2))
         fixed, total = lax.stop_gradient((std_dev, schedule.variance(schedule.maturity)))
+        # `needed` is the half-width that covers the stock at `end`, and `half` is that widened. Both use `fixed`, the
+        # standard deviation with no derivative, so only the last factor in `spacing` moves with the vol.
         needed = shape.half_width(fixed)
         half = needed * jnp.clip(jnp.sqrt(jnp.sqrt(total) / fixed), 1.0, _MOST_WIDENING)
-        # The fraction of the stock that dividends leave, if its log moves straight to either end or stays level.
+        # The fraction of the stock that dividends up to `start` leave, on three paths. On these the log of the level
+        # is linear in total variance, and would reach -needed, 0 and needed at `end`.
         lower, middle, upper = (1 - schedule.paid_out_by(start, side * needed / fixed**2) for side in (-1, 0, 1))
         low = jnp.log(jnp.maximum(lower, jnp.maximum(middle, _LEAST_LEFT) * np.exp(-shape.depth))) - needed
         high = jnp.log(jnp.maximum(upper, _LEAST_LEFT)) + needed
@@ -64,6 +67,7 @@ class Nodes(NamedTuple):
         """The `values` at other levels, whose logs are given too.
 
         It is cubic in the level, and so exact for stock and cash. In the end cells and beyond them it is linear.
+        `values` is (node, option), and `levels`, `logs` and the result are (point, option).
         """
         last, spacing = len(values) - 2, self.spacing[None]
         cell = stored(lax.stop_gradient(jnp.clip(jnp.floor((logs - self.lowest[None]) / spacing), 0, last)))

@@ -22,6 +22,11 @@ def _differences_near_boundary(schedule: Schedule, advantage: Array, levels: Arr
 
     By smooth pasting the advantage is a parabola that touches zero at the boundary, and the pricing equation gives its
     curvature. We continue the parabola to an exercised neighbour, so that gamma stays right up to the boundary.
+
+    The parabola is c s^2 at s nodes from the boundary. Here c is `at_one_spacing`, earnings * spacing^2 / vol^2, where
+    the earnings are what exercise gains per year. If the middle node has s < 1, its exercised neighbour gets the
+    `ghost` value c (1 - s)^2. `advantage` and `levels` are (5 nodes, option). The result is (derivative 0 to 4, option)
+    for a unit spacing, and its last two rows are zero.
     """
     now = jnp.full_like(spacing, SAME_TIME)
     market, model = schedule.case.market.at(now), schedule.case.model.at(now)
