@@ -1,6 +1,7 @@
 """Europeans and digitals from the characteristic function, by integration along a sinh-shaped contour.
 
-Let M(p) = E[exp(p X)] and x = ln(forward / strike). An undiscounted put with a unit strike is the integral of
+Let X = ln(spot at expiry / forward), x = ln(forward / strike) and M(p) = E[exp(p X)]. We call p the power, and its
+imaginary part the frequency. An undiscounted put with a unit strike is the integral of
 M(p) exp(p x) / (p (p - 1)) / (2 pi i) along a vertical line to the left of zero. We bend that line into
 p = centre + radius sin(tilt + i y), towards the side on which the integrand decays. The midpoint rule in y then
 converges exponentially at any maturity. The rule's error from the poles at 0 and 1 is known exactly and is subtracted,
@@ -70,7 +71,11 @@ _FEWER_NODES, _LARGEST_LOG_ERROR = 40, 100.0
 
 
 class _Limits(NamedTuple):
-    """Where a contour may go."""
+    """Where a contour may go. A real power is usable if M is finite there, and its log is below `_GROWTH`.
+
+    Near the cut-off the phase of M is about -critical_x times the frequency, so the integrand has a factor
+    exp(p (x - critical_x)). A row's `offset` is x - critical_x, and its sign says which way the contour must lean.
+    """
 
     left: Array  # the usable powers run from -left to 1 + right
     right: Array
@@ -166,7 +171,10 @@ def _find_limits(model: Model, maturity: Array, wide: bool, digital: bool) -> _L
 
 
 class _Rule(NamedTuple):
-    """The integral at moneyness x is Re sum(exp(power (x - critical_x) + log_weight)), apart from the poles."""
+    """The integral at moneyness x is Re sum(exp(power (x - critical_x) + log_weight)), apart from the poles.
+
+    The nodes cover only y > 0, by conjugate symmetry. In `solve`, `power` and `log_weight` are (contour, node).
+    """
 
     power: Complex
     log_weight: Complex
@@ -225,6 +233,7 @@ def _estimated_error(rule: _Rule, contours: _Contours, margin: Array, offset: Ar
     # Each contour leans so that its terms shrink as x leaves its critical value, the first one most slowly.
     error = contours.for_rows(error) * jnp.exp(contours.for_rows(rule.power.re[:, 0]) * offset)
 
+    # The nodes near p are about step * hypot(radius, |p|) apart, and alias once that times |offset| exceeds 2 pi.
     highest = jnp.where(size * math.pi > _ALIASED_SIZE * rule.step[:, None], modulus, 0.0).max(axis=1)
     is_aliased = jnp.abs(offset) > contours.for_rows(2 * math.pi / (rule.step * jnp.hypot(rule.radius, highest)))
     residue = jnp.where(contours.leftward, jnp.exp(offset + contours.critical_x), 1.0)
@@ -344,7 +353,11 @@ def _tabulated(log_weights: Complex, contours: _Contours, offset: Array, width: 
 
 
 def _unit_price(solved: Solved, sign: Array, moneyness: Array) -> Array:
-    """Undiscounted calls or puts with a unit strike."""
+    """Undiscounted calls or puts with a unit strike.
+
+    The residues at 0 and 1 are -1 and exp(x). An exact integral would need each in full or not at all, according to the
+    side on which it passes. For the midpoint rule, that step becomes a logistic function of the distance in `poles`.
+    """
     solution, contours = solved.solution, solved.auxiliary
     offset = stored(moneyness - contours.critical_x)
     integral = solution.at(offset) if isinstance(solution, Table) else _integral(solution, contours, offset)

@@ -1,6 +1,12 @@
 """Knock-ins by in-out parity: the contract with no barrier (the plain side), less a knock-out.
 
 Each side has a method of its own. `InOutParity` lists the components of both, and subtracts their results.
+
+A knock-in pays its payoff at expiry after a touch, and otherwise its rebate. Its events pay either way. So
+
+    knock-in = plain(payoff, events) - knock-out(payoff - rebate),
+
+where the knock-out pays nothing at the touch. It keeps any `Redeem` events, which end it but pay nothing.
 """
 
 from dataclasses import dataclass, field, replace
@@ -94,7 +100,11 @@ class InOutParity(Method):
         ]
 
     def plain_side_for(self, knock_out: Method) -> Method:
-        """If the plain side needs a grid, its rows share a grid wherever the knock-out's rows do."""
+        """The plain side's method, when the knock-out's changes to this one by refinement or by sharing a grid.
+
+        A plain side that still has a barrier is a knock-out with no levels, as in `prices_both_sides`, and takes the
+        same method. A spectral one keeps its family and its level, but shares a grid wherever the knock-out does.
+        """
         if self.plain.family.terms.barrier is not None:
             return knock_out
         if isinstance(self.plain, SpectralBook | SharedGrid) and self.plain.family.has_simple_events:

@@ -2,7 +2,7 @@
 
 A grid would smear an event's jump over an element, and today's spot may be exactly on its level. So a solve leaves
 today's dates out. It gives the value of holding the contract after them, and they are applied here to the spot itself.
-That is a multiple of the strike, as the levels are.
+Throughout, `held` is that value and `spot` is today's spot, both divided by the strike, as the contract's levels are.
 """
 
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxpricer.pieces.events import ENDED
 def _after_todays_events(terms: Terms, held: Array, spot: Array) -> Array:
     """What today's events pay, plus the value of holding on in the state that they lead to.
 
-    If a solve carries several solutions, `held` has them on a first axis.
+    A solve may carry several solutions: the value in each state, such as knocked in, and then the value of each unit of
+    coupon that is owed. `held` then has them on a first axis, and holding on is worth the first kind plus the amount
+    owed times the second. A contract that has ended is in none of the states, and is worth only what it pays today.
     """
     status, solutions = terms.status, terms.solutions
     for event in terms.events:
@@ -33,7 +35,10 @@ def _after_todays_events(terms: Terms, held: Array, spot: Array) -> Array:
 
 
 def _on_the_day(terms: Terms, held: Array, spot: Array) -> Array:
-    """In the reverse of the order in which they act: the events, the barrier, and then exercise."""
+    """The value before today's dates, from the value after them.
+
+    Exercise acts first, then the barrier, which is a knock-out here, and then the events. We apply them in reverse.
+    """
 
     def if_today(times: Array, value: Array) -> Array:
         return jnp.where((times < SAME_TIME).any(), value, held)
@@ -45,7 +50,7 @@ def _on_the_day(terms: Terms, held: Array, spot: Array) -> Array:
         is_touched = barrier.outside().has_a_step_at(spot)
         if barrier.times is not None:
             held = if_today(barrier.times, jnp.where(is_touched, barrier.rebate, held))
-        elif terms.events:  # the grid gives the rebate beyond a continuous barrier, but they may have changed that
+        elif terms.events:  # the grid gives the rebate beyond a continuous barrier, but events may have changed that
             held = jnp.where(is_touched, barrier.rebate, held)
     if terms.exercise is not None and terms.exercise.times is not None:
         gain = terms.payoff.at(spot)

@@ -55,7 +55,11 @@ _UNSTRETCHED = 1e-3
 
 
 class _Holding(NamedTuple):
-    """q(t), which is `shares[i]` from `times[i]` to `times[i + 1]`."""
+    """q(t), which is `shares[i]` from `times[i]` to `times[i + 1]`.
+
+    Let g(t) = forward(t) / spot. With a fixed strike, q(t) is the sum of weight * g over the fixings after t. With a
+    floating strike it is g(maturity) less that sum. Today's z is the mean of (received - paid) / spot.
+    """
 
     times: Array
     shares: Array
@@ -89,6 +93,7 @@ class _Holding(NamedTuple):
         is_inside = (self.times[1:] > SAME_TIME) & (self.times[1:] < self.times[-1] - SAME_TIME)
         changes, variances = is_inside * abs(jnp.diff(shares, append=shares[-1:])), durations * shares**2
         between = _OF_VARIANCE * variances / variances.sum() + _OF_TIME * durations / durations.sum()
+        # The clock gains `sizes[k]` from `knots[k]` to `knots[k + 1]`. Intervals alternate with jumps.
         sizes = jnp.stack([between, _OF_CHANGES * changes / (changes.sum() + 1e-30)], axis=1).ravel()
         reached, knots = jnp.cumsum(sizes), jnp.repeat(self.times, 2)[1:]
         targets = reached[-1] * np.arange(1, count) / count
@@ -110,9 +115,11 @@ def _axes(case: Case, holding: _Holding, grid: Grid, tail_mass: float) -> _Axes:
     end = holding.times[-1]
     down, up, of_spot = domain.reach(case.model, end, jnp.zeros(()), _OF_TAIL_MASS * tail_mass, continuous=True)
     std_dev = of_spot * jnp.sqrt(holding.moments(jnp.zeros(()), end)[1])
-    # z never exceeds q, which is at most 1.
+    # If q stayed at its bound of 1, z would reach the kink when ln(spot / forward) had moved by ln(1 - z). So the ends
+    # are the z that need the furthest likely moves, `up` and `down`. `of_spot` is that log's standard deviation.
     low, high = -jnp.expm1(jnp.minimum(up, _FURTHEST)), -jnp.expm1(-down)
     # Nothing diffuses where z = q. If the spot moves far, the solution varies on the scale of log |z - q| there.
+    # So elements cluster at the kink, at today's q, and with a floating strike at the largest q too.
     shares = holding.shares[jnp.diff(holding.times).astype(bool).argmax()], holding.shares.max()
     centres = jnp.stack([0 * low, *shares[: 1 + case.terms.has_floating_strike]])
     widths = (
@@ -137,6 +144,10 @@ def _equation(plain: KroneckerSum, axes: _Axes, model: Model, mean: Array, mean_
 
     With the share as numeraire its terms are the variance's own, (q - z)^2 v u_zz / 2, and the correlation's (q - z)
     u_zv. Their matrices on the variance axis are sums of those in the generator of the log of the spot.
+
+    The operator is the sum of the Kronecker products of `along[k]`, on z, and `across[k]`, on the variance. Under
+    Heston `of_curvature` is v / 2, and `of_slope + of_curvature` is rho sigma v d/dv, which the change of numeraire
+    also adds to the variance's drift. The second term is zero, but `along[1]` must be d/dz to match slopes at edges.
     """
     of_value, of_slope, of_curvature = generator_on(model, axes.variance, stepped=False)
     (identity, first, second), z = plain.along, axes.mesh.nodes()[..., None]

@@ -12,8 +12,9 @@ from jaxpricer.engines import Case
 from jaxpricer.pieces import Average
 from jaxpricer.pieces.events import in_order
 
-# A continuous average is taken at these two points of each of some equal periods. The weight that is still to be fixed
-# then has the right mean and the right mean square in each, as in Simpson's rule.
+# A continuous average is cut into equal periods, each with two fixings at these fractions of its length. The share of a
+# period's weight that is still to be fixed is then 1, 1/2 and 0, for 1/6, 4/6 and 1/6 of the time. That is Simpson's
+# rule, so the share has the same mean and mean square as one that falls linearly.
 _POINTS = np.array([1 / 6, 5 / 6])
 # With this many periods, the error is of the order of 1e-9 of the strike.
 _MANY_PERIODS = 512
@@ -43,7 +44,11 @@ def size_before_notional(case: Case) -> Array:
 
 
 class Fixings(NamedTuple):
-    """The average is `past` + sum(weights * spots), of the prices or of their logs."""
+    """The average is `past` + sum(weights * spots), of the prices or of their logs.
+
+    `times` and `weights` have the shape (fixing,), and `past` may be a vector over the rows. The weights are shares of
+    the whole average, so they sum to less than 1 once some fixings are past. A repeated date has no weight.
+    """
 
     times: Array  # in order
     weights: Array
@@ -55,6 +60,7 @@ class Fixings(NamedTuple):
         if average.times is None:
             shares = (np.arange(periods)[:, None] + _POINTS[None]).ravel() / periods
             times = jnp.append(jnp.zeros(1), maturity * shares)
+            # The first fixing is today's spot. Its weight is zero, but theta differentiates it.
             weights = jnp.append(average.just_passed, jnp.full(len(shares), maturity / len(shares)))
         else:
             times, _, is_new = in_order(average.times)
@@ -76,7 +82,11 @@ class Fixings(NamedTuple):
         return self.past + spot * (self.weights @ jnp.exp(growth))
 
     def received_and_paid(self, case: Case) -> tuple[Array, Array]:
-        """What a call exchanges at maturity, if the spot were to follow its forward."""
+        """What a call exchanges at maturity, if the spot were to follow its forward.
+
+        It receives the average and pays the strike. With a floating strike it receives the spot, and pays the average
+        times `terms.strike`.
+        """
         average, strike = self.along_the_forward(case), case.terms.strike
         if case.terms.has_floating_strike:
             return case.market.spot * jnp.exp(case.market.log_growth(case.maturity)), strike * average

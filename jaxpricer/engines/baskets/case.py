@@ -27,7 +27,10 @@ _RATES_APART = 0.01
 
 
 def _is_spread(terms: Terms, basket: Basket, any_strike: bool) -> bool:
-    """Traced numbers may have any sign, so they make a spread unless the contract needs a positive price."""
+    """Whether it is a sum with a negative weight or, if `any_strike` allows that, a strike of zero or less.
+
+    Traced numbers may have any sign, so they make a spread unless the contract needs a positive price.
+    """
     if basket.kind != "sum":
         return False
     signs = [terms.strike <= 0] * any_strike + ([] if basket.weights is None else [basket.weights < 0])
@@ -35,7 +38,12 @@ def _is_spread(terms: Terms, basket: Basket, any_strike: bool) -> bool:
 
 
 def _has_only_a_strike(terms: Terms) -> bool:
-    """Whether the contract is the same if one amount is added to both X and the strike."""
+    """Whether the contract is the same if one amount is added to both X and the strike.
+
+    Amounts are multiples of the notional, which is the strike by default. So a call or a put pays on X - strike only if
+    it has no notional, whereas a digital needs one to fix its cash. Each of its steps must pay only cash, and have the
+    strike as its level. Those two numbers must be Python floats, since an array may be traced or vary by row.
+    """
     if terms.barrier or terms.events or terms.has_floating_strike:
         return False
     if terms.is_vanilla:
@@ -49,7 +57,8 @@ def _has_only_a_strike(terms: Terms) -> bool:
 def _with_positive_strike(terms: Terms, market: BasketMarket) -> tuple[Terms, BasketMarket]:
     """Add the same cash to a spread and to its strike, until the strike is at least half of the gross value.
 
-    Levels and errors are multiples of the strike, so it cannot be near zero.
+    Levels and errors are multiples of the strike, so it cannot be near zero. The gross value is the sum of
+    |units * spot|, and the new strike is max(|strike|, gross / 2). An average's past fixings gain the same cash.
     """
     strike, gross = aligned(terms.strike, abs(market.holdings()).sum(axis=-1))
     cash = namespace((strike, gross)).maximum(abs(strike), gross / 2) - strike

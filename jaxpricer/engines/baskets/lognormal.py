@@ -24,20 +24,25 @@ _SUMMED_ROUNDING = 1e3 * ROUNDING
 
 
 class AtExpiry(NamedTuple):
-    """The assets of one row, as multiples of its strike."""
+    """The assets of one row, as multiples of its strike. The vectors are (asset,), and the matrix is (asset, asset)."""
 
     forwards: Array  # of each one's units
     std_devs: Array  # of the logs
     correlation: Array
-    cash: Array
+    cash: Array  # the constant that was added to a spread and to its strike
 
 
 class Tail(NamedTuple):
-    """Each member has a value from each quadrature rule, with the finest first."""
+    """The part of the distribution of X at expiry that is above a level. X and the level are divided by the strike.
 
-    probability: Array  # that X is above a level
-    partial_mean: Array  # of X, where it is
-    mean: Array
+    The first two members have a value from each quadrature rule, with the finest first. Before discounting, a step that
+    pays above the level is worth cash * probability + stock * partial_mean. One that pays below it is worth the rest of
+    cash + stock * mean.
+    """
+
+    probability: Array  # P(X > level)
+    partial_mean: Array  # E[X 1(X > level)]
+    mean: Array  # E[X], which is exact and a scalar
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ class LognormalBasket(Method):
         std_devs = hold_within(jnp.stack([asset.vol for asset in case.assets]) * jnp.sqrt(maturity), _LEAST_STD_DEV)
         forwards, cash = basket.holdings() * jnp.exp(growth) / terms.strike, basket.cash / terms.strike
         assets = AtExpiry(forwards, std_devs, case.correlation, cash)
-        steps, by_rule = terms.payoff.parts()
+        steps, by_rule = terms.payoff.parts()  # each rule's price starts from the payoff's plain cash
         for step in steps:
             tail = self.tail(assets, jnp.asarray(step.level))
             above = step.cash * tail.probability + step.stock * tail.partial_mean

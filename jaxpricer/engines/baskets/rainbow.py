@@ -20,7 +20,9 @@ _INSIDE = 1 - 1e-14
 def _bivariate_normal(first: Array, second: Array, correlation: Array) -> Array:
     """The distribution function by each rule, on a new last axis. The arguments have one shape.
 
-    It is Plackett's integral over the correlation, in the variable t for which that is 2 t / (1 + t^2).
+    Plackett's identity says that its derivative in the correlation r is the bivariate density. So it is N(first)
+    N(second), plus the integral of that density from r = 0. We substitute r = 2 t / (1 + t^2), which cancels the
+    density's factor 1 / sqrt(1 - r^2), and apply Gauss-Legendre rules in t from 0 to `end`.
     """
     first, second, correlation = (one[..., None] for one in (first, second, correlation * _INSIDE))
     end, by_rule = correlation / (1 + jnp.sqrt(1 - correlation**2)), []
@@ -44,6 +46,10 @@ class RainbowFormula(LognormalBasket):
         X's partial mean has a term for each asset. It is that asset's forward, times the probability with it as
         numeraire that it is the one chosen and is beyond the level. `apart` is the standard deviation of the log of
         their ratio.
+
+        The vectors run over the two assets, and `other` is `own` reversed. With an asset as numeraire, N(is_chosen) is
+        the probability that it is chosen, and N(side * (d2 + own)) that it is beyond the level. `correlations` is that
+        of those two normals. Beyond means above for the worse and below for the better, whose tail is the complement.
         """
         side, rho = 1.0 if self.family.names.basket.kind == "worst_of" else -1.0, assets.correlation[0, 1]
         logs, own, other = jnp.log(assets.forwards), assets.std_devs, assets.std_devs[::-1]

@@ -2,6 +2,11 @@
 
 The normals are rotated so that the sum rises with the first. That one is integrated exactly, from the point where the
 sum reaches a level, and the others by a Gauss-Hermite rule.
+
+Asset i ends at F_i exp(L_i . Z - |L_i|^2 / 2), where F_i is its forward, Z has independent standard normals, and L_i
+holds its loadings. A point of the rule fixes all of Z but the first. Let m_i be the asset's mean given that point, and
+z the first normal at which the sum reaches the level. Given the point, the sum is above the level with probability
+N(-z), and its partial mean is sum(m_i N(L_i0 - z)).
 """
 
 import math
@@ -21,7 +26,7 @@ from jaxpricer.numerics.elementary import normal_cdf
 
 # By the number of assets and the level, the nodes in each dimension of the rule and of the two that check it.
 _NODES = {2: [(96, 64, 47)], 3: [(12, 9, 7), (28, 20, 15)], 4: [(6, 5, 4), (14, 11, 8)]}
-# Each asset moves the sum upwards by at least this share of its standard deviation.
+# The least size of each asset's correlation with the first normal, before that normal is scaled back to unit variance.
 _LEAST_LOADING = 0.02
 # The level is looked for within this many standard deviations of the mean of any asset's measure.
 _REACH = 9.0
@@ -40,10 +45,11 @@ def _rules(assets: int, level: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _loadings(assets: AtExpiry) -> Array:
-    """Of each asset's log on each normal.
+    """The matrix L, as (asset, normal), for which L L^T is the covariance of the assets' logs.
 
     The first normal is along the direction in which the sum rises fastest, tilted so that every asset adds to that
-    rise.
+    rise. `first` is each asset's correlation with it, and is given the sign of that asset's weight. The Cholesky factor
+    is then rotated to have its first column along `first`. Any rotation is valid, so this one is not differentiated.
     """
     factor = cholesky(assets.correlation)[0]
     fixed, exposures = lax.stop_gradient((factor, assets.forwards * assets.std_devs))
@@ -54,7 +60,10 @@ def _loadings(assets: AtExpiry) -> Array:
 
 
 def _crossing(amounts: Array, slopes: Array, target: Array) -> Array:
-    """At each point, the z at which sum(amounts * exp(slopes * z)) reaches the target."""
+    """At each point, the z at which sum(amounts * exp(slopes * z)) reaches the target.
+
+    `amounts` is (asset, point) and `slopes` is (asset,). They agree in sign, so the sum rises and has at most one root.
+    """
 
     def excess(z: Array, amounts: Array, slopes: Array, target: Array) -> tuple[Array, Array]:
         terms = amounts * jnp.exp(slopes[:, None] * z[None])
