@@ -1,6 +1,8 @@
 """From the steps and dates of a basket's assets to those of its price, which the pricers then take for a spot.
 
 They are given its log, or for a spread the price itself. Variances are those of what they are given.
+The assets' arrays are (asset, path), and the basket's are (path,). A performance is an asset's spot times its units.
+A best-of is handled as a worst-of by negating the logs, so "the lowest" is always the asset that sets the price.
 """
 
 from functools import reduce
@@ -45,7 +47,10 @@ def _price(case: Case, log_spots: Array, variances: Array, width: Array) -> tupl
 
 
 def _scales_of_gaps(shares: Array, std_devs: Array, correlation: Array) -> Array:
-    """The standard deviation of each asset's gap to the lowest, or if it is smaller, that of the two given the gap."""
+    """The scale over which to smooth the kink where each asset changes places with the lowest, which `shares` marks.
+
+    For the logs X of an asset and L of the lowest, it is the root of the smaller of Var(X - L) and Var(L | X - L).
+    """
     lowest, rho = sum((shares * std_devs)[:, None]), mixed(correlation, shares)
     of_gap = abs(std_devs**2 + lowest**2 - 2 * rho * std_devs * lowest)
     given_gap = (std_devs * lowest) ** 2 * (1 - rho**2) / (of_gap + 1e-300)
@@ -53,7 +58,7 @@ def _scales_of_gaps(shares: Array, std_devs: Array, correlation: Array) -> Array
 
 
 def _variance(case: Case, slopes: Array, variances: Array) -> Array:
-    """That of the price, from those of the assets' logs and the price's slopes in them."""
+    """The price's variance to first order: e' C e, for correlations C and exposures e = slopes * sqrt(variances)."""
     exposures = slopes * jnp.sqrt(variances + 1e-300)
     return abs(sum(exposures * mixed(case.correlation, exposures)))  # type: ignore[return-value]
 
@@ -64,6 +69,8 @@ def _own_variance(case: Case, slopes: Array, variances: Array) -> Array:
     variance = _variance(case, slopes, variances)
     if case.basket.kind != "sum":
         # As the lowest asset rises, another takes its place over this distance, which may be the shorter.
+        # Let their standard deviations be s and t. A rise of s closes their gap by s - rho t on average, with noise of
+        # t sqrt(1 - rho^2). The noise over that mean is the distance in units of s, and `taking_over` is its square.
         std_devs, rho = jnp.sqrt(variances), mixed(case.correlation, slopes)
         taking_over = variances * (1 - rho**2) / ((jnp.sqrt(variance)[None] - rho * std_devs) ** 2 + 1e-300)
         variance *= jnp.clip(reduce(jnp.minimum, jnp.where(slopes > 0, 1.0, taking_over)), _NARROWEST_STEP**2, 1.0)
@@ -93,7 +100,8 @@ def step_of_basket(case: Case, step: Step, width: Array) -> Step:
         variation = _variance(case, (slopes + later_slopes) / 2, step.quadratic_variation)
         variance_slope = None
     else:
-        # It passes smoothly from one asset's to another's, since a jump would be lost to the Greeks.
+        # The quadratic variation is that of the lowest asset at the middle of the step. A softmax passes it smoothly
+        # from one asset's to another's, since autodiff would miss a sudden switch.
         middle, scale = (
             _performances(case, (step.before + step.diffused) / 2),
             jnp.sqrt(step.quadratic_variation.mean(axis=0) + 1e-30),

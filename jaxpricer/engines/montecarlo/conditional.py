@@ -1,8 +1,13 @@
 """Paths of several lognormal assets, with part of their common move left for the pricer to integrate exactly.
 
-The logs are a Brownian motion that they all share, plus independent remainders. That motion is drawn only halfway
+The logs are a Brownian motion that they all share, plus remainders independent of it. That motion is drawn only halfway
 between the contract's dates. Its values on the dates are then independent normals, as points of Brownian bridges, so
 the chance of being beyond a level is known on each. No step of the payoff needs smoothing, and the price has no bias.
+
+If the log returns of an interval have covariance C, the most variance that they can share is 1 / (1' C^-1 1). Suppose
+that the shared motion gains a variance b from one draw to a date, and a from there to the next draw. Given its move M
+between the draws, its move up to the date is normal, with mean M b / (a + b) and the "unseen" variance a b / (a + b).
+No draw follows the maturity, so there the mean is zero and the unseen variance is b.
 """
 
 from functools import partial
@@ -49,12 +54,12 @@ class ConditionalWalk(NamedTuple):
 
     timeline: Timeline
     most_steps: int | None
-    start: Array
-    drifts: Array
-    loadings: Array  # of each asset on each normal. The first carries the shared motion past the date.
-    overshoots: Array  # the part of that first loading which comes after the date
-    unseen_variances: Array
-    own_variances: Array  # since the date before
+    start: Array  # (asset,): the logs of today's spots
+    drifts: Array  # (stop, asset)
+    loadings: Array  # (stop, asset, normal). The first normal gives M, which carries the shared motion past the date.
+    overshoots: Array  # (stop,): the part of that first loading which comes after the date, a / (a + b) of it
+    unseen_variances: Array  # (stop,)
+    own_variances: Array  # (stop, asset): since the date before
 
     @classmethod
     def of(cls, case: Case, timeline: Timeline, most_steps: int | None) -> "ConditionalWalk":
@@ -66,6 +71,7 @@ class ConditionalWalk(NamedTuple):
         growth = jnp.diff(jnp.stack([asset.market.log_growth(times) for asset in case.assets], axis=1), axis=0)
         factor, std_devs = cholesky(case.correlation)[0], jnp.sqrt(variances)
         # Along these directions of the independent normals, every log moves by the same amount.
+        # The normals are rotated so that the first lies along that direction, and the rest drive only the remainders.
         directions = solve_lower(factor[None], 1 / std_devs)
         loadings = std_devs[:, :, None] * (factor[None] @ jax.vmap(with_first_column)(directions))
 

@@ -40,7 +40,13 @@ class Stream(IntEnum):
 def sobol_dimensions(
     assets: int, variances: int, jumping: int, are_exact: bool, in_components: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the Brownian motions as (block, factor), and of the jumps. The first are the most evenly spread."""
+    """The indices of the Sobol dimensions for the Brownian motions, as (block, factor), and for the jumps.
+
+    A factor is one Brownian motion, and those of the assets come before those of the variances. Row k drives the k-th
+    block of time or, if `in_components`, the k-th principal component, whose variance is about 1 / (2k + 1)^2 of the
+    first's. Low dimensions are the most evenly spread, so they go to the entries that explain the most variance. The
+    jumps come after the best `factors` of those, with a time and a size in turn for each of the `jumping` assets.
+    """
     blocks = np.arange(_BLOCKS_OF_EXACT_STEPS if are_exact else _BLOCKS)
     factors, for_jumps = assets + variances, 2 * SOBOL_JUMPS * jumping
     order = np.arange(len(blocks) * factors)
@@ -67,6 +73,7 @@ class Brownian(NamedTuple):
         loadings = np.tri(len(times), len(index), -1) * jnp.sqrt(jnp.diff(times))[None]
         if in_components:
             # The increments of the eigenvectors of min(i, j), which is the covariance of a random walk.
+            # They form an orthogonal matrix, so the motion is still Brownian when the blocks differ in length.
             angles = math.pi * np.outer(index + 0.5, 2 * index + 1) / (2 * blocks + 1)
             loadings = loadings @ jnp.where(index[None] < blocks, 2 * jnp.cos(angles) / jnp.sqrt(2 * blocks + 1), 0.0)
         return cls(draws, times, jnp.tensordot(loadings, normals, 1))
@@ -106,13 +113,16 @@ class Jumped(NamedTuple):
 
 
 class JumpDraws(NamedTuple):
-    """A count has no derivative, so jumps are drawn at a fixed intensity and paths carry a likelihood ratio."""
+    """A count has no derivative, so jumps are drawn at a fixed intensity and paths carry a likelihood ratio.
+
+    For n jumps in a step it is (m / d)^n exp(d - m), where m is the model's mean count and d that of the draws.
+    """
 
     draws: Draws
     jumps: Jumps
     intensity: Array  # at which they are drawn
     times: Array  # (jump, path): of the first few
-    normals: Array
+    normals: Array  # (jump, path): for the logs of their sizes
 
     @classmethod
     def of(cls, draws: Draws, uniforms: Array, jumps: Jumps, least_intensity: Array) -> "JumpDraws":

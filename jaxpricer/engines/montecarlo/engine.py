@@ -1,7 +1,11 @@
 """Simulation as a pricing method: the mean over independent scramblings, and its error.
 
-Each scrambling is run twice on the same Brownian paths: once for the price, and once with half as many steps and wider
-smoothing. The difference shows the bias of both.
+Each scrambling is run twice on the same Brownian paths: once for the price, and once as a check, with half as many
+steps and wider smoothing. The difference shows the bias of both. Where paths go exactly from date to date, only the
+smoothing differs, and only the first few scramblings are checked.
+
+An array of runs has the scramblings on its first axis and then their checks, which `_with_bias` replaces by one entry
+for the bias. The error is a multiple of the scramblings' standard error, plus the size of that bias.
 """
 
 import math
@@ -80,7 +84,7 @@ class MonteCarlo(Method):
 
     @property
     def _levels(self) -> dict[int, Level]:
-        """The last is too costly unless the model's steps are exact."""
+        """The levels that it may use. The finest is too costly unless the model's steps are exact."""
         levels = BASKET_LEVELS if self.family.is_basket else LEVELS
         return levels if self.family.has_exact_steps else dict([*levels.items()][:-1])
 
@@ -191,7 +195,11 @@ class MonteCarlo(Method):
         return [self._component(case, run, 0, self._effort.batches[-1]) for run in runs]
 
     def _runs(self, parts: list[Outputs]) -> Columns:
-        """The price and each derivative in every run, over all the paths."""
+        """The price and each derivative in every run, over all the paths.
+
+        `parts` has one entry for each of `_parts_of_runs`, for the first paths and then for each addition of paths.
+        Those entries are joined along the axis of runs, and the additions are averaged in proportion to their batches.
+        """
         ends, count = self._effort.batches, len(self._parts_of_runs)
 
         def joined(*by_part: Numeric) -> Numeric:

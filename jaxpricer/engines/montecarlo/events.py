@@ -3,6 +3,10 @@
 Smoothing makes a path partly in one state and partly in another. So each path carries a vector: its share in each state
 and, if the contract accrues, what it owes in each. All that happens on a date is then a matrix for each interval
 between that date's levels. Those come from the events' own exact rules, so levels that coincide cause no bias.
+
+The vectors are stored as (entry, path), and a share that has ended has no entry. A matrix's outputs are the new vector
+and two more, cash and stock. The date pays cash + stock * x in units of the strike, where x is the spot over the
+strike. Within an interval the payment is linear in x, so its value and slope at one point give both.
 """
 
 from dataclasses import replace
@@ -105,7 +109,10 @@ def _as_vector(terms: Terms, status: Status) -> Array:
 
 
 def _applied(matrices: Array, above: Array, vector: Array) -> Array:
-    """The mean of the intervals' matrices times each path's vector, given its share above each level."""
+    """The mean of the intervals' matrices times each path's vector, given its share above each level.
+
+    The mean is M[0] + sum_k above[k] (M[k + 1] - M[k]), for the matrix M[k] of interval k. `above` is (level, path).
+    """
     changes = stored(jnp.diff(matrices, axis=1))
 
     def times_vector(matrix: Array) -> Array:
@@ -189,6 +196,7 @@ class EventPricer(Pricer):
             x = self.as_price(date.log_spots) / self.case.terms.strike
             if date.unseen_variance is None:
                 return x * _applied(matrices[-1:], above, state.vector)[0]
+            # For the unseen normal Z of standard deviation s, E[exp(Z); gap + Z > 0] = exp(s^2 / 2) N(gap / s + s).
             tilted = quick_normal_cdf(gaps * (1 / std_dev) + std_dev)
             return x * jnp.exp(date.unseen_variance / 2) * _applied(matrices[-1:], tilted, state.vector)[0]
 
@@ -204,13 +212,16 @@ class EventPricer(Pricer):
         lower, upper = (self._as_seen(log_level(level)) for level in (barrier.lower, barrier.upper))
         touching = state.vector * (1 - self._survival(step, lower, 1.0) * self._survival(step, upper, -1.0))[None]
         if self._knocks_in:
-            untouched = touching[::2]
+            untouched = touching[::2]  # a knock-in has two states, so the entries are untouched and touched in turn
             return state._replace(vector=state.vector + jnp.stack([-untouched, untouched], 1).reshape(touching.shape))
         rebates = barrier.rebate * touching[: len(terms.state_names)].sum(axis=0)
         return _Held(state.vector - touching, state.paid + self.discount((step.start + step.end) / 2) * rebates)
 
     def _survival(self, step: Step, level: Array, side: float) -> Array:
-        """The probability that a Brownian bridge stays on one side of a level, and that any jump then does too."""
+        """The probability that a Brownian bridge stays on one side of a level, and that any jump then does too.
+
+        For a bridge of variance v whose ends are at distances a and b from the level, it is 1 - exp(-2 a b / v).
+        """
         before, diffused, after = (side * (spots - level) for spots in (step.before, step.diffused, step.after))
         exponent, width = 2 * before * diffused / step.bridge_variance(level), self.width(step.own_variance)
         # Smoothing reaches a little past the level, where the probability is continued as an odd function.

@@ -94,6 +94,8 @@ class AveragePricer(Pricer):
     def after_step(self, state: _Averaged, step: Step) -> _Averaged:
         """A continuous average grows by the trapezoidal rule. The variance sets the smoothing of the payoff's kink."""
         years_left = self.timeline.maturity - (step.start + step.end) / 2
+        # This step's return moves only the unfixed part of the average. Against an average strike it moves the final
+        # spot too, which leaves an exposure of 1 - unfixed.
         unfixed = lax.stop_gradient(self.weight_to_come[step.stop] + self.weight_per_year * years_left)
         exposure = 1 - unfixed if self.average.is_strike else unfixed
         to_come = state.to_come
@@ -151,7 +153,11 @@ class _Reached(NamedTuple):
 
 @pytree
 class ExtremePricer(_ObservablePricer):
-    """A fixed strike counts as an extreme so far, and a floating one has a fixing at maturity. No kink is then left."""
+    """Lookbacks, from the running maximum of the log spot times `side`, which is -1 for a minimum.
+
+    A fixed strike counts as an extreme so far, as in max(M - K, 0) = max(M, K) - K, and a floating one has a fixing at
+    maturity. The payoff is then linear in the extreme, and only the updates of the maximum have kinks to smooth.
+    """
 
     @classmethod
     def is_continuous(cls, family: Family) -> bool:
@@ -193,6 +199,7 @@ class ExtremePricer(_ObservablePricer):
         reached = maximum_of_bridge(step.bridge_variance(self.side * maximum_of_bridge(step.quadratic_variation)))
         gain = self._gain(state.highest, reached, step.own_variance)
         # The first maximum is never below today's spot. Its mirror image keeps gamma right when the extreme is there.
+        # The image gains nothing without smoothing, but fills the half of the kernel that no path would reach.
         gain += jnp.where(step.start == 0, self._gain(state.highest, 2 * before - reached, step.own_variance), 0.0)
         return state._replace(highest=state.highest + self._is_watched_until(step.stop) * gain)
 
@@ -278,12 +285,15 @@ class CappedReturnsPricer(_ObservablePricer):
         total = returns.past_sum + held.sum(axis=0)
 
         # With the other returns given, the payoff follows one of them only between these two values of the sum.
+        # It is clip(others + gain, low, high), with a convex kink and a concave one. The arrays are (return, path).
         others = lax.stop_gradient(total[None] - held)
         low, high = (returns.globally_held(others + limit) for limit in (returns.local_floor, returns.local_cap))
         widths = self.width(state.own_variances[1:])
         own = counts * (smoothing.kink(others + gains, low, widths) - smoothing.kink(others + gains, high, widths))
 
         # The global limits also bend it along any two returns that are both within their own.
+        # Each move is zero but has its held return's derivatives. `pairs` sums moves[i] * moves[j] over i < j, so it
+        # adds only the mixed second derivatives, which are weighted by the density of the sum at each global limit.
         moves = held - lax.stop_gradient(held)
         pairs = (moves.sum(axis=0) ** 2 - (moves**2).sum(axis=0)) / 2
         width = jnp.minimum(widths.max(axis=0), self.smoothing * (returns.local_cap - returns.local_floor))

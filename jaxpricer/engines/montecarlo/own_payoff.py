@@ -21,6 +21,8 @@ from jaxpricer.pieces.observables import OwnPayoff
 from jaxpricer.pieces.pytree import pytree
 
 # The function is mapped over the paths, and over two versions of each: the exact one, and then the smoothed one.
+# These name the two axes of `vmap`. The code sees one path, but `lax.pmean` and the like reduce over the whole batch,
+# and `lax.all_gather` lets the smoothed version take its windows from the exact version's values.
 _PATHS, _VERSIONS = "paths", "versions"
 # Conditions that coincide can bias a Greek at first order in the width, so they are smoothed over less than levels are.
 _OF_SMOOTHING = 0.6
@@ -29,7 +31,10 @@ _OF_SMOOTHING = 0.6
 def _window(gaps: Array, width: Array) -> tuple[Array, Array]:
     """The gaps between which a condition goes from 0 to 1.
 
-    Many paths may have the very same gap, as they do for a count or at a cap. The condition must be exact there.
+    A gap is a value less its level, and the window is normally from -`width` to `width`. But many paths may have the
+    very same gap, as they do for a count or at a cap, and the condition must be exact at such an atom. So the batch's
+    nearest gap on each side of zero is found. If it is an atom inside the window, the window ends there. If both are
+    atoms, the values are taken for a count, and the window goes from one to the other whatever the `width`.
     """
     below, above = (
         lax.pmax(jnp.where(gaps < 0, gaps, -jnp.inf), _PATHS),
@@ -118,7 +123,7 @@ def payments(payoff: OwnPayoff, path: Path) -> Array:
 
 
 class _Recorded(NamedTuple):
-    """By stop."""
+    """The spots as (stop, path), and a basket's assets as (stop, asset, path)."""
 
     spots: Array
     assets: Array

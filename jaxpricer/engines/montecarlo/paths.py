@@ -46,8 +46,8 @@ class Step(NamedTuple):
     jumped: Array
     after: Array
     quadratic_variation: Array  # of the diffusion
-    own_variance: Array  # this and the next are as in `Increment`
-    variance_slope: Array | None  # None if it is sure to be zero
+    own_variance: Array  # of the diffusion's log return, given the path of any stochastic variance
+    variance_slope: Array | None  # of the quadratic variation in the log spot, or None if it is sure to be zero
 
     def bridge_variance(self, level: Array) -> Array:
         """That of the Brownian bridge which is as likely as the diffusion to reach a level during the step.
@@ -191,10 +191,15 @@ class Walk(NamedTuple):
         return _Drivers(brownian, jumps, factor @ with_first_column(lax.stop_gradient(factor.sum(axis=0))))
 
     def _with_normals(self, walked: _Walked, brownian: Brownian, times: Array) -> tuple[Array, _Walked]:
-        """The unit normals of the step between two times.
+        """The unit normals of the step between two times, as (factor, path).
 
-        A whole step needs a draw for its bridge, and then one to split it in half. Each bridge's is made a step early,
-        so that every step draws just once. An accelerator could not skip the draws that a step does not need.
+        A whole step is one of the timeline's, and its normal Z comes from the Brownian bridge. If steps are halved, a
+        fresh normal F splits it into (Z + F) / sqrt(2) and (Z - F) / sqrt(2), and the second waits in `spare`. The
+        halves add up to the same Brownian move, so a run shares its paths with its check, which takes whole steps.
+
+        A whole step thus needs a draw for its bridge, and then one to split it. Each bridge's is made a step early and
+        also waits in `spare`, so that every step draws just once. An accelerator could not skip the draws that a step
+        does not need.
         """
         whole_step, (start, end) = walked.taken >> self.halves_steps.astype(int), times
         is_first_half, is_second_half = (self.halves_steps & (walked.taken % 2 == half) for half in (0, 1))
@@ -216,7 +221,11 @@ class Walk(NamedTuple):
         return cheap_if(is_needed, lambda: brownian.fresh(stream, whole_step), jnp.zeros_like(brownian.values[0]))
 
     def _by_asset(self, normals: Array, factor: Array | None, end: Array) -> list[Array]:
-        """The normals of each model's step. A variance is correlated with other assets only through its own spot."""
+        """The normals of each model's step. A variance is correlated with other assets only through its own spot.
+
+        A model with a variance takes independent normals Z0 and Z1. Z1 drives the variance, and its spot follows
+        sqrt(1 - rho^2) Z0 + rho Z1. The pair is rotated so that this sum is the asset's correlated normal, `of_spot`.
+        """
         if factor is None:
             return [normals]
         others, by_asset = iter(normals[len(factor) :]), []
@@ -234,6 +243,7 @@ class Walk(NamedTuple):
         timeline, stop = self.timeline, jnp.minimum(walked.stop, self.timeline.last)
 
         def has_arrived(walked: _Walked) -> Array:
+            # The shift doubles the timeline's count if its steps are halved.
             return walked.taken >= timeline.steps_until[stop] << self.halves_steps.astype(int)
 
         def stepped(walked: _Walked) -> _Walked:

@@ -71,13 +71,17 @@ def pricer_for(family: Family) -> type[Pricer]:
 
 
 def _outside_the_paths(case: Case) -> Any:
-    """Rows share their paths if they have the same models, markets, correlations and dates."""
+    """The inputs in which rows on the same paths may differ: a basket's units and cash, and the terms but not dates."""
     of_basket = (case.basket.units, case.basket.cash) if case.is_basket else ()
     return of_basket, replace(case.terms.with_dates(lambda _: None), maturity=None)  # type: ignore[arg-type,return-value]
 
 
 class _Rows(NamedTuple):
-    """An observer made of the pricers of several rows, which `axes` tells from what they share."""
+    """An observer that values several rows on the same paths. The arrays of its state are (row, ..., path).
+
+    `pricers` is one pytree for all the rows. `axes` is the matching `in_axes` for `jax.vmap`, with 0 for a leaf that
+    has an axis of rows and None for one that they share.
+    """
 
     pricers: Pricer
     axes: Any
@@ -163,6 +167,7 @@ class Scrambling(Method):
         )
 
     def read(self, solved: Solved, case: Case) -> Value:
+        """Each row's mean present value over the paths, weighted by the likelihood ratios of any jumps."""
         assert isinstance(case.market, Sampled | SampledBasket)
         sampling, bounds = lax.stop_gradient(case.market.sampling), self.bounds
         timeline, kind = Timeline.of(case, sampling.steps), self._pricer

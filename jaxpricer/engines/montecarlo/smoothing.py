@@ -34,9 +34,10 @@ def positive_part(x: Array, width: Array) -> Array:
 
 
 def density(x: Array, width: Array) -> Array:
-    """A constant whose mean is the density of `x` at zero, to third order even if that has a kink there.
+    """A kernel whose mean over the paths is the density of `x` at zero. Autodiff treats it as a constant.
 
-    It is of third order on each side alone, and so needs more room than `step`. `x` may be infinite.
+    On each side of zero alone its mass is 1/2 and its first two moments vanish. So it is of third order even if the
+    density has a kink there, but needs more room than `step`. `x` may be infinite.
     """
     x, width = lax.stop_gradient((x, _OF_A_DENSITY * width))
     u = jnp.minimum(abs(x) / (width + _LEAST_WIDTH), 1.0)
@@ -44,7 +45,11 @@ def density(x: Array, width: Array) -> Array:
 
 
 def kink(x: Array, level: Array, width: Array) -> Array:
-    """Zero, with no slope, but with the curvature in `x` that autodiff drops from max(x, level)."""
+    """Zero, with no slope, but with the curvature in `x` that autodiff drops from max(x, level).
+
+    That curvature is a Dirac delta at the level, for which `density` stands in. The other factor is zero in value and
+    slope, and has a second derivative of one.
+    """
     return density(x - level, width) * (x - lax.stop_gradient(x)) ** 2 / 2
 
 
@@ -70,6 +75,10 @@ def _shares(values: Array, widths: Array) -> Array:
 
 @_shares.defjvp
 def _shares_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Each other value loses share to the lowest, at the density of its gap at zero times the growth of that gap.
+
+    The shares are the gradient of `lowest`, so this rule gives its second derivatives.
+    """
     (values, widths), moves = primals, tangents[0]
     shares = _shares(values, widths)
     nearness = jnp.where(shares > 0, 0.0, density(values - _least(values)[None], widths))

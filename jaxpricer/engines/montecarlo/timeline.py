@@ -82,7 +82,8 @@ class Timeline(NamedTuple):
     def blocks(self, most: int) -> tuple[Array, Array]:
         """Today and the ends of some blocks of time, padded with the maturity; and the number of blocks.
 
-        Each period between the contract's dates has the same number. If the dates are too many, a block has several.
+        Sobol points give the Brownian motions at these `most` + 1 times. Each period between the contract's dates is
+        split evenly into the same number of blocks. If there are more than `most` periods, blocks hold whole periods.
         """
         times, is_date = lax.stop_gradient(self.times), self.is_date.at[0].set(True)
         dates, periods = jnp.sort(jnp.where(is_date, times, times[-1])), jnp.maximum(is_date.sum() - 1, 1)
@@ -92,7 +93,11 @@ class Timeline(NamedTuple):
         return lax.cummax(jnp.interp(positions, np.arange(len(dates), dtype=float), dates)), count
 
     def narrowing(self) -> Array:
-        """The factor on a date's smoothing. The value is sharper if the next date is nearer than the last."""
+        """The factor on each date's smoothing width, by stop.
+
+        A width grows as the root of the time since the last date. If the next date is nearer, the contract's value
+        varies over a shorter distance in the spot, so the factor makes the width follow the time until that date.
+        """
         times = lax.stop_gradient(self.times)
         earlier = lax.cummax(jnp.where(self.is_date, times, 0.0))
         later = lax.cummin(jnp.where(self.is_date, times, jnp.inf), reverse=True)
