@@ -76,7 +76,7 @@ class Case(NamedTuple):
         return self._replace(model=model).with_market(assets=tuple(asset.market for asset in assets))
 
     def with_curves(self, change: Callable[[Any, Rule], Any]) -> Case:
-        """Apply `change` to each curve, and to the rule by which that curve is interpolated."""
+        """Replace each curve by the result of `change`, which is also given its rule of interpolation."""
         return self._replace(model=self.model.with_curves(change), market=self.market.with_curves(change))
 
     def averaged(self) -> Case:

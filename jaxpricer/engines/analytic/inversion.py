@@ -17,6 +17,7 @@ def out_of_the_money(moneyness: Numeric) -> Numeric:
 
 
 def unit_vega(moneyness: Array, std_dev: Array) -> Array:
+    """The derivative of `black` in the standard deviation."""
     return normal_pdf(moneyness / std_dev - std_dev / 2)
 
 

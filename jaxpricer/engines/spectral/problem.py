@@ -17,7 +17,10 @@ from jaxpricer.engines.spectral.events import CashDividend, Event, ExerciseDate,
 from jaxpricer.engines.spectral.payoff import Conditions, PlacedPayoff
 from jaxpricer.engines.spectral.space import Space, State
 from jaxpricer.engines.spectral.states import ContractEvent, stacked
+from jaxpricer.models import Model
 from jaxpricer.models.leverage import WithLeverage
+from jaxpricer.numerics.elements import Mesh
+from jaxpricer.pieces import Payoff, Terms
 
 
 class Problem(NamedTuple):
@@ -65,8 +68,8 @@ def _frame_speed(case: Case, is_local: bool) -> Array:
     American, and for a Bermudan whose payoff may be discontinuous.
     """
     terms, jumps = case.terms, case.model.jumps
-    jumps_on_exercise = terms.exercise is not None and not terms.is_vanilla
-    if terms.barrier is not None or terms.is_american or terms.events or jumps_on_exercise or is_local:
+    is_discontinuous_bermudan = terms.exercise is not None and not terms.is_vanilla
+    if terms.barrier is not None or terms.is_american or terms.events or is_discontinuous_bermudan or is_local:
         return jnp.zeros(())
     return lax.stop_gradient(case.market.carry if jumps is None else case.market.carry + jumps.drift)
 
@@ -87,74 +90,105 @@ def _forward_excursion(case: Case) -> Array:
     return lax.stop_gradient(jnp.abs((case.market.averaged(times).carry - straight) * times).max())
 
 
+def _region(case: Case, flat: Case, y: Array, speed: Array, tail_mass: float) -> tuple[Model, placement.Region]:
+    """The model by which the grid is laid out, and how far the spot can move from the rows' `y`.
+
+    That model is the one of `flat`, which has no curves. A leverage is replaced in it by its typical value.
+    """
+    maturity, carry, log_strike = flat.maturity, flat.market.carry, jnp.log(flat.terms.strike)
+    if isinstance(case.model, WithLeverage):
+        model, reach = domain.local_reach(case.model, y + log_strike, maturity, carry, tail_mass)
+        clusters = [placement.finest_detail(case.model, log_strike)]  # of elements, where the leverage is roughest
+    else:
+        model, clusters = flat.model, []
+        reach = domain.reach(case.model, maturity, carry - speed, tail_mass, flat.terms.is_vanilla)
+    if case.market.has_curves:
+        excursion = _forward_excursion(case)
+        reach = reach._replace(down=reach.down + excursion, up=reach.up + excursion)
+    has_dividends = flat.market.dividends is not None
+    return model, placement.Region(y.min(), y.max(), reach, has_dividends, tuple(clusters))
+
+
+def _mesh(flat: Case, region: placement.Region, speed: Array, grid: Grid, cover: Cover) -> Mesh:
+    """The log-spot axis. If many payoffs share it, it spans their levels but has no edges on them."""
+    shortest = flat.maturity if cover.earliest is None else cover.earliest
+    if cover.levels is not None:
+        flat, region = flat.with_terms(payoff=pieces.fixed(0.0)), region.spread_over(cover.levels)
+    return placement.log_spot_axis(flat, region, speed, shortest, _dividends_due(flat), grid)
+
+
+def _levels_may_meet(terms: Terms) -> bool:
+    """Whether the value may be discontinuous at one level while another is so near that they share an element edge.
+
+    Placing such a payoff takes more care. Each of its steps, which pays on one side of a level, has a level of its own.
+    """
+    steps = terms.steps()
+    has_others = terms.is_monitored + any(is_by_date(step.level) for step in steps)
+    return not terms.is_vanilla and len(steps) + has_others > 1
+
+
+def _conditions(terms: Terms, place: Callable[[Payoff], PlacedPayoff]) -> list[Conditions]:
+    """The terminal and boundary conditions of each solution.
+
+    There is one solution for each of the contract's states, such as knocked in. A contract that can owe coupons has
+    more, for the value of one unit that is owed. That value is zero at expiry and on a barrier, since events pay it.
+    """
+    absorbing, rebate = placement.absorbing_ends(terms), terms.barrier.rebate if terms.barrier else jnp.zeros(())
+    has_upper_barrier = jnp.isfinite(placement.log_barriers(terms)[1])
+    of_states = [Conditions(place(payoff), absorbing, rebate, has_upper_barrier) for payoff in terms.final_payoffs()]
+    of_owed = Conditions(place(pieces.fixed(0.0)), absorbing, 0 * rebate, has_upper_barrier)
+    return of_states + [of_owed] * terms.solutions.of_owed
+
+
+def _events(flat: Case, place: Callable[[Payoff], PlacedPayoff], conditions: Conditions) -> list[Event]:
+    """In the order in which a backward solve meets them on one date.
+
+    Going forwards, that order is exercise, any dividend, the barrier, and then the contract's own events. A barrier
+    that is monitored on dates is an event that redeems the contract for its rebate.
+    """
+    terms, paid, dated = flat.terms, flat.market.dividends, list(flat.terms.events)
+    if (barrier := terms.barrier) is not None and barrier.times is not None:
+        dated.insert(0, pieces.Redeem(barrier.times, barrier.outside()))
+    events: list[Event] = [
+        ContractEvent.of(one, place(one.payoff), conditions.absorbing, terms.solutions) for one in reversed(dated)
+    ]
+    if paid is not None:
+        events.append(CashDividend(paid.times, _dividends_due(flat), placement.jump_levels(terms)))
+    if terms.exercise is not None and terms.exercise.times is not None:
+        events.append(ExerciseDate(terms.exercise.times, conditions))
+    return events
+
+
+def _space_at(case: Case, space: Space, time: Array) -> Space:
+    """The same grid, with the rates, the model's parameters and any leverage that are in force at a time."""
+    rates, leverage = case.market.at(time), None
+    if isinstance(case.model, WithLeverage):
+        leverage = case.model.leverage_at(time, space.inner_nodes()[..., 0] + jnp.log(case.terms.strike))
+    return space.under(case.model.at(time), rates.rate, rates.dividend_yield, case.terms.is_american, leverage)
+
+
 def pose(case: Case, x: Array, grid: Grid, tail_mass: float, cover: Cover) -> Problem:
     """The problem for rows that differ only in x = ln(spot / strike). The grid omits a probability of `tail_mass`.
 
-    It finds how far the spot can move, lays out the axes over that range, and then places the payoffs and the events.
-    Here `curved` is the case as given, and `local` is its model if that has a leverage. `case` becomes a stand-in with
-    constant coefficients, no leverage, and none of the levels that are too far away to matter.
+    The grid is laid out for `flat`: the case with its curves averaged, with no leverage, and without the levels that
+    are too far away to matter. Only the two axes' ranges and the coefficients at each time come from the case itself.
     """
-    # The grid is laid out for the averages of any term structures; `space_at` restores their dependence on time.
-    curved, case = case, case.with_shared_dates().averaged()
-    local = curved.model if isinstance(curved.model, WithLeverage) else None
-    market, maturity, speed = case.market, case.maturity, _frame_speed(case, local is not None)
-    y, log_strike = lax.stop_gradient(x + speed * maturity), jnp.log(case.terms.strike)
-    if local is None:
-        reach = domain.reach(curved.model, maturity, market.carry - speed, tail_mass, case.terms.is_vanilla)
-    else:
-        plain, reach = domain.local_reach(local, y + log_strike, maturity, market.carry, tail_mass)
-        case = case._replace(model=plain)
-    if curved.market.has_curves:
-        excursion = _forward_excursion(curved)
-        reach = reach._replace(down=reach.down + excursion, up=reach.up + excursion)
-    detail = () if local is None else (placement.finest_detail(local, log_strike),)
-    region = placement.Region(y.min(), y.max(), reach, market.dividends is not None, detail)
-    case = case._replace(terms=region.limited(case.terms))
+    flat = case.with_shared_dates().averaged()
+    speed = _frame_speed(flat, is_local=isinstance(case.model, WithLeverage))
+    model, region = _region(case, flat, lax.stop_gradient(x + speed * flat.maturity), speed, tail_mass)
+    flat = flat._replace(model=model, terms=region.limited(flat.terms))
+    terms, market = flat.terms, flat.market
 
-    # A grid that many payoffs share has no edges on their levels.
-    terms, dividends = case.terms, _dividends_due(case)
-    shortest = maturity if cover.earliest is None else cover.earliest
-    if cover.levels is None:
-        mesh = placement.log_spot_axis(case, region, speed, shortest, dividends, grid)
-    else:
-        unpaid = case.with_terms(payoff=pieces.fixed(0.0))
-        mesh = placement.log_spot_axis(unpaid, region.spread_over(cover.levels), speed, shortest, dividends, grid)
-    variance = domain.variance_axis(curved, grid.variance_degree, cover.variances)
-    space = Space.of(case.model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
+    mesh = _mesh(flat, region, speed, grid, cover)
+    variance = domain.variance_axis(case, grid.variance_degree, cover.variances)
+    space = Space.of(model, mesh, variance, market.rate, market.dividend_yield, speed, terms.is_american)
 
-    # Two nearby levels may share an element edge. That has no first-order effect at a kink, but it has at a jump.
-    levels_by_date = any(is_by_date(step.level) for step in terms.steps())
-    levels_may_meet = not terms.is_vanilla and len(terms.steps()) + terms.is_monitored + levels_by_date > 1
-    place = partial(PlacedPayoff.on, space, levels_may_meet=levels_may_meet)
-    barrier, absorbing = terms.barrier, placement.absorbing_ends(terms)
-    capped = jnp.isfinite(placement.log_barriers(terms)[1])
-    rebate = jnp.zeros(()) if barrier is None else barrier.rebate
-    conditions, *other_conditions = (
-        Conditions(place(payoff), absorbing, rebate, capped) for payoff in terms.final_payoffs()
+    place = partial(PlacedPayoff.on, space, levels_may_meet=_levels_may_meet(terms))
+    conditions, *others = _conditions(terms, place)
+    events, space_at = _events(flat, place, conditions), None
+    if pillars := case.pillars():
+        events.append(Pillar(jnp.sort(jnp.concatenate(pillars)), flat.maturity))
+        space_at = partial(_space_at, case, space)
+    return Problem(
+        space, conditions, events, flat.maturity, terms.is_american, flat.date_count, space_at, tuple(others)
     )
-    # The value of a unit that is owed (see `states`) is zero at expiry and on a barrier, since only a `Settle` pays it.
-    other_conditions += [Conditions(place(pieces.fixed(0.0)), absorbing, 0 * rebate, capped)] * terms.solutions.of_owed
-
-    # A barrier that is monitored on dates redeems the contract for its rebate, before that date's other events.
-    # The solve runs backwards, so the list reverses a date's order: exercise, dividend, barrier, contract's events.
-    dated = list(terms.events)
-    if barrier is not None and barrier.times is not None:
-        dated.insert(0, pieces.Redeem(barrier.times, barrier.outside()))
-    events: list[Event] = [ContractEvent.of(one, place(one.payoff), absorbing, terms.solutions) for one in dated[::-1]]
-    if market.dividends is not None:
-        events.append(CashDividend(market.dividends.times, dividends, placement.jump_levels(terms)))
-    if terms.exercise is not None and terms.exercise.times is not None:
-        events.append(ExerciseDate(terms.exercise.times, conditions))
-    problem = Problem(
-        space, conditions, events, maturity, terms.is_american, case.date_count, None, tuple(other_conditions)
-    )
-    if not curved.pillars():
-        return problem
-
-    def space_at(time: Array) -> Space:
-        rates = curved.market.at(time)
-        leverage = None if local is None else local.leverage_at(time, space.inner_nodes()[..., 0] + log_strike)
-        return space.under(curved.model.at(time), rates.rate, rates.dividend_yield, terms.is_american, leverage)
-
-    pillars = Pillar(jnp.sort(jnp.concatenate(curved.pillars())), maturity)
-    return problem._replace(events=[*events, pillars], space_at=space_at)
