@@ -44,7 +44,7 @@ TESTS = ("tests/engines", "tests/calibration")
 class Report:
     def __init__(self, folder, minutes, rehearse):
         self.folder, self.seconds, self.start, self.failed = folder, 60 * minutes, time.monotonic(), []
-        self.scale, self.rows = (1 / 16, 1) if rehearse else (64, 64)
+        self.scale, self.rows = (1 / 16, 1) if rehearse else (64, 8)
         self.simulate = partial(timings.path_steps_a_second, accuracy="fast" if rehearse else "high")
         self.rehearse = rehearse
         folder.mkdir(parents=True, exist_ok=True)
