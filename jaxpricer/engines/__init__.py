@@ -13,7 +13,7 @@
 - A traced call is one inside a caller's own `jit`, `grad` or `vmap`, where nothing can depend on the numbers.
 - A leverage is a factor on the spot's diffusion that depends on the time and the spot. A local vol is one.
 - `stored` changes no value, and only stops the compiler from repeating work. `hold_within` clips a value, but keeps its
-  derivatives.
+  derivatives. `only_if` and `cheap_if` compute a value where a condition holds, and otherwise give their last argument.
 """
 
 from jaxpricer.engines.case import Case as Case

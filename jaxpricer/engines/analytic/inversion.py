@@ -25,7 +25,7 @@ def unit_vega(moneyness: Array, std_dev: Array) -> Array:
 def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
     """From an undiscounted time value for a unit strike, which must lie strictly between 0 and min(1, exp(moneyness)).
 
-    This is Halley's method on the log of the distance to the nearer bound, which is close to linear in both wings.
+    This is Halley's method on the log of the distance to the nearer bound, which varies far less sharply than a price.
     By put-call symmetry, the time value over its upper bound is Black's call with a unit forward and a strike of
     exp(|moneyness|). `gap` is that call's price, or 1 less the price if `is_high`, and we solve ln(gap) = `target`.
     """
@@ -35,6 +35,7 @@ def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
     target = jnp.log(jnp.where(is_high, 1 - fraction, fraction))
     # The first guess comes from the leading term of the normal tail, or at the money from the price's slope.
     # That term is ln(gap) = -d1^2 / 2, so |d1| = tail, whose roots in the standard deviation are reach -/+ tail.
+    # The lower is written so that nothing cancels. The upper overshoots, as the term leaves out a factor below one.
     tail = jnp.sqrt(-2 * target)
     reach = jnp.sqrt(tail**2 + 2 * distance)
     low_start = jnp.maximum(2 * distance / (reach + tail), fraction * math.sqrt(2 * math.pi))
@@ -49,6 +50,7 @@ def implied_std_dev(time_value: Array, moneyness: Array) -> Array:
         slope = side * jnp.maximum(normal_pdf(d1), 1e-305) / gap
         newton = (target - jnp.log(gap)) / slope
         curvature = distance**2 / std_dev**3 - std_dev / 4 - slope
+        # The limits keep a step from far away going the right way, and keep the estimate positive.
         step = jnp.clip(newton / jnp.clip(1 + newton * curvature / 2, 0.4, 2.5), -std_dev / 2, 2 * std_dev)
         return std_dev + step, jnp.nanmax(jnp.abs(step) / std_dev, initial=0.0), count + 1
 

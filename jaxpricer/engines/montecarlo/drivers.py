@@ -15,7 +15,8 @@ from jaxpricer.numerics import elementary
 from jaxpricer.numerics.draws import Draws, as_normal
 from jaxpricer.numerics.loops import cheap_if, only_if
 
-# Sobol points give each Brownian motion at this many times. More gain little, and cost as much as a step each.
+# Sobol points give each Brownian motion at this many times. More gain little, and cost as much as a step each. A model
+# whose steps are exact goes straight from date to date, so it takes fewer steps and needs fewer times.
 _BLOCKS, _BLOCKS_OF_EXACT_STEPS = 32, 16
 # In a basket, a variance's Brownian motion matters this much less than the gaps between the spots do.
 _OF_A_VARIANCE = 0.5
@@ -51,10 +52,14 @@ def sobol_dimensions(
     factors, for_jumps = assets + variances, 2 * SOBOL_JUMPS * jumping
     order = np.arange(len(blocks) * factors)
     if assets > 1:  # by the variance that each explains, roughly
+        # The assets' factors are rotated so that the first moves them all together, and the rest open gaps between
+        # them. At a correlation of a half, the first has assets + 1 times the variance of each of those.
         of_factors = [assets + 1.0] + [1.0] * (assets - 1) + [_OF_A_VARIANCE] * variances
+        # Sorting twice gives each (block, factor) its rank by that variance.
         order = np.argsort(
             np.argsort(-np.outer(1 / (2 * blocks * in_components + 1) ** 2, of_factors).ravel(), kind="stable")
         )
+    # All but the best ranks move up, to leave room for the jumps.
     return (order + for_jumps * (order >= factors)).reshape(-1, factors), factors + np.arange(for_jumps)
 
 
@@ -69,6 +74,7 @@ class Brownian(NamedTuple):
     def of(cls, draws: Draws, dimensions: np.ndarray, timeline: Timeline, in_components: bool) -> "Brownian":
         """Each row of Sobol dimensions drives a principal component, or else the move over one block of time."""
         normals = as_normal(draws.sobol(dimensions.ravel())).reshape(*dimensions.shape, -1)
+        # A timeline with few steps uses only the first `blocks` of the rows.
         (times, blocks), index = timeline.blocks(len(dimensions)), np.arange(len(dimensions))
         loadings = np.tri(len(times), len(index), -1) * jnp.sqrt(jnp.diff(times))[None]
         if in_components:
@@ -99,6 +105,7 @@ class Brownian(NamedTuple):
         first, last = self.times[block - 1], self.times[block]
 
         def bridged() -> Array:
+            # Steps and blocks need not line up. The bridge runs from the later of their starts to the block's end.
             since, anchor = jnp.maximum(start, first), jnp.where(first > start, self.values[block - 1], before)
             share = (end - since) / (last - since)
             return anchor + share * (self.values[block] - anchor) + jnp.sqrt(share * (last - end)) * of_bridge()

@@ -81,7 +81,8 @@ class Spectral(Method):
     """Prices any expiring contract, under any model that `has_equation`. `InOutParity` first splits a knock-in in two.
 
     Attributes:
-        grid, solver: The caller's own choices, as in `price`.
+        grid: The caller's own choice of resolution, if any.
+        solver: "reduced" solves the Laplace contour's systems in a Krylov basis, and "direct" solves them in full.
         refines: Whether a row that is beyond its tolerance is priced again at the next level.
         checking: Whether this is the coarser solve that checks another.
     """
@@ -170,13 +171,14 @@ class Spectral(Method):
 
     @property
     def tail_mass(self) -> float:
-        """The probability that the grid may leave out beyond its ends.
+        """The probability that the grid may leave out beyond its ends: a tenth of the tolerance, and less on refining.
 
-        A caller's own grid may be much finer than the level, so it leaves out less, lest truncation limit it.
+        A caller's own grid may be much finer than the level, so it leaves out a hundredth as much.
         """
         return standard_tolerance(self.family) * 10.0 ** (-1 - self.level - 2 * (self.grid not in (None, Grid())))
 
     def pose(self, case: Case, x: Array, grid: Grid, cover: Cover = TODAY) -> Problem:
+        """By default the grid need cover only today's spots. `cover` can ask for more, such as earlier expiries."""
         return pose(case, x, grid, self.tail_mass, cover)
 
     def evolve(self, problem: Problem) -> Evolved:
@@ -217,11 +219,12 @@ class Spectral(Method):
 
     def _to_solved(self, problem: Problem, evolved: Evolved, unit: Case, x: Array) -> Solved:
         """Today's solution, with its error estimate at each x."""
+        # Where the equation is nearly degenerate, and for a European, errors far from the spot count in full.
         space, strict = problem.space, degeneracy.is_ill_conditioned(unit.model) | self.family.depends_only_on_expiry
         if self._is_compared:
             error = jnp.zeros(())  # until `combine` compares it
         else:
-            y = x + space.speed * problem.maturity
+            y = x + space.speed * problem.maturity  # the grid may drift with the forward, at this speed
             error = estimate.error_at(unit, space, evolved.state, y, unit.vol, strict)
         return today.to_solved(problem, evolved, x, unit.vol, error, barriers=unit.terms.barrier is not None)
 
