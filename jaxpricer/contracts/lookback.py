@@ -22,7 +22,7 @@ class Lookback(Expiring, Option):
         fixing_times: When the spot counts towards the extreme, as for `Asian`. Without them it always does.
         running_extreme: The highest or the lowest price so far, whichever the option pays on.
         window_start, window_end: In years, if the spot counts at all times but only between these. They default to
-            today and the maturity, and one that has passed is negative.
+            today and the maturity, and one that has passed is negative. Zero is today.
 
     >>> import jaxpricer as jp
     >>> call = jp.Lookback("call", maturity=0.5, strike_type="floating", running_extreme=100.0)
@@ -59,10 +59,14 @@ class Lookback(Expiring, Option):
             raise InputError("window_start and window_end are for a continuous lookback, and fixing_times is given")
         start, end, maturity = aligned(*window, self.maturity)
         yield Check("window_end", end, end <= maturity + SAME_TIME, "must not be after the maturity")
-        yield Check("window_start", start, (start < end) | (end <= 0), "must be before the window's end")
+        if self.window_end is None:
+            yield Check("window_start", start, start <= maturity + SAME_TIME, "must not be after the maturity")
+        elif self.window_start is not None:
+            yield Check("window_start", start, start < end, "must be before the window's end")
         if self.running_extreme is None:
             yield Check("window_start", start, start >= 0, "needs running_extreme once it has passed, and it is")
-            yield Check("window_end", end, end >= 0, "needs running_extreme once it has passed, and it is")
+            if self.window_end is not None:
+                yield Check("window_end", end, end > 0, "needs running_extreme unless it is after today, and it is")
         else:
             yield Check("window_start", start, start < SAME_TIME, "must not be after today if running_extreme is given")
 

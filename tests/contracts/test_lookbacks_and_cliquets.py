@@ -109,6 +109,27 @@ def test_a_window_is_aged_as_time_passes():
     assert_allclose(table["value"][:2], [begun, 5 * np.exp(-0.04 * 0.6)], atol=0.05)
 
 
+def test_a_window_that_has_ended_must_still_be_in_order():
+    with pytest.raises(ValueError, match="before the window's end"):
+        jp.price(lookback("call", None, 95.0, window_start=-0.1, window_end=-0.5), BLACK_SCHOLES, MARKET)
+
+
+@pytest.mark.long
+def test_a_day_s_profit_is_explained_as_a_window_begins_or_ends():
+    """On the second day the first has begun, and the second has ended at a spot that we take to be the new one."""
+    rows = {"type": "lookback_call", "strike": 95.0, "underlying": "A", "expiry": "2028-01-15"}
+    windows = {"window_start": ["2027-02-01", "2027-01-20"], "window_end": ["2027-09-01", "2027-02-01"]}
+    first, second = (
+        jp.MarketData(market=pl.DataFrame([FLAGS | {"underlying": "A", "spot": spot, "date": date}]))
+        for spot, date in ((100.0, "2027-01-15"), (103.0, "2027-02-15"))
+    )
+    found = jp.explain(pl.DataFrame(rows | windows), first, second, accuracy="fast").positions
+    life, window = 334 / 365, 198 / 365
+    begun = jp.price(lookback("call", 95.0, maturity=window), BLACK_SCHOLES, replace(MARKET, spot=103.0))
+    assert found["status"].to_list() == ["ok", "ok"]
+    assert_allclose(found["value_to"], [np.exp(-0.04 * (life - window)) * begun, 8 * np.exp(-0.04 * life)], atol=0.1)
+
+
 def capped_return(years, spot=1.0):
     """The mean of one return within the limits of `CLIQUET`, which is a call spread."""
     low, high = (black_scholes(1, spot, strike, years, 0.0, -0.03, 0.25) for strike in (0.98, 1.05))
@@ -208,6 +229,10 @@ def test_scenarios_settle_the_fixings_that_pass():
         ({"type": "lookback_put", "strike": "100", "window_start": "2026-12-15"}, "needs running_extreme"),
         ({"type": "lookback_put", "strike": "100", "window_start": "6M", "running_extreme": "90"}, "after today"),
         ({"type": "lookback_put", "strike": "100", "window_start": "6M", "window_end": "3M"}, "must be before"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "0.5", "window_end": "0"}, "must be before"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "0", "window_end": "0"}, "must be before"),
+        ({"type": "lookback_put", "strike": "100", "window_end": "0"}, "unless it is after today"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "5Y"}, "after the maturity"),
         ({"type": "lookback_put", "strike": "100", "window_end": "5Y"}, "after the maturity"),
         ({"type": "lookback_put", "strike": "100", "window_end": "3M", "fixing_times": "monthly"}, "continuous"),
         ({"type": "call", "strike": "100", "window_end": "3M"}, "window_end"),

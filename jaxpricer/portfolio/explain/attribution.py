@@ -57,10 +57,10 @@ def _second_side(
     """The rows in the second market. Their terms are those of the first, and so is any vol that a mark implied."""
     catalogue = fallbacks.catalogue
     by_date = [by_date_column(one.column) for one in catalogue.by_date_parameters]
-    # Only the forms of the dates matter here, and they must lie within what is left of each life.
+    # These rows supply only their markets, so any dates will do that are valid for what is left of each life.
     today = pl.when(pl.element() < math.inf).then(0.0).otherwise(pl.element())
-    single_dates = pl.col("start_time", "window_start", "window_end")
-    first = first.with_columns(pl.col(catalogue.schedule_columns).list.eval(today), single_dates * 0)
+    no_window = pl.when(False).then(pl.col("window_start", "window_end"))
+    first = first.with_columns(pl.col(catalogue.schedule_columns).list.eval(today), pl.col("start_time") * 0, no_window)
     values = fallbacks.complete(
         read.with_columns(
             *(first[name] for name in LEVELS),
