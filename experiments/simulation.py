@@ -22,7 +22,8 @@ from jaxpricer.batching.concrete import Results, value_at_resolutions_of
 from jaxpricer.batching.plan import plan
 from jaxpricer.batching.sampling_errors import greek_errors
 from jaxpricer.engines import Settings
-from jaxpricer.pricing.price import checked, compute
+from jaxpricer.pricing.call import checked
+from jaxpricer.pricing.price import compute
 
 MODELS = {kind.name: kind for kind in (jp.BlackScholes, jp.Merton, jp.Heston, jp.Bates, jp.LocalVol, jp.HestonSLV)}
 SHARED = (contracts.european_with_dividends, contracts.digital, contracts.knock_in, contracts.discrete_barrier)

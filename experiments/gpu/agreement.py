@@ -11,7 +11,7 @@ import jaxpricer as jp
 from experiments.gpu.cases import CASES
 from jaxpricer.batching.plan import plan
 from jaxpricer.engines import Settings
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 CHAIN, FACTORS = EXAMPLES / "synthetic_chain.csv", np.array([0.9, 1.0, 1.1])

@@ -17,7 +17,7 @@ from jaxpricer.engines.lattice.engine import SHAPES
 from jaxpricer.engines.montecarlo.paths import BATCH
 from jaxpricer.engines.spectral.presets import preset
 from jaxpricer.portfolio.speed import BOOKS, random_book
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 
 BYTES = 8
 HESTON, MARKET = jp.Heston(0.04, 1.5, 0.04, 0.5, -0.7), jp.Market(100.0, 0.03)

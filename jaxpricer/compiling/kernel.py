@@ -30,7 +30,7 @@ _one_at_a_time = threading.Lock()
 accelerator_lock = threading.Lock()
 
 
-def _policy() -> str:
+def optimisation_policy() -> str:
     policy = os.environ.get("JAXPRICER_OPTIMISE") or "auto"
     choice("JAXPRICER_OPTIMISE", policy, ("auto", "always", "never"))
     return policy
@@ -57,7 +57,7 @@ class Kernel:
             usable = self._ready is not None and not (self._ready.done() and self._ready.exception())
             if usable and (self._final or not large):
                 return
-            policy = _policy() if self._recipe.is_on_a_cpu else "always"
+            policy = optimisation_policy() if self._recipe.is_on_a_cpu else "always"
             optimised = policy == "always" or (large and policy == "auto")
             if self.optimiser is not None:
                 with notice.compiling(self._title):

@@ -12,7 +12,8 @@ from jaxpricer.contracts import Contract
 from jaxpricer.engines import Grid, Settings
 from jaxpricer.market import Market
 from jaxpricer.precision import for_caller
-from jaxpricer.pricing.price import Models, checked, compute
+from jaxpricer.pricing.call import Models, checked
+from jaxpricer.pricing.price import compute
 
 
 class Greeks(eqx.Module):

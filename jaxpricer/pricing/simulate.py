@@ -24,7 +24,7 @@ from jaxpricer.models import Model
 from jaxpricer.models.capabilities import SimulationStep
 from jaxpricer.numerics.draws import INDEX_BITS, Draws
 from jaxpricer.precision import for_caller, require_float64
-from jaxpricer.pricing.price import Models, checked
+from jaxpricer.pricing.call import Models, checked
 
 _MOST_STEPS, _MOST_SEED = 100_000, 2**32 - 1
 

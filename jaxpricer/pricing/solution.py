@@ -23,7 +23,7 @@ from jaxpricer.market import Market
 from jaxpricer.models import Model
 from jaxpricer.models.capabilities import VarianceAxis
 from jaxpricer.precision import for_caller
-from jaxpricer.pricing.price import Call, checked
+from jaxpricer.pricing.call import Call, checked
 
 
 class Solution(eqx.Module):

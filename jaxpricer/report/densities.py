@@ -14,7 +14,7 @@ from jaxpricer.contracts import European
 from jaxpricer.engines import Case, Settings
 from jaxpricer.engines.method import value_of
 from jaxpricer.engines.spectral.forward import Forward
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 
 # The strikes span this range of standard deviations from the forward, on a sinh grid that clusters near it, because a
 # skewed density has a narrow peak and a long lower tail.

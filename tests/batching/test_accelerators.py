@@ -20,7 +20,7 @@ from jaxpricer.engines.montecarlo import scrambling
 from jaxpricer.numerics import dense, platforms
 from jaxpricer.portfolio import speed
 from jaxpricer.portfolio.books import cluster
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 from tests.support import BATES, BLACK_SCHOLES, EXAMPLES, HESTON, MARKET, black_scholes, command, count_groups
 
 GB = 10**9

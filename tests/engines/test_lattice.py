@@ -10,7 +10,7 @@ import jaxpricer as jp
 from jaxpricer.engines import Settings
 from jaxpricer.engines.lattice.engine import Lattice
 from jaxpricer.engines.routing import routes
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 from tests.support import BLACK_SCHOLES, HESTON, MARKET, black_scholes, lognormal_mean, slope
 
 PUT = jp.American("put", 105.0, 1.0)

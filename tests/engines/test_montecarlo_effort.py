@@ -9,7 +9,7 @@ from jaxpricer.batching import concrete
 from jaxpricer.engines import Settings
 from jaxpricer.engines.montecarlo.effort import LEVELS, Effort, Errors, next_effort
 from jaxpricer.engines.montecarlo.engine import MonteCarlo
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 from tests.support import HESTON, MARKET, MERTON
 
 SKEWED = jp.Heston(v0=0.02, kappa=3.0, theta=0.04, sigma=1.2, rho=-0.75)

@@ -19,7 +19,7 @@ from jaxpricer.engines import Settings
 from jaxpricer.engines.analytic.black import BlackFormula
 from jaxpricer.portfolio.books.opening import open_book
 from jaxpricer.portfolio.books.price import priced_chunks
-from jaxpricer.pricing.price import checked
+from jaxpricer.pricing.call import checked
 from jaxpricer.report.risk import risk_report
 from tests.support import BLACK_SCHOLES, DATA, EXAMPLES, HESTON, MARKET, VARIANCE, black_scholes, command, count_groups
 

@@ -18,11 +18,11 @@ from jaxpricer.errors import FitWarning, InputError
 from jaxpricer.market import Market
 from jaxpricer.models import BlackScholes
 from jaxpricer.precision import for_caller, require_float64
+from jaxpricer.pricing.call import Call, checked
 from jaxpricer.pricing.implied.european import as_european, european_vols
 from jaxpricer.pricing.implied.rows import has_one_vol, implied_rows
 from jaxpricer.pricing.implied.search import MOST_STEPS, Search
 from jaxpricer.pricing.implied.statuses import REASONS, SOLVED, status_of
-from jaxpricer.pricing.price import Call, checked
 
 
 def _with_one_rank(call: Call) -> Case:

@@ -1,0 +1,90 @@
+"""Price one option after another, from a caller's Python loop.
+
+Checking, routing and packing a single option take ten times as long as its formula. So once a loop has run for a
+while, the checks and the routing are compiled into one kernel with the formula. That kernel answers only for an option
+that is valid, is routed to its method and meets its tolerance. Any other takes the usual path, with its messages.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpricer.batching.derivatives import Request
+from jaxpricer.batching.plan import plan
+from jaxpricer.batching.traced import by_components
+from jaxpricer.compiling.kernel import Kernel, optimisation_policy
+from jaxpricer.compiling.program import program
+from jaxpricer.compiling.source import is_own
+from jaxpricer.engines import Method, Settings
+from jaxpricer.forking import refuse_after_fork
+from jaxpricer.numerics.platforms import chosen_device
+from jaxpricer.pricing.call import checked
+
+# By now the calls' overhead has cost about as much as compiling does.
+CALLS_BEFORE_COMPILING = 2000
+# The other engines take longer over one option than the overhead.
+_QUICK_ENGINES = ("analytic", "fourier", "integral")
+
+
+@program(static=3, title=lambda method, *_: f"{method.title}, one at a time")
+def _whole_call(method: Method, settings: Settings, structure: Any, numbers: Array) -> Array:
+    """The price, or infinity if the option needs the usual path."""
+    call = checked(*structure.unflatten(jnp.unstack(numbers)))
+    is_routed = sum(one.where for one in plan(call, settings) if one.method == method and not one.message) > 0
+    values = by_components(call.family, method, call.columns, Request())
+    is_accurate = values["error"] <= method.error_control.tolerance(settings.accuracy)
+    return jnp.where(call.usable & is_routed & is_accurate, values["price"], jnp.inf)
+
+
+class _Loop:
+    """The calls that differ only in their numbers."""
+
+    def __init__(self, structure: Any, settings: Settings) -> None:
+        self._structure, self._settings, self._calls = structure, settings, 0
+        self._kernel: Kernel | None = None
+
+    def _compile(self, numbers: np.ndarray) -> None:
+        """For the method that prices this option. A fixed policy promises repeatable digits, so it has no kernel."""
+        (assignment,) = plan(checked(*self._structure.unflatten(numbers)), self._settings)
+        if assignment.method and assignment.method.engine in _QUICK_ENGINES and optimisation_policy() == "auto":
+            kernel = _whole_call.kernel(assignment.method, self._settings, self._structure, numbers)
+            kernel.prepare(large=True)
+            self._kernel = kernel
+
+    def price(self, numbers: np.ndarray) -> np.ndarray | None:
+        if self._kernel is None:
+            self._calls += 1
+            if self._calls % CALLS_BEFORE_COMPILING == 0:
+                self._compile(numbers)
+            return None
+        refuse_after_fork("JAX")
+        if not self._kernel.ready.done():
+            return None
+        return found.copy() if math.isfinite(found := self._kernel(numbers)) else None
+
+
+@lru_cache(maxsize=64)
+def _loop(structure: Any, settings: Settings, _device: Any) -> _Loop:
+    return _Loop(structure, settings)
+
+
+@lru_cache(maxsize=64)
+def _are_own(kinds: Any) -> bool:
+    """A caller's own class may read a value from elsewhere, which a kernel would hold fixed."""
+    return is_own(kinds)
+
+
+def scalar_price(option: Any, model: Any, market: Any, settings: Settings) -> np.ndarray | None:
+    """None unless the inputs are all scalars, and calls like this one have become a loop."""
+    kinds: Any = type(option), type(model), type(market)
+    if not _are_own(kinds):
+        return None
+    numbers, structure = jax.tree.flatten((option, model, market))
+    if {*map(type, numbers)} != {np.float64}:
+        return None
+    return _loop(structure, settings, chosen_device()).price(np.array(numbers))
