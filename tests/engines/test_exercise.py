@@ -294,3 +294,13 @@ def test_a_gamma_that_rings_below_zero_is_solved_again_and_not_hidden():
     call = jp.American("put", 100.0, 2.2), model, jp.Market(spots, 0.05, 0.01)
     solved_again = abs(jp.greeks(*call, only="gamma").price - jp.price(*call)) > 1e-9
     assert solved_again.any() and (abs(spots[solved_again] - 60.5) < 2).all()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jaxpricer.AccuracyWarning")
+def test_the_first_grid_resolves_the_exercise_boundary_of_a_fit_to_index_options():
+    """Its variance ranges widely, so the boundary is half as far from the strike as Black-Scholes puts it."""
+    puts = jp.American("put", np.arange(108.0, 124.0), 1.5), jp.Heston(0.023, 3.51, 0.0693, 1.365, -0.709)
+    market, finer = jp.Market(100.0, 0.03), jp.Grid(elements=52, variance_degree=31, time_steps=324)
+    first, expected = (jp.evaluate(*puts, market, grid=grid).price for grid in (jp.Grid(), finer))
+    assert_allclose(first, expected, rtol=0, atol=4e-3)

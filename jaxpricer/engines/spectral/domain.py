@@ -37,6 +37,9 @@ _STRETCH, _CORNER_STRETCH = 0.06, 0.03
 _BARRIER_STRETCH = 4.3
 # A discontinuous value leaves a milder corner, for which the share falls as 1 / degree^3 above this degree.
 _JUMP_DEGREE = 17
+# An exercise boundary crosses the variance axis, and the price feels it most just below today's variance. So with no
+# barrier, an American's nodes are centred on this share of today's. Their width adds shares of that and of the largest.
+_EXERCISE_CENTRE, _WIDTH_OF_TODAYS, _WIDTH_OF_LARGEST = 0.7, 0.4, 0.01
 # A leverage is sampled at this many spots on each side, out to this multiple of the reach with no leverage.
 _PROBES, _PROBED_REACHES = 32, 12.0
 
@@ -108,4 +111,8 @@ def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:
     low, high = VarianceAxis.of(model).variance_range(maturity, std_devs)
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())
+    if terms.is_american and terms.barrier is None:
+        todays = lax.stop_gradient(case.vol)
+        width = _WIDTH_OF_TODAYS * todays + _WIDTH_OF_LARGEST * high
+        return elements.single(low, high, _EXERCISE_CENTRE * todays, width, degree)
     return elements.single(low, high, 0 * low, stretch * high, degree)

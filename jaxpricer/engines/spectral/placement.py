@@ -58,6 +58,8 @@ _MOST_LOWERING = 1e-2
 LEAST_STD_DEV = 1e-7
 # An American's time value is at most a fifth of its boundary layer's width, so a thinner layer needs no finer elements.
 _THINNEST_LAYER = 1e-6
+# For `_exercise_boundary`. On fits to index options, a power of 0 leaves errors ten times as large near the boundary.
+_LOW_VARIANCE_POWER = 0.25
 # QD+ needs a positive rate.
 _LEAST_RATE = 1e-4
 _NO_BARRIERS = np.array([-np.inf, np.inf])
@@ -171,9 +173,16 @@ def _dividend_shifted_jumps(case: Case, dividends: Array) -> Array | None:
 
 
 def _exercise_boundary(case: Case, std_dev: Array) -> Array:
-    """Roughly where today's exercise boundary lies, by Black-Scholes at the model's average variance."""
-    put = lax.stop_gradient(case.as_put())
-    values = (jnp.maximum(put.market.rate, _LEAST_RATE), put.market.dividend_yield, std_dev / jnp.sqrt(put.maturity))
+    """Roughly where today's exercise boundary lies, by Black-Scholes at the model's average variance.
+
+    A stochastic variance has a boundary for each of its values. Those of low variances are the sharpest, and are nearer
+    the strike. So the more widely the variance ranges, the lower the vol that stands in for it.
+    """
+    put, model = lax.stop_gradient((case.as_put(), case.model))
+    vol = std_dev / jnp.sqrt(put.maturity)
+    if model.has(VarianceAxis):
+        vol *= (vol**2 / VarianceAxis.of(model).variance_range(put.maturity, 1.0)[1]) ** _LOW_VARIANCE_POWER
+    values = (jnp.maximum(put.market.rate, _LEAST_RATE), put.market.dividend_yield, vol)
     guess = Put(*(value.reshape(1) for value in (*values, put.maturity)))
     return case.terms.sign * (qd_plus(1, guess)[0, 0] - guess.log_limit[0])
 

@@ -70,7 +70,7 @@ _TABLES = {
     ),
     ("american", True): _ByLevel(
         elements=(14, 26, 40, 56, 72), degree=(5, 5, 5, 5, 5), variance_degree=(11, 19, 27, 35, 43),
-        time_steps=(64, 324, 900, 2025, 4096),
+        time_steps=(64, 324, 576, 1156, 2500),
     ),
     ("local", False): _ByLevel(
         elements=(24, 40, 72, 128, 220), degree=(6, 7, 7, 7, 7), basis=(14, 18, 22, 26, 28), substeps=(1, 1, 1, 2, 4),
