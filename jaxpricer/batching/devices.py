@@ -64,7 +64,8 @@ class Job:
     def __init__(self, method: Method, batch: Batch, request: Request, groups: Groups, devices: list[Any]) -> None:
         self._layout, self._slots = groups
         self._devices = devices if len(self._slots) > self._layout.groups else devices[:1]
-        self._columns, self._packing = batch.columns, Packing.of(method, batch.columns)
+        sends_constants_once = not platforms.is_cpu(devices[0]) and batch.size >= _ROWS_FOR_OWN_PACKING
+        self._columns, self._packing = batch.columns, Packing.of(method, batch.columns, sends_constants_once)
         self._method, self._request = method, request
         self._table = np.empty((output_count(method, request), batch.size))
         self._calls: list[Future[None]] | None = None
@@ -131,7 +132,6 @@ class WideJob(Job):
 
     def __init__(self, method: Method, batch: Batch, request: Request, groups: Groups, devices: list[Any]) -> None:
         super().__init__(method, batch, request, groups, devices)
-        self._packing = Packing.of(method, batch.columns, sends_constants_once=batch.size >= _ROWS_FOR_OWN_PACKING)
         self._groups_a_device = -(-len(self._slots) // len(self._devices))
         self._width = first_width(self._groups_a_device, method.batching.most_groups(self._layout))
         if method.batching.for_width:

@@ -22,7 +22,7 @@ class Packing(NamedTuple):
     repeated: tuple[str, ...] = ()  # of the shared columns, those that the method expects to find in every row
 
     @classmethod
-    def of(cls, method: Method, columns: Columns, sends_constants_once: bool = False) -> "Packing":
+    def of(cls, method: Method, columns: Columns, sends_constants_once: bool) -> "Packing":
         """Sending once a number that all the rows have saves time, but each set of those is another kernel."""
         family, by_row = method.family, method.batching.row_columns or columns
         repeated = [name for name in sorted(by_row) if columns[name].shape == (1,)] if sends_constants_once else []

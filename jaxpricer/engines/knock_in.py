@@ -17,7 +17,7 @@ import numpy as np
 from jaxpricer.arrays import is_traced, namespace
 from jaxpricer.engines import Case, Family, Method
 from jaxpricer.engines.batching import Batching
-from jaxpricer.engines.error_control import ErrorControl
+from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.finite_difference.engine import FiniteDifference
 from jaxpricer.engines.method import Component, Outputs
 from jaxpricer.engines.spectral.shared import SharedGrid, SpectralBook
@@ -84,11 +84,9 @@ class InOutParity(Method):
     def choose_error_control(self) -> ErrorControl:
         """The tolerance is the knock-out's, or with events the looser of the two sides'."""
         shared = self.knock_out.error_control
-        tolerances = (
-            max(shared.tolerances, self.plain.error_control.tolerances)
-            if self.family.terms.events
-            else shared.tolerances
-        )
+        tolerances = shared.tolerances
+        if self.family.terms.events:
+            tolerances = ByAccuracy(*map(max, tolerances, self.plain.error_control.tolerances))
         return _ParityErrorControl(self, tolerances, refined_error=shared.refined_error)
 
     def _divide(self, case: Case, count: int) -> list[tuple[Method, np.ndarray]] | None:

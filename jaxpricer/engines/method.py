@@ -49,6 +49,10 @@ class Outputs(NamedTuple):
     # Of a simulation: the price and each derivative in every scrambling and then their bias, on a first axis.
     runs: dict[str, Numeric] | None = None
 
+    def by_name(self) -> dict[str, Numeric]:
+        """The price and each derivative."""
+        return {"price": self.price} | self.derivatives
+
 
 class Solved(NamedTuple):
     """The costly part of a price, from which `Method.read` takes it. Each member is a pytree."""

@@ -40,6 +40,6 @@ def stored(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf / one, tree)
 
 
-def kept_apart(tree: Tree) -> Tree:
+def stored_on_a_gpu(tree: Tree) -> Tree:
     """As `stored`, for a GPU. There XLA would read these values' many inputs again, and copy any that are updated."""
     return lax.optimization_barrier(tree) if is_surely_an_accelerator() else tree

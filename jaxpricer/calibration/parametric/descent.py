@@ -4,7 +4,7 @@ The optimiser works on `free`, the unconstrained form of the parameters that `Bo
 """
 
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -93,6 +93,7 @@ def _otm_options(model: Model, maturity: Numeric, moneyness: Numeric) -> Case:
     return Case(terms, model, Underlying(xp.exp(moneyness), zero, zero))
 
 
+@lru_cache(maxsize=64)
 def pricer(kind: type[Model], engine: str) -> Method:
     choice("engine", engine, ("auto", "fourier", "spectral"))
     if engine == "spectral" and kind.stepped:

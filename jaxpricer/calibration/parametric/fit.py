@@ -69,7 +69,7 @@ def fit_parameters(
     def starting_points(surface: Surface) -> Numeric:
         return _starts(search, _starting_model(model, surface, fixed, bounds), surface, bounds)
 
-    state = search.run(selection.surface, starting_points(selection.surface))
+    state = search.run(selection.surface, _starts(search, start, selection.surface, bounds))
     if not np.isfinite(state.best.loss):
         raise InputError(
             f"the {kind.name} model cannot price these quotes from this start; try another start or tighter bounds"

@@ -28,10 +28,12 @@ class _Pairs(NamedTuple):
 def _pairs(chain: Chain, prices: np.ndarray, rows: np.ndarray, american: bool) -> _Pairs:
     rows = rows[np.isfinite(prices[rows])]
     calls, puts = rows[chain.sign[rows] > 0], rows[chain.sign[rows] < 0]
+    if not (len(calls) and len(puts)):
+        return _Pairs(*np.empty((3, 0)))
     strike, in_calls, in_puts = np.intersect1d(chain.strike[calls], chain.strike[puts], return_indices=True)
     calls, puts = calls[in_calls], puts[in_puts]
-    spread = np.nan_to_num(chain.ask - chain.bid) + 1e-4 * chain.strike
-    pairs = _Pairs(strike, prices[calls] - prices[puts], np.hypot(spread[calls], spread[puts]))
+    spreads = (np.nan_to_num(chain.ask[side] - chain.bid[side]) + 1e-4 * strike for side in (calls, puts))
+    pairs = _Pairs(strike, prices[calls] - prices[puts], np.hypot(*spreads))
     if american and len(strike) > 4:
         # Deep in the money, the early-exercise premium swamps the information in parity.
         depth = np.abs(pairs.difference) / (prices[calls] + prices[puts])

@@ -2,7 +2,7 @@
 
 `drivers` gives the Brownian motions and jumps, and `basket` reduces several assets to one price. The pricers are in
 `events`, `observables` and `own_payoff`, and use `smoothing` for their Greeks. `scrambling` joins all these in a
-kernel, and `effort` chooses the numbers of paths and steps. `conditional` and `controlled` reduce the variance.
+kernel, and `refinement` chooses the numbers of paths and steps. `conditional` and `controlled` reduce the variance.
 
 - A scrambling is one randomisation of the Sobol points, and a run is the mean over its paths, which go in batches.
   A check repeats a run with wider smoothing, and half as many steps unless those are exact, to show the bias.

@@ -29,10 +29,6 @@ _CONTROL_LEVEL, _MOST_CONTROL_ERROR = 1, 1e-6
 _RULE_OF_THREE, _PAYOFFS_APART = 3.0, 0.1
 
 
-def _by_name(outputs: Outputs) -> Columns:
-    return {"price": outputs.price} | outputs.derivatives
-
-
 def _control_for(family: Family) -> GeometricFourier:
     return GeometricFourier(
         family.with_terms(observable=replace(average_of(family.names), geometric=True)), _CONTROL_LEVEL
@@ -83,7 +79,7 @@ class ControlledMonteCarlo(MonteCarlo):
 
     def _runs(self, parts: list[Outputs]) -> Columns:
         """The price and each derivative in every run, with the control's added back."""
-        control = _by_name(parts[0])
+        control = parts[0].by_name()
         return {name: runs + control[name] for name, runs in super()._runs(parts[self._control_components :]).items()}
 
     def combine(self, case: Case, parts: list[Outputs]) -> Outputs:
@@ -97,7 +93,7 @@ class ControlledMonteCarlo(MonteCarlo):
         assert combined.runs is not None
         unseen = np.minimum(control.price, _RULE_OF_THREE / self._paths * _PAYOFFS_APART * case.size)
         runs, share = {}, unseen / (control.price + 1e-300)
-        for name, value in _by_name(control).items():
+        for name, value in control.by_name().items():
             *scramblings, bias = combined.runs[name]  # the combined runs end with their bias
             runs[name] = np.stack([*scramblings, abs(bias) + share * abs(value)])
         return combined._replace(error=combined.error + control.error + unseen / case.size, runs=runs)

@@ -25,8 +25,8 @@ from jaxpricer.engines.batching import Batching
 from jaxpricer.engines.error_control import ByAccuracy, ErrorControl
 from jaxpricer.engines.method import ROUNDING, Component, Outputs, derivative_order
 from jaxpricer.engines.montecarlo.conditional import common_share
-from jaxpricer.engines.montecarlo.effort import BASKET_LEVELS, LEVELS, Effort, Errors, Level, next_effort
 from jaxpricer.engines.montecarlo.paths import BATCH
+from jaxpricer.engines.montecarlo.refinement import BASKET_LEVELS, LEVELS, Errors, Level, Resolution, next_resolution
 from jaxpricer.engines.montecarlo.scrambling import Bounds, Sampling, Scrambling, pricer_for, sampled
 from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.leverage import WithLeverage
@@ -66,7 +66,7 @@ class MonteCarlo(Method):
 
     Attributes:
         is_traced: Whether it is under a caller's own transformation, so that its loops must have fixed lengths.
-        refined_batches: As `Effort.batches`, once a row has been refined.
+        refined_batches: As `Resolution.batches`, once a row has been refined.
     """
 
     is_traced: bool = False
@@ -89,12 +89,12 @@ class MonteCarlo(Method):
         return levels if self.family.has_exact_steps else dict([*levels.items()][:-1])
 
     @property
-    def _effort(self) -> Effort:
-        return Effort(self.level, self.refined_batches or (self._levels[self.level].batches,))
+    def _resolution(self) -> Resolution:
+        return Resolution(self.level, self.refined_batches or (self._levels[self.level].batches,))
 
     @property
     def _paths(self) -> int:
-        return _SCRAMBLINGS * self._effort.batches[-1] * BATCH
+        return _SCRAMBLINGS * self._resolution.batches[-1] * BATCH
 
     @property
     def _is_exact(self) -> bool:
@@ -111,7 +111,7 @@ class MonteCarlo(Method):
         names = Sampling(*(f"sampling_{name}" for name in Sampling.__annotations__))
         return Scrambling(
             replace(self.family, market=sampled(self.family.market, names)),
-            bounds=Bounds(self._effort.batches[-1], self._steps) if self.is_traced else None,
+            bounds=Bounds(self._resolution.batches[-1], self._steps) if self.is_traced else None,
             has_only_stops=self._is_exact,
             is_conditional=self.is_conditional,
             is_controlled=self.is_controlled,
@@ -148,18 +148,18 @@ class MonteCarlo(Method):
         )
 
     def _refine_by_row(self, parts: list[Outputs], allowed: np.ndarray) -> list[Method | None]:
-        """The next method for each row, from its sampling error and its bias. `effort.py` has the rule."""
+        """The next method for each row, from its sampling error and its bias. `refinement.py` has the rule."""
         runs = self._runs(parts)["price"] / allowed
         with_bias = self._with_bias(runs, order=0)
         bias, changes = abs(with_bias[-1]), runs[_SCRAMBLINGS:] - runs[: self._checks]
         noise = self._bias_factor * changes.std(axis=0, ddof=1) / math.sqrt(len(changes)) if len(changes) else 0.0
         by_row = map(Errors, mean_and_error(with_bias)[1] - bias, bias, bias - 2 * noise)
-        efforts = [next_effort(self._effort, errors, self._levels, not self._is_exact) for errors in by_row]
-        return [one and replace(self, level=one.level, refined_batches=one.batches) for one in efforts]
+        resolutions = [next_resolution(self._resolution, errors, self._levels, not self._is_exact) for errors in by_row]
+        return [one and replace(self, level=one.level, refined_batches=one.batches) for one in resolutions]
 
     @property
     def reused_components(self) -> int:
-        return len(self._parts_of_runs) * (len(self._effort.batches) - 1)
+        return len(self._parts_of_runs) * (len(self._resolution.batches) - 1)
 
     def _widths(self, runs: np.ndarray) -> np.ndarray:
         """The factor on each run's smoothing."""
@@ -186,13 +186,13 @@ class MonteCarlo(Method):
 
     def components(self, case: Case) -> list[Component]:
         """Those of the first paths, and then those of each addition."""
-        additions = pairwise((0, *self._effort.batches))
+        additions = pairwise((0, *self._resolution.batches))
         parts = [runs.reshape(-1, *[1] * np.ndim(case.maturity)) for runs in self._parts_of_runs]
         return [self._component(case, runs, *batches) for batches in additions for runs in parts]
 
     def samples(self, case: Case) -> list[Component]:
         runs = np.arange(_SCRAMBLINGS).reshape(-1, *[1] * np.ndim(case.maturity))
-        return [self._component(case, run, 0, self._effort.batches[-1]) for run in runs]
+        return [self._component(case, run, 0, self._resolution.batches[-1]) for run in runs]
 
     def _runs(self, parts: list[Outputs]) -> Columns:
         """The price and each derivative in every run, over all the paths.
@@ -200,13 +200,13 @@ class MonteCarlo(Method):
         `parts` has one entry for each of `_parts_of_runs`, for the first paths and then for each addition of paths.
         Those entries are joined along the axis of runs, and the additions are averaged in proportion to their batches.
         """
-        ends, count = self._effort.batches, len(self._parts_of_runs)
+        ends, count = self._resolution.batches, len(self._parts_of_runs)
 
         def joined(*by_part: Numeric) -> Numeric:
             additions = (namespace(by_part).concatenate(by_part[at : at + count]) for at in range(0, len(parts), count))
             return sum(map(mul, additions, np.diff(ends, prepend=0) / ends[-1]))
 
-        return jax.tree.map(joined, *({"price": part.price} | part.derivatives for part in parts))
+        return jax.tree.map(joined, *(part.by_name() for part in parts))
 
     @property
     def _bias_factor(self) -> float:

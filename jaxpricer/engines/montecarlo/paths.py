@@ -22,7 +22,7 @@ from jaxpricer.models.capabilities import SimulationStep, VarianceAxis
 from jaxpricer.models.square_root import SquareRootVariance
 from jaxpricer.numerics.cholesky import cholesky, with_first_column
 from jaxpricer.numerics.draws import Draws
-from jaxpricer.numerics.fusion import kept_apart
+from jaxpricer.numerics.fusion import stored_on_a_gpu
 from jaxpricer.numerics.guards import hold_within
 from jaxpricer.numerics.loops import cheap_if, only_if, repeat_while
 
@@ -212,7 +212,7 @@ class Walk(NamedTuple):
             return jnp.where(is_first_half, first, whole), jnp.where(is_first_half, second, fresh), motions
 
         normals, spare, motions = cheap_if(~is_second_half, from_the_bridge, (walked.spare, fresh, walked.motions))
-        return kept_apart(normals), walked._replace(spare=spare, motions=motions)
+        return stored_on_a_gpu(normals), walked._replace(spare=spare, motions=motions)
 
     def _fresh(self, brownian: Brownian, whole_step: Array, to_split: Array | bool) -> Array:
         """The normals that split a step; or else those of its bridge, if it has one."""

@@ -109,9 +109,8 @@ def _with_fixings(case: Case, until: np.ndarray) -> Observable:
     if isinstance(observable, Extreme):
         has_fixed = (observable.times is None) | (count * observable.weight > 0)
         running = np.where(has_fixed, observable.including(case.terms.sign, spot), observable.running)
-        changes = (
-            {} if observable.is_window else changes
-        )  # a window that has begun keeps its start, which is then today
+        if observable.is_window:  # one that has begun keeps its start, which is then today
+            changes = {}
         return replace(observable, running=running, weight=observable.weight * is_left, **changes)
     assert isinstance(observable, Returns)
     last = observable.reference(spot)

@@ -7,8 +7,8 @@ from pytest import approx
 import jaxpricer as jp
 from jaxpricer.batching import concrete
 from jaxpricer.engines import Settings
-from jaxpricer.engines.montecarlo.effort import LEVELS, Effort, Errors, next_effort
 from jaxpricer.engines.montecarlo.engine import MonteCarlo
+from jaxpricer.engines.montecarlo.refinement import LEVELS, Errors, Resolution, next_resolution
 from jaxpricer.pricing.call import checked
 from tests.support import HESTON, MARKET, MERTON
 
@@ -20,16 +20,16 @@ VOLATILE, NO_CARRY = jp.BlackScholes(0.5), jp.Market(100.0)
 @pytest.mark.parametrize(
     ("last", "errors", "expected"),
     [
-        (Effort(0, (4,)), Errors(1.01, 0.0, 0.0), Effort(0, (4, 6))),
-        (Effort(0, (4, 6)), Errors(30.0, 0.1, 0.0), Effort(0, (4, 6, 24))),
-        (Effort(0, (4,)), Errors(3.0, 1.0, 0.2), Effort(0, (4, 16))),
-        (Effort(0, (4, 16)), Errors(0.9, 0.5, 0.45), Effort(1, (16,))),
-        (Effort(0, (4,)), Errors(3.0, 1.5, 1.4), Effort(2, (4,))),
-        (Effort(0, (192,)), Errors(3.0, 0.0, 0.0), Effort(0, (192, 256))),
-        (Effort(0, (256,)), Errors(0.9, 0.2, 0.1), Effort(1, (256,))),
-        (Effort(0, (256,)), Errors(1.2, 0.2, 0.1), None),
-        (Effort(3, (4,)), Errors(1.2, 3.0, 2.5), None),
-        (Effort(0, (4,)), Errors(np.nan, np.nan, np.nan), None),
+        (Resolution(0, (4,)), Errors(1.01, 0.0, 0.0), Resolution(0, (4, 6))),
+        (Resolution(0, (4, 6)), Errors(30.0, 0.1, 0.0), Resolution(0, (4, 6, 24))),
+        (Resolution(0, (4,)), Errors(3.0, 1.0, 0.2), Resolution(0, (4, 16))),
+        (Resolution(0, (4, 16)), Errors(0.9, 0.5, 0.45), Resolution(1, (16,))),
+        (Resolution(0, (4,)), Errors(3.0, 1.5, 1.4), Resolution(2, (4,))),
+        (Resolution(0, (192,)), Errors(3.0, 0.0, 0.0), Resolution(0, (192, 256))),
+        (Resolution(0, (256,)), Errors(0.9, 0.2, 0.1), Resolution(1, (256,))),
+        (Resolution(0, (256,)), Errors(1.2, 0.2, 0.1), None),
+        (Resolution(3, (4,)), Errors(1.2, 3.0, 2.5), None),
+        (Resolution(0, (4,)), Errors(np.nan, np.nan, np.nan), None),
     ],
     ids=[
         "a near miss adds few paths",
@@ -44,12 +44,12 @@ VOLATILE, NO_CARRY = jp.BlackScholes(0.5), jp.Market(100.0)
         "nor an overflow",
     ],
 )
-def test_the_next_effort(last, errors, expected):
-    assert next_effort(last, errors, LEVELS, has_steps=True) == expected
+def test_the_next_resolution(last, errors, expected):
+    assert next_resolution(last, errors, LEVELS, has_steps=True) == expected
 
 
-def at_effort(batch, effort, greeks=()):
-    method = MonteCarlo(batch.family, effort.level, refined_batches=effort.batches)
+def at_resolution(batch, resolution, greeks=()):
+    method = MonteCarlo(batch.family, resolution.level, refined_batches=resolution.batches)
     earlier = concrete.Results({}, np.zeros(0), methods=[(np.arange(batch.size), method)])
     return concrete.value_at_resolutions_of([batch], [earlier], greeks)[0].outputs
 
@@ -65,11 +65,11 @@ def test_added_paths_carry_on_from_the_earlier_ones_and_none_is_walked_twice(mon
 
     monkeypatch.setattr(concrete, "start_job", counted)
     refined = concrete.value_rows(batch, Settings("montecarlo", "fast"))
-    efforts = {row: method._effort for rows, method in refined.methods for row in rows}
-    assert len(efforts[1].batches) > 2 and len({*efforts.values()}) > 1
-    assert sum(walked) == 20 * efforts[1].batches[-1]  # in 16 scramblings and 4 checks
+    resolutions = {row: method._resolution for rows, method in refined.methods for row in rows}
+    assert len(resolutions[1].batches) > 2 and len({*resolutions.values()}) > 1
+    assert sum(walked) == 20 * resolutions[1].batches[-1]  # in 16 scramblings and 4 checks
 
-    at_once = at_effort(batch, efforts[1]._replace(batches=efforts[1].batches[-1:]))
+    at_once = at_resolution(batch, resolutions[1]._replace(batches=resolutions[1].batches[-1:]))
     for name in ("price", "error"):
         assert refined.outputs[name][1] == approx(at_once[name][1], rel=1e-9)
     assert (abs(refined.outputs["price"] - exact) < 5e-4 * asians.strike).all()
@@ -79,7 +79,7 @@ def test_added_paths_carry_on_from_the_earlier_ones_and_none_is_walked_twice(mon
 def test_a_barrier_allows_for_the_variance_rising_on_the_way_to_it():
     """With the step's own variance in the bridge, 32 steps leave a bias of 0.035."""
     put = jp.Barrier("put", 100.0, 1.0, lower=80.0)
-    found = at_effort(checked(put, SKEWED, MARKET).flattened(), Effort(-1, (32,)))
+    found = at_resolution(checked(put, SKEWED, MARKET).flattened(), Resolution(-1, (32,)))
     assert found["price"][0] == approx(float(jp.price(put, SKEWED, MARKET)), abs=0.015)
 
 
@@ -88,7 +88,7 @@ def test_so_does_a_lookback():
     """A put on the minimum is worth the integral of the one-touches below its strike. That bias would be 0.35."""
     nodes, weights = np.polynomial.legendre.leggauss(12)
     exact = 47.5 * weights @ jp.price(jp.OneTouch(1.0, lower=47.5 * (nodes + 1)), SKEWED, NO_CARRY)
-    found = at_effort(checked(jp.Lookback("put", 95.0, 1.0), SKEWED, NO_CARRY).flattened(), Effort(-1, (32,)))
+    found = at_resolution(checked(jp.Lookback("put", 95.0, 1.0), SKEWED, NO_CARRY).flattened(), Resolution(-1, (32,)))
     assert found["price"][0] == approx(float(exact), abs=0.08)
 
 
@@ -104,7 +104,7 @@ def test_a_control_variate_cuts_an_asians_error(asian):
     batch, exact = checked(asian, HESTON, MARKET).flattened(), jp.evaluate(asian, HESTON, MARKET, accuracy="high")
     found = jp.evaluate(asian, HESTON, MARKET, engine="montecarlo", accuracy="fast")
     assert np.all(abs(found.price - exact.price) < found.error_estimate)
-    assert np.all(found.error_estimate < at_effort(batch, Effort(-1, (1,)))["error"] * batch.case.size / 3)
+    assert np.all(found.error_estimate < at_resolution(batch, Resolution(-1, (1,)))["error"] * batch.case.size / 3)
 
 
 @pytest.mark.long

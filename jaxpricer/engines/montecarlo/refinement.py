@@ -48,7 +48,7 @@ class Errors(NamedTuple):
     least_bias: float  # what remains of the bias when its own sampling error is allowed for
 
 
-class Effort(NamedTuple):
+class Resolution(NamedTuple):
     level: int
     batches: tuple[int, ...]  # the count in each scrambling at first, and then after each addition
 
@@ -59,7 +59,7 @@ def _rounded_up(batches: float) -> int:
     return power * 3 // 4 if power > 2 and batches <= power * 3 // 4 else power
 
 
-def next_effort(last: Effort, errors: Errors, levels: dict[int, Level], has_steps: bool) -> Effort | None:
+def next_resolution(last: Resolution, errors: Errors, levels: dict[int, Level], has_steps: bool) -> Resolution | None:
     """None if the budget, which is the last of the levels, is spent or cannot help."""
     now, batches, finest = levels[last.level], last.batches[-1], max(levels)
     most_batches = levels[finest].batches
@@ -74,9 +74,9 @@ def next_effort(last: Effort, errors: Errors, levels: dict[int, Level], has_step
     only_bias_can_fall = batches >= most_batches and errors.sampling < 1
     if last.level < finest and (errors.least_bias > _FOR_BIAS or only_bias_can_fall):
         enough = (level for level in range(last.level + 1, finest) if predicted_bias(level) <= _FOR_BIAS)
-        return Effort(next(enough, finest), (batches,))
+        return Resolution(next(enough, finest), (batches,))
     if batches >= most_batches or errors.least_bias > max(errors.sampling, 1):
         return None
     room = _AIM - errors.bias
     growth = min((errors.sampling / room) ** (1 / _ORDER_OF_PATHS), _MOST_GROWTH) if room > 0 else _MOST_GROWTH
-    return Effort(last.level, (*last.batches, min(_rounded_up(max(growth * batches, batches + 1)), most_batches)))
+    return Resolution(last.level, (*last.batches, min(_rounded_up(max(growth * batches, batches + 1)), most_batches)))
