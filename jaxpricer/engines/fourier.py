@@ -59,6 +59,8 @@ _TABULATED_ROWS, _TABULATED_COST = 2048, 400.0
 # The table's points are densest within a width of this number divided by the cut-off, and each of its pieces spans at
 # least this share of that width. At half the width, its error on ordinary parameters rises from 1e-13 to 2e-11.
 _TABLE_WIDTH, _LEAST_PIECE = 64.0, 0.1
+# Up to this many rows times nodes, a loop over the nodes would spend longer on its steps than on their terms.
+_MOST_TERMS_AT_ONCE = 768
 _LAYOUTS = (
     *(Layout(*shape, side_by_side=True) for shape in ((2, 16), (32, 1), (1024, 1), (16, 16), (16, 256), (64, 256))),
     Layout(16, _TABULATED_ROWS, True, _TABULATED_COST),
@@ -337,13 +339,16 @@ class ApproximateFourier(Fourier):
 def _integral(log_weights: Complex, contours: _Contours, offset: Array) -> Array:
     """The sum over each row's contour, at these offsets from the critical moneyness."""
 
-    def add_node(integral: Array, node: tuple[Complex, Complex]) -> tuple[Array, None]:
+    def term(node: tuple[Complex, Complex]) -> Array:
         power, log_weight = jax.tree.map(contours.for_rows, node)
         exponent = power * offset + log_weight
-        return integral + elementary.real_exp(exponent.re, exponent.im), None
+        return elementary.real_exp(exponent.re, exponent.im)
 
     nodes = jax.tree.map(jnp.transpose, (contours.power, log_weights))
-    return lax.scan(add_node, jnp.zeros_like(offset), nodes)[0]
+    # Groups of one row come in wide batches, for which the loop is quicker.
+    if len(offset) > 1 and len(offset) * log_weights.re.shape[-1] <= _MOST_TERMS_AT_ONCE:
+        return jax.vmap(term)(nodes).sum(axis=0)
+    return lax.scan(lambda integral, node: (integral + term(node), None), jnp.zeros_like(offset), nodes)[0]
 
 
 def _tabulated(log_weights: Complex, contours: _Contours, offset: Array, width: Array) -> Table:
