@@ -7,7 +7,10 @@ import sys
 import tempfile
 import time
 import timeit
+from concurrent.futures import wait
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -18,6 +21,7 @@ from experiments.benchmarks import peers
 from experiments.benchmarks.calibration import synthetic_chain
 from experiments.benchmarks.harness import repeat_until_optimised
 from experiments.benchmarks.single import MODEL, PARAMETERS
+from jaxpricer.pricing import scalars
 
 BOOK = Path(__file__).with_name("mixed_book.csv")
 SETUP = "import jaxpricer as jp; model = jp.Heston(0.04, 1.5, 0.04, 0.5, -0.7); market = jp.Market({spot}, 0.03); "
@@ -81,12 +85,19 @@ def small_calls():
         "Heston European": (put, MODEL, peers.vanilla(100, 365, ql.ExponentialFittingHestonEngine(heston))),
         "Black-Scholes American": (jp.American("put", 100.0, 1.0), flat, peers.vanilla(100, 365, accurate, True)),
     }
-    print("| one option | jaxpricer, us | QuantLib, us | difference / strike |\n|---|---|---|---|")
+    print(f"| one option | first calls, us | in a long loop, us | QuantLib, us | difference / strike |\n{'|---' * 5}|")
     for name, (option, model, peer) in calls.items():
-        ours = microseconds(lambda option=option, model=model: jp.price(option, model, market))
+        price = partial(jp.price, option, model, market)
+        with patch.dict(os.environ, JAXPRICER_OPTIMISE="always"):  # which keeps to the usual path
+            first = microseconds(price)
+        timeit.timeit(price, number=scalars.CALLS_BEFORE_COMPILING)
+        wait(kernel.ready for kernel in scalars._whole_call.kernels.values())
+        looped = microseconds(price, warm_up=False)
         theirs = microseconds(lambda peer=peer: (peer.recalculate(), peer.NPV()), warm_up=False)
         difference = abs(float(jp.price(option, model, market)) - peer.NPV()) / 100
-        print(f"| {name} | {ours:,.0f} | {theirs:,.1f} | {difference:.0e} |", flush=True)
+        print(f"| {name} | {first:,.0f} | {looped:,.0f} | {theirs:,.1f} | {difference:.0e} |", flush=True)
+    building = microseconds(lambda: (jp.European("put", 100.0, 1.0), jp.BlackScholes(0.2), jp.Market(100.0, 0.03)))
+    print(f"\nBuilding a European, a Black-Scholes model and a market: {building:.0f} us")
 
     strike, words = np.linspace(80, 120, 100_000), np.random.default_rng(0).choice(["call", "put"], 100_000)
     for name, kind in {"one kind": "put", "an array of kinds": words, "a column of kinds": pl.Series(words)}.items():

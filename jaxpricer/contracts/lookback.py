@@ -60,15 +60,18 @@ class Lookback(Expiring, Option):
         start, end, maturity = aligned(*window, self.maturity)
         yield Check("window_end", end, end <= maturity + SAME_TIME, "must not be after the maturity")
         if self.window_end is None:
-            yield Check("window_start", start, start <= maturity + SAME_TIME, "must not be after the maturity")
-        elif self.window_start is not None:
+            is_in_order = (start < maturity) | (start <= 0)  # it may expire today
+            yield Check("window_start", start, is_in_order, "must be before the maturity")
+        elif self.window_start is None:
+            # A zero that was typed for "none" would end the window today.
+            yield Check("window_end", end, end != 0, "needs a window_start if the window ends today, and it is")
+        else:
             yield Check("window_start", start, start < end, "must be before the window's end")
         if self.running_extreme is None:
             yield Check("window_start", start, start >= 0, "needs running_extreme once it has passed, and it is")
-            if self.window_end is not None:
-                yield Check("window_end", end, end > 0, "needs running_extreme unless it is after today, and it is")
+            yield Check("window_end", end, end >= 0, "needs running_extreme once it has passed, and it is")
         else:
-            yield Check("window_start", start, start < SAME_TIME, "must not be after today if running_extreme is given")
+            yield Check("window_start", start, start < SAME_TIME, "must have passed if running_extreme is given")
 
     def _window(self) -> list[Numeric] | None:
         start, end = self.window_start, self.window_end

@@ -5,7 +5,7 @@ while, the checks and the routing are compiled into one kernel with the formula.
 that is valid, is routed to its method and meets its tolerance. Any other takes the usual path, with its messages.
 """
 
-import math
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -33,43 +33,46 @@ _QUICK_ENGINES = ("analytic", "fourier", "integral")
 
 @program(static=3, title=lambda method, *_: f"{method.title}, one at a time")
 def _whole_call(method: Method, settings: Settings, structure: Any, numbers: Array) -> Array:
-    """The price, or infinity if the option needs the usual path."""
+    """The price and a one; or two zeros, if the option needs the usual path."""
     call = checked(*structure.unflatten(jnp.unstack(numbers)))
-    is_routed = sum(one.where for one in plan(call, settings) if one.method == method and not one.message) > 0
+    routes = [one.where for one in plan(call, settings) if one.method == method and not one.message]
     values = by_components(call.family, method, call.columns, Request())
-    is_accurate = values["error"] <= method.error_control.tolerance(settings.accuracy)
-    return jnp.where(call.usable & is_routed & is_accurate, values["price"], jnp.inf)
+    is_accurate = jnp.isfinite(values["price"]) & (values["error"] <= method.error_control.tolerance(settings.accuracy))
+    return jnp.where(call.usable & jnp.array(routes).any() & is_accurate, jnp.array([values["price"], 1.0]), 0.0)
 
 
 class _Loop:
     """The calls that differ only in their numbers."""
 
     def __init__(self, structure: Any, settings: Settings) -> None:
-        self._structure, self._settings, self._calls = structure, settings, 0
+        self._structure, self._settings, self._usual_calls = structure, settings, 0
         self._kernel: Kernel | None = None
 
     def _compile(self, numbers: np.ndarray) -> None:
-        """For the method that prices this option. A fixed policy promises repeatable digits, so it has no kernel."""
+        """For the method that prices this option, in place of any earlier one."""
         (assignment,) = plan(checked(*self._structure.unflatten(numbers)), self._settings)
-        if assignment.method and assignment.method.engine in _QUICK_ENGINES and optimisation_policy() == "auto":
+        if assignment.method and assignment.method.engine in _QUICK_ENGINES:
             kernel = _whole_call.kernel(assignment.method, self._settings, self._structure, numbers)
             kernel.prepare(large=True)
             self._kernel = kernel
 
     def price(self, numbers: np.ndarray) -> np.ndarray | None:
-        if self._kernel is None:
-            self._calls += 1
-            if self._calls % CALLS_BEFORE_COMPILING == 0:
-                self._compile(numbers)
-            return None
         refuse_after_fork("JAX")
-        if not self._kernel.ready.done():
-            return None
-        return found.copy() if math.isfinite(found := self._kernel(numbers)) else None
+        if (kernel := self._kernel) and kernel.ready.done() and not kernel.ready.exception():
+            price, is_answered = kernel(numbers)
+            if is_answered:
+                return np.array(price)
+        self._usual_calls += 1
+        # JAXPRICER_OPTIMISE=always or never promises the same digits on every call, and so keeps to the usual path.
+        if self._usual_calls % CALLS_BEFORE_COMPILING == 0 and optimisation_policy() == "auto":
+            with suppress(Exception):  # the usual path still prices it, or says what is wrong
+                self._compile(numbers)
+        return None
 
 
 @lru_cache(maxsize=64)
 def _loop(structure: Any, settings: Settings, _device: Any) -> _Loop:
+    """The device is only part of the key, since a kernel stays on the one for which it was compiled."""
     return _Loop(structure, settings)
 
 

@@ -109,6 +109,13 @@ def test_a_window_is_aged_as_time_passes():
     assert_allclose(table["value"][:2], [begun, 5 * np.exp(-0.04 * 0.6)], atol=0.05)
 
 
+def test_a_window_of_an_instant_is_one_fixing():
+    starts = np.array([1 - 1e-8, 0.5])
+    found = jp.evaluate(lookback("call", 95.0, window_start=starts, window_end=starts + 1e-9), BLACK_SCHOLES, MARKET)
+    expected = np.exp(-0.04 * (1 - starts)) * black_scholes(1, 100, 95, starts, 0.04, 0.01, 0.25)
+    assert np.all(abs(found.price - expected) <= found.error_estimate)
+
+
 def test_a_window_that_has_ended_must_still_be_in_order():
     with pytest.raises(ValueError, match="before the window's end"):
         jp.price(lookback("call", None, 95.0, window_start=-0.1, window_end=-0.5), BLACK_SCHOLES, MARKET)
@@ -118,6 +125,7 @@ def test_a_window_that_has_ended_must_still_be_in_order():
 def test_a_day_s_profit_is_explained_as_a_window_begins_or_ends():
     """On the second day the first has begun, and the second has ended at a spot that we take to be the new one."""
     rows = {"type": "lookback_call", "strike": 95.0, "underlying": "A", "expiry": "2028-01-15"}
+    rows["start_date"] = "2026-06-01"  # which asks for a running extreme, unless the window is still to come
     windows = {"window_start": ["2027-02-01", "2027-01-20"], "window_end": ["2027-09-01", "2027-02-01"]}
     first, second = (
         jp.MarketData(market=pl.DataFrame([FLAGS | {"underlying": "A", "spot": spot, "date": date}]))
@@ -227,12 +235,14 @@ def test_scenarios_settle_the_fixings_that_pass():
         ({"type": "lookback_put", "strike": ""}, "strike is empty"),
         ({"type": "lookback_put", "strike": "100", "fixing_times": "2026-12-15|2027-06-15"}, "give running_extreme"),
         ({"type": "lookback_put", "strike": "100", "window_start": "2026-12-15"}, "needs running_extreme"),
-        ({"type": "lookback_put", "strike": "100", "window_start": "6M", "running_extreme": "90"}, "after today"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "6M", "running_extreme": "90"}, "must have passed"),
         ({"type": "lookback_put", "strike": "100", "window_start": "6M", "window_end": "3M"}, "must be before"),
         ({"type": "lookback_put", "strike": "100", "window_start": "0.5", "window_end": "0"}, "must be before"),
         ({"type": "lookback_put", "strike": "100", "window_start": "0", "window_end": "0"}, "must be before"),
-        ({"type": "lookback_put", "strike": "100", "window_end": "0"}, "unless it is after today"),
-        ({"type": "lookback_put", "strike": "100", "window_start": "5Y"}, "after the maturity"),
+        ({"type": "lookback_put", "strike": "100", "window_end": "0"}, "needs a window_start"),
+        ({"type": "lookback_put", "strike": "100", "window_end": "0", "running_extreme": "90"}, "needs a window_start"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "1"}, "before the maturity"),
+        ({"type": "lookback_put", "strike": "100", "window_start": "5Y"}, "before the maturity"),
         ({"type": "lookback_put", "strike": "100", "window_end": "5Y"}, "after the maturity"),
         ({"type": "lookback_put", "strike": "100", "window_end": "3M", "fixing_times": "monthly"}, "continuous"),
         ({"type": "call", "strike": "100", "window_end": "3M"}, "window_end"),

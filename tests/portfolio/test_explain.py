@@ -269,3 +269,11 @@ def test_the_command_writes_totals_positions_and_a_report_and_refuses_time_runni
     assert "waterfall" in (page := (tmp_path / "page.html").read_text()) and "<b>" not in page
     backwards = command("explain", "book.csv", "--from", "b.csv", "--to", "a.csv", cwd=tmp_path)
     assert backwards.returncode == 2 and "earlier than the first" in backwards.stderr
+
+
+def test_a_term_that_another_column_asks_for_is_not_missed_in_the_second_market():
+    row = {"underlying": "ACME", "type": "call", "strike": 1.0, "expiry": "2028-01-04", "start_time": "2027-07-05"}
+    plain, described = (
+        explained(pl.DataFrame([one]), date="2027-01-05") for one in (row, row | {"start_date": "2027-07-05"})
+    )
+    assert described.positions["status"][0] == "ok" and described.totals.equals(plain.totals)

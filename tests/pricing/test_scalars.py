@@ -3,6 +3,7 @@
 import importlib
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from pytest import approx
@@ -47,6 +48,21 @@ def test_an_expired_or_invalid_option_leaves_the_loop(usual_calls):
     assert len(usual_calls) == 1
     with pytest.raises(ValueError, match="vol must be finite and not negative"):
         jp.price(PUT, eqx.tree_at(lambda model: model.vol, BLACK_SCHOLES, np.float64(-0.2)), MARKET)
+
+
+def test_a_loop_is_unchanged_by_jax_s_strictest_settings(usual_calls):
+    with jax.numpy_dtype_promotion("strict"), jax.debug_infs(True), jax.debug_nans(True):
+        loop_over(usual_calls, PUT, BLACK_SCHOLES, MARKET)
+        prices = [jp.price(jp.European("put", 107.0, years), BLACK_SCHOLES, MARKET) for years in (1.0, 0.0)]
+    assert len(usual_calls) == 1 and prices == approx([black_scholes(-1, 100, 107, 1, 0.04, 0.01, 0.25), 7.0])
+
+
+def test_a_loop_whose_options_change_their_method_gets_another_kernel(usual_calls):
+    """With no yield an American call is a European."""
+    for market in (jp.Market(100.0, 0.04), jp.Market(100.0, 0.04, 0.06)):
+        loop_over(usual_calls, *(inputs := (jp.American("call", 100.0, 1.0), BLACK_SCHOLES, market)))
+        found = jp.price(*inputs)
+        assert not usual_calls and abs(found - jp.evaluate(*inputs).price) < 1e-10
 
 
 def test_a_price_that_misses_its_tolerance_is_refined_as_usual(usual_calls):

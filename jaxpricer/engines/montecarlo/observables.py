@@ -164,9 +164,13 @@ class ExtremePricer(_ObservablePricer):
         assert isinstance(family.terms.observable, Extreme)
         return family.terms.observable.is_continuous
 
+    def _window(self) -> Array:
+        """The first and the last stop at which a continuous extreme is watched."""
+        return self.timeline.stops_of(jnp.stack(self.observable.window(self.timeline.maturity)))
+
     def _is_watched_until(self, stop: Array) -> Array:
-        """Whether a continuous extreme is watched on the way to this stop."""
-        first, last = self.timeline.stops_of(jnp.stack(self.observable.window(self.timeline.maturity)))
+        """Whether it is watched on the way to this stop."""
+        first, last = self._window()
         return (stop > first) & (stop <= last)
 
     @property
@@ -209,6 +213,7 @@ class ExtremePricer(_ObservablePricer):
         if extreme.is_continuous:  # only a jump or a dividend in the last step can still raise it
             is_watched = self._is_watched_until(date.stop)
             highest, counts = jnp.where(is_watched, jnp.maximum(highest, now), highest), counts & ~is_watched
+            counts |= (self._window() == date.stop).all()  # a window that is shorter than `SAME_TIME` is one fixing
         else:
             counts |= self.is_fixing[date.stop] & (extreme.weight > 0)
         return _Reached(highest + counts * self._gain(highest, now, date.own_variance), date.log_spots)

@@ -38,8 +38,8 @@ _BARRIER_STRETCH = 4.3
 # A discontinuous value leaves a milder corner, for which the share falls as 1 / degree^3 above this degree.
 _JUMP_DEGREE = 17
 # An exercise boundary crosses the variance axis, and the price feels it most just below today's variance. So with no
-# barrier, an American's nodes are centred on this share of today's. Their width adds shares of that and of the largest.
-_EXERCISE_CENTRE, _WIDTH_OF_TODAYS, _WIDTH_OF_LARGEST = 0.7, 0.4, 0.01
+# barrier, an American's nodes are centred on 0.7 v0, with a width of 0.4 v0 plus 1% of the largest variance.
+_CENTRE_IN_V0, _WIDTH_IN_V0, _WIDTH_IN_LARGEST = 0.7, 0.4, 0.01
 # A leverage is sampled at this many spots on each side, out to this multiple of the reach with no leverage.
 _PROBES, _PROBED_REACHES = 32, 12.0
 
@@ -112,7 +112,6 @@ def variance_axis(case: Case, degree: int, cover: Array | None) -> Mesh | None:
     if cover is not None:
         low, high = jnp.minimum(low, cover.min()), jnp.maximum(high, cover.max())
     if terms.is_american and terms.barrier is None:
-        todays = lax.stop_gradient(case.vol)
-        width = _WIDTH_OF_TODAYS * todays + _WIDTH_OF_LARGEST * high
-        return elements.single(low, high, _EXERCISE_CENTRE * todays, width, degree)
+        v0 = lax.stop_gradient(case.vol)
+        return elements.single(low, high, _CENTRE_IN_V0 * v0, _WIDTH_IN_V0 * v0 + _WIDTH_IN_LARGEST * high, degree)
     return elements.single(low, high, 0 * low, stretch * high, degree)

@@ -176,7 +176,8 @@ def _exercise_boundary(case: Case, std_dev: Array) -> Array:
     """Roughly where today's exercise boundary lies, by Black-Scholes at the model's average variance.
 
     A stochastic variance has a boundary for each of its values. Those of low variances are the sharpest, and are nearer
-    the strike. So the more widely the variance ranges, the lower the vol that stands in for it.
+    the strike. So by an empirical rule the vol is multiplied by a power of the ratio of the average variance to a
+    high one, which is one standard deviation up.
     """
     put, model = lax.stop_gradient((case.as_put(), case.model))
     vol = std_dev / jnp.sqrt(put.maturity)

@@ -149,10 +149,12 @@ class RowReader:
         problems = [cell["problem"] for cell in filled.values() if cell["problem"].count()]
         message = pl.concat_str(problems, separator="; ", ignore_nulls=True).replace("", None) if problems else None
         skipped = own.lines.replace_strict(lines.SKIPPED, default=None, return_dtype=pl.String)
+        # A second market's reading leaves out the dated terms, which the first has already checked.
+        has_its_terms = not (self.comparison and self.comparison.since)
         refusals: list[pl.Series | pl.Expr] = [
             *([unread.where_filled(self.refusals, self.headers, rows)] if self.refusals else []),
             *(one["unread"]["problem"] for one in from_market if "unread" in one),
-            *missing_terms.messages(self.headers, self.positions, rows, self.parser),
+            *(missing_terms.messages(self.headers, self.positions, rows, self.parser) if has_its_terms else ()),
         ]
         faults: list[pl.Series | pl.Expr] = [
             *_symbol_faults(own, values),

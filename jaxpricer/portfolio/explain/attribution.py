@@ -59,7 +59,7 @@ def _second_side(
     by_date = [by_date_column(one.column) for one in catalogue.by_date_parameters]
     # These rows supply only their markets, so any dates will do that are valid for what is left of each life.
     today = pl.when(pl.element() < math.inf).then(0.0).otherwise(pl.element())
-    no_window = pl.when(False).then(pl.col("window_start", "window_end"))
+    no_window = pl.when(False).then(pl.col("window_start", "window_end"))  # nulls of the columns' own type
     first = first.with_columns(pl.col(catalogue.schedule_columns).list.eval(today), pl.col("start_time") * 0, no_window)
     values = fallbacks.complete(
         read.with_columns(
