@@ -17,6 +17,8 @@ from jaxpricer.numerics import platforms
 from jaxpricer.portfolio.speed import STRIKE, random_book
 
 COMPARED_ROWS, BARRIER_TOLERANCE = 32, 1e-5
+# In bytes; and the share of a card's memory that JAX takes as its limit by default.
+SMALL_MEMORY, JAX_SHARE = 2.125e9, 0.75
 
 
 def _gap_to_cpu(prices):
@@ -55,8 +57,9 @@ def _with_less_memory_than_it_thinks(rows):
 
 
 def running_out_of_memory(rows):
-    """In a process that may use 2 GB of an 80 GB card."""
-    small = os.environ | {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.025", "XLA_PYTHON_CLIENT_PREALLOCATE": "true"}
+    """In a process that may use only `SMALL_MEMORY`, whatever the size of the card."""
+    share = SMALL_MEMORY / (jax.devices()[0].memory_stats()["bytes_limit"] / JAX_SHARE)
+    small = os.environ | {"XLA_PYTHON_CLIENT_MEM_FRACTION": f"{share:.4f}", "XLA_PYTHON_CLIENT_PREALLOCATE": "true"}
     done = subprocess.run([sys.executable, "-m", __name__, str(rows)], env=small, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-1500:]
     return float(done.stdout)

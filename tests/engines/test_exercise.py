@@ -289,11 +289,11 @@ def test_the_rho_of_an_american_holds_where_the_yield_is_near_the_rate():
 
 @pytest.mark.long
 def test_a_gamma_that_rings_below_zero_is_solved_again_and_not_hidden():
-    model = jp.Heston(v0=0.0606781304, kappa=3.2568582433, theta=0.1130161458, sigma=0.2308331116, rho=-0.4358101441)
-    spots = 100 * np.exp(-np.linspace(0, 2.2, 600) * 0.4730878652)
-    call = jp.American("put", 100.0, 2.2), model, jp.Market(spots, 0.05, 0.01)
+    """Only the rows just above the exercise boundary, which is at 54.3."""
+    model, spots = jp.Heston(v0=0.11, kappa=1.53, theta=0.13, sigma=0.34, rho=-0.56), np.linspace(45, 100, 600)
+    call = jp.American("put", 100.0, 1.8), model, jp.Market(spots, 0.03, 0.01)
     solved_again = abs(jp.greeks(*call, only="gamma").price - jp.price(*call)) > 1e-9
-    assert solved_again.any() and (abs(spots[solved_again] - 60.5) < 2).all()
+    assert solved_again.any() and (abs(spots[solved_again] - 54.5) < 2).all()
 
 
 @pytest.mark.long
