@@ -39,7 +39,7 @@ def _by_quantlib():
 
 
 def rough_heston():
-    """Rough Heston: ten expiries of twenty puts"""
+    """200 rough Heston puts"""
     exact, puts = _reference(), jp.European("put", STRIKES, DAYS / 365)
     model, market = jp.RoughHeston(**PARAMETERS), jp.Market(spot=100.0, rate=RATE)
 
